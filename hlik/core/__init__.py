@@ -1,0 +1,1 @@
+"""The numerical core: the only layer that holds compiled loops over rows."""
