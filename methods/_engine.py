@@ -1,0 +1,21 @@
+"""Enters one of hlik's own estimators in the study."""
+
+from numpy.random import Generator
+
+import hlik
+from methods._estimates import Estimates
+from methods._registry import register
+
+
+def register_estimator(
+    name: str, description: str, *, label: str, order: float, colour: str | None = None, default: bool = True
+) -> None:
+    """Register `hlik.estimate(model, name)`, on one thread: the study's parallelism is across data sets."""
+
+    def fit(model: hlik.Model, rng: Generator) -> Estimates:
+        from hlik.estimators import estimate
+
+        return Estimates.of(estimate(model, name, seed=int(rng.integers(2**32)), threads=1, progress=False))
+
+    fit.__doc__ = description
+    register(name, label=label, colour=colour, order=order, default=default, cost=0.01, revision=1)(fit)
