@@ -1,5 +1,8 @@
 """From a table and a formula in R's notation to a `Model`."""
 
+from hlik.formula.builder import Built, build
+from hlik.formula.design import Design
 from hlik.formula.spline import natural_spline
+from hlik.formula.terms import variables
 
-__all__ = ["natural_spline"]
+__all__ = ["Built", "Design", "build", "natural_spline", "variables"]

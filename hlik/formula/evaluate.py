@@ -1,0 +1,121 @@
+"""Evaluate an expression of a formula on the rows of a table."""
+
+import inspect
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from hlik.errors import BadValueError, InputError, did_you_mean
+from hlik.formula.factor import Factor
+from hlik.formula.functions import FUNCTIONS
+from hlik.formula.rows import Rows
+from hlik.formula.syntax import Node, Scalar
+from hlik.formula.values import ArgumentError, Value, as_factor, row_numbers
+from hlik.model import Floats
+
+Learnt = dict[str, list[Scalar]]  # the text of a call -> what it took from the fitted rows
+
+
+class Evaluator:
+    """Without `learnt` the rows are the ones to be fitted, and calls such as ns(x, df = 3) learn from them."""
+
+    def __init__(self, rows: Rows, learnt: Learnt | None = None) -> None:
+        self.rows = rows
+        self.fitting = learnt is None
+        self.learnt: Learnt = {} if learnt is None else learnt
+
+    def value(self, node: Node) -> Value:
+        if node.kind == "column":
+            return self.rows[node.name]
+        if node.kind == "constant":
+            return (node.value,)
+        if node.name not in FUNCTIONS:
+            raise InputError(_unknown_function(node))
+        function = FUNCTIONS[node.name]
+        arguments = [self.value(argument) for argument in node.arguments]
+        with self.blaming(node):
+            learns, keywords = _match_arguments(function, node.keywords)
+            positional: list[Any] = [partial(self._learn, node.text)] if learns else []
+            positional += [value for keyword, value in zip(keywords, arguments, strict=True) if not keyword]
+            with np.errstate(all="ignore"):  # what is not finite is reported by row, where it is used
+                return function(*positional, **{k: v for k, v in zip(keywords, arguments, strict=True) if k})
+
+    def numbers(self, node: Node, value: Value | None = None) -> Floats:
+        """A finite number for each row. `value` saves evaluating `node` again."""
+        with self.blaming(node):
+            return row_numbers(self.value(node) if value is None else value)
+
+    def factor(self, node: Node, value: Value | None = None) -> Factor:
+        with self.blaming(node):
+            return as_factor(self.value(node) if value is None else value)
+
+    @contextmanager
+    def blaming(self, node: Node) -> Iterator[None]:
+        """Restate what goes wrong with `node` in terms of the user's formula, columns and rows."""
+        try:
+            yield
+        except ArgumentError as error:
+            raise InputError(f"Cannot use {node.text}: {error}.") from None
+        except BadValueError as error:
+            raise self.bad_row(node, error.row, error.problem, error.column) from None
+
+    def bad_row(self, node: Node, row: int, problem: str, column: str | None = None) -> InputError:
+        if not node.columns:
+            return InputError(f"Cannot use {node.text}: {problem}.")
+        if column is not None or node.kind == "column":
+            return self.rows.error(row, [column or node.name], problem)
+        return self.rows.error(row, node.columns, f"in {node.text}, {problem}", values=True)
+
+    def _learn(self, call: str, compute: Callable[[], Any]) -> list[Scalar]:
+        if call not in self.learnt:
+            if not self.fitting:
+                raise InputError(f"The saved design is damaged: it has nothing on {call}.")
+            self.learnt[call] = np.asarray(compute()).tolist()
+        return self.learnt[call]
+
+
+@cache
+def _parameters(function: Callable[..., Value]) -> tuple[inspect.Signature, list[str]]:
+    signature = inspect.signature(function)
+    return signature, [name for name, p in signature.parameters.items() if p.kind != p.VAR_POSITIONAL]
+
+
+@cache
+def _match_arguments(function: Callable[..., Value], written: tuple[str, ...]) -> tuple[bool, tuple[str, ...]]:
+    """Whether the function takes `learn`, and the parameter of each argument, matched as R does.
+
+    Names, which may be abbreviated, go first. The other arguments fill the remaining parameters in order.
+    """
+    signature, names = _parameters(function)
+    learns = names[:1] == ["learn"]
+    names = names[learns:]
+    keywords = list(written)
+    for i, keyword in enumerate(written):
+        if keyword:
+            start = keyword.lower().replace(".", "_")
+            candidates = [start] if start in names else [name for name in names if name.startswith(start)]
+            if len(candidates) != 1:
+                known = [n.strip("_").replace("_", ".").replace("boundary", "Boundary") for n in names]
+                raise ArgumentError(f"it has no argument `{keyword}`. It takes {', '.join(known) or 'none by name'}")
+            keywords[i] = candidates[0]
+    if any(written):
+        free = (name for name in names if name not in keywords)
+        keywords = [keyword or next(free, "") for keyword in keywords]
+    named = [keyword for keyword in keywords if keyword]
+    if len(set(named)) < len(named):
+        raise ArgumentError("an argument is given twice")
+    try:
+        signature.bind(*[None] * (learns + keywords.count("")), **dict.fromkeys(named))
+    except TypeError as error:
+        raise ArgumentError(str(error)) from None
+    return learns, tuple(keywords)
+
+
+def _unknown_function(node: Node) -> str:
+    if node.calls("cbind", "offset", "~", "||"):
+        return f"{node.text} cannot stand there. A formula has the form: cbind(s, f) ~ x + offset(z) + (1|g)"
+    known = [name for name in FUNCTIONS if name[0].isalpha()]
+    return f"A formula cannot call {node.name}(). {did_you_mean(node.name, [*known, 'offset', 'cbind'])}"

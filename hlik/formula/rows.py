@@ -1,0 +1,126 @@
+"""The complete rows of the columns that a formula uses, and errors that point back into the user's table."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from pandas.api.types import infer_dtype
+
+from hlik.errors import InputError, did_you_mean
+from hlik.formula.factor import Factor, as_levels, is_text
+
+Mask = NDArray[np.bool_]
+Column = NDArray[Any] | Factor
+
+FILE_ROW = "file row"  # the name of an index that holds row numbers as a spreadsheet shows them
+_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
+_TIMES = ("date", "datetime", "datetime64", "time", "timedelta", "timedelta64", "period")
+
+
+class Rows:
+    """The rows of `data` that have a value in each of `names`. Numeric columns are viewed, not copied."""
+
+    def __init__(self, data: Any, names: Sequence[str]) -> None:
+        frame = as_frame(data)
+        self.index = frame.index
+        self.used: Mask = np.ones(len(frame), dtype=bool)
+        self.missing: dict[str, int] = {}
+        self._columns: dict[str, Column] = {}
+        known = {str(label): label for label in frame.columns.tolist()}
+        for name in names:
+            self._columns[name], absent = _load(_find(frame, known, name), name)
+            if absent is not None and absent.any():
+                self.missing[name] = int(np.count_nonzero(absent))
+                self.used &= ~absent
+        self.count = int(np.count_nonzero(self.used))
+
+    def __getitem__(self, name: str) -> Column:
+        column = self._columns[name]
+        if isinstance(column, Factor):
+            return (replace(column, codes=column.codes[self.used]) if self.missing else column).without_unused_levels()
+        return column[self.used] if self.missing else column
+
+    def error(self, row: int, names: Sequence[str], problem: str, *, values: bool = False) -> InputError:
+        """The `problem` at a position among the complete rows, with the table's own column names and row label."""
+        position = int(np.flatnonzero(self.used)[row])
+        label = self.index[position : position + 1].tolist()[0]
+        if self.index.name == FILE_ROW:
+            where = f"row {label} of the file"
+        elif label == position:
+            where = f"row {position} (counting from 0)"
+        else:
+            where = f"row {label!r} (position {position}, counting from 0)"
+        if values:
+            problem += ", where " + " and ".join(f"{name} is {self._shown(name, position)}" for name in names)
+        return InputError(f"Column{'s' * (len(names) > 1)} {' and '.join(map(repr, names))}, {where}: {problem}.")
+
+    def _shown(self, name: str, position: int) -> str:
+        column = self._columns[name]
+        return repr(column.label(position)) if isinstance(column, Factor) else f"{column[position]:.15g}"
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    if isinstance(data, pd.DataFrame):
+        return data
+    if hasattr(data, "to_pandas"):  # an Arrow or Polars table
+        return as_frame(data.to_pandas())
+    if isinstance(data, Mapping):
+        try:
+            return pd.DataFrame(dict(data), index=[0] if all(map(np.isscalar, data.values())) else None, copy=False)
+        except ValueError as error:
+            raise InputError(f"The data do not form a table: {error}") from error
+    raise InputError(
+        f"The data must be a pandas DataFrame, not {type(data).__name__}. hlik.tables.read_table reads one from a file."
+    )
+
+
+def _find(frame: pd.DataFrame, known: dict[str, Any], name: str) -> pd.Series:
+    if name not in known:
+        hint = "It is in the index: call reset_index()." if name in frame.index.names else did_you_mean(name, known)
+        raise InputError(f"The data have no column {name!r}. {hint if known else 'The table is empty.'}")
+    series = frame[known[name]]
+    if series.ndim != 1:
+        raise InputError(f"The data have {series.shape[1]} columns named {name!r}.")
+    return series
+
+
+def _load(series: pd.Series, name: str) -> tuple[Column, Mask | None]:
+    """The column as numbers, booleans or a factor, and where it is missing."""
+    dtype = series.dtype
+    if isinstance(dtype, np.dtype) and dtype.kind in "biuf":
+        values = series.to_numpy()
+        return values, np.isnan(values) if dtype.kind == "f" else None
+    if isinstance(dtype, pd.CategoricalDtype):
+        levels = as_levels(dtype.categories)
+        if levels.is_unique:
+            return _with_blanks_missing(Factor(series.array.codes.astype(np.int32), levels, "declared", name))
+    if dtype.kind in "biu":  # nullable, and kept as integers because a float cannot hold a long identifier
+        return series.to_numpy(dtype=dtype.numpy_dtype, na_value=dtype.numpy_dtype.type(0)), series.isna().to_numpy()
+    content = "string" if isinstance(dtype, pd.StringDtype) else infer_dtype(series, skipna=True)
+    if dtype.kind == "c":
+        raise InputError(f"Column {name!r} holds complex numbers.")
+    if content == "boolean":
+        return _load(series.astype("boolean"), name)
+    if content == "integer":
+        try:
+            return _load(series.astype("Int64"), name)
+        except (OverflowError, TypeError):
+            content = "string"
+    if dtype.kind == "f" or content in _NUMBERS:
+        values = series.to_numpy(dtype=np.float64, na_value=np.nan)
+        return values, np.isnan(values)
+    codes, labels = (series if isinstance(dtype, pd.StringDtype) else series.astype("str")).array.factorize()
+    is_time = dtype.kind in "mM" or content in _TIMES
+    factor = Factor(codes.astype(np.int32), pd.Index(labels, dtype="str"), "time" if is_time else "text", name)
+    return _with_blanks_missing(factor.reordered(factor.levels.argsort()))
+
+
+def _with_blanks_missing(factor: Factor) -> tuple[Factor, Mask]:
+    if is_text(factor.levels):
+        filled = np.asarray(factor.levels.str.strip() != "")
+        if not filled.all():
+            factor = factor.reordered(np.flatnonzero(filled))
+    return factor, factor.codes < 0
