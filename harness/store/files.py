@@ -1,0 +1,59 @@
+"""What holds for every stored file: it has a format version, and it is whole or absent."""
+
+import os
+import tempfile
+from pathlib import Path
+from uuid import uuid4
+
+from hlik import InputError
+
+FORMAT = 1
+UNFINISHED = ".unfinished"
+
+
+class DamagedFileError(InputError):
+    """A stored file cannot be read, or is not what its place in the folder says."""
+
+    def __init__(self, path: Path, reason: object) -> None:
+        super().__init__(path, reason)
+        self.path = path
+        self.reason = str(reason).partition("\n")[0].rstrip(". ")
+
+    def __str__(self) -> str:
+        return f"{self.path} is damaged ({self.reason}). Run the study again to set it aside and recompute it."
+
+
+def check_format(version: object, path: Path) -> None:
+    """Refuse a file from a later hlik. That is not damage: the file must stay where it is."""
+    if not isinstance(version, int):
+        raise DamagedFileError(path, "it has no format version")
+    if version > FORMAT:
+        raise InputError(
+            f"{path} has format version {version}, which is newer than this hlik reads ({FORMAT}). "
+            "Upgrade hlik, or choose another --results folder."
+        )
+
+
+def write_atomically(path: Path, data: bytes | memoryview) -> None:
+    """Replace `path` by `data`, so that a kill, a power cut or a full disk leaves the old file or the new one."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f".{uuid4().hex}{UNFINISHED}")
+    try:
+        with draft.open("wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from error
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def check_writable(folder: Path) -> None:
+    """Refuse a folder that cannot be made or written to, without making it."""
+    try:
+        nearest = next(path for path in (folder.absolute(), *folder.absolute().parents) if os.path.lexists(path))
+        tempfile.TemporaryFile(dir=nearest).close()
+    except OSError as error:
+        raise InputError(f"Cannot write to the folder {folder}: {error.strerror}.") from error

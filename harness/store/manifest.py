@@ -1,0 +1,126 @@
+"""manifest.json: what a folder's results mean, and the checks that keep other results out of it."""
+
+import json
+import os
+import platform
+from collections.abc import Iterable, Iterator, Mapping
+from datetime import UTC, datetime
+from importlib import metadata
+from itertools import chain, cycle
+from pathlib import Path
+from typing import Any
+
+from harness.store.files import FORMAT, DamagedFileError, check_format, write_atomically
+from harness.store.tables import Series, Stamp
+from hlik import InputError
+
+Manifest = dict[str, Any]
+FILE = "manifest.json"
+PACKAGES = ("hlik", "numpy", "scipy", "numba", "pandas", "pyarrow", "joblib", "jax", "pymc", "nutpie", "statsmodels")
+PEER_PACKAGES = ("gpboost", "glmm")
+# From Paul Tol's colour-blind-safe schemes, leaving out those of the default methods.
+SPARE_COLOURS = (
+    *("#ee3377", "#999933", "#aa4499", "#661100", "#ddcc77", "#6699cc", "#cc3311", "#225555"),
+    *("#bbcc33", "#ee99aa", "#997700", "#004488", "#99ddff", "#994455", "#666633", "#bbbbbb"),
+)
+
+
+def new(seed: int) -> Manifest:
+    return {"format": FORMAT, "seed": seed, "scenarios": {}, "methods": {}, "packages": {}, "runs": []}
+
+
+def load(folder: Path) -> Manifest:
+    path = folder / FILE
+    try:
+        manifest = json.loads(path.read_bytes())
+        version = manifest["format"]
+    except (FileNotFoundError, NotADirectoryError):
+        raise InputError(f"{folder} holds no results: it has no {FILE}. Run a study first, with --scenario.") from None
+    except (ValueError, KeyError, TypeError) as error:
+        raise DamagedFileError(path, error) from error
+    check_format(version, path)
+    for key, example in new(0).items():
+        if not isinstance(manifest.get(key), type(example)):
+            raise DamagedFileError(path, f"{key!r} is missing")
+    return manifest
+
+
+def save(folder: Path, manifest: Manifest) -> None:
+    write_atomically(folder / FILE, (json.dumps(manifest, indent=1, ensure_ascii=False) + "\n").encode())
+
+
+def stamp(manifest: Manifest, series: Series) -> Stamp:
+    """All that decides the numbers in a series. Each file carries it, so a stray file is never taken for ours."""
+    return {
+        "format": FORMAT,
+        "seed": manifest["seed"],
+        "scenario": series.scenario,
+        "definition": manifest["scenarios"].get(series.scenario),
+        "method": series.method,
+        "source": manifest["methods"].get(series.method, {}).get("source"),
+    }
+
+
+def rebuilt(stamps: list[Stamp]) -> Manifest:
+    """A lost manifest, from the stamps of the files."""
+    manifest = new(stamps[0]["seed"])
+    for found in stamps:
+        entry = {"label": found["method"], "colour": None, "order": 1000, "description": "", "source": found["source"]}
+        enter(manifest, {found["scenario"]: found["definition"]}, {found["method"]: entry} if found["method"] else {})
+    return manifest
+
+
+def enter(manifest: Manifest, scenarios: Mapping[str, Any], methods: Mapping[str, dict[str, Any]]) -> None:
+    """Add scenarios and methods, in an order that does not depend on how they were asked for."""
+    manifest["scenarios"] = dict(sorted((manifest["scenarios"] | dict(scenarios)).items()))
+    known = manifest["methods"]
+    for name, entry in methods.items():
+        known[name] = entry | {"colour": entry["colour"] or known.get(name, {}).get("colour")}
+    manifest["methods"] = dict(sorted(known.items(), key=lambda item: (item[1]["order"], item[0])))
+    taken = {entry["colour"] for entry in known.values()}
+    free = chain((colour for colour in SPARE_COLOURS if colour not in taken), cycle(SPARE_COLOURS))
+    for entry in manifest["methods"].values():
+        entry["colour"] = entry["colour"] or next(free)
+
+
+def log_run(
+    manifest: Manifest, *, scenarios: Iterable[str], methods: Iterable[str], replicates: int, jobs: int
+) -> None:
+    """Record a run that has something to compute, and what it runs on."""
+    installed = {found.name.lower(): found.version for name in PACKAGES + PEER_PACKAGES for found in _installed(name)}
+    manifest["packages"] = installed
+    manifest["runs"].append(
+        {
+            "started": datetime.now(UTC).isoformat(timespec="seconds"),
+            "scenarios": sorted(scenarios),
+            "methods": sorted(methods),
+            "replicates": replicates,
+            "jobs": jobs,
+            "python": platform.python_version(),
+            "machine": f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores",
+            "packages": installed,
+        }
+    )
+
+
+def differences(stored: Any, wanted: Any, where: str = "") -> Iterator[str]:
+    """Phrases that say how two definitions differ, such as "sd.patient was 1.0, now 2.0"."""
+    if isinstance(stored, dict) and isinstance(wanted, dict):
+        for key in stored | wanted:
+            yield from differences(stored.get(key), wanted.get(key), f"{where}.{key}" if where else key)
+    elif stored != wanted:
+        yield f"{where} was {json.dumps(stored)}, now {json.dumps(wanted)}"
+
+
+def is_published(folder: Path, manifest: Manifest) -> bool:
+    """Whether this is the published folder itself. A copy under another name is the user's to add to."""
+    return manifest.get("published_as") == place(folder)
+
+
+def place(folder: Path) -> str:
+    """A folder's last two names, such as results/paper: the same in every clone."""
+    return "/".join(folder.resolve().parts[-2:])
+
+
+def _installed(name: str) -> list[metadata.Distribution]:
+    return list(metadata.distributions(name=name))[:1]

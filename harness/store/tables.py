@@ -1,0 +1,110 @@
+"""The Parquet files: their columns, their places, and the stamp that ties each to its study."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from harness.store.files import DamagedFileError, check_format, write_atomically
+
+BLOCK = 50  # replicates in a file: enough to keep files few, and few enough to rewrite one every other second
+Stamp = dict[str, Any]
+
+NUMBERS = ("estimate", "se", "truth", "lower", "upper")
+# Random effects are most of the bytes. Each cell is the raw little-endian float32 values of all factors in turn.
+EFFECTS = ("ranef", "ranef_se")
+FITS = pa.schema(
+    [
+        ("replicate", pa.int64()),
+        ("status", pa.string()),
+        ("seconds", pa.float64()),
+        ("warnings", pa.string()),
+        ("message", pa.string()),
+        ("diagnostics", pa.string()),
+        ("group", pa.list_(pa.string())),
+        ("parameter", pa.list_(pa.string())),
+        *((name, pa.list_(pa.float64())) for name in NUMBERS),
+        *((name, pa.large_binary()) for name in EFFECTS),
+    ]
+)
+DATASETS = pa.schema(
+    [("replicate", pa.int64()), ("structure", pa.string()), ("levels", pa.string()), ("ranef", pa.large_binary())]
+)
+
+
+@dataclass(frozen=True)
+class Series:
+    """The replicates of one method on one scenario or, with no method, the scenario's data sets."""
+
+    scenario: str
+    method: str | None = None
+
+    @property
+    def schema(self) -> pa.Schema:
+        return DATASETS if self.method is None else FITS
+
+    @property
+    def folder(self) -> Path:
+        return Path("datasets", self.scenario) if self.method is None else Path("fits", self.scenario, self.method)
+
+    @property
+    def compact_file(self) -> str:
+        """Where a published folder keeps this series, together with all others of its kind."""
+        return "datasets.parquet" if self.method is None else "fits.parquet"
+
+    def block(self, replicate: int) -> Path:
+        first = (replicate - 1) // BLOCK * BLOCK + 1
+        return self.folder / f"{first:06}-{first + BLOCK - 1:06}.parquet"
+
+
+def blocks_in(folder: Path) -> list[Path]:
+    """Every file of replicates in a results folder."""
+    return sorted([*folder.glob("datasets/*/[0-9]*.parquet"), *folder.glob("fits/*/*/[0-9]*.parquet")])
+
+
+def write(path: Path, table: pa.Table, stamp: Stamp, *, compression_level: int = 1) -> None:
+    buffer = pa.BufferOutputStream()
+    leaves = {field.name: field.name + ".list.element" * pa.types.is_list(field.type) for field in table.schema}
+    pq.write_table(
+        table.replace_schema_metadata({"hlik": json.dumps(stamp)}),
+        buffer,
+        compression={leaf: "none" if name in EFFECTS else "zstd" for name, leaf in leaves.items()},
+        compression_level={leaf: compression_level for name, leaf in leaves.items() if name not in EFFECTS},
+        use_dictionary=False,
+        write_statistics=False,
+        write_page_checksum=True,
+    )
+    write_atomically(path, memoryview(buffer.getvalue()))
+
+
+def read(path: Path, columns: list[str] | None = None) -> tuple[pa.Table, Stamp]:
+    """A file's table and stamp, with the checksums of the columns verified."""
+    # Opened outside the `try`: a file that we may not read is not a damaged one.
+    with pa.OSFile(str(path)) as source:
+        try:
+            file = pq.ParquetFile(source, page_checksum_verification=True)
+            stamp = json.loads(file.metadata.metadata[b"hlik"])
+            version = stamp["format"]
+            table = file.read(columns, use_threads=False)
+        except MemoryError:
+            raise
+        except (pa.ArrowException, OSError, ValueError, KeyError, TypeError) as error:
+            raise DamagedFileError(path, error) from error
+    check_format(version, path)
+    if table.num_rows != file.metadata.num_rows or (columns and table.column_names != columns):
+        raise DamagedFileError(path, "some rows or columns are missing")
+    return table.replace_schema_metadata(), stamp
+
+
+def latest(tables: list[pa.Table]) -> pa.Table:
+    """One row for each replicate, in order. A later table's row replaces an earlier one's."""
+    table = pa.concat_tables(tables)
+    replicates = table["replicate"].to_numpy()
+    if np.all(np.diff(replicates) > 0):
+        return table
+    _, from_end = np.unique(replicates[::-1], return_index=True)
+    return table.take(len(replicates) - 1 - from_end)
