@@ -1,0 +1,1 @@
+"""A fitted model in the user's own terms: labelled estimates, tests, predictions, curves, files and reports."""

@@ -1,0 +1,48 @@
+"""A fit's tidy tables as CSV files."""
+
+import csv
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from hlik.result.files import replacing
+from hlik.result.links import RATIO_NAMES
+
+if TYPE_CHECKING:
+    from hlik.result.curve import RiskCurve
+    from hlik.result.fit import Fit
+
+# A spreadsheet evaluates a cell that starts like this, even in quotes. An apostrophe in front makes it text.
+FORMULA_START = r"[\t\r\n]|\s*[=+\-@＝＋－＠]"
+
+
+def write_tables(fit: "Fit", folder: str | PathLike[str], curves: list["RiskCurve"], level: float) -> None:
+    tables = {
+        "coefficients": fit.coef_table(level).reset_index(),
+        "term_tests": fit.term_tests().reset_index(),
+        "variances": fit.variance_table(level).reset_index(),
+        "random_effects": fit.ranef_table(level),
+    }
+    if fit.link in RATIO_NAMES:
+        tables["ratios"] = fit.ratio_table(level).reset_index()
+    if curves:
+        stacked = pd.concat(curve.table.assign(variable=curve.variable, reference=curve.reference) for curve in curves)
+        tables["curves"] = stacked[["variable", "reference", *curves[0].table]]
+    for name, table in tables.items():
+        _write_csv(table, Path(folder) / f"{name}.csv")
+
+
+def _write_csv(table: pd.DataFrame, path: Path) -> None:
+    texts = {name: _inert(table[name].astype(str)) for name in table.select_dtypes(exclude="number")}
+    # Excel reads UTF-8 only after a byte-order mark. Other readers may stumble on one, so plain ASCII goes without.
+    plain = all(text.str.isascii().all() for text in texts.values())
+    with replacing(path) as stream:
+        table.assign(**texts).to_csv(
+            stream, index=False, quoting=csv.QUOTE_NONNUMERIC, encoding="utf-8" if plain else "utf-8-sig"
+        )
+
+
+def _inert(text: pd.Series) -> pd.Series:
+    return text.mask(text.str.match(f"(?:{FORMULA_START})"), "'" + text)

@@ -1,0 +1,50 @@
+"""Numbers and labels as short, harmless text."""
+
+import math
+import re
+import unicodedata
+
+# Control characters, line breaks, the marks that reverse the direction of text, and code points that XML forbids.
+_ACTIVE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
+SMALLEST_P = 1e-4
+
+
+def printable(value: object) -> str:
+    """The value as one line in which no character can steer a terminal: ESC is spelt out as `\\x1b`."""
+    return _ACTIVE.sub(lambda match: match[0].encode("unicode_escape").decode(), str(value))
+
+
+def shortened(value: object, limit: int) -> str:
+    """`printable`, cut in the middle if too long, since the names of related columns differ at their ends."""
+    text = printable(value)
+    tail = limit // 3
+    return text if len(text) <= limit else f"{text[: limit - tail - 1]}…{text[-tail:]}"
+
+
+def width(text: str) -> int:
+    """How many columns of a terminal the text takes."""
+    return sum(1 + (unicodedata.east_asian_width(c) in "WF") for c in text if not unicodedata.combining(c))
+
+
+def number(value: float, digits: int = 4) -> str:
+    """The value to so many significant digits, or "-" if there is none."""
+    if math.isnan(value):
+        return "-"
+    if 10 ** (digits - 1) - 0.5 <= abs(value) < 1e7:
+        return f"{value:.0f}"
+    return f"{value:#.{digits}g}" if value else "0"
+
+
+def p_text(p: float) -> str:
+    if math.isnan(p):
+        return "-"
+    return f"<{SMALLEST_P:.4f}" if p < SMALLEST_P else f"{p:.4f}"
+
+
+def percent(level: float) -> str:
+    return f"{100 * level:g}%"
+
+
+def slug(name: str) -> str:
+    """A column's name as part of a file's name."""
+    return re.sub(r"\W+", "-", name).strip("-")[:60] or "unnamed"
