@@ -18,6 +18,7 @@ from scenarios.schema import BadKeyError, under
 
 Table = Mapping[str, Any]
 
+SCENARIO_KEYS = [entry.name for entry in fields(Scenario)]
 PRESET_KINDS = ("outcome", "crossing")
 DEFAULT_NAME = "{outcome}-{crossing}-{patients}"
 MAX_SCENARIOS = 1_000
@@ -38,6 +39,9 @@ def read_file(path: Path, base: ScenarioFile) -> ScenarioFile:
     with _located(str(path)):
         document = _load(path)
         schema.check_format(document.get("format", schema.FORMAT))
+        for name, value in document.items():
+            if name in SCENARIO_KEYS and not isinstance(value, dict):
+                raise BadKeyError(name, "stands outside any scenario. Put the line [[scenario]] above it.")
         schema.refuse_unknown(document, ["format", "defaults", *PRESET_KINDS, "scenario"])
         with under("defaults"):
             defaults = _merge(base.defaults, _settings(document.get("defaults", {})))
@@ -80,7 +84,7 @@ def _load(path: Path) -> Table:
 
 def _settings(value: Any) -> Table:
     """A part of a scenario. Its values are checked once the scenario is whole."""
-    schema.refuse_unknown(schema.table(value), [entry.name for entry in fields(Scenario)])
+    schema.refuse_unknown(schema.table(value), SCENARIO_KEYS)
     return value
 
 
@@ -88,8 +92,6 @@ def _presets(kind: str, given: Any, known: Table) -> Table:
     """The known presets and the file's own. A preset extends the one that its own `outcome` or `crossing` names."""
     presets = dict(known)
     with under(kind):
-        if isinstance(given, str):
-            raise BadKeyError("", "stands outside any scenario. Put the line [[scenario]] above it.")
         for name, value in schema.table(given).items():
             with under(name):
                 settings = dict(_settings(value))
@@ -107,7 +109,7 @@ def _preset(presets: Table, kind: str, name: Any) -> Table:
 
 def _expand_grid(entry: Table, room: int) -> Iterator[Table]:
     """The entry once for each combination of the values in its grid."""
-    schema.refuse_unknown(entry, [*(known.name for known in fields(Scenario)), "grid"])
+    schema.refuse_unknown(entry, [*SCENARIO_KEYS, "grid"])
     fixed = {name: value for name, value in entry.items() if name != "grid"}
     with under("grid"):
         axes = _leaves(_settings(entry.get("grid", {})))

@@ -42,7 +42,8 @@ def _read_covariates(value: Any) -> dict[str, Covariate]:
     covariates = {}
     for name in sorted(schema.table(value)):
         with under(name):
-            covariates[_read_column(name)] = Covariate.read(value[name])
+            _read_column(name)
+            covariates[name] = Covariate.read(value[name])
     return covariates
 
 
