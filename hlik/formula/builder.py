@@ -104,7 +104,7 @@ def _group(formula: Formula, evaluator: Evaluator) -> tuple[dict[str, Grouping],
     for name, parts in formula.groups.items():
         for part in parts:
             if part.text not in factors:
-                factors[part.text] = evaluator.factor(part).without_unused_levels()
+                factors[part.text] = evaluator.factor(part)
         groupings[name], codes[name] = Grouping.of([factors[part.text] for part in parts])
         if not codes[name].any():
             raise InputError(
@@ -114,17 +114,24 @@ def _group(formula: Formula, evaluator: Evaluator) -> tuple[dict[str, Grouping],
     return groupings, codes
 
 
+def _screen_text(evaluator: Evaluator, node: Node, factor: Factor) -> None:
+    if evaluator.rows.missing and not np.isnan(factor.level_numbers()).any():
+        # The value that made this column text may be in a row that was dropped.
+        evaluator = Evaluator(Rows(evaluator.rows.frame, node.columns))
+        factor = evaluator.factor(node)
+    with evaluator.blaming(node):
+        refuse_accidental_factor(node, factor)
+
+
 def _predictor(evaluator: Evaluator, node: Node, notes: list[str]) -> Predictor:
     value = evaluator.value(node)
     if isinstance(value, Basis):
         return value
     if isinstance(value, Factor):
-        factor = value.without_unused_levels()
-        if factor.origin != "declared":
-            with evaluator.blaming(node):
-                refuse_accidental_factor(node, factor)
-        notes += check_levels(node, factor)
-        return factor
+        if value.origin != "declared":
+            _screen_text(evaluator, node, value)
+        notes += check_levels(node, value)
+        return value
     if isinstance(value, np.ndarray) and value.dtype == bool:
         return evaluator.factor(node, value)
     if isinstance(value, np.ndarray) and node.kind == "column":

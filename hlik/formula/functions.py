@@ -186,11 +186,11 @@ def cut(
 
 def _labelled(codes: Any, levels: pd.Index, labels: Value | None) -> Factor:
     if labels is None:
-        return Factor(codes, levels)
+        return Factor(codes, levels).without_unused_levels()
     if len(constants(labels, "labels")) != len(levels):
         raise ArgumentError(f"`labels` must have one label for each of the {len(levels)} levels")
     merged, distinct = as_levels(constants(labels, "labels")).factorize()
-    return Factor(merged.astype(np.int32)[codes], distinct)
+    return Factor(merged.astype(np.int32)[codes], distinct).without_unused_levels()
 
 
 def ifelse(test: Value, yes: Value, no: Value) -> Value:
@@ -198,7 +198,8 @@ def ifelse(test: Value, yes: Value, no: Value) -> Value:
         return elementwise(lambda t, a, b: np.where(np.isnan(t), np.nan, np.where(t != 0, a, b)), (test, yes, no))
     choices = [Factor(c.codes, level_texts(c.levels)) for c in map(_recyclable_factor, (yes, no))]
     levels = choices[0].levels.append(choices[1].levels).unique().sort_values()
-    return Factor(np.where(row_numbers(test) != 0, *(choice.codes_among(levels) for choice in choices)), levels)
+    codes = np.where(row_numbers(test) != 0, *(choice.codes_among(levels) for choice in choices))
+    return Factor(codes, levels).without_unused_levels()
 
 
 def equal(left: Value, right: Value) -> Value:

@@ -23,7 +23,6 @@ def read_outcome(node: Node, evaluator: Evaluator, family: str | LogDensity) -> 
         return _successes_and_failures(node, evaluator, family)
     value = evaluator.value(node)
     if isinstance(value, Factor):
-        value = value.without_unused_levels()
         two_declared = family == "binomial" and value.origin == "declared" and len(value.levels) == 2
         if two_declared or np.isnan(value.level_numbers()).any():
             with evaluator.blaming(node):

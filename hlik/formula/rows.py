@@ -24,7 +24,7 @@ class Rows:
     """The rows of `data` that have a value in each of `names`. Numeric columns are viewed, not copied."""
 
     def __init__(self, data: Any, names: Sequence[str]) -> None:
-        frame = as_frame(data)
+        self.frame = frame = as_frame(data)
         self.index = frame.index
         self.used: Mask = np.ones(len(frame), dtype=bool)
         self.missing: dict[str, int] = {}

@@ -1,5 +1,7 @@
 """Stop what is a factor only by accident: numbers with a stray word among them, dates and identifiers."""
 
+from unicodedata import normalize
+
 import numpy as np
 
 from hlik.errors import BadValueError, InputError
@@ -11,16 +13,18 @@ FEW_LEVELS = 20  # up to here, whole numbers kept as text are taken for delibera
 MANY_LEVELS = 50  # from here, a factor with hardly two rows to a level is taken for an identifier
 # 1,5 and 1,234.5 and 12% and $3 and (3.5), but not the ranges and bounds that name categories: 10-19, <40, 3+.
 DRESSED_NUMBER = "[-+−(]?[$€£¥]? ?[-+−]?[.,]?[0-9][0-9.,' \u00a0\u202f]*(?:[eE][-+]?[0-9]+)?[%$€£¥)]?"
+DATE = r"(?:\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}[- ]?[A-Za-z]{3}[- ]?\d{2,4})(?:[T ]\d{1,2}:\d\d.*)?"
 
 
 def refuse_accidental_factor(node: Node, factor: Factor) -> None:
     """For a column that is a factor only because it is not numeric."""
     remedy = f"Correct it or leave it empty, or write factor({node.text}) if the values are categories"
-    if factor.origin == "time":
+    labels = factor.levels.str.strip()
+    if factor.origin == "time" or labels[:MAX_LEVELS].str.fullmatch(DATE).all():
         raise InputError(
             f"{node.text} holds dates or durations. Convert them to numbers of days, or write factor({node.text})."
         )
-    numeric = np.asarray(factor.levels.str.strip().str.fullmatch(DRESSED_NUMBER))
+    numeric = np.asarray(labels.str.fullmatch(DRESSED_NUMBER))
     if not numeric.any():
         return
     values = factor.level_numbers()
@@ -31,7 +35,7 @@ def refuse_accidental_factor(node: Node, factor: Factor) -> None:
                 f"{node.text} holds numbers stored as text. Convert the column with pandas.to_numeric, or write "
                 f"factor({node.text}) if the values are categories."
             )
-    elif numeric.mean() > 0.5 or numeric[factor.codes].mean() >= 0.5 or (values[is_number] % 1 != 0).any():
+    elif numeric.mean() > 0.5 or numeric[factor.codes].mean() >= 0.5 or labels[numeric].str.contains("[.,]").any():
         row = int(is_number[factor.codes].argmin())
         problem = f"{factor.label(row)!r} is not a number, though the column looks numeric. {remedy}"
         raise BadValueError("X", row, problem, factor.column)
@@ -55,7 +59,7 @@ def check_levels(node: Node, factor: Factor) -> list[str]:
     labels = factor.levels.tolist()
     first_spelling: dict[object, str] = {}
     for label in labels:
-        other = first_spelling.setdefault(label_value(label), label)
+        other = first_spelling.setdefault(label_value(normalize("NFKC", label).rstrip(".")), label)
         if other != label:
             return [f"{other!r} and {label!r} are separate levels of {node.text}, though they differ only in spelling."]
     if factor.origin == "text" and not any(isinstance(value, str) for value in first_spelling):

@@ -1,0 +1,109 @@
+"""From the text of cells to columns of labels, booleans, numbers or text."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from hlik.errors import InputError
+from hlik.formula.factor import NUMBER
+from hlik.formula.rows import FILE_ROW
+from hlik.tables.header import PADDING, tidy
+from hlik.tables.numbers import Spelling, first_true, to_floats
+
+MISSING = ("", ".", "NA", "N/A", "n/a", "<NA>", "#N/A", "NaN", "nan", "NULL", "null", "\\N")
+SPREADSHEET_ERRORS = ("#DIV/0!", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!")
+
+
+@dataclass(frozen=True)
+class Cells:
+    text: dict[str, pa.ChunkedArray]
+    rows: NDArray[np.int64] | range  # the number of each row in the file
+    stored_as_number: dict[str, NDArray[np.bool_]]  # cells of a workbook, whose decimal mark is not in doubt
+    separator: str | None = None
+
+    def error(self, name: str, position: int, problem: str) -> InputError:
+        return InputError(
+            f"Column {name!r}, row {self.rows[position]}: {self.text[name][position].as_py()!r} {problem}."
+        )
+
+
+def to_frame(cells: Cells, labels: Collection[str], decimal: str | None) -> pd.DataFrame:
+    for name in cells.text:
+        cells.text[name] = _cleaned(cells.text[name])
+        _refuse_spreadsheet_leftovers(cells, name)
+    spellings = {
+        name: Spelling.of(text, cells.stored_as_number.get(name))
+        for name, text in cells.text.items()
+        if name not in labels
+    }
+    shown_marks = {spelling.mark for spelling in spellings.values()} - {None}
+    columns = {}
+    for name, text in cells.text.items():
+        if name in labels:
+            columns[name] = _labels(text)
+            continue
+        spelling = spellings.pop(name)
+        mark = decimal or spelling.mark or _likely_mark(cells, name, spelling, shown_marks)
+        columns[name] = _values(spelling.standard(mark))
+    return pd.DataFrame(columns, index=pd.Index(cells.rows, name=FILE_ROW), copy=False)
+
+
+def _cleaned(text: pa.ChunkedArray) -> pa.ChunkedArray:
+    text = pc.utf8_trim(text, PADDING)
+    if not pc.all(pc.string_is_ascii(text), min_count=0).as_py():
+        distinct = pc.unique(text)
+        text = pc.take(pa.array(map(tidy, distinct.to_pylist()), pa.string()), pc.index_in(text, distinct))
+    return pc.if_else(pc.is_in(text, pa.array(MISSING)), None, text)
+
+
+def _refuse_spreadsheet_leftovers(cells: Cells, name: str) -> None:
+    text = cells.text[name]
+    broken = first_true(pc.is_in(text, pa.array(SPREADSHEET_ERRORS)))
+    if broken is not None:
+        raise cells.error(name, broken, "is a spreadsheet's error. Correct it or leave the cell empty")
+    last = text[-1].as_py() if len(text) else None
+    is_total = last and last.casefold().rstrip(":") in ("total", "totals", "grand total")
+    if is_total and first_true(pc.equal(text, last)) == len(text) - 1:
+        raise cells.error(name, len(text) - 1, "marks a row of totals, which is not an observation. Remove it")
+
+
+def _likely_mark(cells: Cells, name: str, spelling: Spelling, shown_marks: set[str | None]) -> str:
+    """The decimal mark of a column that does not show its own: each of its numbers reads both ways, as 1,234 does."""
+    if spelling.doubtful is None:
+        return "."
+    if len(shown_marks) == 1:
+        return "," if "," in shown_marks else "."
+    has_comma = pc.any(pc.match_substring(spelling.text, ",")).as_py()
+    all_have_points = pc.all(pc.match_substring(spelling.text, ".")).as_py()
+    if not has_comma and (cells.separator == "," or (cells.separator != ";" and all_have_points)):
+        return "."
+    problem = "could have a decimal mark or a thousands mark. Say which is the decimal one: --decimal . or --decimal ,"
+    raise cells.error(name, spelling.doubtful, f"{problem} (in Python, decimal=)")
+
+
+def _labels(text: pa.ChunkedArray) -> pd.Categorical:
+    """Sorted by value if all spell numbers, so that 9 precedes 10, and otherwise by code point."""
+    levels = pc.unique(text).drop_null().sort()
+    if pc.all(pc.match_substring_regex(levels, f"^{NUMBER}$")).as_py():
+        levels = levels.take(pc.sort_indices(levels.cast(pa.float64())))
+    codes = pc.index_in(text, levels).fill_null(-1).to_numpy()
+    return pd.Categorical.from_codes(codes, pd.Index(pd.array(levels, dtype="str")), validate=False)
+
+
+def _values(text: pa.ChunkedArray) -> Any:
+    """Numbers, booleans, or else text. Text that is nearly all numbers is refused where a formula uses it."""
+    numbers = to_floats(text)
+    if numbers is not None:
+        whole = (numbers == np.rint(numbers)).all() and (np.abs(numbers) < 2**53).all()
+        return numbers.astype(np.int64) if whole else numbers
+    lower = pc.ascii_lower(text)
+    if set(pc.unique(lower)[:4].to_pylist()) <= {"true", "false", None}:
+        flags = pd.array(pc.equal(lower, "true").to_numpy(), dtype="boolean")
+        return flags if text.null_count else flags.to_numpy(dtype=bool)
+    return pd.array(text, dtype="str")

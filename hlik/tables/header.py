@@ -1,0 +1,90 @@
+"""Find the row of column names, and the wanted columns in it."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from hlik.errors import InputError, did_you_mean
+
+Record = tuple[int, list[str]]  # the number of a row in the file, from 1, and its cells
+
+SEARCHED_ROWS = 200
+# Besides white space: NUL from fixed-width exports, the DOS end-of-file mark, zero-width space and byte-order mark.
+PADDING = " \t\r\n\x00\x1a\u00a0\u2009\u202f\u3000\u200b\ufeff"
+
+
+class Request(NamedTuple):
+    columns: tuple[str, ...] | None
+    labels: tuple[str, ...]
+    header_row: int | None
+
+
+class Header(NamedTuple):
+    row: int
+    names: list[str]
+    matches: int  # how many of the wanted columns it has
+
+
+def tidy(text: str) -> str:
+    """One spelling for what looks the same: no padding, plain spaces, and accents joined to their letters."""
+    return unicodedata.normalize("NFC", re.sub("[\u00a0\u2009\u202f]", " ", text.strip(PADDING)))
+
+
+def is_blank(cells: Sequence[str]) -> bool:
+    return not "".join(cells).strip(PADDING)
+
+
+def find_header(records: Sequence[Record], request: Request) -> Header | None:
+    """The first row with the most wanted names. Failing any, the fullest row above the numbers."""
+    wanted = {tidy(name).casefold() for name in request.columns or ()}
+    headers = []
+    for row, cells in records:
+        if request.header_row in (None, row) and not is_blank(cells):
+            names = [tidy(cell) for cell in cells]
+            headers.append(Header(row, names, len(wanted & {name.casefold() for name in names})))
+    if not headers:
+        return None
+    best = max(headers, key=lambda header: header.matches)
+    if best.matches:
+        return best
+    fullest = max(map(_filled, headers))
+    candidates = [header for header in headers if 2 * _filled(header) > fullest]
+    numeric = (i for i, header in enumerate(candidates) if any(re.fullmatch(r"-?[\d.,]+", n) for n in header.names))
+    return max(candidates[: next(numeric, 1) or 1], key=_filled)
+
+
+def no_header(request: Request) -> InputError:
+    if request.header_row is not None:
+        return InputError(f"Row {request.header_row} has no column names.")
+    return InputError(f"It is empty, or has nothing in its first {SEARCHED_ROWS} rows.")
+
+
+def locate(names: Sequence[str], wanted: Sequence[str] | None) -> dict[str, int]:
+    """The position of each wanted column. Letter case matters only where it tells two columns apart."""
+    names = [tidy(name) for name in names]
+    positions = {}
+    for name in [name for name in names if name] if wanted is None else wanted:
+        spelling = tidy(name)
+        found = [i for i, other in enumerate(names) if other == spelling] or [
+            i
+            for i, other in enumerate(names)
+            if other.casefold() == spelling.casefold() and other not in (wanted or ())
+        ]
+        if not found:
+            shown = [other[:60].encode(errors="replace").decode() for other in names if other]
+            raise InputError(f"It has no column {name!r}. {did_you_mean(name, shown)}{_hint(names)}")
+        if len(found) > 1:
+            raise InputError(f"It has {len(found)} columns named {name!r}. Rename all but one.")
+        positions[name] = found[0]
+    return positions
+
+
+def _hint(names: Sequence[str]) -> str:
+    if re.search("[\udc80-\udcff]", "".join(names)):
+        return " The names are not UTF-8: give the encoding, such as --encoding cp1252."
+    return " If its columns were not told apart, give --separator." if len(names) == 1 else ""
+
+
+def _filled(header: Header) -> int:
+    return sum(map(bool, header.names))
