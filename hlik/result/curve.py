@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
     from hlik.result.fit import Fit
 
+BAND = (0.9, 1.1)
 GRID_POINTS = 201
 # Each round of the search for a crossing narrows it by this factor, so three find it to 1e-9 of the distance searched.
 SEARCH_STEPS = 1000
@@ -84,7 +85,7 @@ class RiskCurve:
         self.observed = tuple(map(float, design.ranges[variable]))
         self._fit = fit
         self._z = normal_quantile(level)
-        self._others = _held_values(design, variable, at or {})
+        self._others = held_values(design, variable, at or {})
         partners = {name for used in design.term_variables.values() if variable in used for name in used}
         self.held = {name: value for name, value in self._others.items() if name in partners}
         default_grid = np.union1d(np.linspace(*design.ranges[variable], GRID_POINTS), self.reference)
@@ -117,7 +118,7 @@ class RiskCurve:
             notes.append("The fit did not converge, so the curve cannot be trusted.")
         return tuple(notes)
 
-    def reference_range(self, low: float = 0.9, high: float = 1.1) -> ReferenceRange:
+    def reference_range(self, low: float = BAND[0], high: float = BAND[1]) -> ReferenceRange:
         """Where the ratio stays between `low` and `high`. The ends are solved for, and not read off the grid."""
         check_band(low, high)
         floor, ceiling = np.log([low, high])
@@ -136,7 +137,7 @@ class RiskCurve:
             widest=stretch(lambda estimate, lower, upper: (floor <= upper) & (lower <= ceiling)),
         )
 
-    def plot(self, low: float = 0.9, high: float = 1.1, *, ax: "Axes | None" = None) -> "Figure":
+    def plot(self, low: float = BAND[0], high: float = BAND[1], *, ax: "Axes | None" = None) -> "Figure":
         """The curve with its pointwise interval, the band from `low` to `high`, and the reference range."""
         from hlik.result.display.plots import curve_plot
 
@@ -201,7 +202,8 @@ def _covariates(design: Design) -> list[str]:
     return list(dict.fromkeys(name for used in design.term_variables.values() for name in used))
 
 
-def _held_values(design: Design, variable: str, at: Mapping[str, Any]) -> dict[str, Any]:
+def held_values(design: Design, variable: str, at: Mapping[str, Any]) -> dict[str, Any]:
+    """A value for every other covariate: the one in `at`, or else a typical one."""
     others = [name for name in _covariates(design) if name != variable]
     for name, value in at.items():
         if name not in others:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from hlik.errors import InputError, did_you_mean
 from hlik.result import comparison, prediction, wald
-from hlik.result.curve import RiskCurve
+from hlik.result.curve import BAND, RiskCurve
 from hlik.result.display.summary import Summary
 from hlik.result.display.text import printable
 from hlik.result.links import ratio_name
@@ -276,7 +276,7 @@ class Fit:
         path: str | PathLike[str],
         curves: Iterable[RiskCurve] = (),
         *,
-        band: tuple[float, float] = (0.9, 1.1),
+        band: tuple[float, float] = BAND,
         level: float = 0.95,
         title: str = "Mixed model report",
     ) -> None:

@@ -2,8 +2,8 @@
 
 fit.json       the format's version, and everything that is not an array
 design.json    the formula with its knots, levels and group labels
-index.parquet  the input's index
-*.npy          coef, cov, ranef-K and ranef_se-K for the Kth factor, and by row: used, y, trials, eta
+rows.parquet   the input's index, and which of its rows were used
+*.npy          coef, cov, ranef-K and ranef_se-K for the Kth factor, and by used row: y, trials, eta
 """
 
 import json
@@ -35,13 +35,13 @@ NUMBER_TABLES = ("sd", "sd_se", "timings", "diagnostics")
 def save(fit: Fit, path: str | PathLike[str]) -> None:
     solution, rows = fit.solution, fit.rows
     arrays = {"coef": solution.coef, "cov": solution.cov}
-    arrays |= {name: values for name in ("used", "y", "trials", "eta") if (values := getattr(rows, name)) is not None}
+    arrays |= {name: values for name in ("y", "trials", "eta") if (values := getattr(rows, name)) is not None}
     for k, factor in enumerate(solution.sd):
         arrays |= {f"ranef-{k}": solution.ranef[factor], f"ranef_se-{k}": solution.ranef_se[factor]}
     with replacing(path) as stream, zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr("fit.json", json.dumps(_header(fit), indent=1, allow_nan=False))
         archive.writestr("design.json", json.dumps(fit.design.to_json()))
-        archive.writestr("index.parquet", _index_bytes(rows.index))
+        archive.writestr("rows.parquet", _rows_bytes(rows))
         for name, values in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, values, allow_pickle=False)
@@ -59,7 +59,7 @@ def load(path: str | PathLike[str]) -> Fit:
                     f"{path} was saved in format {header['version']}, and this hlik reads formats up to "
                     f"{FORMAT_VERSION}. Upgrade hlik to load it."
                 )
-            return _restored(header, archive)
+            return _checked(_restored(header, archive))
     except InputError:
         raise
     except OSError as error:
@@ -98,12 +98,12 @@ def _restored(header: dict[str, Any], archive: zipfile.ZipFile) -> Fit:
     for name in ("ranef", "ranef_se"):
         fields[name] = {factor: array(f"{name}-{k}") for k, factor in enumerate(header["sd"])}
     solution = Solution(**fields)
-    index = pd.read_parquet(BytesIO(archive.read("index.parquet"))).index
+    used = pd.read_parquet(BytesIO(archive.read("rows.parquet")))["used"]
     trials = array("trials") if "trials.npy" in archive.namelist() else None
     return Fit(
         solution=solution,
         design=Design.from_json(json.loads(archive.read("design.json"))),
-        rows=Rows(index, array("used"), array("y"), trials, array("eta")),
+        rows=Rows(used.index, used.to_numpy(dtype=bool), array("y"), trials, array("eta")),
         family=header["family"],
         link=header["link"],
         missing=header["missing"],
@@ -112,12 +112,25 @@ def _restored(header: dict[str, Any], archive: zipfile.ZipFile) -> Fit:
     )
 
 
-def _index_bytes(index: pd.Index) -> bytes:
-    """The index as Parquet. Labels that Parquet has no type for, such as a mix of numbers and text, become text."""
+def _checked(fit: Fit) -> Fit:
+    """The fit, once its arrays are known to have the sizes that its design and index call for."""
+    solution, rows, columns = fit.solution, fit.rows, len(fit.design.names)
+    shapes: list[tuple[Any, tuple[int, ...]]] = [(solution.coef, (columns,)), (solution.cov, (columns, columns))]
+    shapes += [(values, (int(rows.used.sum()),)) for values in (rows.y, rows.trials, rows.eta) if values is not None]
+    for factor, labels in fit.design.group_levels.items():
+        shapes += [(solution.ranef[factor], (len(labels),)), (solution.ranef_se[factor], (len(labels),))]
+    if any(values.shape != shape for values, shape in shapes):
+        raise ValueError("its arrays do not fit together")
+    return fit
+
+
+def _rows_bytes(rows: Rows) -> bytes:
+    """Labels that Parquet has no type for, such as a mix of numbers and text, become text."""
+    table = pd.DataFrame({"used": rows.used}, index=rows.index)
     try:
-        return pd.DataFrame(index=index).to_parquet(index=True if not isinstance(index, pd.RangeIndex) else None)
+        return table.to_parquet()
     except (TypeError, ValueError, NotImplementedError, OverflowError):
-        return pd.DataFrame(index=pd.Index([str(label) for label in index])).to_parquet(index=True)
+        return table.set_axis([str(label) for label in rows.index]).to_parquet()
 
 
 def _encoded(value: float | None) -> float | str | None:

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from hlik.result.curve import RiskCurve
     from hlik.result.fit import Fit
 
+TABLE_NAMES = ("coefficients", "ratios", "term_tests", "variances", "random_effects", "curves")
 # A spreadsheet evaluates a cell that starts like this, even in quotes. An apostrophe in front makes it text.
 FORMULA_START = r"[\t\r\n]|\s*[=+\-@＝＋－＠]"
 
