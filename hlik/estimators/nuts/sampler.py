@@ -1,0 +1,90 @@
+"""Sampling until the chains pass their checks, or a limit is reached."""
+
+from functools import partial
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+import psutil
+from joblib import cpu_count
+from threadpoolctl import threadpool_limits
+
+from hlik.errors import InputError
+from hlik.estimators.nuts.anchor import find_anchor
+from hlik.estimators.nuts.chains import run_chains
+from hlik.estimators.nuts.checks import Checks
+from hlik.estimators.nuts.coordinates import Coordinates
+from hlik.estimators.nuts.posterior import Posterior
+from hlik.estimators.nuts.settings import Settings
+from hlik.estimators.nuts.target import Target
+from hlik.model import Model
+
+CAUTIOUS_ACCEPTANCE = (0.95, 0.99)
+# A drawn number is held by nutpie, by us, and once more while chains are joined or summarized.
+BYTES_PER_NUMBER = 3 * 8
+
+
+def sample(
+    model: Model, *, seed: int | np.random.Generator | None = None, threads: int | None = None, **options: Any
+) -> Posterior:
+    """Draw from the posterior of `model`, whose columns must be linearly independent. For `options` see `Settings`.
+
+    Chains that diverge too often are discarded and run again with shorter steps. Chains that have not mixed go on
+    from where they stopped, after a new warm-up.
+    """
+    began = perf_counter()
+    settings = Settings.of(options)
+    target = Target.of(model, settings.priors)
+    limit = _draws_that_fit(target, settings)
+    # BLAS rounds differently with more threads, and a chain would amplify that into other draws.
+    with threadpool_limits(1, "blas"):
+        at = Coordinates.around(find_anchor(target), target)
+    prepared = perf_counter()
+
+    from hlik.estimators.nuts.program import load
+
+    program = load(target, at)
+    loaded = perf_counter()
+
+    rng = np.random.default_rng(seed)
+    run = partial(run_chains, program, at, rng=rng, threads=threads or cpu_count(), warmup=settings.warmup)
+    for acceptance in (settings.target_accept, *(a for a in CAUTIOUS_ACCEPTANCE if a > settings.target_accept)):
+        starts = np.array([at.scattered_start(rng) for _ in range(settings.chains)])
+        chains, ends = run(starts, draws=settings.draws, target_accept=acceptance)
+        checks = Checks.of(chains, target, settings.ess)
+        while not (checks.mixed or checks.divergent) and len(chains) < limit:
+            draws = min(_more_draws(len(chains), checks), limit - len(chains))
+            more, ends = run(ends, draws=draws, target_accept=acceptance)
+            chains = chains.followed_by(more)
+            checks = Checks.of(chains, target, settings.ess)
+        if not checks.divergent:
+            break
+    timings = {"prepare": prepared - began, "compile": loaded - prepared, "sample": perf_counter() - loaded}
+    return Posterior(target, chains, checks, acceptance, timings)
+
+
+def compile_for(model: Model) -> None:
+    """Compile now what `sample` would, for every model with this family and number of parameters."""
+    target = Target.of(model, Settings.priors)
+    from hlik.estimators.nuts.program import compiled
+
+    compiled(target.binomial, target.dimension)
+
+
+def _more_draws(drawn: int, checks: Checks) -> int:
+    """What should make up the shortfall with a margin: from half as many draws again to three times as many."""
+    shortfall = 1.25 * checks.ess_wanted / max(checks.ess, 1.0) - 1
+    return int(drawn * np.clip(shortfall, 0.5, 3.0))
+
+
+def _draws_that_fit(target: Target, settings: Settings) -> int:
+    """`max_draws`, or fewer if this machine's memory cannot hold so many."""
+    per_draw, memory = BYTES_PER_NUMBER * settings.chains * target.dimension, psutil.virtual_memory().total
+    fitting = memory // per_draw - settings.warmup
+    if fitting < settings.draws:
+        raise InputError(
+            f"NUTS keeps every draw of all {target.dimension:,} parameters, most of them levels of "
+            f"{target.factors[-1]!r}. That needs {per_draw * (settings.warmup + settings.draws) / 1e9:,.0f} GB, and "
+            f"this machine has {memory / 1e9:,.0f} GB. Use method 'agh9' or 'hl11', or fewer draws."
+        )
+    return min(settings.max_draws, fitting)

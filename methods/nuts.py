@@ -1,0 +1,47 @@
+"""NUTS with rstanarm's priors: posterior means and marginal modes, from one set of draws."""
+
+from functools import partial
+
+import numpy as np
+from numpy.random import Generator
+
+from hlik import Model
+from hlik.estimators.nuts import Posterior, compile_for, sample
+from methods import Estimates, register
+
+# Shorter than a single fit's defaults. Chains that fall short of the effective size of 400 draw more.
+WARMUP, DRAWS, MAX_DRAWS = 100, 400, 5000
+
+
+def posterior(model: Model, rng: Generator) -> Posterior:
+    return sample(model, seed=rng, threads=1, warmup=WARMUP, draws=DRAWS, max_draws=MAX_DRAWS)
+
+
+def summarize(drawn: Posterior, method: str) -> Estimates:
+    """Intervals are central posterior ones."""
+    coef, sd = (np.quantile(draws, [0.025, 0.975], axis=(0, 1)).T for draws in (drawn.coef, drawn.sd))
+    sd_interval = dict(zip(drawn.target.model.groups, sd, strict=True))
+    return Estimates.of(drawn.solution(method), coef_interval=coef, sd_interval=sd_interval)
+
+
+register_nuts = partial(
+    register,
+    families=("poisson", "binomial"),
+    default=("poisson",),
+    cost=2.0,
+    warm_up=compile_for,
+    shared=posterior,
+    revision=1,
+)
+
+
+@register_nuts("nuts", label="NUTS mean", colour="#000000", order=200)
+def mean(model: Model, rng: Generator, drawn: Posterior) -> Estimates:
+    """Posterior means, by the No-U-Turn sampler."""
+    return summarize(drawn, "nuts")
+
+
+@register_nuts("nuts-mode", label="NUTS mode", colour="#999999", order=201)
+def mode(model: Model, rng: Generator, drawn: Posterior) -> Estimates:
+    """The mode of each marginal posterior, from the same draws."""
+    return summarize(drawn, "nuts-mode")
