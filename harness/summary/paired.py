@@ -1,0 +1,67 @@
+"""Comparisons of methods within one scenario, on the replicates that both fitted."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from harness.summary.measures import mean, standardized_bias
+from harness.summary.tables import ALL_PARAMETERS
+from hlik.model import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Errors:
+    """One group's errors, squared errors and interval hits as replicates × methods × parameters; NaN if missing.
+
+    For random effects a parameter is a grouping factor, and the entries are means over its levels.
+    """
+
+    group: str
+    methods: pd.Index
+    parameters: pd.Index
+    error: Floats
+    loss: Floats
+    hits: Floats
+
+
+def accuracy(errors: Errors) -> pd.DataFrame:
+    """Each method's MSE and coverage, averaged over the group's parameters."""
+    with np.errstate(all="ignore"):
+        mse, coverage = mean(errors.loss).average(), mean(errors.hits).average()
+    table = pd.DataFrame({"method": errors.methods, "n": mse.n, "mse": mse.value, "mse_mcse": mse.mcse})
+    return table.assign(group=errors.group, coverage=coverage.value, coverage_mcse=coverage.mcse)[mse.n > 0]
+
+
+def differences(errors: Errors) -> pd.DataFrame:
+    """`method` minus `versus`, once for each pair, by parameter and averaged over the parameters."""
+    return pd.concat([_against_later(errors, first) for first in range(len(errors.methods))])
+
+
+def _against_later(errors: Errors, first: int) -> pd.DataFrame:
+    ours, theirs = np.s_[:, first : first + 1], np.s_[:, first + 1 :]
+    both = np.isfinite(errors.loss[ours]) & np.isfinite(errors.loss[theirs])
+    error_a, error_b, loss_a, loss_b = (
+        np.where(both, array[side], np.nan) for array in (errors.error, errors.loss) for side in (ours, theirs)
+    )
+    with np.errstate(all="ignore"):
+        bias_a, bias_b, mse_a, mse_b = mean(error_a), mean(error_b), mean(loss_a), mean(loss_b)
+        found = {"bias": bias_a - bias_b, "mse": mse_a - mse_b, "log_mse": mse_a.log() - mse_b.log()}
+        if errors.group != "random":  # a mean over levels does not have the spread of one level's error
+            found["std_bias"] = standardized_bias(error_a, bias_a) - standardized_bias(error_b, bias_b)
+        averaged = {name: measure.average() for name, measure in found.items()}
+    rows = pd.MultiIndex.from_product([errors.methods[first + 1 :], [*errors.parameters, ALL_PARAMETERS]])
+    columns = {
+        "method": errors.methods[first],
+        "versus": rows.get_level_values(0),
+        "group": errors.group,
+        "parameter": rows.get_level_values(1),
+        "n": np.column_stack([found["mse"].n, averaged["mse"].n]).ravel(),
+        "std_bias": np.nan,
+        "std_bias_mcse": np.nan,
+    }
+    for name, measure in found.items():
+        columns[name] = np.column_stack([measure.value, averaged[name].value]).ravel()
+        columns[f"{name}_mcse"] = np.column_stack([measure.mcse, averaged[name].mcse]).ravel()
+    table = pd.DataFrame(columns)
+    return table[table.n > 0]

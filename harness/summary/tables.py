@@ -1,0 +1,149 @@
+"""The summary tables of a results folder, and how they are stored."""
+
+import hashlib
+import io
+import json
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from harness.store import write_atomically
+from hlik.errors import InputError
+
+FORMAT = 1
+INDEX_FILE = "summary.json"
+COUNTED = ("converged", "boundary")  # the statuses whose estimates enter the measures
+STATUSES = (*COUNTED, "separated", "not_converged", "not_estimable", "timeout", "error", "crashed")
+GROUPS = ("fixed", "variance", "random")
+ALL_PARAMETERS = "(all)"
+DIFFERENCES = ("bias", "std_bias", "mse", "log_mse")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A table's file and columns. Its rows are sorted by the text columns and then by `order`."""
+
+    file: str
+    text: tuple[str, ...]
+    numbers: Mapping[str, str]
+    order: tuple[str, ...] = ()
+
+    def join(self, parts: Iterable[pd.DataFrame]) -> pd.DataFrame:
+        """One table in its one order, whatever the order of the parts."""
+        types = dict.fromkeys(self.text, "str") | dict(self.numbers)
+        filled = [part[list(types)].astype(types) for part in parts if len(part)]
+        table = pd.concat(filled) if filled else pd.DataFrame(columns=list(types)).astype(types)
+        return table.sort_values([*self.text, *self.order], ignore_index=True)
+
+    def encode(self, table: pd.DataFrame) -> bytes:
+        if self.file.endswith(".parquet"):
+            return table.to_parquet(index=False, compression="zstd")
+        return table.to_csv(index=False, float_format="%.10g", lineterminator="\n").encode()
+
+    def decode(self, content: bytes) -> pd.DataFrame:
+        if self.file.endswith(".parquet"):
+            return self.join([pd.read_parquet(io.BytesIO(content))])
+        # Only a number can be missing: "NA" and "1000" are good names.
+        missing = {column: [""] for column in self.numbers}
+        names = dict.fromkeys(self.text, "str")
+        return self.join([pd.read_csv(io.BytesIO(content), dtype=names, keep_default_na=False, na_values=missing)])
+
+
+def _floats(*columns: str, kind: str = "float64") -> dict[str, str]:
+    return dict.fromkeys(columns, kind)
+
+
+_CELL = ("scenario", "method")
+LAYOUTS = {
+    "summary": Layout(
+        "summary.csv", (*_CELL, "group", "parameter", "measure"), _floats("value", "mcse") | {"n": "int64"}
+    ),
+    "status": Layout("status.csv", (*_CELL, "status"), {"count": "int64"} | _floats("median_seconds")),
+    "paired": Layout(
+        "paired.csv",
+        (*_CELL, "versus", "group", "parameter"),
+        {"n": "int64"} | _floats(*(f"{name}{end}" for name in DIFFERENCES for end in ("", "_mcse"))),
+    ),
+    "accuracy": Layout(
+        "accuracy.csv", (*_CELL, "group"), {"n": "int64"} | _floats("mse", "mse_mcse", "coverage", "coverage_mcse")
+    ),
+    "timing": Layout("timing.csv", _CELL, _floats("median_seconds", "total_seconds")),
+    "random_errors": Layout(
+        "random_errors.parquet",
+        (*_CELL, "parameter"),
+        {"replicate": "int64"} | _floats("error", "loss", "hits", "distance", kind="float32"),
+        order=("replicate",),
+    ),
+    "structure": Layout(
+        "structure.parquet", ("scenario", "quantity"), _floats("value") | {"count": "int64"}, order=("value",)
+    ),
+}
+FILES = (*(layout.file for layout in LAYOUTS.values()), INDEX_FILE)
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    """The tables of `LAYOUTS`; docs/measures.md describes their columns."""
+
+    summary: pd.DataFrame
+    status: pd.DataFrame
+    paired: pd.DataFrame
+    accuracy: pd.DataFrame
+    timing: pd.DataFrame
+    random_errors: pd.DataFrame
+    structure: pd.DataFrame
+
+
+def load(folder: str | Path) -> Summary:
+    """The stored summary of a results folder."""
+    tables, _ = read(Path(folder))
+    if lacking := [layout.file for name, layout in LAYOUTS.items() if name not in tables]:
+        raise InputError(f"{folder} has no readable {', '.join(lacking)}. Run the study on it to summarize its fits.")
+    return Summary(**tables)
+
+
+def read(folder: Path) -> tuple[dict[str, pd.DataFrame], dict[str, str]]:
+    """The tables that can be read, and the fingerprint of the fits behind each scenario's rows.
+
+    No fingerprint is given if any table is not as it was written, so that all are computed again.
+    """
+    index = _read_index(folder / INDEX_FILE)
+    tables, digests = {}, {}
+    for name, layout in LAYOUTS.items():
+        try:
+            content = (folder / layout.file).read_bytes()
+            tables[name] = layout.decode(content)
+        except (OSError, ValueError, KeyError):
+            continue
+        digests[layout.file] = hashlib.sha256(content).hexdigest()
+    return tables, index.get("scenarios", {}) if digests == index.get("files") else {}
+
+
+def write(folder: Path, tables: Mapping[str, pd.DataFrame], fingerprints: Mapping[str, str]) -> None:
+    """Store the tables, and then the index that vouches for them."""
+    digests = {}
+    for name, layout in LAYOUTS.items():
+        content = layout.encode(tables[name])
+        _replace(folder / layout.file, content)
+        digests[layout.file] = hashlib.sha256(content).hexdigest()
+    index = {"format": FORMAT, "files": digests, "scenarios": dict(fingerprints)}
+    _replace(folder / INDEX_FILE, (json.dumps(index, indent=1, sort_keys=True) + "\n").encode())
+
+
+def _read_index(path: Path) -> dict[str, Any]:
+    try:
+        index = json.loads(path.read_bytes())
+        version = int(index["format"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return {}
+    if version > FORMAT:
+        raise InputError(f"{path} has format {version}, but this version of hlik reads up to {FORMAT}. Upgrade hlik.")
+    return index
+
+
+def _replace(path: Path, content: bytes) -> None:
+    if not (path.is_file() and path.read_bytes() == content):
+        write_atomically(path, content)

@@ -1,0 +1,42 @@
+"""Bring a folder's summary tables up to date with its fits."""
+
+import hashlib
+import json
+from pathlib import Path
+
+import pandas as pd
+
+from harness.store import Results
+from harness.summary import tables
+from harness.summary.scenario import Parts, summarize_scenario
+from harness.summary.tables import LAYOUTS
+
+
+def summarize(folder: str | Path) -> None:
+    """Write summary.csv, status.csv and the other tables, computing only the scenarios whose fits have changed."""
+    folder = Path(folder)
+    results = Results(folder)
+    readable, summarized = tables.read(folder)
+    stored = {name: readable.get(name, layout.join([])) for name, layout in LAYOUTS.items()}
+    parts: Parts = {name: [] for name in LAYOUTS}
+    fingerprints = {}
+    for scenario in results.scenarios:
+        fits = results.fits(scenario).sort_values("replicate")
+        if fits.empty:
+            continue
+        fingerprints[scenario] = _fingerprint(fits, [results.manifest["seed"], results.manifest["scenarios"][scenario]])
+        old = {name: table[table.scenario == scenario] for name, table in stored.items()}
+        if fingerprints[scenario] == summarized.get(scenario):
+            rows = {name: [table] for name, table in old.items()}
+        else:
+            rows = summarize_scenario(results, scenario, fits, old)
+        for name, found in rows.items():
+            parts[name] += found
+    if fingerprints != summarized or not fingerprints:
+        tables.write(folder, {name: layout.join(parts[name]) for name, layout in LAYOUTS.items()}, fingerprints)
+
+
+def _fingerprint(fits: pd.DataFrame, settings: object) -> str:
+    """Changes when a fit is added, removed or done again, since no two runs of a fit take the same time."""
+    rows = sorted(zip(fits.replicate.tolist(), fits.method, fits.status, fits.seconds.tolist(), strict=True))
+    return hashlib.sha256(json.dumps([settings, rows], sort_keys=True).encode()).hexdigest()[:32]
