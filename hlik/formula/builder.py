@@ -14,7 +14,7 @@ from hlik.formula.grouping import Grouping
 from hlik.formula.matrix import Predictor, column_names, fill, lay_out
 from hlik.formula.outcome import read_outcome, restate
 from hlik.formula.rows import Mask, Rows
-from hlik.formula.screening import check_levels, refuse_accidental_factor
+from hlik.formula.screening import check_levels, may_be_accidental, refuse_accidental_factor
 from hlik.formula.syntax import Node, Scalar
 from hlik.formula.terms import Formula, columns_of, parse, term_label
 from hlik.formula.values import Basis
@@ -128,7 +128,7 @@ def _predictor(evaluator: Evaluator, node: Node, notes: list[str]) -> Predictor:
     if isinstance(value, Basis):
         return value
     if isinstance(value, Factor):
-        if value.origin != "declared":
+        if may_be_accidental(node, value):
             _screen_text(evaluator, node, value)
         notes += check_levels(node, value)
         return value

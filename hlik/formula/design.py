@@ -1,12 +1,13 @@
 """All that a formula learnt from the fitted rows, which turns new data into the same columns."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hlik.errors import InputError
+from hlik.errors import InputError, did_you_mean
 from hlik.formula.evaluate import Evaluator, Learnt
 from hlik.formula.factor import Codes, Factor, as_levels
 from hlik.formula.grouping import Grouping
@@ -65,11 +66,15 @@ class Design:
         evaluator = Evaluator(Rows(data, columns_of(formula.offsets)), self.learnt)
         return _spread(total_offset(formula, evaluator), evaluator.rows, np.nan)
 
-    def group_codes(self, data: Any) -> dict[str, Codes]:
-        """The level of each row in each grouping factor. A new or missing label is −1."""
+    def group_codes(self, data: Any, factors: Iterable[str] | None = None) -> dict[str, Codes]:
+        """The level of each row in each of the grouping `factors` (by default all). A new or missing label is −1."""
         frame = as_frame(data)
         codes = {}
-        for name, parts in parse(self.formula).groups.items():
+        groups = parse(self.formula).groups
+        for name in groups if factors is None else factors:
+            if name not in groups:
+                raise InputError(f"The model has no grouping factor {name!r}. {did_you_mean(str(name), groups)}")
+            parts = groups[name]
             evaluator = Evaluator(Rows(frame, columns_of(parts)), self.learnt)
             known = self.groupings[name].codes([evaluator.factor(part) for part in parts])
             codes[name] = _spread(known, evaluator.rows, -1)

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -83,7 +83,7 @@ def _parameters(function: Callable[..., Value]) -> tuple[inspect.Signature, list
     return signature, [name for name, p in signature.parameters.items() if p.kind != p.VAR_POSITIONAL]
 
 
-@cache
+@lru_cache(maxsize=1024)
 def _match_arguments(function: Callable[..., Value], written: tuple[str, ...]) -> tuple[bool, tuple[str, ...]]:
     """Whether the function takes `learn`, and the parameter of each argument, matched as R does.
 
@@ -118,4 +118,5 @@ def _unknown_function(node: Node) -> str:
     if node.calls("cbind", "offset", "~", "||"):
         return f"{node.text} cannot stand there. A formula has the form: cbind(s, f) ~ x + offset(z) + (1|g)"
     known = [name for name in FUNCTIONS if name[0].isalpha()]
-    return f"A formula cannot call {node.name}(). {did_you_mean(node.name, [*known, 'offset', 'cbind'])}"
+    nearest = did_you_mean(node.name.removeprefix("np."), [*known, "offset", "cbind"])
+    return f"A formula cannot call {node.name}(). {nearest}"

@@ -1,9 +1,11 @@
 """The fixed-effects matrix, with R's treatment contrasts, column order and column names."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import product
 from math import prod
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -130,9 +132,7 @@ def _check_memory(rows: int, width: int, layout: list[TermColumns]) -> None:
     needed = 8 * rows * width
     if needed < 2**28 or not layout:
         return
-    import psutil
-
-    available = psutil.virtual_memory().available
+    available = _available_memory()
     if needed > 0.8 * available:
         widest = max(layout, key=lambda columns: len(columns.positions))
         raise InputError(
@@ -140,3 +140,13 @@ def _check_memory(rows: int, width: int, layout: list[TermColumns]) -> None:
             f"{available / 1e9:.1f} GB are free. The widest term is {term_label(widest.term)}, with "
             f"{len(widest.positions):,} columns. A factor with many levels belongs in a random intercept."
         )
+
+
+def _available_memory() -> int:
+    import psutil
+
+    available = psutil.virtual_memory().available
+    with suppress(OSError, ValueError):  # a container's limit, which psutil does not see
+        limit = int(Path("/sys/fs/cgroup/memory.max").read_text())
+        available = min(available, limit - psutil.Process().memory_info().rss)
+    return available

@@ -63,9 +63,10 @@ class Rows:
 
 
 def as_frame(data: Any) -> pd.DataFrame:
+    """A DataFrame from a DataFrame, an Arrow or Polars table, or a mapping of columns or of single values."""
     if isinstance(data, pd.DataFrame):
         return data
-    if hasattr(data, "to_pandas"):  # an Arrow or Polars table
+    if hasattr(data, "to_pandas"):
         return as_frame(data.to_pandas())
     if isinstance(data, Mapping):
         try:

@@ -16,6 +16,14 @@ DRESSED_NUMBER = "[-+−(]?[$€£¥]? ?[-+−]?[.,]?[0-9][0-9.,' \u00a0\u202f]*
 DATE = r"(?:\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}[- ]?[A-Za-z]{3}[- ]?\d{2,4})(?:[T ]\d{1,2}:\d\d.*)?"
 
 
+def may_be_accidental(node: Node, factor: Factor) -> bool:
+    """A Categorical is taken at its word, unless it has the many levels that a file reader gives to spoilt numbers."""
+    if factor.origin != "declared":
+        return True
+    many = node.kind == "column" and len(factor.levels) > FEW_LEVELS
+    return many and 0 < np.isnan(factor.level_numbers()).mean() < 0.5
+
+
 def refuse_accidental_factor(node: Node, factor: Factor) -> None:
     """For a column that is a factor only because it is not numeric."""
     remedy = f"Correct it or leave it empty, or write factor({node.text}) if the values are categories"

@@ -13,6 +13,9 @@ from hlik.formula.syntax import Scalar
 from hlik.model import Floats
 
 Constant = tuple[Scalar, ...]
+Learn = Callable[[Callable[[], Any]], list[Any]]
+
+TRUE, FALSE = (True,), (False,)
 
 
 @dataclass(frozen=True)
@@ -92,3 +95,13 @@ def elementwise(function: Callable[..., Any], values: Sequence[Value]) -> Value:
         raise ArgumentError("the lengths of its arguments do not agree")
     result = function(*map(numbers, values))
     return tuple(result.tolist()) if all_constant else result
+
+
+def comparison(function: np.ufunc, left: Value, right: Value) -> Value:
+    def compare(a: Floats, b: Floats) -> Any:
+        undefined = np.isnan(a) | np.isnan(b)
+        if undefined.any():  # or log(-1) > 0 would quietly be false
+            raise BadValueError("X", int(undefined.argmax()), "an undefined value cannot be compared")
+        return function(a, b)
+
+    return elementwise(compare, [left, right])

@@ -90,8 +90,9 @@ def _likely_mark(cells: Cells, name: str, spelling: Spelling, shown_marks: set[s
 def _labels(text: pa.ChunkedArray) -> pd.Categorical:
     """Sorted by value if all spell numbers, so that 9 precedes 10, and otherwise by code point."""
     levels = pc.unique(text).drop_null().sort()
-    if pc.all(pc.match_substring_regex(levels, f"^{NUMBER}$")).as_py():
-        levels = levels.take(pc.sort_indices(levels.cast(pa.float64())))
+    with_points = pc.replace_substring(levels, ",", ".")
+    if pc.all(pc.match_substring_regex(with_points, f"^{NUMBER}$")).as_py():
+        levels = levels.take(pc.sort_indices(with_points.cast(pa.float64())))
     codes = pc.index_in(text, levels).fill_null(-1).to_numpy()
     return pd.Categorical.from_codes(codes, pd.Index(pd.array(levels, dtype="str")), validate=False)
 

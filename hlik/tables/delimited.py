@@ -21,7 +21,7 @@ from hlik.tables.cells import Cells
 from hlik.tables.header import PADDING, SEARCHED_ROWS, Header, Record, Request, find_header, is_blank, locate, no_header
 
 SEPARATORS = (",", "\t", ";", "|")
-BATCH_ROWS = 20_000
+BATCH_ROWS = 2_000
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF8: "utf-8",
     codecs.BOM_UTF32_LE: "utf-32",
@@ -139,7 +139,7 @@ def _checked_widths(records: Iterable[Record], header: Header) -> Iterator[Recor
     for row, cells in records:
         if is_blank(cells):
             continue
-        if len(cells) < width or not is_blank(cells[len(header.names) :]):
+        if len(cells) < width or (len(cells) > len(header.names) and not is_blank(cells[len(header.names) :])):
             shown = ", ".join(cells)[:60].encode(errors="replace").decode()
             raise InputError(
                 f"Row {row} has {len(cells)} cell(s), but the header in row {header.row} has {width}: {shown!r}. "
@@ -166,12 +166,13 @@ def _read_regular(file: Path, separator: str, header: Header, positions: dict[st
         with _open_bytes(file) as stream:
             table = pyarrow.csv.read_csv(
                 stream,
-                pyarrow.csv.ReadOptions(skip_rows=header.row, column_names=names, use_threads=False),
+                pyarrow.csv.ReadOptions(skip_rows=header.row - 1, column_names=names, use_threads=False),
                 pyarrow.csv.ParseOptions(delimiter=separator),
                 pyarrow.csv.ConvertOptions(include_columns=wanted, column_types=dict.fromkeys(wanted, pa.string())),
             )
     except pa.ArrowInvalid:
         return None
+    table = table.slice(1)  # the header was read as a row, since it too may span lines
     if table.num_rows != _count_lines(file) - header.row:
         return None
     maybe_blank = pc.equal(pc.utf8_trim(table.column(0), PADDING), "")

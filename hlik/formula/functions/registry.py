@@ -1,0 +1,128 @@
+"""The functions that a formula may call. Nothing outside FUNCTIONS can be reached from one.
+
+A function that takes `learn` depends on the data as a whole. `learn(compute)` runs `compute` on the fitted rows and
+keeps the answer, so that new data get the same knots, centres and levels.
+"""
+
+from collections.abc import Callable
+from functools import partial, reduce
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from hlik.formula.functions.categories import cut, equal, factor, ifelse, interaction, is_in, relevel
+from hlik.formula.functions.curves import ns, poly, scale
+from hlik.formula.values import (
+    TRUE,
+    ArgumentError,
+    Learn,
+    Value,
+    comparison,
+    constants,
+    elementwise,
+    numbers,
+    one_number,
+    row_numbers,
+    whole_number,
+)
+from hlik.model import Floats
+
+MAX_CONSTANTS = 10_000
+
+
+def seq(from_: Value, to: Value, by: Value | None = None, length_out: Value | None = None) -> Value:
+    if not (isinstance(from_, tuple) and isinstance(to, tuple)):
+        raise ArgumentError("it needs two numbers. To combine factors inside a function, use interaction()")
+    start, stop = one_number(from_, "from"), one_number(to, "to")
+    if length_out is not None:
+        return tuple(np.linspace(start, stop, whole_number(length_out, "length.out", 1, MAX_CONSTANTS)).tolist())
+    step = np.copysign(1, stop - start) if by is None else np.float64(one_number(by, "by"))
+    steps = (stop - start) / step + 1e-10
+    if not 0 <= steps < MAX_CONSTANTS:
+        raise ArgumentError(f"a sequence must have from 1 to {MAX_CONSTANTS:,} values")
+    return tuple((start + step * np.arange(int(steps) + 1)).tolist())
+
+
+def concatenate(*items: Value) -> Value:
+    joined = tuple(chain.from_iterable(constants(item, "c()") for item in items))
+    if len(joined) > MAX_CONSTANTS:
+        raise ArgumentError(f"the limit is {MAX_CONSTANTS:,} values")
+    return joined
+
+
+def quantile(learn: Learn, x: Value, probs: Value = (0, 0.25, 0.5, 0.75, 1), na_rm: Value = TRUE) -> Value:
+    shares = numbers(constants(probs, "probs"))
+    if not ((shares >= 0) & (shares <= 1)).all():
+        raise ArgumentError("`probs` must lie from 0 to 1")
+    return tuple(learn(lambda: np.quantile(row_numbers(x), shares)))
+
+
+def _summary(statistic: Callable[[Floats], Any]) -> Callable[..., Value]:
+    def summarize(learn: Learn, x: Value, *, na_rm: Value = TRUE) -> Value:  # incomplete rows are gone already
+        return tuple(learn(lambda: np.atleast_1d(statistic(row_numbers(x)))))
+
+    return summarize
+
+
+def _unary(function: Callable[[Floats], Any]) -> Callable[..., Value]:
+    return lambda x: elementwise(function, [x])
+
+
+def _binary(function: Callable[[Floats, Floats], Any]) -> Callable[..., Value]:
+    return lambda left, right: elementwise(function, [left, right])
+
+
+def _extreme(function: np.ufunc) -> Callable[..., Value]:
+    return lambda x, *others: elementwise(lambda *values: reduce(function, values), [x, *others])
+
+
+_not = _unary(np.logical_not)
+_UNARY = {
+    **{name: getattr(np, name) for name in ("abs", "sign", "sqrt", "exp", "expm1", "log1p", "log2", "log10")},
+    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "floor")},
+    "ceiling": np.ceil,
+    "as.integer": np.trunc,
+    "as.numeric": np.asarray,
+    "qlogis": lambda p: np.log(p / (1 - p)),
+    "plogis": lambda x: 1 / (1 + np.exp(-x)),
+}
+_ARITHMETIC = {"*": np.multiply, "/": np.divide, "^": np.power, "%%": np.mod, "%/%": np.floor_divide}
+_COMPARISONS = {"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal}
+_LOGIC = {"&": np.logical_and, "|": np.logical_or}
+_SUMMARIES: dict[str, Callable[[Floats], Any]] = {
+    "mean": np.mean,
+    "median": np.median,
+    "sd": partial(np.std, ddof=1),
+    "min": np.min,
+    "max": np.max,
+    "range": lambda x: (x.min(), x.max()),
+}
+FUNCTIONS: dict[str, Callable[..., Value]] = {
+    "ns": ns,
+    "poly": poly,
+    "scale": scale,
+    **dict.fromkeys(("factor", "as.factor", "as.character", "C"), factor),
+    "relevel": relevel,
+    "interaction": interaction,
+    "cut": cut,
+    "ifelse": ifelse,
+    **dict.fromkeys(("I", "("), lambda x: x),
+    "log": lambda x, base=(np.e,): elementwise(lambda x, base: np.log(x) / np.log(base), [x, base]),
+    "round": lambda x, digits=(0,): elementwise(lambda x: x.round(whole_number(digits, "digits", -15, 15)), [x]),
+    "pmin": _extreme(np.minimum),
+    "pmax": _extreme(np.maximum),
+    **{name: _unary(function) for name, function in _UNARY.items()},
+    **{name: _summary(statistic) for name, statistic in _SUMMARIES.items()},
+    "quantile": quantile,
+    "c": concatenate,
+    **dict.fromkeys(("seq", ":"), seq),
+    "+": lambda *sides: elementwise(np.add if len(sides) == 2 else np.positive, sides),
+    "-": lambda *sides: elementwise(np.subtract if len(sides) == 2 else np.negative, sides),
+    **{name: _binary(function) for name, function in _ARITHMETIC.items()},
+    **{name: partial(comparison, function) for name, function in (_COMPARISONS | _LOGIC).items()},
+    "!": _not,
+    "==": equal,
+    "!=": lambda left, right: _not(equal(left, right)),
+    "%in%": is_in,
+}
