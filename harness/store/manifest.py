@@ -4,6 +4,7 @@ import json
 import os
 import platform
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from datetime import UTC, datetime
 from importlib import metadata
 from itertools import chain, cycle
@@ -16,8 +17,10 @@ from hlik import InputError
 
 Manifest = dict[str, Any]
 FILE = "manifest.json"
-PACKAGES = ("hlik", "numpy", "scipy", "numba", "pandas", "pyarrow", "joblib", "jax", "pymc", "nutpie", "statsmodels")
-PEER_PACKAGES = ("gpboost", "glmm")
+PACKAGES = (
+    *("hlik", "numpy", "scipy", "numba", "pandas", "pyarrow", "joblib"),
+    *("jax", "pymc", "nutpie", "statsmodels", "gpboost", "glmm"),
+)
 # From Paul Tol's colour-blind-safe schemes, leaving out those of the default methods.
 SPARE_COLOURS = (
     *("#ee3377", "#999933", "#aa4499", "#661100", "#ddcc77", "#6699cc", "#cc3311", "#225555"),
@@ -83,11 +86,12 @@ def enter(manifest: Manifest, scenarios: Mapping[str, Any], methods: Mapping[str
         entry["colour"] = entry["colour"] or next(free)
 
 
-def log_run(
-    manifest: Manifest, *, scenarios: Iterable[str], methods: Iterable[str], replicates: int, jobs: int
-) -> None:
+def log_run(manifest: Manifest, scenarios: Iterable[str], methods: Iterable[str], replicates: int, jobs: int) -> None:
     """Record a run that has something to compute, and what it runs on."""
-    installed = {found.name.lower(): found.version for name in PACKAGES + PEER_PACKAGES for found in _installed(name)}
+    installed = {}
+    for name in PACKAGES:
+        with suppress(metadata.PackageNotFoundError):
+            installed[name] = metadata.version(name)
     manifest["packages"] = installed
     manifest["runs"].append(
         {
@@ -112,15 +116,22 @@ def differences(stored: Any, wanted: Any, where: str = "") -> Iterator[str]:
         yield f"{where} was {json.dumps(stored)}, now {json.dumps(wanted)}"
 
 
-def is_published(folder: Path, manifest: Manifest) -> bool:
-    """Whether this is the published folder itself. A copy under another name is the user's to add to."""
-    return manifest.get("published_as") == place(folder)
+def is_published(folder: Path) -> bool:
+    """Whether this is a published folder itself. A copy under another name is the user's to add to."""
+    try:
+        return (folder / FILE).is_file() and load(folder).get("published_as") == place(folder)
+    except DamagedFileError:
+        return False
+
+
+def refuse_published(folder: Path) -> None:
+    if is_published(folder):
+        raise InputError(
+            f"{folder} holds published results, which a run never changes. "
+            f"Work on a copy: cp -r {folder} results/mine, then --results results/mine."
+        )
 
 
 def place(folder: Path) -> str:
     """A folder's last two names, such as results/paper: the same in every clone."""
     return "/".join(folder.resolve().parts[-2:])
-
-
-def _installed(name: str) -> list[metadata.Distribution]:
-    return list(metadata.distributions(name=name))[:1]

@@ -58,6 +58,5 @@ def _check_target(source: Path, target: Path) -> None:
     check_writable(target)
     if source.resolve().is_relative_to(target.resolve()) or target.resolve().is_relative_to(source.resolve()):
         raise InputError(f"Publish to a folder apart from {source}.")
-    if target.exists() and any(target.iterdir()):
-        if not (target / manifests.FILE).exists() or not manifests.is_published(target, manifests.load(target)):
-            raise InputError(f"{target} is not empty and is not a published folder, so it is not replaced.")
+    if target.exists() and any(target.iterdir()) and not manifests.is_published(target):
+        raise InputError(f"{target} is not empty and is not a published folder, so it is not replaced.")

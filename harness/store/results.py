@@ -83,23 +83,15 @@ class Results:
         fits = self.series(series, list(tables.EFFECTS))
         replicates = fits["replicate"].to_numpy()
         published = self._published(series)
-        if published is not None and published.num_rows:
-            if not np.isin(published["replicate"].to_numpy(), self._own_replicates(series)).all():
-                return None
+        if published is not None and not set(published["replicate"].to_pylist()) <= self._own_replicates(series):
+            return None
         if fits["ranef"].null_count == fits.num_rows:
             return {}
         datasets = self.series(Series(scenario), ["levels", "ranef"])
         datasets = datasets.take(pc.index_in(fits["replicate"], datasets["replicate"].combine_chunks()))
-        layouts = datasets["levels"].drop_null()
-        if len(layouts) == 0:
-            return {}
-        levels = json.loads(layouts[0].as_py())
-        ends = np.cumsum(list(levels.values()))
-        matrices = [_matrix(cells, ends[-1]) for cells in (fits["ranef"], fits["ranef_se"], datasets["ranef"])]
-        effects = {
-            factor: RandomEffects(replicates, *(matrix[:, end - count : end] for matrix in matrices))
-            for (factor, count), end in zip(levels.items(), ends, strict=True)
-        }
+        levels = [json.loads(text or "{}") for text in datasets["levels"].to_pylist()]
+        parts = [_unpack(cells, levels) for cells in (fits["ranef"], fits["ranef_se"], datasets["ranef"])]
+        effects = {factor: RandomEffects(replicates, *(part[factor] for part in parts)) for factor in parts[0]}
         return {factor: found for factor, found in effects.items() if not np.isnan(found.estimate).all()}
 
     def structure(self, scenario: str) -> list[dict[str, Any]]:
@@ -109,6 +101,7 @@ class Results:
             {"replicate": row["replicate"]}
             | {key: _with_integer_keys(value) for key, value in json.loads(row["structure"]).items()}
             for row in self.series(Series(scenario), ["structure"]).to_pylist()
+            if row["structure"] is not None
         ]
 
     def gather(self, columns: list[str], scenario: str | None = None) -> pa.Table:
@@ -159,9 +152,9 @@ class Results:
             wanted if series.method is None else pc.and_(wanted, pc.equal(table["method"], series.method))
         )
 
-    def _own_replicates(self, series: Series) -> list[int]:
+    def _own_replicates(self, series: Series) -> set[int]:
         blocks = (self.block(path, series, ["replicate"]) for path in self.block_files(series))
-        return [replicate for block in blocks for replicate in block["replicate"].to_pylist()]
+        return {replicate for block in blocks for replicate in block["replicate"].to_pylist()}
 
 
 def _check_known(name: str, known: list[str], kind: str) -> None:
@@ -174,12 +167,17 @@ def _labelled(table: pa.Table, scenario: str, method: str) -> pa.Table:
     return table.add_column(2, "method", pa.repeat(method, table.num_rows))
 
 
-def _matrix(cells: pa.ChunkedArray, width: int) -> NDArray[np.float64]:
-    matrix = np.full((len(cells), width), np.nan)
-    for row, cell in zip(matrix, cells, strict=True):
+def _unpack(cells: pa.ChunkedArray, levels: list[dict[str, int]]) -> dict[str, NDArray[np.float64]]:
+    """A matrix for each factor. A data set may have fewer levels than the others, if nobody visited a facility."""
+    factors = dict.fromkeys(factor for counts in levels for factor in counts)
+    widths = {factor: max(counts.get(factor, 0) for counts in levels) for factor in factors}
+    matrices = {factor: np.full((len(cells), width), np.nan) for factor, width in widths.items()}
+    for row, (cell, counts) in enumerate(zip(cells, levels, strict=True)):
         if cell.is_valid:
-            row[:] = np.frombuffer(cell.as_buffer(), dtype="<f4")
-    return matrix
+            values = np.frombuffer(cell.as_buffer(), dtype="<f4")
+            for factor, count in counts.items():
+                matrices[factor][row, :count], values = values[:count], values[count:]
+    return matrices
 
 
 def _with_integer_keys(value: Any) -> Any:

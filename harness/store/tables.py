@@ -13,6 +13,9 @@ from harness.store.files import DamagedFileError, check_format, write_atomically
 
 BLOCK = 50  # replicates in a file: enough to keep files few, and few enough to rewrite one every other second
 Stamp = dict[str, Any]
+# The status of a data set's row: with its true random effects, or without them, as in a published folder.
+WHOLE, PARTIAL = "whole", "partial"
+FAILURES = ("error", "crashed", "timeout")  # the statuses of fits that gave no answer of any kind
 
 NUMBERS = ("estimate", "se", "truth", "lower", "upper")
 # Random effects are most of the bytes. Each cell is the raw little-endian float32 values of all factors in turn.

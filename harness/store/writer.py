@@ -2,9 +2,10 @@
 
 import json
 import shutil
+import sys
 import time
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from itertools import count, islice
 from pathlib import Path
@@ -12,13 +13,12 @@ from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
-from filelock import FileLock, Timeout
 
 from harness.store import manifest as manifests
 from harness.store import tables
-from harness.store.files import UNFINISHED, DamagedFileError, check_writable
+from harness.store.files import UNFINISHED, DamagedFileError, locked
 from harness.store.results import Results
-from harness.store.tables import Series
+from harness.store.tables import FAILURES, PARTIAL, WHOLE, Series
 from hlik import InputError
 
 DEFAULT_SEED = 1
@@ -28,31 +28,14 @@ Say = Callable[[str], None]
 
 
 @contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    """Hold a folder for writing. The system frees the lock when its holder dies, however that happens."""
-    with suppress(DamagedFileError):
-        if (folder / manifests.FILE).is_file() and manifests.is_published(folder, manifests.load(folder)):
-            raise InputError(
-                f"{folder} holds published results, which a run never changes. "
-                f"Work on a copy: cp -r {folder} results/mine, then --results results/mine."
-            )
-    check_writable(folder)
-    folder.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(folder / ".lock")
-    try:
-        lock.acquire(blocking=False)
-    except Timeout:
-        raise InputError(
-            f"Another run is using {folder}. Wait for it to end, or choose another --results folder."
-        ) from None
-    try:
-        yield
-    finally:
-        lock.release()
+def open_store(folder: Path, seed: int | None, say: Say) -> Iterator["Store"]:
+    manifests.refuse_published(folder)
+    with locked(folder):
+        yield Store(folder, seed, say)
 
 
 class Store:
-    """The writing side of a results folder. The caller holds `locked(folder)`."""
+    """The writing side of a results folder. `open_store` makes one."""
 
     def __init__(self, folder: Path, seed: int | None, say: Say) -> None:
         self.folder = folder
@@ -69,29 +52,51 @@ class Store:
                 )
             self.manifest = manifests.new(seed or 0)
 
+    @property
+    def seed(self) -> int:
+        return self.manifest["seed"]
+
     def admit(
         self, scenarios: Mapping[str, Any], methods: Mapping[str, dict[str, Any]], refit: Collection[str]
     ) -> None:
         """Check that a run's scenarios and methods are the stored ones, enter them, and find what is already done."""
         scenarios = json.loads(json.dumps(scenarios))
+        self._scan()
         self._check_scenarios(scenarios)
         stored = self.manifest["methods"]
         changed = [name for name in methods if name in stored and stored[name]["source"] != methods[name]["source"]]
-        if stale := [name for name in changed if name not in refit]:
+        # A method that has only ever failed has nothing to lose, and its author is probably mending it.
+        useful = {series.method for series, found in self.statuses.items() if set(found.values()) - set(FAILURES)}
+        if stale := [name for name in changed if name in useful and name not in refit]:
             raise InputError(
                 f"The source of {', '.join(stale)} has changed since its fits were stored in {self.folder}. Add "
                 f"--refit {','.join(stale)} to discard them and fit again, rename the method to keep both, "
                 "or choose another --results folder."
             )
-        self._scan()
-        for name in refit:
+        for name in dict.fromkeys([*changed, *refit]):
+            if name in changed:
+                self.say(f"The source of {name} has changed.")
             self._discard(name, list(self.manifest["scenarios"] if name in changed else scenarios))
         manifests.enter(self.manifest, scenarios, methods)
         manifests.save(self.folder, self.manifest)
 
+    def log_run(self, scenarios: Iterable[str], methods: Iterable[str], replicates: int, jobs: int) -> None:
+        before = self.manifest["packages"]
+        manifests.log_run(self.manifest, scenarios, methods, replicates, jobs)
+        manifests.save(self.folder, self.manifest)
+        now = self.manifest["packages"]
+        if changes := [f"{name} {old} to {now[name]}" for name, old in before.items() if now.get(name, old) != old]:
+            self.say(f"Versions have changed since the last run here: {', '.join(changes)}. The manifest keeps both.")
+
+    def forget(self, wanted: Iterable[Series], replicates: int, statuses: Collection[str]) -> None:
+        """Count such fits as missing. Their rows stay until new ones replace them."""
+        for series in wanted:
+            found = self.statuses[series].items()
+            self.statuses[series] = {r: status for r, status in found if r > replicates or status not in statuses}
+
     def add(self, series: Series, row: dict[str, Any]) -> None:
         self._waiting[series, series.block(row["replicate"])].append(row)
-        self.statuses[series][row["replicate"]] = row.get("status", "")
+        self.statuses[series][row["replicate"]] = _status(row)
 
     def flush_if_due(self) -> None:
         if time.monotonic() - self._flushed > FLUSH_SECONDS or sum(map(len, self._waiting.values())) > FLUSH_ROWS:
@@ -109,7 +114,7 @@ class Store:
                 except DamagedFileError as damage:
                     self._set_aside(damage)
                     others = {r: status for r, status in self.statuses[series].items() if series.block(r) != block}
-                    self.statuses[series] = others | {row["replicate"]: row.get("status", "") for row in rows}
+                    self.statuses[series] = others | {row["replicate"]: _status(row) for row in rows}
             tables.write(path, tables.latest(parts), manifests.stamp(self.manifest, series))
             del self._waiting[series, block]
         self._flushed = time.monotonic()
@@ -137,7 +142,8 @@ class Store:
     def _check_scenarios(self, scenarios: Mapping[str, Any]) -> None:
         for name, definition in scenarios.items():
             stored = self.manifest["scenarios"].get(name, definition)
-            if changes := list(islice(manifests.differences(stored, definition), 4)):
+            changes = list(islice(manifests.differences(stored, definition), 4))
+            if changes and any(series.scenario == name for series in self.statuses):
                 raise InputError(
                     f"The definition of scenario {name} has changed since it was stored in {self.folder}: "
                     f"{'; '.join(changes)}. Change it back, give it a new name, or choose another --results folder."
@@ -161,7 +167,7 @@ class Store:
                 ]
                 for row in compact.select(wanted).to_pylist():
                     series = Series(row["scenario"], row.get("method"))
-                    self.statuses[series][row["replicate"]] = row.get("status", "published")
+                    self.statuses[series][row["replicate"]] = _status(row)
         for path in tables.blocks_in(self.folder):
             series = Series(*path.relative_to(self.folder).parts[1:-1])
             try:
@@ -169,7 +175,10 @@ class Store:
             except DamagedFileError as damage:
                 self._set_aside(damage)
                 continue
-            statuses = [""] * table.num_rows if series.method is None else table["status"].to_pylist()
+            if series.method is None:
+                statuses = [WHOLE if valid else PARTIAL for valid in table["ranef"].is_valid().to_pylist()]
+            else:
+                statuses = list(map(sys.intern, table["status"].to_pylist()))
             self.statuses[series].update(zip(table["replicate"].to_pylist(), statuses, strict=True))
 
     def _discard(self, method: str, scenarios: list[str]) -> None:
@@ -192,3 +201,7 @@ class Store:
         place.parent.mkdir(exist_ok=True)
         damage.path.rename(place)
         self.say(f"{damage.path} is damaged ({damage.reason}). It is set aside as {place}, to be recomputed.")
+
+
+def _status(row: Mapping[str, Any]) -> str:
+    return sys.intern(row["status"]) if "status" in row else WHOLE if row.get("ranef") else PARTIAL
