@@ -1,0 +1,292 @@
+"""Compiled passes that integrate each group's effect by adaptive Gauss-Hermite quadrature.
+
+A group's nodes are uₖ = μ + s xₖ, where μ is the mode of its effect and s = D^(−1/2). Arrays have one row per cell, per
+group or per touched level, and one column per node. The last column is μ itself, which has no weight in the rule.
+E and Cov are over the posterior weights π of the nodes.
+
+The score of the log-integral by a cell's offset is E rᵢ, and minus its Hessian is E[diag W] − Cov(r). That difference
+cancels badly in a well-informed group. So the nodes are made to follow the offsets, by bᵢ = Wᵢ(μ) / D, which changes no
+exact integral. With ρ = Σ rᵢ − τu and t = r − bρ,
+
+    score = E t,    −Hessian = (I − b1ᵀ) diag(E W) (I − 1bᵀ) + τ bbᵀ − Cov(t).
+
+With one node these are the Laplace formulas. Below, B, C and d are the sums by level of b, E W and t − E t.
+"""
+
+import numpy as np
+
+from hlik.core.layout import Indices
+from hlik.core.rowops import add_product, add_scaled, clear, combine, dot, multiply
+from hlik.core.simd import exp, kernel, log
+from hlik.families.base import LOGLIK, SCORE, WEIGHT, WEIGHT_SLOPE
+from hlik.model import Floats
+
+ONE, X, X_SQUARED, LOG_WEIGHT = range(4)  # the rows of a rule
+
+
+def hermite_rule(nodes: int) -> Floats:
+    """∫ f(x) dx ≈ √(2π) Σ exp(LOG_WEIGHTₖ) f(xₖ), exactly so when f is a low polynomial times the normal density."""
+    x, weights = np.polynomial.hermite_e.hermegauss(nodes)
+    log_weights = np.log(weights / weights.sum()) + x**2 / 2
+    x = np.append(x, 0.0)
+    return np.array([np.ones_like(x), x, x**2, np.append(log_weights, -1e3)])
+
+
+@kernel
+def improve_centres(
+    starts: Indices, terms: Floats, tau: float, reach: float, low: Floats, high: Floats, centre: Floats, spread: Floats
+) -> float:
+    """A Newton step toward each group's mode, or a bisection if it leaves the bracket. Returns the longest, in SDs."""
+    longest = 0.0
+    for j in range(len(centre)):
+        slope, D, D_slope = -tau * centre[j], tau, 0.0
+        for i in range(starts[j], starts[j + 1]):
+            slope += terms[SCORE, i]
+            D += terms[WEIGHT, i]
+            D_slope += terms[WEIGHT_SLOPE, i]
+        low[j] = centre[j] if slope > 0 else low[j]
+        high[j] = centre[j] if slope < 0 else high[j]
+        step = min(max(slope / abs(D), -reach), reach)
+        if step * step * abs(D) > 1e-12 and not low[j] < centre[j] + step < high[j]:
+            step = 0.5 * (low[j] + high[j]) - centre[j]
+        centre[j] += step
+        spread[j] = 1.0 / np.sqrt(D + D_slope * step)
+        longest = max(longest, step * step * abs(D))
+    return np.sqrt(longest)
+
+
+@kernel
+def place(
+    starts: Indices, levels: Indices, base: Floats, v: Floats, centre: Floats, spread: Floats, rule: Floats
+) -> Floats:
+    """η of each cell at each node."""
+    eta = np.empty((len(levels), rule.shape[1]))
+    for j in range(len(centre)):
+        for i in range(starts[j], starts[j + 1]):
+            middle = base[i] + centre[j]
+            for f in range(levels.shape[1]):
+                middle += v[levels[i, f]]
+            combine(eta, i, middle, rule, ONE, spread[j], rule, X)
+    return eta
+
+
+@kernel
+def add_by_cell(of_rows: Floats, cell_of_row: Indices, of_cells: Floats) -> None:
+    for term in range(len(of_rows)):
+        source, target = of_rows[term], of_cells[term]
+        for i in range(len(cell_of_row)):
+            add_scaled(target, cell_of_row[i], 1.0, source, i)
+
+
+@kernel
+def weigh(
+    starts: Indices, terms: Floats, tau: float, centre: Floats, spread: Floats, rule: Floats
+) -> tuple[Floats, float]:
+    """The posterior weights π, and the sum of the groups' log-integrals."""
+    loglik, last = terms[LOGLIK], rule.shape[1] - 1
+    pi = np.empty((len(centre), rule.shape[1]))
+    total = 0.0
+    for j in range(len(centre)):
+        at_centre = 0.0  # the integrand is largest there, so dividing by it prevents overflow
+        for i in range(starts[j], starts[j + 1]):
+            at_centre += loglik[i, last]
+        total += at_centre - 0.5 * tau * centre[j] ** 2
+        combine(pi, j, -tau * centre[j] * spread[j], rule, X, -0.5 * tau * spread[j] ** 2, rule, X_SQUARED)
+        add_scaled(pi, j, 1.0, rule, LOG_WEIGHT)
+        add_scaled(pi, j, -at_centre, rule, ONE)
+        for i in range(starts[j], starts[j + 1]):
+            add_scaled(pi, j, 1.0, loglik, i)
+    flat = pi.ravel()
+    for i in range(len(flat)):
+        flat[i] = exp(flat[i])
+    mass = np.empty(len(centre))
+    for j in range(len(centre)):
+        mass[j] = dot(pi, j, rule, ONE)
+    for j in range(len(centre)):
+        combine(pi, j, 1.0 / mass[j], pi, j, 0.0, rule, ONE)
+    for j in range(len(centre)):
+        total += log(mass[j] * spread[j] * np.sqrt(tau)) + 0.0 * mass[j] * spread[j]  # the last term carries a NaN
+    return pi, total
+
+
+@kernel
+def moments(
+    starts: Indices,
+    levels: Indices,
+    touch_starts: Indices,
+    touched: Indices,
+    terms: Floats,
+    pi: Floats,
+    tau: float,
+    centre: Floats,
+    spread: Floats,
+    rule: Floats,
+    score: Floats,
+) -> tuple[Indices, Floats, Floats, Floats, Floats, Floats, Floats]:
+    """Add E t to `score`, by level. Returns each cell's places among the touched levels, ρ, E W, τ + Σ E W, B, C and d."""
+    r, W, last = terms[SCORE], terms[WEIGHT], rule.shape[1] - 1
+    slots, slot_of_level = np.empty_like(levels), np.zeros(len(score), dtype=np.uint32)
+    rho, mean_W, mean_D = np.empty_like(pi), np.zeros(len(levels)), np.zeros(len(centre))
+    B, C, d = np.zeros(len(touched)), np.zeros(len(touched)), np.zeros((len(touched), rule.shape[1]))
+    for j in range(len(centre)):
+        for s in range(touch_starts[j], touch_starts[j + 1]):
+            slot_of_level[touched[s]] = s
+        combine(rho, j, -tau * centre[j], rule, ONE, -tau * spread[j], rule, X)
+        mean_D[j] = tau
+        for i in range(starts[j], starts[j + 1]):
+            add_scaled(rho, j, 1.0, r, i)
+            mean_W[i] = dot(pi, j, W, i)
+            mean_D[j] += mean_W[i]
+            for f in range(levels.shape[1]):
+                slot = slot_of_level[levels[i, f]]
+                slots[i, f] = slot
+                B[slot] += W[i, last] * spread[j] ** 2
+                C[slot] += mean_W[i]
+                add_scaled(d, slot, 1.0, r, i)
+    for j in range(len(centre)):
+        for s in range(touch_starts[j], touch_starts[j + 1]):
+            add_scaled(d, s, -B[s], rho, j)
+            mean = dot(pi, j, d, s)
+            score[touched[s]] += mean
+            add_scaled(d, s, -mean, rule, ONE)
+    return slots, rho, mean_W, mean_D, B, C, d
+
+
+@kernel
+def add_curvature(
+    levels: Indices,
+    touch_starts: Indices,
+    touched: Indices,
+    pi: Floats,
+    mean_W: Floats,
+    mean_D: Floats,
+    B: Floats,
+    C: Floats,
+    d: Floats,
+    S: Floats,
+) -> None:
+    """Add minus the Hessian, by level: Aᵀ diag(E W) A − CBᵀ − BCᵀ + (τ + Σ E W) BBᵀ − E[ddᵀ]."""
+    for i in range(len(levels)):
+        for f in range(levels.shape[1]):
+            for g in range(levels.shape[1]):
+                S[levels[i, f], levels[i, g]] += mean_W[i]
+    weighted = np.empty((1, pi.shape[1]))
+    for j in range(len(pi)):
+        for s in range(touch_starts[j], touch_starts[j + 1]):
+            multiply(weighted, 0, pi, j, d, s)
+            for t in range(touch_starts[j], touch_starts[j + 1]):
+                S[touched[s], touched[t]] += (mean_D[j] * B[s] - C[s]) * B[t] - B[s] * C[t] - dot(weighted, 0, d, t)
+
+
+@kernel
+def reverse(
+    starts: Indices,
+    levels: Indices,
+    touch_starts: Indices,
+    touched: Indices,
+    terms: Floats,
+    pi: Floats,
+    tau: float,
+    centre: Floats,
+    spread: Floats,
+    rule: Floats,
+    slots: Indices,
+    rho: Floats,
+    mean_D: Floats,
+    B: Floats,
+    C: Floats,
+    d: Floats,
+    P: Floats,
+    z: Floats,
+    by_v: Floats,
+) -> tuple[Floats, Floats, float]:
+    """Differentiate T = Σ log-integrals − ½ tr(P · curvature) + zᵀscore, in reverse, the nodes' movement included.
+
+    Returns the derivatives of T by each cell's ℓ, −r and W at each node, by each cell's offset, and by τ. The second
+    are also added to `by_v`, by level. A name `by_q` is ∂T/∂q.
+    """
+    r, W, W_slope, last = terms[SCORE], terms[WEIGHT], terms[WEIGHT_SLOPE], rule.shape[1] - 1
+    by_terms, by_base, by_tau = np.empty((3, len(levels), last + 1)), np.empty(len(levels)), 0.0
+    by_loglik, by_minus_r, by_W = by_terms[0], by_terms[1], by_terms[2]
+    h, PB, by_B = np.empty_like(d), np.empty_like(B), np.empty_like(B)  # π ⊙ h is ∂T/∂t, by level
+    work = np.empty((6, last + 1))
+    payoff, Bh, pi_rho, by_log_weight, by_node, scratch = 0, 1, 2, 3, 4, 5
+    for j in range(len(centre)):
+        mu, s = centre[j], spread[j]
+
+        # Through the score and the curvature, with π held. `payoff` is what each node adds to T.
+        clear(work, payoff)
+        clear(work, Bh)
+        multiply(work, pi_rho, pi, j, rho, j)
+        BPB, by_log_D = 0.0, -0.5
+        for a in range(touch_starts[j], touch_starts[j + 1]):
+            clear(work, scratch)
+            PB_a, PC_a = 0.0, 0.0
+            for b in range(touch_starts[j], touch_starts[j + 1]):
+                entry = P[touched[a], touched[b]]
+                PB_a += entry * B[b]
+                PC_a += entry * C[b]
+                add_scaled(work, scratch, entry, d, b)
+            combine(h, a, 1.0, work, scratch, z[touched[a]], rule, ONE)
+            combine(work, scratch, 0.5, work, scratch, z[touched[a]], rule, ONE)
+            add_product(work, payoff, work, scratch, d, a)
+            add_scaled(work, Bh, B[a], h, a)
+            PB[a], by_B[a] = PB_a, PC_a - mean_D[j] * PB_a - dot(work, pi_rho, h, a)
+            BPB += B[a] * PB_a
+            by_log_D -= by_B[a] * B[a]
+        multiply(work, Bh, work, Bh, pi, j)
+        for i in range(starts[j], starts[j + 1]):
+            leverage = BPB  # (aᵢ − B)ᵀ P (aᵢ − B)
+            clear(work, scratch)
+            for f in range(levels.shape[1]):
+                leverage -= 2.0 * PB[slots[i, f]]
+                add_scaled(work, scratch, -1.0, h, slots[i, f])
+                for g in range(levels.shape[1]):
+                    leverage += P[levels[i, f], levels[i, g]]
+            add_scaled(work, payoff, -0.5 * leverage, W, i)
+            multiply(by_minus_r, i, work, scratch, pi, j)
+            add_scaled(by_minus_r, i, 1.0, work, Bh)
+            combine(by_W, i, -0.5 * leverage, pi, j, 0.0, rule, ONE)
+
+        # Through π, then to each node's η and position.
+        multiply(work, payoff, work, payoff, pi, j)
+        combine(work, by_log_weight, 1.0, work, payoff, 1.0 - dot(work, payoff, rule, ONE), pi, j)
+        combine(work, by_node, tau, work, Bh, -tau * mu, work, by_log_weight)
+        mean_x, mean_x_squared = dot(work, by_log_weight, rule, X), dot(work, by_log_weight, rule, X_SQUARED)
+        for i in range(starts[j], starts[j + 1]):
+            combine(by_loglik, i, 1.0, work, by_log_weight, 0.0, rule, ONE)
+            multiply(work, scratch, work, by_log_weight, r, i)
+            add_product(work, scratch, by_minus_r, i, W, i)
+            add_product(work, scratch, by_W, i, W_slope, i)
+            add_scaled(work, by_node, 1.0, work, scratch)
+            by_base[i] = dot(work, scratch, rule, ONE)
+        by_mu = dot(work, by_node, rule, ONE) - tau * s * mean_x
+        by_log_D -= 0.5 * s * (dot(work, by_node, rule, X) - tau * s * mean_x_squared)
+        by_tau += 0.5 * (1.0 / tau - mu * mu - s * s * mean_x_squared - BPB) - mu * s * mean_x
+        by_tau += mu * dot(work, Bh, rule, ONE) + s * (dot(work, Bh, rule, X) + s * by_log_D)
+
+        # Through D and b, which depend on W at the centre, and last through the equation that μ solves.
+        for i in range(starts[j], starts[j + 1]):
+            total = by_log_D
+            for f in range(levels.shape[1]):
+                total += by_B[slots[i, f]]
+            by_W[i, last] = total * s * s
+            by_mu += by_W[i, last] * W_slope[i, last]
+        by_r = by_mu * s * s
+        by_tau -= by_r * mu
+        for i in range(starts[j], starts[j + 1]):
+            by_minus_r[i, last] = -by_r
+            by_base[i] += by_W[i, last] * W_slope[i, last] - by_r * W[i, last]
+            for f in range(levels.shape[1]):
+                by_v[levels[i, f]] += by_base[i]
+    return by_terms, by_base, by_tau
+
+
+@kernel
+def pull_back(by_terms: Floats, cell_of_row: Indices, terms: Floats, by_base: Floats) -> None:
+    """Each row's share of its cell's derivative: the η-derivatives of ℓ, −r and W are r, W and W′."""
+    by_base[:] = 0.0
+    for term in range(3):
+        weights, slopes = by_terms[term], terms[term + 1]
+        for i in range(len(by_base)):
+            by_base[i] += dot(weights, cell_of_row[i], slopes, i)

@@ -1,0 +1,146 @@
+"""Vector operations on single rows of C-ordered float64 matrices, for use inside compiled loops.
+
+Our rows are short: a model's columns, or a quadrature rule's nodes. A compiler's own vector loop is built for long
+arrays, and at these lengths it spends its time on overlap checks and a scalar remainder. These emit the vector
+instructions directly. A row is given as (matrix, index); the first matrix sets the length, and nothing is checked.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+WIDEST = 8
+FLAGS = ("contract", "reassoc", "nsz")
+
+
+class _Rows:
+    """Emits the code that walks along rows in pieces of 8, then 4, 2 and 1 numbers."""
+
+    def __init__(self, context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        self.builder = builder
+        self.operands: list[Any] = []  # a pointer for each (matrix, index), and each scalar as it is
+        self.length: Any = None
+        pairs = iter(zip(signature.args, arguments, strict=True))
+        for kind, value in pairs:
+            if not isinstance(kind, types.Array):
+                self.operands.append(context.cast(builder, value, kind, types.float64))
+                continue
+            matrix = context.make_array(kind)(context, builder, value)
+            width = builder.extract_value(matrix.shape, 1)
+            index_kind, index = next(pairs)
+            index = context.cast(builder, index, index_kind, types.intp)
+            self.operands.append(builder.gep(matrix.data, [builder.mul(index, width)]))
+            self.length = width if self.length is None else self.length
+
+    def walk(self, piece: Callable[[Any, int], None]) -> None:
+        builder, number = self.builder, self.length.type
+        whole = builder.and_(self.length, number(-WIDEST))
+        with cgutils.for_range_slice(builder, number(0), whole, number(WIDEST)) as (at, _):
+            piece(at, WIDEST)
+        for width in (4, 2, 1):
+            with builder.if_then(builder.icmp_signed("!=", builder.and_(self.length, number(width)), number(0))):
+                piece(builder.and_(self.length, number(-2 * width)), width)
+
+    def address(self, row: Any, at: Any, width: int) -> Any:
+        return self.builder.bitcast(self.builder.gep(row, [at]), ir.VectorType(ir.DoubleType(), width).as_pointer())
+
+    def load(self, operand: Any, at: Any, width: int) -> Any:
+        if operand.type != ir.DoubleType():
+            return self.builder.load(self.address(operand, at, width), align=8)
+        vector = ir.Constant(ir.VectorType(operand.type, width), None)
+        for lane in range(width):
+            vector = self.builder.insert_element(vector, operand, ir.IntType(32)(lane))
+        return vector
+
+    def sum_of_products(self, operands: list[Any], at: Any, width: int) -> Any:
+        total = ir.Constant(ir.VectorType(ir.DoubleType(), width), None)
+        for left, right in zip(operands[::2], operands[1::2], strict=True):
+            product = self.builder.fmul(self.load(left, at, width), self.load(right, at, width), flags=FLAGS)
+            total = self.builder.fadd(total, product, flags=FLAGS)
+        return total
+
+
+def _assignment(*kinds: Any, add: bool = False) -> Any:
+    """The first row becomes, or grows by, a·b + c·d + ..., from the other operands in pairs."""
+
+    def generate(*call: Any) -> None:
+        rows = _Rows(*call)
+        target, *operands = rows.operands
+
+        def piece(at: Any, width: int) -> None:
+            value = rows.sum_of_products(operands, at, width)
+            if add:
+                value = rows.builder.fadd(rows.load(target, at, width), value, flags=FLAGS)
+            rows.builder.store(value, rows.address(target, at, width), align=8)
+
+        rows.walk(piece)
+
+    return (types.void(*kinds), generate) if _contiguous(kinds) else None
+
+
+def _contiguous(kinds: tuple[Any, ...]) -> bool:
+    arrays = [kind for kind in kinds if isinstance(kind, types.Array)]
+    return all((kind.dtype, kind.ndim, kind.layout) == (types.float64, 2, "C") for kind in arrays)
+
+
+@intrinsic
+def clear(_context: Any, out: Any, o: Any) -> Any:
+    """out[o] = 0"""
+    return _assignment(out, o)
+
+
+@intrinsic
+def add_scaled(_context: Any, out: Any, o: Any, a: Any, x: Any, i: Any) -> Any:
+    """out[o] += a · x[i]"""
+    return _assignment(out, o, a, x, i, add=True)
+
+
+@intrinsic
+def combine(_context: Any, out: Any, o: Any, a: Any, x: Any, i: Any, b: Any, y: Any, j: Any) -> Any:
+    """out[o] = a · x[i] + b · y[j]"""
+    return _assignment(out, o, a, x, i, b, y, j)
+
+
+@intrinsic
+def multiply(_context: Any, out: Any, o: Any, x: Any, i: Any, y: Any, j: Any) -> Any:
+    """out[o] = x[i] ⊙ y[j]"""
+    return _assignment(out, o, x, i, y, j)
+
+
+@intrinsic
+def add_product(_context: Any, out: Any, o: Any, x: Any, i: Any, y: Any, j: Any) -> Any:
+    """out[o] += x[i] ⊙ y[j]"""
+    return _assignment(out, o, x, i, y, j, add=True)
+
+
+@intrinsic
+def dot(_context: Any, x: Any, i: Any, y: Any, j: Any) -> Any:
+    """x[i] · y[j]"""
+
+    def generate(*call: Any) -> Any:
+        rows = _Rows(*call)
+        builder = rows.builder
+        sums = {
+            width: cgutils.alloca_once_value(builder, ir.Constant(ir.VectorType(ir.DoubleType(), width), None))
+            for width in (WIDEST, 4, 2, 1)
+        }
+
+        def piece(at: Any, width: int) -> None:
+            total = builder.fadd(builder.load(sums[width]), rows.sum_of_products(rows.operands, at, width), flags=FLAGS)
+            builder.store(total, sums[width])
+
+        rows.walk(piece)
+        total = builder.load(sums[WIDEST])
+        for width in (4, 2, 1):  # fold in half, and take up the piece of that width
+            low, high = (
+                builder.shuffle_vector(total, total, ir.Constant(ir.VectorType(ir.IntType(32), width), list(lanes)))
+                for lanes in (range(width), range(width, 2 * width))
+            )
+            total = builder.fadd(builder.fadd(low, high), builder.load(sums[width]))
+        return builder.extract_element(total, ir.IntType(32)(0))
+
+    return (types.float64(x, i, y, j), generate) if _contiguous((x, y)) else None

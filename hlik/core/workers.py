@@ -1,0 +1,72 @@
+"""Threads that share a pass over blocks of rows."""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from threading import Event
+from typing import TypeVar
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from hlik.model import Floats
+
+Item = TypeVar("Item")
+
+
+class Workers:
+    """Runs passes on `threads` threads. The compiled loops and BLAS release the interpreter's lock."""
+
+    def __init__(self, pool: ThreadPoolExecutor, threads: int, on_pass: Callable[[], None]) -> None:
+        self._pool = pool
+        self._threads = threads
+        self._on_pass = on_pass
+        self.stopped = Event()
+
+    def sweep(self, task: Callable[..., None], items: Sequence[Item], *shapes: int | tuple[int, ...]) -> list[Floats]:
+        """Call `task(item, *sums)` for every item, and return the sums: arrays of the given shapes, from zero.
+
+        Each thread has its own sums and a fixed share of the items, so a given thread count always gives the same bits.
+        """
+        self._on_pass()
+        lanes = min(self._threads, len(items))
+        others = [self._pool.submit(self._run, task, items[lane::lanes], shapes) for lane in range(1, lanes)]
+        sums = self._run(task, items[::lanes], shapes)
+        for other in others:
+            for total, part in zip(sums, other.result(), strict=True):
+                total += part
+        return sums
+
+    def _run(
+        self, task: Callable[..., None], items: Sequence[Item], shapes: Sequence[int | tuple[int, ...]]
+    ) -> list[Floats]:
+        sums = [np.zeros(shape) for shape in shapes]
+        for item in items:
+            if self.stopped.is_set():
+                break
+            task(item, *sums)
+        return sums
+
+
+@contextmanager
+def start_workers(threads: int, on_pass: Callable[[], None]) -> Iterator[Workers]:
+    """Workers for one fit. BLAS is held to one thread meanwhile, since each worker calls it.
+
+    Trial points of a line search may overflow, and the searches test for that, so NumPy's warnings are off.
+    """
+    with (
+        _blas().limit(limits=1, user_api="blas"),
+        np.errstate(all="ignore"),
+        ThreadPoolExecutor(threads, initializer=np.seterr, initargs=("ignore",)) as pool,
+    ):
+        workers = Workers(pool, threads, on_pass)
+        try:
+            yield workers
+        finally:
+            workers.stopped.set()  # after Ctrl-C, the other threads end with their current block
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController()

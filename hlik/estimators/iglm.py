@@ -1,0 +1,84 @@
+"""Interconnected GLMs: an augmented GLM for the effects, in turn with a gamma GLM for each variance.
+
+In the augmented GLM each random effect is also a pseudo-row, with leverage hⱼ = τ (H⁻¹)ⱼⱼ. The gamma GLM regresses
+uⱼ² / (1 − hⱼ) on a constant, with weights (1 − hⱼ) / 2, and so answers σ² = Σ uⱼ² / Σ (1 − hⱼ).
+
+Plain alternation converges linearly, and crawls near σ = 0. So the gamma GLM's score, which is zero exactly at the
+fixed point, is handed to the quasi-Newton search in place of a gradient.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from hlik.core.laplace import Uncertainty
+from hlik.core.rows import Parameters
+from hlik.estimators.criteria import Evaluation, marginal_laplace
+from hlik.estimators.optimize import LOOSE, TIGHT, climb
+from hlik.estimators.outcome import Outcome, effects_at, share_effects
+from hlik.estimators.problem import Problem
+from hlik.estimators.stages import Stages
+from hlik.estimators.surface import Free, Surface, block_diagonal
+from hlik.model import Floats
+
+SETTLED = 1e-4  # one more alternation may change a variance by this share at most
+CLOSE = 1e-10
+
+
+def iglm(problem: Problem, stages: Stages) -> Outcome:
+    """The coefficients are those of the joint mode."""
+
+    def augmented_glm(at: Parameters, tolerance: float) -> Uncertainty:
+        problem.joint_mode.find(problem.offset, at.variances, at.dispersion, tolerance)
+        return Uncertainty(problem.joint_mode, over_coef=True)
+
+    return _alternate(problem, stages, augmented_glm)
+
+
+def iglm1(problem: Problem, stages: Stages) -> Outcome:
+    """The coefficients solve ∂p_u(h)/∂β = 0."""
+    joint, start = problem.joint_mode, problem.start
+    joint.find(problem.offset, start.variances, start.dispersion, LOOSE)
+    share_effects(problem)
+    information = np.linalg.inv(Uncertainty(joint, over_coef=True).of_coef)
+
+    def corrected_glm(at: Parameters, tolerance: float) -> Uncertainty:
+        nonlocal information
+        surface = Surface(problem, marginal_laplace(problem), Free.COEF, at._replace(coef=joint.coef))
+        point, information = climb(surface, surface(surface.start, tolerance), information, close=tolerance)
+        return effects_at(problem, point.parameters)
+
+    return _alternate(problem, stages, corrected_glm)
+
+
+def _alternate(problem: Problem, stages: Stages, fit_effects: Callable[[Parameters, float], Uncertainty]) -> Outcome:
+    stages.begin("variances and coefficients")
+
+    def gamma_score(at: Parameters, tolerance: float) -> Evaluation:
+        squares, weights = _gamma_glm(problem, fit_effects(at, tolerance))
+        score = 0.5 * (squares / at.variances - weights) / at.variances
+        return Evaluation(np.nan, score, 0.0, np.zeros_like(at.coef), problem.joint_mode.coef)
+
+    surface = Surface(problem, gamma_score, Free.VARIANCES, problem.start)
+    coordinates = surface.coordinates
+    point, _ = climb(
+        surface, surface(surface.start, LOOSE), np.diag(coordinates.expected_information(problem.start)), CLOSE
+    )
+
+    stages.begin("standard errors")
+    at, uncertainty = point.parameters, fit_effects(point.parameters, TIGHT)
+    squares, weights = _gamma_glm(problem, uncertainty)
+    change, at_zero = squares / weights / at.variances - 1.0, point.x <= coordinates.lower
+    converged = bool(np.all(np.where(at_zero, point.gradient <= 0, np.abs(change) < SETTLED)))
+    # Var(log σ²) = 2 / Σ (1 − hⱼ), moved to the search's coordinate.
+    variances = np.where(at_zero, 0.0, 2.0 / weights * (at.variances / (at.variances + coordinates.noise)) ** 2)
+    covariance = block_diagonal(np.diag(variances), uncertainty.of_coef)
+    share_effects(problem)
+    return Outcome(at, covariance, marginal_laplace(problem)(at, TIGHT).value, "laplace", converged)
+
+
+def _gamma_glm(problem: Problem, uncertainty: Uncertainty) -> tuple[Floats, Floats]:
+    """Σ uⱼ² and Σ (1 − hⱼ), by factor."""
+    mode, by_factor = problem.joint_mode, problem.rows.sum_by_factor
+    of_groups, of_levels = mode.tau * uncertainty.of_groups(), mode.prior[mode.columns :] * uncertainty.of_levels
+    return by_factor(mode.u @ mode.u, mode.v**2), by_factor((1.0 - of_groups).sum(), 1.0 - of_levels)

@@ -1,0 +1,43 @@
+"""The clock of a fit: seconds by stage, and a line of progress on standard error."""
+
+import sys
+from time import perf_counter
+
+QUIET_SECONDS = 2.0  # with progress=None, a shorter fit shows nothing
+REDRAW_SECONDS, PLAIN_SECONDS = 0.2, 10.0
+
+
+class Stages:
+    def __init__(self, method: str, progress: bool | None) -> None:
+        self.timings: dict[str, float] = {}
+        self.passes = 0
+        self._method = method
+        self._redraws = (sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules
+        self._stage = "setup"
+        self._began = self._stage_began = perf_counter()
+        self._shown = False
+        delay = {True: 0.0, False: float("inf"), None: QUIET_SECONDS if self._redraws else float("inf")}[progress]
+        self._show_from = self._next_line = self._began + delay
+
+    def begin(self, stage: str) -> None:
+        """End the current stage. A stage that is entered again goes on adding up."""
+        now = perf_counter()
+        self.timings[self._stage] = self.timings.get(self._stage, 0.0) + now - self._stage_began
+        self._stage, self._stage_began, self._next_line = stage, now, self._show_from
+
+    def count_pass(self) -> None:
+        self.passes += 1
+        if (now := perf_counter()) >= self._next_line:
+            line = f"hlik {self._method}: {self._stage}, pass {self.passes} over the data, {now - self._began:.0f} s"
+            print(
+                f"\r{line:<78}" if self._redraws else line,
+                end="" if self._redraws else "\n",
+                file=sys.stderr,
+                flush=True,
+            )
+            self._next_line, self._shown = now + (REDRAW_SECONDS if self._redraws else PLAIN_SECONDS), True
+
+    def finish(self) -> None:
+        self.begin("")
+        if self._shown and self._redraws:
+            print(f"\r{'':78}\r", end="", file=sys.stderr, flush=True)

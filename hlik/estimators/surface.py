@@ -1,0 +1,101 @@
+"""A criterion in the coordinates that the optimizer walks in."""
+
+from enum import Flag, auto
+from typing import NamedTuple
+
+import numpy as np
+
+from hlik.core.rows import Parameters
+from hlik.estimators.criteria import Criterion
+from hlik.estimators.problem import Problem
+from hlik.model import Floats
+
+FLOOR = 1e-8  # a variance of this many `noise` units stands for zero, and keeps τ finite
+CEILING = 1e8  # in units of a moderate variance
+LONGEST_STEP = 1.5  # in the coordinate of a variance or the dispersion
+
+
+class Free(Flag):
+    VARIANCES = auto()  # and the dispersion
+    COEF = auto()
+    ALL = VARIANCES | COEF
+
+
+class Point(NamedTuple):
+    x: Floats
+    value: float
+    gradient: Floats
+    parameters: Parameters
+
+
+class Coordinates:
+    """x = (log(1 + σ²/noise) for each factor, log φ if there is one, β), cut down to what is free.
+
+    `noise` is about the sampling variance of one level's mean. Well above it the coordinate is log σ², in which the
+    likelihood is nearly quadratic. Near zero it is σ², whose gradient, unlike that in σ, tells whether zero is the optimum.
+    """
+
+    def __init__(self, problem: Problem, free: Free) -> None:
+        scales, family = problem.scales, problem.rows.family
+        self.free = free
+        self._sizes, self._scales = problem.rows.sizes, scales
+        self._level_information = scales.row_information * len(problem.model.y) / self._sizes
+        self.noise = np.minimum(1.0 / self._level_information, scales.variance)
+        self.factors = factors = len(self.noise)
+        self.dispersions = factors + family.has_dispersion  # how many coordinates come before β
+        columns = problem.X.shape[1]
+        self._chosen = np.repeat(
+            [Free.VARIANCES in free, family.has_dispersion and Free.VARIANCES in free, Free.COEF in free],
+            [factors, 1, columns],
+        )
+        self.lower = self.pick(np.full(factors, np.log1p(FLOOR)), -np.inf, np.full(columns, -np.inf))
+        self.upper = self.pick(
+            np.log(CEILING * scales.variance / self.noise), np.log(family.largest_dispersion), np.full(columns, np.inf)
+        )
+        self.longest = self.pick(np.full(factors, LONGEST_STEP), LONGEST_STEP, np.full(columns, 2 * problem.rows.reach))
+
+    def pick(self, variances: Floats, dispersion: float, coef: Floats) -> Floats:
+        return np.concatenate([variances, [dispersion], coef])[self._chosen]
+
+    def of(self, at: Parameters) -> Floats:
+        return np.clip(
+            self.pick(np.log1p(at.variances / self.noise), np.log(at.dispersion), at.coef), self.lower, self.upper
+        )
+
+    def parameters(self, x: Floats, held: Parameters) -> Parameters:
+        if Free.VARIANCES not in self.free:
+            return Parameters(held.variances, held.dispersion, x)
+        dispersion = float(np.exp(x[self.factors])) if self.dispersions > self.factors else 1.0
+        coef = x[self.dispersions :] if Free.COEF in self.free else held.coef
+        return Parameters(self.noise * np.expm1(x[: self.factors]), dispersion, coef)
+
+    def expected_information(self, at: Parameters) -> Floats:
+        """The diagonal for the variances and dispersion, if the design were balanced and the outcome normal."""
+        share = self._level_information * (at.variances + self.noise) / (1.0 + self._level_information * at.variances)
+        return np.append(0.5 * self._sizes * share**2, self._scales.dispersion_information)[: self.dispersions]
+
+
+class Surface:
+    """`criterion` as a function of x, with all else held at `start`."""
+
+    def __init__(self, problem: Problem, criterion: Criterion, free: Free, start: Parameters) -> None:
+        self.coordinates = Coordinates(problem, free)
+        self.start = self.coordinates.of(start)
+        self._criterion, self._held = criterion, start
+
+    def __call__(self, x: Floats, tolerance: float) -> Point:
+        coordinates = self.coordinates
+        at = coordinates.parameters(x, self._held)
+        found = self._criterion(at, tolerance)
+        gradient = coordinates.pick(
+            found.by_variance * (at.variances + coordinates.noise), found.by_log_dispersion, found.by_coef
+        )
+        return Point(x, found.value, gradient, at._replace(coef=found.coef))
+
+
+def block_diagonal(of_variances: Floats, of_coef: Floats) -> Floats:
+    """A matrix for `Free.ALL`, from one for each part."""
+    first_coef = len(of_variances)
+    whole = np.zeros((first_coef + len(of_coef),) * 2)
+    whole[:first_coef, :first_coef], whole[first_coef:, first_coef:] = of_variances, of_coef
+    return whole
