@@ -13,6 +13,10 @@ class Plate:
     title: str
     caption: str
 
+    def on_page(self, page: int) -> "Plate":
+        """The plate of a figure's further page, counted from 0."""
+        return Plate(f"{self.name}_{page + 1}", f"{self.title} (continued)", self.caption) if page else self
+
 
 @dataclass(frozen=True, eq=False)
 class Table:

@@ -21,7 +21,7 @@ COLUMN_WIDTH = 3.5
 DPI = 220
 INK = "#222222"
 MUTED = "#6b6b6b"
-RULE = "#e3e3e3"
+RULE = "#dadada"
 
 _SETTINGS: dict[Any, Any] = {
     "font.family": "DejaVu Sans",  # ships with matplotlib, so every machine draws the same glyphs
@@ -80,7 +80,7 @@ def new_figure(width: float, height: float, *, constrained: bool = True) -> "Fig
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(width, height), layout="constrained" if constrained else "none")
+    figure = Figure(figsize=(width, height), layout="constrained" if constrained else None)
     FigureCanvasAgg(figure)
     return figure
 
@@ -102,7 +102,7 @@ def save(figure: "Figure", folder: Path, name: str) -> Path:
         for axis in (axes.xaxis, axes.yaxis):
             _label_log_ticks_in_plain_text(axis)
     figure.canvas.draw()
-    figure.set_layout_engine("none")  # the PDF keeps the layout just found
+    figure.set_layout_engine(None)  # the PDF keeps the layout just found
     pixels = Image.fromarray(np.asarray(figure.canvas.buffer_rgba())).convert("RGB")  # type: ignore[attr-defined]
     png, pdf = io.BytesIO(), io.BytesIO()
     # A palette makes the file a third of the size, and a chart has few colours.

@@ -13,6 +13,7 @@ from harness.summary.measures import performance, wald_hits
 from harness.summary.paired import Errors, accuracy, differences
 from harness.summary.ranking import REFERENCE
 from harness.summary.tables import COUNTED, LAYOUTS
+from hlik.errors import InputError
 from hlik.model import Floats
 
 Parts = dict[str, list[pd.DataFrame]]  # by table
@@ -83,9 +84,7 @@ def _add_random_effects(
     for method in sorted(set(counted.method), key=lambda name: name != REFERENCE):
         effects = results.random_effects(scenario, method)
         if effects is None:
-            summary, errors = old["summary"], old["random_errors"]
-            parts["summary"].append(summary[(summary.method == method) & (summary.group == "random")])
-            parts["random_errors"] += [rows for _, rows in errors[errors.method == method].groupby("parameter")]
+            _keep_random_effects(parts, results, method, old)
             continue
         for factor, stored in effects.items():
             rows = np.flatnonzero(np.isin(stored.replicates, counted.replicate[counted.method == method]))
@@ -104,6 +103,20 @@ def _add_random_effects(
             cell = {"method": method, "group": "random", "parameter": factor}
             parts["summary"].append(pd.DataFrame(measured, columns=["measure", "value", "mcse", "n"]).assign(**cell))
             parts["random_errors"].append(_by_replicate(error, se, reference.get(factor)).assign(**cell))
+
+
+def _keep_random_effects(parts: Parts, results: Results, method: str, old: Mapping[str, pd.DataFrame]) -> None:
+    """Published fits have no random effects, so their summaries are all that there is."""
+    summary, errors = (old[name][old[name].method == method] for name in ("summary", "random_errors"))
+    summary = summary[summary.group == "random"]
+    if set(summary.parameter) != set(errors.parameter):
+        raise InputError(
+            f"{results.folder} has lost summaries of random effects, which its published fits cannot give again. "
+            "Copy summary.csv and random_errors.parquet from the published folder."
+        )
+    if len(errors):
+        parts["summary"].append(summary)
+        parts["random_errors"].append(errors)
 
 
 def _by_replicate(error: pd.DataFrame, se: Floats, reference: pd.DataFrame | None) -> pd.DataFrame:

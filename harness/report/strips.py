@@ -1,0 +1,100 @@
+"""Bands of panels with one labelled row for each method or scenario, which most of the figures are made of."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+import pandas as pd
+
+from harness.report.scales import Scale
+from harness.report.sheet import EDGE, LINE, SMALL, Panel, Sheet, shorten, text_width
+from harness.report.style import MUTED, PAGE_WIDTH
+from harness.summary.text import number
+
+SHAPES = "os^Dv<>pPX*hd8H"
+STRIPE = "#efefef"
+GAP = 0.11  # between panels
+LANE = 0.046  # the height that one series takes in a row
+Item = TypeVar("Item")
+
+
+@dataclass(frozen=True)
+class Band:
+    """Panels side by side that share their rows."""
+
+    rows: Sequence[str]
+    panels: list[Panel]
+
+    @property
+    def row_height(self) -> float:
+        return self.panels[0].height / len(self.rows)
+
+    def y(self, row: str, lane: int = 0, lanes: int = 1) -> float:
+        """The middle of a row, or of one of its lanes."""
+        offset = (lane - (lanes - 1) / 2) * 0.9 / lanes
+        return self.panels[0].top + (self.rows.index(row) + 0.5 + offset) * self.row_height
+
+
+def pages(items: Sequence[Item], size: int) -> list[Sequence[Item]]:
+    """Runs of at most `size` items, as equal in length as they can be."""
+    count = -(-len(items) // size)
+    return [items[len(items) * page // count : len(items) * (page + 1) // count] for page in range(count)]
+
+
+def label_room(labels: Sequence[str], most: float = 1.4) -> float:
+    """Where the panels can start, to the right of these row labels."""
+    return EDGE + min(max(map(text_width, labels), default=0) + 1e-6, most) + 0.07
+
+
+def band(
+    sheet: Sheet,
+    rows: dict[str, str],
+    columns: Sequence[tuple[str, Scale]],
+    *,
+    left: float,
+    row_height: float = 0.125,
+    note_room: float = 0.0,
+) -> Band:
+    """Draw the titles, row labels, stripes and axes. `note_room` is kept free to the right of each panel."""
+    width = (PAGE_WIDTH - EDGE - left + GAP) / len(columns) - GAP - note_room
+    top = sheet.y + (LINE if any(title for title, _ in columns) else 0)
+    height = row_height * len(rows)
+    panels = [
+        Panel(left + place * (width + GAP + note_room), top, width, height, scale)
+        for place, (_, scale) in enumerate(columns)
+    ]
+    drawn = Band(list(rows), panels)
+    for row, label in rows.items():
+        sheet.text(left - 0.06, drawn.y(row), shorten(label, left - EDGE - 0.06), "right")
+    for (title, _), panel in zip(columns, panels, strict=True):
+        if title:
+            sheet.text(panel.left + width / 2, top - LINE / 2, shorten(title, width + GAP / 2, 6.5), "center", 6.5)
+        for y in map(drawn.y, drawn.rows[::2]):
+            sheet.box(panel.left, y - row_height / 2, panel.right, y + row_height / 2, STRIPE)
+        sheet.axis(panel)
+    sheet.y = top + height + 0.19
+    return drawn
+
+
+def spreads(sheet: Sheet, drawn: Band, panel: Panel, marks: pd.DataFrame, lanes: int) -> None:
+    """A mark at each `value`, a thin line from `low` to `high`, and a thick one from `q25` to `q75` if there is one.
+
+    `marks` also has the columns `row`, `lane` and `colour`. A value past the end of the scale becomes an arrow, and
+    the largest of its row is written beside it.
+    """
+    xs = panel.x(marks.reindex(columns=["low", "q25", "value", "q75", "high"]))
+    beyond = marks.value > panel.scale.high
+    for mark, (low, q25, x, q75, high), off in zip(marks.itertuples(), xs, beyond, strict=True):
+        y = drawn.y(mark.row, mark.lane, lanes)
+        if off:
+            sheet.mark((panel.right - 0.025, y), ">", mark.colour, 3.0, "white")
+        elif np.isfinite(x):
+            sheet.line((low, y), (high, y), mark.colour, 0.5)
+            sheet.line((q25, y), (q75, y), mark.colour, 1.7)
+            sheet.mark((x, y), SHAPES[mark.lane], mark.colour, 2.6, "white" if np.isfinite(q25) else None)
+    for row, largest in marks[beyond].groupby("row").value.max().items():
+        backing = {"facecolor": "white", "alpha": 0.75, "linewidth": 0, "pad": 0.3}
+        sheet.text(
+            panel.right - 0.07, drawn.y(row), number(largest, 2), "right", SMALL - 0.5, color=MUTED, bbox=backing
+        )
