@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from hlik.errors import FitWarning
+from hlik.estimators import check_method, estimate
 from hlik.formula import build
 from hlik.model import LogDensity
 from hlik.result.display.text import printable
@@ -50,8 +51,6 @@ def fit(
 
     Whatever a reader of the result should know is kept in `Fit.warnings`, and issued as a `FitWarning`.
     """
-    from hlik.estimators import check_method, estimate
-
     check_method(method)
     start = time.perf_counter()
     built = build(formula, data, family=family, link=link)

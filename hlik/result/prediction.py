@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hlik.errors import InputError, did_you_mean
-from hlik.formula.rows import as_frame
+from hlik.formula import as_frame
 from hlik.result.links import inverse_link
 from hlik.result.rows import working_coef
 
@@ -28,10 +28,8 @@ def predict(fit: "Fit", data: pd.DataFrame | None, random: bool | str | Iterable
         return fit.rows.aligned(inverse_link(link, fit.rows.eta), "prediction")
     data = as_frame(data)
     eta = fit.design.fixed_matrix(data) @ working_coef(fit.solution) + fit.design.offset(data)
-    if factors:
-        codes = fit.design.group_codes(data)
-        for factor in factors:
-            eta += np.where(codes[factor] < 0, 0.0, fit.solution.ranef[factor][codes[factor]])
+    for factor, codes in fit.design.group_codes(data, factors).items():
+        eta += np.where(codes < 0, 0.0, fit.solution.ranef[factor][codes])
     return pd.Series(inverse_link(link, eta), index=data.index, name="prediction", copy=False)
 
 

@@ -1,0 +1,117 @@
+"""The options of `hlik fit` and `hlik show`."""
+
+import math
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from collections.abc import Iterable, Sequence
+from importlib import metadata
+from pathlib import Path
+from typing import Any, NoReturn
+
+from hlik.errors import InputError
+from hlik.model import FAMILY_LINKS
+from hlik.result.curve import BAND, check_band
+from hlik.result.wald import normal_quantile
+
+FILE_OPTIONS = ("encoding", "separator", "decimal", "sheet", "header_row")
+SAMPLER_OPTIONS = ("priors", "chains", "draws")
+CURVE_OPTIONS = ("reference", "span", "band", "at")
+EXAMPLE = 'Example: hlik fit visits.csv "died ~ ns(k, df=3) + (1|patient)" --family poisson --curve k --reference 4'
+
+
+class Parser(ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See {self.prog} --help.")
+
+
+def parse(argv: Sequence[str] | None) -> Namespace:
+    """The arguments, checked as far as they can be without the data."""
+    args = _parser().parse_args(argv)
+    if args.curve is None and (stray := given(args, CURVE_OPTIONS)):
+        raise InputError(f"--{next(iter(stray))} describes a curve. Name its covariate with --curve.")
+    if args.span and args.span[0] >= args.span[1]:
+        raise InputError("--span takes the lower end first.")
+    args.band = tuple(args.band or BAND)
+    check_band(*args.band)
+    normal_quantile(args.level)
+    return args
+
+
+def given(args: Namespace, names: Iterable[str]) -> dict[str, Any]:
+    """Those of the options that have a value."""
+    return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+
+
+def _parser() -> Parser:
+    parser = Parser(prog="hlik", description="Generalized linear mixed models.", epilog=EXAMPLE, allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"hlik {metadata.version('hlik')}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    fit = commands.add_parser("fit", help="fit a model to a data file", epilog=EXAMPLE, allow_abbrev=False)
+    fit.add_argument("file", type=_path, help="CSV or TSV (also gzipped), Parquet or xlsx")
+    fit.add_argument("formula", help="in R's notation, and in quotes")
+    _add_model_options(fit)
+    _add_file_options(fit)
+    _add_output_options(fit)
+
+    show = commands.add_parser("show", help="print, plot or report a saved fit", allow_abbrev=False)
+    show.add_argument("file", type=_path, help="written by hlik fit --save")
+    _add_output_options(show)
+    return parser
+
+
+def _add_model_options(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("model").add_argument
+    add("--family", required=True, help=", ".join(FAMILY_LINKS))
+    add("--link", help="probit or cloglog, in place of the binomial's logit")
+    add("--method", default="hl11", help="hl11 (default), hl01, hl11-3, agh0, agh1, aghK, iglm, iglm1, nuts, nuts-mode")
+    add("--threads", type=int, metavar="N", help="default: all cores for a large fit")
+    add("--no-laplace-check", dest="check_laplace", action="store_false", help="skip the check against quadrature")
+    add("--no-progress", dest="progress", action="store_const", const=False, help="never show a progress bar")
+    add("--seed", type=int, metavar="N", help="for NUTS")
+    add("--priors", help="for NUTS: weak (default) or flat")
+    add("--chains", type=int, metavar="N", help="for NUTS")
+    add("--draws", type=int, metavar="N", help="for NUTS: draws per chain")
+
+
+def _add_file_options(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("data file", "Each is found from the file if not given.").add_argument
+    add("--encoding", help="such as utf-8, utf-16 or cp1252")
+    add("--separator", metavar="CHARACTER", help="between the fields of a row")
+    add("--decimal", metavar="CHARACTER", help="the decimal mark: a point or a comma")
+    add("--sheet", metavar="NAME", help="of an xlsx workbook")
+    add("--header-row", type=int, metavar="N", help="the row with the columns' names, counting from 1")
+
+
+def _add_output_options(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("risk curve").add_argument
+    add("--curve", metavar="COLUMN", help="give this covariate's curve and reference range")
+    add("--reference", type=_finite, metavar="VALUE", help="where the ratio is 1 (default: the median)")
+    add("--band", type=_finite, nargs=2, metavar=("LOW", "HIGH"), help="ratios that bound the range (default: 0.9 1.1)")
+    add("--span", type=_finite, nargs=2, metavar=("FROM", "TO"), help="of the curve (default: that of the data)")
+    add("--at", action="append", metavar="COLUMN=VALUE", help="hold an interacting covariate here; may be repeated")
+
+    add = parser.add_argument_group("output").add_argument
+    add("--json", action="store_true", help="print one JSON object in place of the summary")
+    add("--level", type=_finite, default=0.95, help="of all intervals (default: 0.95)")
+    add("--report", type=_path, metavar="FILE", help="write a one-file HTML report")
+    add("--title", help="of the report (default: from the name of the input file)")
+    add("--tables", type=_path, metavar="FOLDER", help="write the tables as CSV")
+    add("--plots", type=_path, metavar="FOLDER", help="write the curve, forest and caterpillar plots")
+    add("--plot-format", choices=("png", "pdf", "svg"), default="png", help="default: png")
+    add("--save", type=_path, metavar="FILE", help="save the fit, for hlik show and hlik.load")
+
+
+def _path(text: str) -> Path:
+    if not text:
+        raise ArgumentTypeError("the path is empty")
+    return Path(text)
+
+
+def _finite(text: str) -> float:
+    try:
+        value = float(text)
+    except ValueError:
+        value = math.nan
+    if not math.isfinite(value):
+        raise ArgumentTypeError(f"{text!r} is not a finite number")
+    return value

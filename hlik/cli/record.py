@@ -1,0 +1,42 @@
+"""The object that `--json` prints."""
+
+import math
+from typing import Any
+
+from hlik.result.curve import RiskCurve
+from hlik.result.fit import Fit
+
+FORMAT_VERSION = 1
+ATTRIBUTES = (
+    *("formula", "family", "link", "method", "status", "n", "levels", "missing"),
+    *("dispersion", "dispersion_se", "loglik", "criterion", "aic", "bic"),
+    *("aliased", "separated", "warnings", "notes", "diagnostics", "timings"),
+)
+
+
+def record(fit: Fit, curve: RiskCurve | None, band: tuple[float, float], level: float) -> dict[str, Any]:
+    """The fit as plain data. JSON has no NaN or infinity, so such a number becomes null."""
+    table = fit.coef_table(level)
+    fields = {
+        "format_version": FORMAT_VERSION,
+        **{name: getattr(fit, name).to_dict() for name in ("coef", "se", "sd", "sd_se")},
+        **{name: table[name].to_dict() for name in ("lower", "upper", "p_value")},
+        "level": level,
+        "term_tests": fit.term_tests().to_dict("index"),
+        **{name: getattr(fit, name) for name in ATTRIBUTES},
+    }
+    if curve:
+        found = curve.reference_range(*band)
+        fields["curve"] = {name: getattr(curve, name) for name in ("variable", "reference", "measure", "held", "notes")}
+        fields["curve"] |= curve.table.to_dict("list")
+        fields["reference_range"] = {"lower": found.lower, "upper": found.upper, **vars(found)}
+    return _strict(fields)
+
+
+def _strict(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_strict, value))
+    plain = value.item() if hasattr(value, "item") else value
+    return None if isinstance(plain, float) and not math.isfinite(plain) else plain
