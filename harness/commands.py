@@ -69,7 +69,7 @@ def _figures(arguments: Namespace) -> None:
     report = options.reports_folder(folder, arguments.reports)
     check_writable(report)
     if (folder / manifest.FILE).exists() or not (folder / CASE_STUDY).is_dir():
-        Results(folder)
+        manifest.load(folder)  # refuses a folder with no results, or from a later version
         if tables.blocks_in(folder) or not (folder / "summary.csv").exists():
             from harness.summary import summarize
 
@@ -80,7 +80,8 @@ def _figures(arguments: Namespace) -> None:
 def _publish(folder: Path, target: Path) -> None:
     from harness.summary import FILES, summarize
 
-    Results(folder)
+    manifest.load(folder)
+    manifest.refuse_published(folder)
     with locked(folder):
         summarize(folder)
         publish(Results(folder), target, [*FILES, CASE_STUDY])

@@ -29,14 +29,14 @@ SPARE_COLOURS = (
 
 
 def new(seed: int) -> Manifest:
-    return {"format": FORMAT, "seed": seed, "scenarios": {}, "methods": {}, "packages": {}, "runs": []}
+    return {"format_version": FORMAT, "seed": seed, "scenarios": {}, "methods": {}, "packages": {}, "runs": []}
 
 
 def load(folder: Path) -> Manifest:
     path = folder / FILE
     try:
         manifest = json.loads(path.read_bytes())
-        version = manifest["format"]
+        version = manifest["format_version"]
     except (FileNotFoundError, NotADirectoryError):
         raise InputError(f"{folder} holds no results: it has no {FILE}. Run a study first, with --scenario.") from None
     except (ValueError, KeyError, TypeError) as error:
@@ -55,7 +55,7 @@ def save(folder: Path, manifest: Manifest) -> None:
 def stamp(manifest: Manifest, series: Series) -> Stamp:
     """All that decides the numbers in a series. Each file carries it, so a stray file is never taken for ours."""
     return {
-        "format": FORMAT,
+        "format_version": FORMAT,
         "seed": manifest["seed"],
         "scenario": series.scenario,
         "definition": manifest["scenarios"].get(series.scenario),

@@ -28,7 +28,7 @@ def publish(results: Results, target: Path, extras: Iterable[str]) -> None:
     with tempfile.TemporaryDirectory(dir=target.parent, prefix=".publishing-") as scratch:
         draft = Path(scratch, "new")
         manifests.save(draft, results.manifest | {"published_as": manifests.place(target)})
-        stamp = {"format": FORMAT, "seed": results.manifest["seed"]}
+        stamp = {"format_version": FORMAT, "seed": results.manifest["seed"]}
         fits = results.gather([name for name in tables.FITS.names[1:] if name not in tables.EFFECTS])
         for file, table, dropped in (
             ("fits.parquet", fits, tables.EFFECTS),

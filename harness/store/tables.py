@@ -91,7 +91,7 @@ def read(path: Path, columns: list[str] | None = None) -> tuple[pa.Table, Stamp]
         try:
             file = pq.ParquetFile(source, page_checksum_verification=True)
             stamp = json.loads(file.metadata.metadata[b"hlik"])
-            version = stamp["format"]
+            version = stamp["format_version"]
             table = file.read(columns, use_threads=False)
         except MemoryError:
             raise
