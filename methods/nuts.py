@@ -7,6 +7,7 @@ from numpy.random import Generator
 
 from hlik import Model
 from hlik.estimators.nuts import Posterior, compile_for, sample
+from hlik.estimators.screening import refuse_inestimable
 from methods import Estimates, register
 
 # Shorter than a single fit's defaults. Chains that fall short of the effective size of 400 draw more.
@@ -14,6 +15,7 @@ WARMUP, DRAWS, MAX_DRAWS = 100, 400, 5000
 
 
 def posterior(model: Model, rng: Generator) -> Posterior:
+    refuse_inestimable(model)
     return sample(model, seed=rng, threads=1, warmup=WARMUP, draws=DRAWS, max_draws=MAX_DRAWS)
 
 
@@ -35,13 +37,13 @@ register_nuts = partial(
 )
 
 
-@register_nuts("nuts", label="NUTS mean", colour="#000000", order=200)
+@register_nuts("nuts", label="NUTS mean", colour="#000000", order=400)
 def mean(model: Model, rng: Generator, drawn: Posterior) -> Estimates:
     """Posterior means, by the No-U-Turn sampler."""
     return summarize(drawn, "nuts")
 
 
-@register_nuts("nuts-mode", label="NUTS mode", colour="#999999", order=201)
+@register_nuts("nuts-mode", label="NUTS mode", colour="#888888", order=401)
 def mode(model: Model, rng: Generator, drawn: Posterior) -> Estimates:
     """The mode of each marginal posterior, from the same draws."""
     return summarize(drawn, "nuts-mode")

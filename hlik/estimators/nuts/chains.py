@@ -12,7 +12,7 @@ from hlik.estimators.nuts.density import parameters
 from hlik.model import Floats
 
 # nutpie's name of each statistic that is kept -> ArviZ's name, and its type.
-STATISTICS = {
+STATISTICS: dict[str, tuple[str, Any]] = {
     "diverging": ("diverging", bool),
     "energy": ("energy", float),
     "n_steps": ("n_steps", int),

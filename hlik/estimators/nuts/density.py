@@ -4,7 +4,7 @@ import numpy as np
 
 from hlik.core.simd import kernel, log
 from hlik.estimators.nuts.coordinates import Coordinates
-from hlik.estimators.nuts.likelihood import Rows, log_likelihood
+from hlik.estimators.nuts.likelihood import Rows, log_likelihood, zeros_apart
 from hlik.model import Floats
 
 
@@ -13,8 +13,10 @@ def _forward(position: Floats, at: Coordinates) -> tuple[Floats, Floats, Floats,
     """σ, b and u at a position, and the intermediate s, pull and stretch."""
     factors, columns, levels = len(at.knee), len(at.centre), len(at.pull)
     gamma, z = position[factors : factors + columns], position[factors + columns :]
-    sd, coef = np.empty(factors), np.empty(columns)
-    effects, spread, pull = np.empty(levels), np.empty(levels), at.pull.copy()
+    sd, coef = zeros_apart(factors), zeros_apart(columns)
+    effects, spread, pull = zeros_apart(levels), zeros_apart(levels), zeros_apart(levels)
+    for j in range(levels):
+        pull[j] = at.pull[j]
 
     stretch = at.stretch[factors]
     for k in range(factors):
@@ -70,7 +72,7 @@ def log_posterior(
     coef_precision, sd_rate = priors[0], priors[1]
     sd, coef, effects, spread, pull, stretch = _forward(position, at)
     factors, columns, levels = len(sd), len(coef), len(effects)
-    gradient, d_pull = np.zeros(len(position)), np.empty(levels)
+    gradient, d_pull = zeros_apart(len(position)), zeros_apart(levels)
     gamma, z = position[factors : factors + columns], position[factors + columns :]
     d_gamma, d_z = gradient[factors : factors + columns], gradient[factors + columns :]
 

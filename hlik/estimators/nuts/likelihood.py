@@ -10,6 +10,7 @@ from hlik.estimators.nuts.target import Target
 from hlik.model import Floats
 
 BLOCK = 128
+MARGIN = 64  # doubles: more than one unrolled step of a vector loop
 Y, TRIALS, OFFSET, FIRST_COLUMN = range(4)
 
 
@@ -34,11 +35,21 @@ def _in_blocks(columns: NDArray[Any]) -> NDArray[Any]:
 
 
 @kernel
+def zeros_apart(size: int) -> Floats:
+    """Zeros with a margin on both sides, for every array that a loop writes.
+
+    A compiled loop falls back on scalar code, which rounds sums differently, when two of its arrays happen to lie
+    close together. A chain would amplify that, and the same seed would give other draws.
+    """
+    return np.zeros(size + 2 * MARGIN)[MARGIN : MARGIN + size]
+
+
+@kernel
 def log_likelihood(rows: Rows, binomial: bool, coef: Floats, effects: Floats) -> tuple[float, Floats, Floats]:
     """Σ ℓ(yᵢ, ηᵢ) without its constant, and its gradients Xᵀr and Zᵀr."""
     values, codes = rows
-    d_coef, d_effects = np.zeros(len(coef)), np.zeros(len(effects))
-    eta, score = np.empty(BLOCK), np.empty(BLOCK)
+    d_coef, d_effects = zeros_apart(len(coef)), zeros_apart(len(effects))
+    eta, score = zeros_apart(BLOCK), zeros_apart(BLOCK)
     total = 0.0
     for b in range(len(values)):
         x = values[b, FIRST_COLUMN:]

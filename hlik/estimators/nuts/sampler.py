@@ -34,6 +34,10 @@ def sample(
     """
     began = perf_counter()
     settings = Settings.of(options)
+    try:
+        rng = np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise InputError(f"seed must be a whole number from 0 up, not {seed!r}.") from None
     target = Target.of(model, settings.priors)
     limit = _draws_that_fit(target, settings)
     # BLAS rounds differently with more threads, and a chain would amplify that into other draws.
@@ -46,7 +50,6 @@ def sample(
     program = load(target, at)
     loaded = perf_counter()
 
-    rng = np.random.default_rng(seed)
     run = partial(run_chains, program, at, rng=rng, threads=threads or cpu_count(), warmup=settings.warmup)
     for acceptance in (settings.target_accept, *(a for a in CAUTIOUS_ACCEPTANCE if a > settings.target_accept)):
         starts = np.array([at.scattered_start(rng) for _ in range(settings.chains)])
