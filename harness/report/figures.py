@@ -31,12 +31,12 @@ def update_figures(study: Study, results: Path, folder: Path) -> Plates:
     try:
         stamp = json.loads((folder / STAMP_FILE).read_bytes())
         plates = {kind: [Plate(**plate) for plate in stamp["plates"][kind]] for kind in KINDS}
-        if stamp["format"] == FORMAT and stamp["digest"] == _digest(study, results, folder, plates):
+        if stamp["format_version"] == FORMAT and stamp["digest"] == _digest(study, results, folder, plates):
             return plates
     except (OSError, ValueError, KeyError, TypeError):
         pass  # the stamp only ever saves time
     plates = draw_figures(study, folder)
-    stamp = {"format": FORMAT, "digest": _digest(study, results, folder, plates), "plates": plates}
+    stamp = {"format_version": FORMAT, "digest": _digest(study, results, folder, plates), "plates": plates}
     (folder / STAMP_FILE).write_text(json.dumps(stamp, default=asdict))
     return plates
 

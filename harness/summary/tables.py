@@ -129,14 +129,14 @@ def write(folder: Path, tables: Mapping[str, pd.DataFrame], fingerprints: Mappin
         content = layout.encode(tables[name])
         _replace(folder / layout.file, content)
         digests[layout.file] = hashlib.sha256(content).hexdigest()
-    index = {"format": FORMAT, "files": digests, "scenarios": dict(fingerprints)}
+    index = {"format_version": FORMAT, "files": digests, "scenarios": dict(fingerprints)}
     _replace(folder / INDEX_FILE, (json.dumps(index, indent=1, sort_keys=True) + "\n").encode())
 
 
 def _read_index(path: Path) -> dict[str, Any]:
     try:
         index = json.loads(path.read_bytes())
-        version = int(index["format"])
+        version = int(index["format_version"])
     except (OSError, ValueError, KeyError, TypeError):
         return {}
     if version > FORMAT:

@@ -161,6 +161,6 @@ def test_format_1_is_read_and_a_newer_one_is_refused(tmp_path):
     assert tables.status["count"].tolist() == [4, 4]
     assert tables.paired.query("group == 'fixed'").log_mse.to_numpy() == pytest.approx(np.log(1 / 4))
     assert len(tables.random_errors) == 8
-    (folder / "summary.json").write_text(json.dumps({"format": 2}))
+    (folder / "summary.json").write_text(json.dumps({"format_version": 2}))
     with pytest.raises(InputError, match="format 2"):
         load(folder)
