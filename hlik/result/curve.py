@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from hlik.errors import InputError, did_you_mean
 from hlik.formula import Design, variables
 from hlik.model import Floats
-from hlik.result.display.text import number, printable
+from hlik.result.display.text import number, printable, stretch_text
 from hlik.result.links import ratio_name
 from hlik.result.wald import contrast, normal_quantile
 
@@ -56,8 +56,7 @@ class ReferenceRange(tuple[float, float]):
         return self[1]
 
     def __repr__(self) -> str:
-        lower = number(self.lower) + (" or below" if self.lower_open else "")
-        return f"{lower} to {number(self.upper)}" + (" or above" if self.upper_open else "")
+        return stretch_text(self.lower, self.upper, self.lower_open, self.upper_open)
 
 
 class RiskCurve:
@@ -90,6 +89,7 @@ class RiskCurve:
         self.held = {name: value for name, value in self._others.items() if name in partners}
         default_grid = np.union1d(np.linspace(*design.ranges[variable], GRID_POINTS), self.reference)
         self._grid = default_grid if grid is None else _numbers(grid, "grid")
+        self.span = min(float(self._grid.min()), self.reference), max(float(self._grid.max()), self.reference)
         self._check_estimable()
 
     @cached_property
@@ -106,7 +106,7 @@ class RiskCurve:
         if self.held:
             values = ", ".join(f"{name} = {value}" for name, value in self.held.items())
             notes.append(f"The curve of {self.variable} depends on other covariates, and is given at {values}.")
-        (lowest, highest), (start, stop) = self.observed, self._span
+        (lowest, highest), (start, stop) = self.observed, self.span
         if start < lowest or stop > highest:
             notes.append(
                 f"The data have {self.variable} from {number(lowest)} to {number(highest)}. Beyond that, the curve "
@@ -124,15 +124,15 @@ class RiskCurve:
         floor, ceiling = np.log([low, high])
 
         def stretch(within: Callable[[Floats, Floats, Floats], NDArray[np.bool_]]) -> tuple[float, float]:
-            start, stop = (self._reach(edge, within) for edge in self._span)
+            start, stop = (self._reach(edge, within) for edge in self.span)
             return start, stop
 
         ends = stretch(lambda estimate, lower, upper: (floor <= estimate) & (estimate <= ceiling))
         return ReferenceRange(
             ends,
             band=(low, high),
-            lower_open=ends[0] == self._span[0],
-            upper_open=ends[1] == self._span[1],
+            lower_open=ends[0] == self.span[0],
+            upper_open=ends[1] == self.span[1],
             narrowest=stretch(lambda estimate, lower, upper: (floor <= lower) & (upper <= ceiling)),
             widest=stretch(lambda estimate, lower, upper: (floor <= upper) & (lower <= ceiling)),
         )
@@ -145,10 +145,6 @@ class RiskCurve:
 
     def __repr__(self) -> str:
         return printable(f"<RiskCurve: {self.measure} of {self.variable} against {number(self.reference)}>")
-
-    @property
-    def _span(self) -> tuple[float, float]:
-        return min(float(self._grid.min()), self.reference), max(float(self._grid.max()), self.reference)
 
     def _weights(self, values: Floats) -> Floats:
         """Rows of X at the values, less the row at the reference."""

@@ -8,10 +8,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator, StrMethodFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, StrMethodFormatter
 
 from hlik.errors import InputError, did_you_mean
-from hlik.result.display.text import number, percent, shortened
+from hlik.result.display.text import brief_names, number, percent, shortened
 from hlik.result.links import RATIO_NAMES
 from hlik.result.wald import with_interval
 
@@ -50,7 +50,7 @@ def curve_plot(curve: "RiskCurve", found: "ReferenceRange", ax: Axes | None) -> 
     ax.axhline(low, color=GREY, linewidth=0.8, linestyle="--", label=f"{low:g} and {high:g}")
     ax.axhline(high, color=GREY, linewidth=0.8, linestyle="--")
     ax.plot([curve.reference], [1], "o", color="black", markersize=5)
-    _ratio_axis(ax.yaxis)
+    ax.set_yscale("log")
     # The interval can flare without bound where data are few. Cut it off before it flattens the curve and the band.
     bottom, top = np.log([np.fmin(ratios["ratio"].min(), low), np.fmax(ratios["ratio"].max(), high)])
     room = top - bottom
@@ -80,9 +80,9 @@ def forest_plot(fit: "Fit", names: Sequence[str] | None, level: float, ax: Axes 
     ax.plot(table["estimate"], positions, "s", color=BLUE, markersize=5)
     ax.axvline(1 if as_ratios else 0, color=GREY, linewidth=0.8)
     if as_ratios:
-        _ratio_axis(ax.xaxis)
+        ax.set_xscale("log")
         _ratio_ticks(ax.xaxis)
-    _label_rows(ax, table.index)
+    _label_rows(ax, list(brief_names(table.index).values()))
     for position, (name, estimate, lower, upper) in enumerate(table.itertuples()):
         text = f"{number(estimate, 3)} ({number(lower, 3)} to {number(upper, 3)})"
         text = "separated" if name in fit.separated else text
@@ -103,7 +103,7 @@ def caterpillar_plot(fit: "Fit", factor: str, level: float, ax: Axes | None) -> 
     labelled = count <= MAX_LABELLED_LEVELS
     figure, ax = _canvas(ax, height=1.4 + 0.8 * ROW_HEIGHT * count if labelled else 4.6)
     positions = ranks if labelled else ranks + 1
-    style: dict[str, Any] = {"linewidth": 1.4} if labelled else {"linewidth": 0.7, "alpha": 0.45}
+    style: dict[str, Any] = {"linewidth": 1.4} if labelled else {"linewidth": 0.7, "alpha": min(0.6, 100 / len(ranks))}
     ax.hlines(positions, table["lower"], table["upper"], colors=colours.tolist(), **style)
     ax.scatter(table["estimate"], positions, s=22 if labelled else 4, c=colours.tolist(), linewidths=0, zorder=3)
     ax.axvline(0, color=GREY, linewidth=0.8)
@@ -153,17 +153,13 @@ def _label_rows(ax: Axes, labels: Sequence[object]) -> None:
     ax.tick_params(axis="y", length=0)
 
 
-def _ratio_axis(axis: Axis) -> None:
-    axis.axes.set(**{f"{axis.axis_name}scale": "log"})  # type: ignore[attr-defined]
-    axis.set_major_formatter(FuncFormatter(lambda ratio, _: f"{ratio:g}"))
-    axis.set_minor_locator(NullLocator())
-
-
 def _ratio_ticks(axis: Axis) -> None:
-    """Round ratios: evenly spaced over a short span, 1-2-5 over a few decades, and powers of ten beyond."""
-    axis.axes.autoscale_view()
+    """Round ratios on a logarithmic axis: evenly spaced over a short span, and fewer in each decade as it grows."""
     low, high = axis.get_view_interval()
-    if high / low < 5:
+    if high / low < 2.5:
         axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     else:
-        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high / low < 500 else (1,), numticks=7))
+        multiples = (1, 1.5, 2, 3, 5, 7) if high / low < 15 else (1, 2, 5) if high / low < 1000 else (1,)
+        axis.set_major_locator(LogLocator(subs=multiples, numticks=7))
+    axis.set_major_formatter(StrMethodFormatter("{x:g}"))
+    axis.set_minor_locator(NullLocator())

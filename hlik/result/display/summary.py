@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from hlik.result.display.text import number, p_text, percent, printable, width
+from hlik.result.display.text import brief_names, number, p_text, percent, printable, stretch_text, width
 from hlik.result.links import RATIO_NAMES
 
 if TYPE_CHECKING:
@@ -75,15 +75,19 @@ class Summary(str):
 
 def curve_sentences(curve: "RiskCurve", found: "ReferenceRange") -> list[str]:
     """The reference range, how well its ends are known, and the curve's notes."""
+
+    def stretch(ends: tuple[float, float]) -> str:
+        return stretch_text(*ends, ends[0] == curve.span[0], ends[1] == curve.span[1])
+
     low, high = found.band
     sentences = [
         f"Against {curve.variable} = {curve.reference:g}, the {curve.measure} stays between {low:g} and {high:g} "
         f"from {found}.",
-        f"The whole {percent(curve.level)} interval is within that band from {_span(*found.narrowest)}, and part of "
-        f"it from {_span(*found.widest)}.",
+        f"The whole {percent(curve.level)} interval is within that band from {stretch(found.narrowest)}, and part of "
+        f"it from {stretch(found.widest)}.",
     ]
-    if found.lower_open or found.upper_open:
-        sentences.append("An end marked 'or below' or 'or above' is only where the curve stops, still within the band.")
+    if set(found.widest) & set(curve.span):
+        sentences.append("An end marked 'or below' or 'or above' is only where the curve stops.")
     return [printable(sentence) for sentence in (*sentences, *curve.notes)]
 
 
@@ -106,7 +110,7 @@ def _facts(fit: "Fit") -> dict[str, str]:
     if fit.criterion == "none":
         facts["Sampler"] = ", ".join(f"{name} {value:.4g}" for name, value in fit.diagnostics.items())
     else:
-        facts["Likelihood"] = f"log {fit.loglik:.3f} ({fit.criterion}), AIC {fit.aic:.2f}, BIC {fit.bic:.2f}"
+        facts["Criteria"] = f"log-likelihood {fit.loglik:.3f} ({fit.criterion}), AIC {fit.aic:.2f}, BIC {fit.bic:.2f}"
     return facts
 
 
@@ -130,19 +134,20 @@ def _coefficients(fit: "Fit", level: float) -> Table:
         table = table.assign(**fit.ratio_table(level))
         columns.append((RATIO_NAMES[fit.link].capitalize(), lambda ratio: number(ratio, 3), ["ratio"]))
     columns.append((f"{percent(level)} interval", partial(_span, digits=3), ["lower", "upper"]))
-    rows = []
+    rows, labels = [], brief_names(table.index)
     for name, row in table.to_dict("index").items():
         cells = [write(*(row[key] for key in keys)) for _, write, keys in columns]
         if name in fit.separated:
             cells = ["-inf" if row["estimate"] < 0 else "+inf", *["-"] * (len(cells) - 2), "separated"]
-        rows.append([printable(name), *cells])
+        rows.append([printable(labels[name]), *cells])
     return Table("Fixed effects", [heading for heading, _, _ in columns], rows)
 
 
 def _joint_tests(fit: "Fit") -> Table:
     """Only for terms of several columns: the test of a single column is its z."""
+    labels = brief_names(fit.design.terms)
     rows = [
-        [printable(row.Index), number(row.statistic), str(row.df), p_text(row.p_value)]
+        [printable(labels[row.Index]), number(row.statistic), str(row.df), p_text(row.p_value)]
         for row in fit.term_tests().itertuples()
         if len(fit.design.terms[row.Index]) > 1
     ]

@@ -3,9 +3,13 @@
 import math
 import re
 import unicodedata
+from collections.abc import Iterable
 
 # Control characters, line breaks, the marks that reverse the direction of text, and code points that XML forbids.
 _ACTIVE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
+# A call's named arguments, as in ns(k, knots = c(3, 5)), up to its closing parenthesis.
+_SETTINGS = re.compile(r", [\w.]+ = (?:[^()]|\([^()]*\))*(?=\))")
+LONG_NAME = 32
 SMALLEST_P = 1e-4
 
 
@@ -21,6 +25,12 @@ def shortened(value: object, limit: int) -> str:
     return text if len(text) <= limit else f"{text[: limit - tail - 1]}…{text[-tail:]}"
 
 
+def brief_names(names: Iterable[str]) -> dict[str, str]:
+    """A label for each term or coefficient. Long ones drop their settings, as ns(k, ...)1, if they stay distinct."""
+    brief = {name: _SETTINGS.sub(", ...", name) if len(name) > LONG_NAME else name for name in names}
+    return brief if len(set(brief.values())) == len(brief) else {name: name for name in brief}
+
+
 def width(text: str) -> int:
     """How many columns of a terminal the text takes."""
     return sum(1 + (unicodedata.east_asian_width(c) in "WF") for c in text if not unicodedata.combining(c))
@@ -33,6 +43,10 @@ def number(value: float, digits: int = 4) -> str:
     if 10 ** (digits - 1) - 0.5 <= abs(value) < 1e7:
         return f"{value:.0f}"
     return f"{value:#.{digits}g}" if value else "0"
+
+
+def stretch_text(lower: float, upper: float, lower_open: bool, upper_open: bool) -> str:
+    return f"{number(lower)}{' or below' * lower_open} to {number(upper)}{' or above' * upper_open}"
 
 
 def p_text(p: float) -> str:

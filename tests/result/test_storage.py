@@ -1,0 +1,106 @@
+"""Saving and loading."""
+
+import io
+import json
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal, assert_series_equal
+
+import hlik
+
+INDEXES = {
+    "range": lambda n: pd.RangeIndex(2, 2 * n + 2, 2, name="file row"),
+    "repeated text": lambda n: pd.Index([f"r{i // 2}" for i in range(n)]),
+    "dates": lambda n: pd.date_range("2020-01-01", periods=n, tz="UTC"),
+    "two levels": lambda n: pd.MultiIndex.from_product([["a", "b"], range(n // 2)], names=["arm", None]),
+}
+
+
+def rewritten(source, target, change):
+    with zipfile.ZipFile(source) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    with zipfile.ZipFile(target, "w") as archive:
+        for name, content in (members | change(members)).items():
+            archive.writestr(name, content)
+    return target
+
+
+@pytest.fixture
+def saved(spline_fit, tmp_path):
+    spline_fit.save(tmp_path / "saved.hlik")
+    return tmp_path / "saved.hlik"
+
+
+@pytest.mark.parametrize("index", INDEXES)
+def test_a_loaded_fit_answers_exactly_as_the_original(visits, quiet_fit, tmp_path, index):
+    table = visits.assign(age=visits.age.mask(visits.index == 7), twice=2 * visits.k).set_axis(INDEXES[index](1200))
+    formula = "cbind(y, days) ~ ns(age, df=3) + k + twice + site + (1|ward/patient)"
+    fit = quiet_fit(formula, table, "binomial")
+    fit.save(tmp_path / "new folder" / "fit")
+    loaded = hlik.load(tmp_path / "new folder" / "fit")
+    assert loaded.summary() == fit.summary() and loaded.timings == fit.timings
+    assert_series_equal(loaded.predict(table[20:25]), fit.predict(table[20:25]), check_exact=True)
+    assert_series_equal(loaded.residuals(), fit.residuals(), check_exact=True, check_freq=False)
+    assert_frame_equal(loaded.ranef_table(), fit.ranef_table(), check_exact=True)
+    assert_frame_equal(loaded.risk_curve("age").table, fit.risk_curve("age").table, check_exact=True)
+    assert loaded.lr_test(quiet_fit(formula.replace("+ site", ""), table, "binomial")).df == 3
+
+
+def test_an_index_of_mixed_types_comes_back_as_text(visits, quiet_fit, tmp_path):
+    quiet_fit("y ~ (1|ward)", visits.rename(index={1: "one"}), "poisson").save(tmp_path / "fit")
+    assert hlik.load(tmp_path / "fit").fitted.index[:3].tolist() == ["0", "one", "2"]
+
+
+def test_the_stored_sample_of_version_1_still_loads(r):
+    fit = hlik.load(Path(__file__).parent / "data" / "version-1.hlik")
+    new = pd.DataFrame(r["new"])
+    assert_allclose(fit.predict(new), new["mean"], rtol=2e-3)
+    assert_allclose(fit.residuals()[:12], r["poisson"]["residuals"]["deviance"], atol=1e-3)
+    assert fit.aic == pytest.approx(r["poisson"]["aic"], abs=1e-3)
+
+
+def test_a_newer_version_is_refused(saved, tmp_path):
+    newer = rewritten(
+        saved, tmp_path / "newer", lambda _: {"fit.json": json.dumps({"format": "hlik fit", "version": 2})}
+    )
+    with pytest.raises(hlik.InputError, match=r"format 2.*Upgrade"):
+        hlik.load(newer)
+
+
+def test_a_pickled_array_is_not_unpickled(saved, tmp_path):
+    buffer = io.BytesIO()
+    np.save(buffer, np.array([1.0] * 6, dtype=object), allow_pickle=True)
+    with pytest.raises(hlik.InputError, match="damaged"):
+        hlik.load(rewritten(saved, tmp_path / "pickled", lambda _: {"coef.npy": buffer.getvalue()}))
+
+
+@pytest.mark.parametrize("member", ["coef", "cov", "eta", "ranef-0"])
+def test_arrays_that_do_not_fit_together_are_refused(saved, tmp_path, member):
+    buffer = io.BytesIO()
+    np.save(buffer, np.zeros(2))
+    with pytest.raises(hlik.InputError, match="damaged"):
+        hlik.load(rewritten(saved, tmp_path / "short", lambda _: {f"{member}.npy": buffer.getvalue()}))
+
+
+def test_a_file_that_is_absent_foreign_or_cut_short_is_named(saved, tmp_path):
+    (tmp_path / "table.csv").write_text("a,b\n1,2\n")
+    (tmp_path / "cut").write_bytes(saved.read_bytes()[:2000])
+    for name in ("absent", "table.csv", "cut"):
+        with pytest.raises(hlik.InputError, match=name):
+            hlik.load(tmp_path / name)
+
+
+def test_an_interrupted_save_spares_the_old_file(spline_fit, saved, monkeypatch):
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    before = saved.read_bytes()
+    monkeypatch.setattr(np.lib.format, "write_array", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        spline_fit.save(saved)
+    assert saved.read_bytes() == before and list(saved.parent.iterdir()) == [saved]
