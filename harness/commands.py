@@ -60,7 +60,7 @@ def _run(arguments: Namespace) -> None:
         study.run_study(arguments.scenario, figures=False, **settings)
     case_study.run(arguments.results, sizes, seed, retry=arguments.retry)
     if not arguments.no_figures:
-        study.draw(arguments.results, report, study.plain_console())
+        study.draw(arguments.results, report, study.plain_console(), reuse=True)
 
 
 def _figures(arguments: Namespace) -> None:
@@ -74,7 +74,7 @@ def _figures(arguments: Namespace) -> None:
             from harness.summary import summarize
 
             summarize(folder)
-    study.draw(folder, report, console)
+    study.draw(folder, report, console, reuse=False)
 
 
 def _publish(folder: Path, target: Path) -> None:

@@ -107,13 +107,14 @@ def conclude(folder: Path, report: Path | None, console: Console) -> None:
     summarize(folder)
     console.print(closing_table(folder), soft_wrap=False)
     if report is not None:
-        draw(folder, report, console)
+        draw(folder, report, console, reuse=True)
 
 
-def draw(folder: Path, report: Path, console: Console) -> None:
+def draw(folder: Path, report: Path, console: Console, *, reuse: bool) -> None:
+    """Write the report. With `reuse`, figures that are up to date are not drawn again."""
     import harness.report
 
-    console.print(f"Report: {harness.report.draw(folder, report)}")
+    console.print(f"Report: {harness.report.draw(folder, report, reuse=reuse)}")
 
 
 def _fit_all(plan: Plan, store: Store, workers: Workers, console: Console, report: Path | None, jobs: int) -> None:
