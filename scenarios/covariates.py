@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from hlik.formula import natural_spline
 from hlik.model import Floats, Integers
 from scenarios.distributions import LARGE, Bernoulli, NegativeBinomial, Normal
 from scenarios.schema import BadKeyError, Section, key, number, numbers
@@ -49,8 +48,9 @@ class Covariate(Section):
         values = np.asarray(values, dtype=np.float64)
         if not self.knots:
             return values[:, None]
-        low, high = self.boundary_knots
-        return natural_spline(values, self.knots, (low, high))
+        from hlik.formula import natural_spline  # slow to import, and the binary scenarios do without
+
+        return natural_spline(values, self.knots, self.boundary_knots)
 
     def effect(self, values: ArrayLike) -> Floats:
         """Its true share of the linear predictor."""

@@ -69,7 +69,7 @@ def facility_effects(findings: Findings, size: float, folder: Path) -> Plate:
         f"Each method's predicted facility effects (log relative risks), and the true ones, against those of {name}. "
         "Beside each scatter is its Bland-Altman plot, on its own scale, with the mean difference and 95% limits of "
         "agreement. “Within 10%” counts the facilities whose two relative risks differ by a factor of at most 1.1. "
-        "Predictions are shrunk towards zero, so they lie far closer to each other than to the truth."
+        "A facility with few deaths is shrunk towards zero by every method, however large its true effect."
     )
     return looks.finish(figure, folder, "6", f"Facility effects in the {size_label(size)} sample", caption)
 

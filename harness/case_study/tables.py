@@ -53,7 +53,8 @@ def _spreads(findings: Findings) -> Table:
         )
     caption = (
         f"{READING} For NUTS it is the posterior mean (SD). The data have both factors, so a model with patient "
-        "effects alone credits patients with the variation between facilities, and is expected to exceed the truth."
+        "effects alone credits patients with the variation between facilities, and is expected to exceed the truth. "
+        "With deaths this rare, the Laplace likelihood (AGH1) can have its maximum at an absurdly large σ."
     )
     cells = pd.DataFrame(rows).dropna(axis="columns", how="all").fillna(BLANK)
     return Table(

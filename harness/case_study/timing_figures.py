@@ -48,7 +48,9 @@ def by_size(findings: Findings, folder: Path) -> Plate:
     panel = figure.subplots()
     for threads, fits in timings.groupby("threads"):
         colour, label = _threads_look(threads)
-        panel.plot(fits["visits"], fits["seconds"], "o", color=colour, alpha=0.7, markeredgewidth=0)
+        panel.plot(
+            fits["visits"], fits["seconds"], "o" if threads == 1 else "s", color=colour, alpha=0.7, markeredgewidth=0
+        )
         panel.plot(fits.groupby("visits")["seconds"].median(), color=colour, label=label)
     sizes = timings.groupby("visits")["size"].first()
     if len(sizes) > 1:

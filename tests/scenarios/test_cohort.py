@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-import hlik
+import hlik.formula
 from scenarios import cohort
 from scenarios.cohort import FULL_PATIENTS, simulate_cohort
 
@@ -60,6 +60,12 @@ def test_potassium_curve_is_u_shaped():
     assert ratio[200] == pytest.approx(1)
     assert cohort.true_reference_range() == pytest.approx((3.3, 4.8), abs=1e-4)
     assert cohort.true_risk_ratio(cohort.true_reference_range(1.5)) == pytest.approx([1.5, 1.5])
+
+
+def test_random_streams_change_only_with_the_revision():
+    table = simulate_cohort(40_000, seed=1).table
+    sums = table[["died", "facility", "charlson", "inpatient"]].sum().tolist()
+    assert (cohort.REVISION, len(table), sums) == (1, 127854, [615, 20878769, 126001, 47296])
 
 
 def test_definition_is_plain_data():

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-import hlik
+import hlik.formula
 import scenarios
 from scenarios.crossing import assign_facilities
 from scenarios.distributions import NegativeBinomial, Normal, Poisson
