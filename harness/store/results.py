@@ -55,7 +55,7 @@ class Results:
     def summary(self) -> pd.DataFrame:
         """summary.csv: scenario, method, group, parameter, measure, value, mcse, n."""
         labels = dict.fromkeys(("scenario", "method", "group", "parameter", "measure"), str)
-        return pd.read_csv(self.folder / "summary.csv", converters=labels, float_precision="round_trip")
+        return pd.read_csv(self.folder / "summary.csv", converters=labels)
 
     def fits(self, scenario: str | None = None) -> pd.DataFrame:
         """A row per fit: scenario, replicate, method, status, seconds, warnings (one a line), message, diagnostics."""

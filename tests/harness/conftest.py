@@ -14,7 +14,7 @@ from harness import run_study
 from harness.cli import main
 
 ROOT = Path(__file__).parents[2]
-SCENARIO = "poisson-nested-100"
+SCENARIO = "lessvar-nested-100"
 
 
 class Lab:

@@ -20,6 +20,8 @@ LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127
 def test_a_cluster_gives_the_local_summary_whatever_is_killed(lab, unbroken, tmp_path_factory):
     elsewhere = tmp_path_factory.mktemp("node")
     environment = os.environ | {"PYTHONPATH": str(lab.root), "DASK_TEMPORARY_DIRECTORY": str(elsewhere)}
+    # The harder case: Dask gives up on the killed worker's task, and the run has to ask for it again.
+    environment["DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES"] = "0"
 
     def dask(*arguments):
         command = [sys.executable, "-m", "dask", *arguments, *LOOPBACK]
@@ -59,12 +61,15 @@ def test_a_cluster_gives_the_local_summary_whatever_is_killed(lab, unbroken, tmp
     assert lab.start("--scheduler", address, "--retry").wait(timeout=120) == 0
     assert lab.summary() == unbroken.summary()
 
-    # The run is killed: the cluster ends its fits. Then the scheduler is: the run says so.
+    # The run is stopped: the cluster ends its fits. Then the scheduler is killed: the run says so.
     lab.order(first={"fault": "hang"})
     lab.plugin.write_text(source)
     run = lab.start("--scheduler", address, "--replicates", 7)
     fit = hanging(3)
-    run.kill()
+    run.terminate()
+    output, _ = run.communicate(timeout=120)
+    assert run.returncode == 130
+    assert "Traceback" not in output
     lab.wait_for_end(fit)
     lab.plugin.write_text(source)
     run = lab.start("--scheduler", address, "--replicates", 7)

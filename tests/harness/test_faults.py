@@ -133,7 +133,7 @@ def test_a_worker_that_cannot_start_stops_the_run_and_blames_no_fit(lab, command
 
 def test_a_data_set_that_cannot_be_drawn_is_an_error_of_its_fits(lab):
     [usual] = scenarios.select(lab.scenario)
-    huge = replace(usual, name="huge", truncation="none", intercept=20.0, sd=replace(usual.sd, patient=10.0))
+    huge = replace(usual, name="huge", family="poisson", intercept=20.0, sd=replace(usual.sd, patient=10.0))
     fits = lab.run([huge], replicates=2).fits()
     assert fits.status.tolist() == ["error"] * 4
     assert fits.message.str.contains("could not be simulated").all()

@@ -12,7 +12,7 @@ from harness.run import sandbox
 from harness.store import tables
 from hlik import InputError
 
-FITS = "fits/poisson-nested-100/first/000001-000050.parquet"
+FITS = "fits/lessvar-nested-100/first/000001-000050.parquet"
 
 
 def test_steps_workers_and_order_do_not_change_the_summary(lab, unbroken):
@@ -23,7 +23,7 @@ def test_steps_workers_and_order_do_not_change_the_summary(lab, unbroken):
 
 
 def test_other_scenarios_and_methods_do_not_change_a_fit(lab, unbroken):
-    results = lab.run(["lessvar-nested-100", lab.scenario], methods="third,first", replicates=tables.BLOCK + 1)
+    results = lab.run(["morevar-nested-100", lab.scenario], methods="third,first", replicates=tables.BLOCK + 1)
     wanted = "method == 'first' and replicate <= 6"
     ours, theirs = results.estimates(lab.scenario).query(wanted), Results(unbroken.results).estimates().query(wanted)
     assert ours.estimate.tolist() == theirs.estimate.tolist()
@@ -83,7 +83,7 @@ def test_a_plugin_that_only_failed_can_simply_be_mended(lab, unbroken):
 
 def flip_a_bit(path):
     data = bytearray(path.read_bytes())
-    data[len(data) // 2] ^= 1
+    data[len(data) // 3] ^= 1
     path.write_bytes(data)
 
 
@@ -93,7 +93,7 @@ def flip_a_bit(path):
         (FITS, lambda path: path.write_bytes(path.read_bytes()[:500]), 6),
         (FITS, flip_a_bit, 6),
         (FITS, lambda path: shutil.copy(str(path).replace("/first/", "/second/"), path), 6),
-        ("datasets/poisson-nested-100/000001-000050.parquet", lambda path: path.write_bytes(b""), 0),
+        ("datasets/lessvar-nested-100/000001-000050.parquet", lambda path: path.write_bytes(b""), 0),
         ("manifest.json", lambda path: path.write_text("{"), 0),
     ],
     ids=["cut short", "one bit", "misplaced", "empty", "manifest"],
