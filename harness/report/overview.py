@@ -8,7 +8,7 @@ import pandas as pd
 from harness.report import scales
 from harness.report.parts import Plate
 from harness.report.sheet import EDGE, LINE, SMALL, Panel, Sheet, shorten
-from harness.report.strips import LANE, SHAPES, band, label_room, pages, spreads
+from harness.report.strips import LANE, SHAPES, STRIPE, band, label_room, pages, spreads
 from harness.report.study import GROUP_TITLES, QUANTITIES, Study, within
 from harness.report.style import INK, MUTED, PAGE_WIDTH, RULE
 from harness.summary.measures import Z_95
@@ -22,17 +22,19 @@ STATUS_COLOURS = dict(
 )
 NOMINAL = "#d5e6d0"
 LARGEST_RATIO = 10
+HEADROOM = 0.92  # the share of a panel's height that its axis takes; larger ratios go above it
 COVERAGE = Plate(
     "coverage",
-    "Coverage of 95% intervals",
+    "Coverage of 95% intervals (%)",
     "The share of intervals that hold the truth, one mark for each scenario, averaged over the coefficients or the "
     "levels. The green band is 95% ± 1.96 Monte Carlo SE for one parameter. A fit with σ = 0 has no standard error "
-    "for it and so no interval: the σ columns leave such fits out, which flatters methods that often end there.",
+    "for it and so no interval: the σ columns leave such fits out, which flatters methods that often end there. Their "
+    "random effects are zero with a standard error of zero, and so count as misses.",
 )
 OUTCOMES = Plate(
     "fit_outcomes",
-    "Fit outcomes",
-    "How the fits ended, as a percentage, pooled over crossings. Converged fits and boundary fits (a variance at "
+    "Fit outcomes (%)",
+    "How the fits ended, pooled over crossings. Converged fits and boundary fits (a variance at "
     "zero) enter the measures. The number beside a bar counts the others, which are left out.",
 )
 TIME = Plate(
@@ -102,7 +104,7 @@ def _coverage(sheet: Sheet, study: Study, title: str, members: pd.DataFrame) -> 
     margin = 100 * Z_95 * np.sqrt(0.95 * 0.05 / found.n.max())
     for quantity, panel in zip(QUANTITIES, drawn.panels, strict=True):
         low, high = panel.x([95 - margin, 95 + margin])
-        sheet.box(low, panel.top, high, panel.bottom, NOMINAL)
+        sheet.box(low, panel.top, high, panel.bottom, NOMINAL, behind=True)
         spreads(sheet, drawn, panel, found[found.quantity == quantity], len(sizes))
 
 
@@ -139,26 +141,33 @@ def _accuracy_and_time(sheet: Sheet, study: Study, title: str, members: pd.DataF
 
 
 def _scatter(sheet: Sheet, study: Study, panel: Panel, ranking: pd.DataFrame) -> None:
-    vertical = scales.logarithmic(ranking.ratio[ranking.ratio <= LARGEST_RATIO])
+    spread = np.exp((Z_95 * ranking.ratio_mcse / ranking.ratio).clip(upper=10))
+    ranking = ranking.assign(low=ranking.ratio / spread, high=ranking.ratio * spread)
+    kept = ranking[ranking.ratio <= LARGEST_RATIO]
+    ends = kept.low.clip(lower=kept.ratio / 2), kept.high.clip(upper=np.minimum(2 * kept.ratio, LARGEST_RATIO))
+    vertical = scales.logarithmic([kept.ratio, *ends])
 
     def y(ratios: list[float]) -> Floats:
-        return panel.bottom - 0.92 * panel.height * vertical(ratios)
+        return panel.bottom - HEADROOM * panel.height * vertical(ratios)
 
     sheet.axis(panel)
     sheet.text(panel.left + panel.width / 2, panel.bottom + 0.21, "Seconds per fit", "center", 6.5)
-    sheet.line((panel.left, panel.top), (panel.left, panel.bottom))
-    name = shorten(f"MSE / {study.label(ranking.reference.iloc[0])}", panel.height, 6.5)
+    axis_top = panel.bottom - HEADROOM * panel.height
+    sheet.line((panel.left, axis_top), (panel.left, panel.bottom))
+    if len(kept) < ranking.ratio.count():
+        sheet.box(panel.left, panel.top, panel.right, axis_top, STRIPE, behind=True)
+        sheet.text(panel.left - 0.04, (panel.top + axis_top) / 2, f">{LARGEST_RATIO}", "right", SMALL)
+    name = shorten(f"MSE relative to {study.label(ranking.reference.iloc[0])}", panel.height, 6.5)
     sheet.text(panel.left - 0.4, panel.top + panel.height / 2, name, "center", 6.5, rotation=90, va="center")
     for place, label in vertical.ticks(1.3 * panel.height):
-        at = panel.bottom - 0.92 * panel.height * place
+        at = panel.bottom - HEADROOM * panel.height * place
         sheet.line((panel.left, at), (panel.right, at), RULE, 0.4)
         sheet.text(panel.left - 0.04, at, label, "right", SMALL)
     for row in ranking.dropna(subset=["ratio", "seconds"]).itertuples():
         x, shape, colour = float(panel.x(row.seconds)), _shape(study, row.method), study.colour(row.method)
         if row.ratio > LARGEST_RATIO:
-            sheet.mark((x, panel.top + 0.04), shape, colour, 4.2, "white")
+            sheet.mark((x, (panel.top + axis_top) / 2), shape, colour, 4.2, "white")
             continue
-        spread = np.exp(Z_95 * row.ratio_mcse / row.ratio)
-        low, middle, high = y([row.ratio / spread, row.ratio, row.ratio * spread])
+        low, middle, high = y([row.low, row.ratio, row.high])
         sheet.line((x, low), (x, high), colour, 0.6)
         sheet.mark((x, middle), shape, colour, 4.2)

@@ -28,7 +28,7 @@ CAPTION = (
     "thin line is their range, and over the levels in C, where it runs from the 5th to the 95th percentile. MSE axes "
     "are logarithmic, and so are bias axes above 10%. An arrow is a value past the end of its axis, and the number "
     "beside it is the largest in its row. Chance alone gives an unbiased method a standardized bias of about 80/√n "
-    "for n replicates, which is 6% at 200."
+    "for n replicates, which is 6% at 200; it has no value where every fit gave σ = 0."
 )
 
 
@@ -71,6 +71,7 @@ def _draw(study: Study, title: str, members: pd.DataFrame, rows: pd.DataFrame) -
             [(size, axes[measure]) for measure, size in columns],
             left=left,
             row_height=max(LANE * len(series), 0.125),
+            gutters=[place for place, (name, _) in enumerate(columns) if marks[name].value.max() > axes[name].high],
         )
         for (measure, size), panel in zip(columns, drawn.panels, strict=True):
             found = marks[measure][marks[measure]["size"] == size]
@@ -110,6 +111,7 @@ def _scale(marks: pd.DataFrame, measure: str) -> Scale:
         return scales.log_from_zero([kept.value, kept.high.clip(upper=3 * kept.value.max())], knee=10)
     kept = marks[marks.value <= RUNAWAY * typical]
     boxed = kept.q25.notna()
-    # The interval of an MSE can reach below zero, so it may stretch the axis only a little.
-    low, high = kept.low.where(boxed, kept.low.clip(lower=kept.value / 1.5)), kept.high.clip(upper=20 * kept.value)
+    # The interval of an MSE can reach below zero, and one method's line far past the others'.
+    usual_high = kept.groupby(["size", "series"]).high.transform("median")
+    low, high = kept.low.where(boxed, kept.low.clip(lower=kept.value / 1.5)), kept.high.clip(upper=usual_high * 2)
     return scales.logarithmic([low, kept.value, high])

@@ -6,7 +6,7 @@ gathers their lines and marks and hands them to a single axes in a few batches.
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -28,13 +28,14 @@ Point = tuple[float, float]
 
 @dataclass(frozen=True)
 class Panel:
-    """A rectangle of the page whose horizontal axis is `scale`."""
+    """A rectangle of the page whose horizontal axis is `scale`. A `gutter` on its right is kept for values off it."""
 
     left: float
     top: float
     width: float
     height: float
     scale: Scale
+    gutter: float = 0.0
 
     @property
     def right(self) -> float:
@@ -45,7 +46,7 @@ class Panel:
         return self.top + self.height
 
     def x(self, values: ArrayLike) -> Floats:
-        return self.left + self.width * self.scale(values)
+        return self.left + (self.width - self.gutter) * self.scale(values)
 
 
 class Sheet:
@@ -53,16 +54,14 @@ class Sheet:
 
     def __init__(self) -> None:
         self.y = EDGE
-        self._areas: list[tuple[Sequence[Point], str]] = []
+        self._boxes: dict[bool, list[tuple[list[Point], str]]] = defaultdict(list)
         self._lines: dict[tuple[str, float], list[Point]] = defaultdict(list)
         self._marks: dict[tuple[str, float, str, str], list[Point]] = defaultdict(list)
         self._texts: list[tuple[float, float, str, dict[str, Any]]] = []
 
-    def area(self, corners: Sequence[Point], colour: str) -> None:
-        self._areas.append((corners, colour))
-
-    def box(self, left: float, top: float, right: float, bottom: float, colour: str) -> None:
-        self.area([(left, top), (right, top), (right, bottom), (left, bottom)], colour)
+    def box(self, left: float, top: float, right: float, bottom: float, colour: str, *, behind: bool = False) -> None:
+        """A filled rectangle, in front of the grid lines or behind them."""
+        self._boxes[behind].append(([(left, top), (right, top), (right, bottom), (left, bottom)], colour))
 
     def line(self, start: Point, end: Point, colour: str = MUTED, width: float = 0.5) -> None:
         self._lines[colour, width] += [start, end, (np.nan, np.nan)]
@@ -92,9 +91,10 @@ class Sheet:
 
     def axis(self, panel: Panel) -> None:
         """The panel's grid lines, and its axis along the bottom."""
-        self.line((panel.left, panel.bottom), (panel.right, panel.bottom))
-        for place, label in panel.scale.ticks(panel.width):
-            x = panel.left + place * panel.width
+        length = panel.width - panel.gutter
+        self.line((panel.left, panel.bottom), (panel.left + length, panel.bottom))
+        for place, label in panel.scale.ticks(length):
+            x = panel.left + place * length
             self.line((x, panel.top), (x, panel.bottom), RULE, 0.4)
             self.line((x, panel.bottom), (x, panel.bottom + 0.025))
             # A label near an end is nudged inwards, clear of the next panel's.
@@ -109,12 +109,13 @@ class Sheet:
         height = self.y + EDGE
         figure = style.new_figure(PAGE_WIDTH, height, constrained=False)
         inches = Affine2D().scale(1 / PAGE_WIDTH, -1 / height).translate(0, 1) + figure.transFigure
-        if self._areas:
-            corners, colours = zip(*self._areas, strict=True)
-            figure.add_artist(PolyCollection(corners, facecolors=colours, linewidths=0, transform=inches))
+        for behind, boxes in self._boxes.items():
+            corners, colours = zip(*boxes, strict=True)
+            look: dict[str, Any] = {"facecolors": colours, "linewidths": 0, "zorder": 1 if behind else 1.8}
+            figure.add_artist(PolyCollection(corners, transform=inches, **look))
         for (colour, width), points in self._lines.items():
             layer = 1.5 if colour == RULE else 2
-            look: dict[str, Any] = {"color": colour, "linewidth": width, "solid_capstyle": "butt", "zorder": layer}
+            look = {"color": colour, "linewidth": width, "solid_capstyle": "butt", "zorder": layer}
             figure.add_artist(Line2D(*np.transpose(points), transform=inches, **look))
         for (shape, size, colour, fill), points in self._marks.items():
             look = {"marker": shape, "ms": size, "mec": colour, "mfc": fill, "mew": 0.5, "ls": "", "zorder": 2.5}

@@ -1,6 +1,6 @@
 """Bands of panels with one labelled row for each method or scenario, which most of the figures are made of."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -9,12 +9,13 @@ import pandas as pd
 
 from harness.report.scales import Scale
 from harness.report.sheet import EDGE, LINE, SMALL, Panel, Sheet, shorten, text_width
-from harness.report.style import MUTED, PAGE_WIDTH
+from harness.report.style import PAGE_WIDTH
 from harness.summary.text import number
 
 SHAPES = "os^Dv<>pPX*hd8H"
 STRIPE = "#efefef"
 GAP = 0.11  # between panels
+GUTTER = 0.24
 LANE = 0.046  # the height that one series takes in a row
 Item = TypeVar("Item")
 
@@ -55,13 +56,17 @@ def band(
     left: float,
     row_height: float = 0.125,
     note_room: float = 0.0,
+    gutters: Collection[int] = (),
 ) -> Band:
-    """Draw the titles, row labels, stripes and axes. `note_room` is kept free to the right of each panel."""
+    """Draw the titles, row labels, stripes and axes.
+
+    `note_room` is kept free to the right of each panel. `gutters` are the places of the panels that need one.
+    """
     width = (PAGE_WIDTH - EDGE - left + GAP) / len(columns) - GAP - note_room
     top = sheet.y + (LINE if any(title for title, _ in columns) else 0)
     height = row_height * len(rows)
     panels = [
-        Panel(left + place * (width + GAP + note_room), top, width, height, scale)
+        Panel(left + place * (width + GAP + note_room), top, width, height, scale, GUTTER * (place in gutters))
         for place, (_, scale) in enumerate(columns)
     ]
     drawn = Band(list(rows), panels)
@@ -71,7 +76,7 @@ def band(
         if title:
             sheet.text(panel.left + width / 2, top - LINE / 2, shorten(title, width + GAP / 2, 6.5), "center", 6.5)
         for y in map(drawn.y, drawn.rows[::2]):
-            sheet.box(panel.left, y - row_height / 2, panel.right, y + row_height / 2, STRIPE)
+            sheet.box(panel.left, y - row_height / 2, panel.right, y + row_height / 2, STRIPE, behind=True)
         sheet.axis(panel)
     sheet.y = top + height + 0.19
     return drawn
@@ -80,8 +85,8 @@ def band(
 def spreads(sheet: Sheet, drawn: Band, panel: Panel, marks: pd.DataFrame, lanes: int) -> None:
     """A mark at each `value`, a thin line from `low` to `high`, and a thick one from `q25` to `q75` if there is one.
 
-    `marks` also has the columns `row`, `lane` and `colour`. A value past the end of the scale becomes an arrow, and
-    the largest of its row is written beside it.
+    `marks` also has the columns `row`, `lane` and `colour`. A value past the end of the scale becomes an arrow in
+    the panel's gutter, and the largest of its row is written beside it.
     """
     xs = panel.x(marks.reindex(columns=["low", "q25", "value", "q75", "high"]))
     beyond = marks.value > panel.scale.high
@@ -94,7 +99,9 @@ def spreads(sheet: Sheet, drawn: Band, panel: Panel, marks: pd.DataFrame, lanes:
             sheet.line((q25, y), (q75, y), mark.colour, 1.7)
             sheet.mark((x, y), SHAPES[mark.lane], mark.colour, 2.6, "white" if np.isfinite(q25) else None)
     for row, largest in marks[beyond].groupby("row").value.max().items():
-        backing = {"facecolor": "white", "alpha": 0.75, "linewidth": 0, "pad": 0.3}
-        sheet.text(
-            panel.right - 0.07, drawn.y(row), number(largest, 2), "right", SMALL - 0.5, color=MUTED, bbox=backing
-        )
+        sheet.text(panel.right - 0.055, drawn.y(row), brief(largest), "right", SMALL - 0.5)
+
+
+def brief(value: float) -> str:
+    """A number off the scale, in four characters or so."""
+    return number(value, 2) if value < 999.5 else f"{value:.0e}".replace("e+0", "e").replace("e+", "e")

@@ -117,6 +117,12 @@ def median(x: Floats) -> Measure:
     return Measure(value, mcse, n, np.where(present, np.sign(x - value), 0) * (mcse / np.sqrt(n)))
 
 
+def without_infinities(x: Floats) -> Floats:
+    """Mark them as missing, in place."""
+    x[np.isinf(x)] = np.nan
+    return x
+
+
 def wald_hits(error: Floats, se: Floats) -> Floats:
     """1 where estimate ± 1.96 se holds the truth, 0 where it does not, NaN where there is no interval."""
     return np.where(np.isfinite(error) & np.isfinite(se), np.abs(error) <= Z_95 * se, np.nan)

@@ -9,6 +9,8 @@ from harness.summary.measures import mean, standardized_bias
 from harness.summary.tables import ALL_PARAMETERS
 from hlik.model import Floats
 
+BATCH = 200_000  # entries compared at a time
+
 
 @dataclass(frozen=True, eq=False)
 class Errors:
@@ -35,14 +37,15 @@ def accuracy(errors: Errors) -> pd.DataFrame:
 
 def differences(errors: Errors) -> pd.DataFrame:
     """`method` minus `versus`, once for each pair, by parameter and averaged over the parameters."""
-    return pd.concat([_against_later(errors, first) for first in range(len(errors.methods))])
+    pairs = np.transpose(np.triu_indices(len(errors.methods), 1))
+    batches = 1 + len(pairs) * errors.error[:, 0].size // BATCH
+    return pd.concat([_compare(errors, *batch.T) for batch in np.array_split(pairs, batches)])
 
 
-def _against_later(errors: Errors, first: int) -> pd.DataFrame:
-    ours, theirs = np.s_[:, first : first + 1], np.s_[:, first + 1 :]
-    both = np.isfinite(errors.loss[ours]) & np.isfinite(errors.loss[theirs])
+def _compare(errors: Errors, ours: np.ndarray, theirs: np.ndarray) -> pd.DataFrame:
+    both = np.isfinite(errors.loss[:, ours]) & np.isfinite(errors.loss[:, theirs])
     error_a, error_b, loss_a, loss_b = (
-        np.where(both, array[side], np.nan) for array in (errors.error, errors.loss) for side in (ours, theirs)
+        np.where(both, array[:, side], np.nan) for array in (errors.error, errors.loss) for side in (ours, theirs)
     )
     with np.errstate(all="ignore"):
         bias_a, bias_b, mse_a, mse_b = mean(error_a), mean(error_b), mean(loss_a), mean(loss_b)
@@ -50,12 +53,12 @@ def _against_later(errors: Errors, first: int) -> pd.DataFrame:
         if errors.group != "random":  # a mean over levels does not have the spread of one level's error
             found["std_bias"] = standardized_bias(error_a, bias_a) - standardized_bias(error_b, bias_b)
         averaged = {name: measure.average() for name, measure in found.items()}
-    rows = pd.MultiIndex.from_product([errors.methods[first + 1 :], [*errors.parameters, ALL_PARAMETERS]])
+    parameters = [*errors.parameters, ALL_PARAMETERS]
     columns = {
-        "method": errors.methods[first],
-        "versus": rows.get_level_values(0),
+        "method": errors.methods[ours].repeat(len(parameters)),
+        "versus": errors.methods[theirs].repeat(len(parameters)),
         "group": errors.group,
-        "parameter": rows.get_level_values(1),
+        "parameter": parameters * len(ours),
         "n": np.column_stack([found["mse"].n, averaged["mse"].n]).ravel(),
         "std_bias": np.nan,
         "std_bias_mcse": np.nan,

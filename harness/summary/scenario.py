@@ -8,20 +8,19 @@ import numpy as np
 import pandas as pd
 
 from harness.store import Results
-from harness.summary.levels import over_levels
-from harness.summary.measures import performance, wald_hits
+from harness.summary.effects import summarize_effects
+from harness.summary.measures import performance, wald_hits, without_infinities
 from harness.summary.paired import Errors, accuracy, differences
-from harness.summary.ranking import REFERENCE
-from harness.summary.tables import COUNTED, LAYOUTS
-from hlik.errors import InputError
+from harness.summary.tables import COUNTED
 from hlik.model import Floats
 
-Parts = dict[str, list[pd.DataFrame]]  # by table
+Tables = Mapping[str, pd.DataFrame]
 
 
-def summarize_scenario(results: Results, scenario: str, fits: pd.DataFrame, old: Mapping[str, pd.DataFrame]) -> Parts:
+@np.errstate(all="ignore")  # what cannot be computed is NaN
+def summarize_scenario(results: Results, scenario: str, fits: pd.DataFrame, old: Tables) -> Tables:
     """`old` holds the scenario's earlier rows, which stand in for random effects that are no longer stored."""
-    parts: Parts = defaultdict(list)
+    parts: dict[str, list[pd.DataFrame]] = defaultdict(list)
     by_status, by_method = (fits.groupby(keys, observed=True).seconds for keys in (["method", "status"], "method"))
     parts["status"].append(by_status.agg(count="size", median_seconds="median").reset_index())
     parts["timing"].append(by_method.agg(median_seconds="median", total_seconds="sum").reset_index())
@@ -34,14 +33,16 @@ def summarize_scenario(results: Results, scenario: str, fits: pd.DataFrame, old:
         parts["summary"].append(measured)
         comparable.append(errors)
 
-    _add_random_effects(parts, results, scenario, fits[fits.status.isin(COUNTED)], old)
-    if parts["random_errors"]:
+    summaries, parts["random_errors"] = summarize_effects(results, scenario, fits[fits.status.isin(COUNTED)], old)
+    parts["summary"] += summaries
+    if any(map(len, parts["random_errors"])):
         methods, factors, arrays = _arrays(pd.concat(parts["random_errors"]), ["error", "loss", "hits"])
         comparable.append(Errors("random", methods, factors, *arrays))
 
     parts["accuracy"] += map(accuracy, comparable)
     parts["paired"] += map(differences, comparable)
-    return {name: [table.assign(scenario=scenario) for table in tables] for name, tables in parts.items()}
+    filled = {name: [table for table in tables if len(table)] for name, tables in parts.items()}
+    return {name: pd.concat(tables).assign(scenario=scenario) for name, tables in filled.items() if tables}
 
 
 def _arrays(rows: pd.DataFrame, columns: list[str]) -> tuple[pd.Index, pd.Index, list[Floats]]:
@@ -50,12 +51,7 @@ def _arrays(rows: pd.DataFrame, columns: list[str]) -> tuple[pd.Index, pd.Index,
     codes, labels = zip(*(pd.factorize(key, sort=True) for key in keys), strict=True)
     arrays = np.full((len(columns), *map(len, labels)), np.nan)
     arrays[:, *codes] = rows.reindex(columns=columns).to_numpy(dtype=float).T
-    return labels[1], labels[2], list(_finite(arrays))
-
-
-def _finite(array: Floats) -> Floats:
-    array[np.isinf(array)] = np.nan
-    return array
+    return labels[1], labels[2], list(without_infinities(arrays))
 
 
 def _measure(group: str, rows: pd.DataFrame) -> tuple[Errors, pd.DataFrame]:
@@ -66,80 +62,11 @@ def _measure(group: str, rows: pd.DataFrame) -> tuple[Errors, pd.DataFrame]:
     error = estimate - truth
     own_interval = np.isfinite(error + lower + upper)
     hits = np.where(own_interval, (lower <= truth) & (truth <= upper), wald_hits(error, se))
-    cells = pd.MultiIndex.from_product([methods, parameters], names=["method", "parameter"])
-    table = pd.concat(
-        pd.DataFrame({"measure": name, "value": m.value.ravel(), "mcse": m.mcse.ravel(), "n": m.n.ravel()}, cells)
-        for name, m in performance(error, se, hits).items()
-    )
-    with np.errstate(over="ignore"):
-        errors = Errors(group, methods, parameters, error, np.square(error), hits)
-    return errors, table[table.n > 0].reset_index().assign(group=group)
-
-
-def _add_random_effects(
-    parts: Parts, results: Results, scenario: str, counted: pd.DataFrame, old: Mapping[str, pd.DataFrame]
-) -> None:
-    """One method at a time; only the reference method's errors stay in memory, to measure the others' distance."""
-    reference: dict[str, pd.DataFrame] = {}
-    for method in sorted(set(counted.method), key=lambda name: name != REFERENCE):
-        effects = results.random_effects(scenario, method)
-        if effects is None:
-            _keep_random_effects(parts, results, method, old)
-            continue
-        for factor, stored in effects.items():
-            rows = np.flatnonzero(np.isin(stored.replicates, counted.replicate[counted.method == method]))
-            if not rows.size:
-                continue
-            rows = rows[np.argsort(stored.replicates[rows])]
-            error = pd.DataFrame(
-                _finite(np.subtract(stored.estimate[rows], stored.truth[rows], dtype=float)),
-                index=pd.Index(stored.replicates[rows], name="replicate"),
-                copy=False,
-            )
-            if method == REFERENCE:
-                reference[factor] = error
-            se = stored.se[rows]
-            measured = over_levels(error.to_numpy(), se)
-            cell = {"method": method, "group": "random", "parameter": factor}
-            parts["summary"].append(pd.DataFrame(measured, columns=["measure", "value", "mcse", "n"]).assign(**cell))
-            parts["random_errors"].append(_by_replicate(error, se, reference.get(factor)).assign(**cell))
-
-
-def _keep_random_effects(parts: Parts, results: Results, method: str, old: Mapping[str, pd.DataFrame]) -> None:
-    """Published fits have no random effects, so their summaries are all that there is."""
-    summary, errors = (old[name][old[name].method == method] for name in ("summary", "random_errors"))
-    summary = summary[summary.group == "random"]
-    if set(summary.parameter) != set(errors.parameter):
-        raise InputError(
-            f"{results.folder} has lost summaries of random effects, which its published fits cannot give again. "
-            "Copy summary.csv and random_errors.parquet from the published folder."
-        )
-    if len(errors):
-        parts["summary"].append(summary)
-        parts["random_errors"].append(errors)
-
-
-def _by_replicate(error: pd.DataFrame, se: Floats, reference: pd.DataFrame | None) -> pd.DataFrame:
-    """Each replicate's means over levels: error, squared error, hits, and squared difference from the reference.
-
-    They are rounded as they will be stored, so that stored and fresh rows give the same comparisons.
-    """
-    values = error.to_numpy()
-    with np.errstate(all="ignore"):
-        columns = {
-            "error": _row_means(values),
-            "loss": _row_means(np.square(values)),
-            "hits": _row_means(wald_hits(values, se)),
-            "distance": np.nan
-            if reference is None
-            else _row_means(np.square(values - reference.reindex_like(error).to_numpy())),
-        }
-        return pd.DataFrame(columns, error.index).reset_index().astype(dict(LAYOUTS["random_errors"].numbers))
-
-
-def _row_means(values: Floats) -> Floats:
-    known = ~np.isnan(values)
-    return values.sum(axis=1, where=known) / np.count_nonzero(known, axis=1)
+    found = performance(error, se, hits)
+    cells = pd.MultiIndex.from_product([found, methods, parameters], names=["measure", "method", "parameter"])
+    columns = {name: np.ravel([getattr(m, name) for m in found.values()]) for name in ("value", "mcse", "n")}
+    table = pd.DataFrame({"group": group, **columns}, cells)[columns["n"] > 0].reset_index()
+    return Errors(group, methods, parameters, error, np.square(error), hits), table
 
 
 def _structure(datasets: list[dict[str, Any]]) -> pd.DataFrame:

@@ -34,9 +34,8 @@ class Layout:
     def join(self, parts: Iterable[pd.DataFrame]) -> pd.DataFrame:
         """One table in its one order, whatever the order of the parts."""
         types = dict.fromkeys(self.text, "str") | dict(self.numbers)
-        filled = [part[list(types)].astype(types) for part in parts if len(part)]
-        table = pd.concat(filled) if filled else pd.DataFrame(columns=list(types)).astype(types)
-        return table.sort_values([*self.text, *self.order], ignore_index=True)
+        filled = [part for part in parts if len(part)] or [pd.DataFrame(columns=list(types))]
+        return pd.concat(filled)[list(types)].astype(types).sort_values([*self.text, *self.order], ignore_index=True)
 
     def encode(self, table: pd.DataFrame) -> bytes:
         if self.file.endswith(".parquet"):

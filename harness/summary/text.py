@@ -12,7 +12,7 @@ def number(value: float, digits: int = 3) -> str:
 
 
 def with_error(value: float, mcse: float) -> str:
-    """ "0.83 ± 0.04": the error to two figures, and the value to the same place."""
+    """As in 0.832 ± 0.041: the error to two figures, and the value to the same place."""
     if not (math.isfinite(value) and math.isfinite(mcse)):
         return number(value)
     places = min(max(1 - math.floor(math.log10(mcse)), 0), 4) if mcse > 0 else 2

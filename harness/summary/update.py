@@ -8,7 +8,7 @@ import pandas as pd
 
 from harness.store import Results
 from harness.summary import tables
-from harness.summary.scenario import Parts, summarize_scenario
+from harness.summary.scenario import Tables, summarize_scenario
 from harness.summary.tables import LAYOUTS
 
 
@@ -18,20 +18,18 @@ def summarize(folder: str | Path) -> None:
     results = Results(folder)
     readable, summarized = tables.read(folder)
     stored = {name: readable.get(name, layout.join([])) for name, layout in LAYOUTS.items()}
-    parts: Parts = {name: [] for name in LAYOUTS}
+    parts: dict[str, list[pd.DataFrame]] = {name: [] for name in LAYOUTS}
     fingerprints = {}
     for scenario in results.scenarios:
-        fits = results.fits(scenario).sort_values("replicate")
+        fits = results.fits(scenario).sort_values(["method", "replicate"])
         if fits.empty:
             continue
         fingerprints[scenario] = _fingerprint(fits, [results.manifest["seed"], results.manifest["scenarios"][scenario]])
-        old = {name: table[table.scenario == scenario] for name, table in stored.items()}
-        if fingerprints[scenario] == summarized.get(scenario):
-            rows = {name: [table] for name, table in old.items()}
-        else:
-            rows = summarize_scenario(results, scenario, fits, old)
+        rows: Tables = {name: table[table.scenario == scenario] for name, table in stored.items()}
+        if fingerprints[scenario] != summarized.get(scenario):
+            rows = summarize_scenario(results, scenario, fits, rows)
         for name, found in rows.items():
-            parts[name] += found
+            parts[name].append(found)
     if fingerprints != summarized or not fingerprints:
         tables.write(folder, {name: layout.join(parts[name]) for name, layout in LAYOUTS.items()}, fingerprints)
 

@@ -88,7 +88,7 @@ def test_every_method_and_scenario_is_shown(drawn):
 
 def test_a_runaway_method_does_not_stretch_an_axis(drawn):
     texts = [text for text, _ in drawn[1]["figure3_morevar"][1]]
-    assert any(re.fullmatch(r"[\d.]+e\+1[12]", text) for text in texts)  # its MSE is written beside an arrow
+    assert any(re.fullmatch(r"\de1[12]", text) for text in texts)  # its MSE is written beside an arrow
     assert not any("10⁶" in text or "10¹" in text for text in texts)
 
 

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from harness.summary.levels import over_levels
+from harness.summary.levels import LevelTotals
 from harness.summary.measures import performance, wald_hits
 from harness.summary.paired import Errors, accuracy, differences
 from harness.summary.text import duration, number, with_error
@@ -26,6 +26,13 @@ RESAMPLES = 2000  # so that a bootstrap SE is itself good to 1/√(2 × 2000) = 
 
 def measured(error, se):
     return performance(error, se, wald_hits(error, se))
+
+
+def over_levels(error, se):
+    totals = LevelTotals(len(error))
+    for block in np.array_split(np.arange(error.shape[1]), 3):
+        totals.add(error[:, block], se[:, block], error[:, block])
+    return totals.measures()
 
 
 def bootstrap(statistic, *arrays):

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from statistics import NormalDist
 from typing import Literal
 
@@ -47,7 +48,7 @@ class Part:
         margin = self.rows.value - (np.log(self.bound) if self.ratio else self.bound)
         return (margin if self.relation == "above" else -margin) / self.rows.mcse
 
-    @property
+    @cached_property
     def outcomes(self) -> pd.Series:
         single, among_many = (-NormalDist().inv_cdf(LEVEL / tests) for tests in (1, max(len(self.rows), 1)))
         to_hold, to_fail = (single, among_many) if self.needs == "all" else (among_many, single)
@@ -80,7 +81,7 @@ class Part:
         value, mcse = self.rows.value.iloc[row], self.rows.mcse.iloc[row]
         if self.ratio:
             value, mcse = np.exp(value), np.exp(value) * mcse
-        return with_error(value, mcse) if mcse else number(value)
+        return with_error(value, mcse) if mcse > 0 else number(round(value, 4))
 
 
 @dataclass(frozen=True, eq=False)
