@@ -60,9 +60,9 @@ def rankings(study: Study) -> Iterator[tuple[str, list[Table]]]:
                 {
                     "#": number(row.rank),
                     "Method": study.label(row.method) + (" †" if row.scenarios < ranking.scenarios.max() else ""),
-                    "MSE": with_error(row.mse, row.mse_mcse),
-                    "Difference": "" if row.method == reference else with_error(row.difference, row.difference_mcse),
                     "Ratio": "1" if row.method == reference else with_error(row.ratio, row.ratio_mcse),
+                    "Difference": "" if row.method == reference else with_error(row.difference, row.difference_mcse),
+                    "MSE": with_error(row.mse, row.mse_mcse),
                     "Fits": f"{row.fits:,}",
                 }
                 for row in ranking.itertuples()
@@ -131,7 +131,7 @@ def quadrature(study: Study) -> Iterator[Table]:
             name, reference = study.label(method), study.label(REFERENCE)
             caption = (
                 f"{name} wins (▼) {signs.count(-1)} of these {len(signs)} comparisons and loses (▲) "
-                f"{signs.count(1)}; the other {signs.count(0)} are within Monte Carlo error."
+                f"{signs.count(1)}; the other {signs.count(0)} are within Monte Carlo error, or rest on too few replicates."
             )
             table = pd.concat(blocks).fillna(NOTHING).rename_axis("Scenarios").reset_index()
             yield Table(f"MSE of {name} over that of {reference}", caption, table)

@@ -157,7 +157,7 @@ def _scatter(sheet: Sheet, study: Study, panel: Panel, ranking: pd.DataFrame) ->
     if len(kept) < ranking.ratio.count():
         sheet.box(panel.left, panel.top, panel.right, axis_top, STRIPE, behind=True)
         sheet.text(panel.left - 0.04, (panel.top + axis_top) / 2, f">{LARGEST_RATIO}", "right", SMALL)
-    name = shorten(f"MSE relative to {study.label(ranking.reference.iloc[0])}", panel.height, 6.5)
+    name = f"MSE relative to {shorten(study.label(ranking.reference.iloc[0]), 0.65, 6.5)}"
     sheet.text(panel.left - 0.4, panel.top + panel.height / 2, name, "center", 6.5, rotation=90, va="center")
     for place, label in vertical.ticks(1.3 * panel.height):
         at = panel.bottom - HEADROOM * panel.height * place

@@ -14,7 +14,7 @@ from harness.store import write_atomically
 from harness.store.manifest import FILE as MANIFEST_FILE
 from hlik.errors import InputError
 
-NUMERIC = re.compile(r"[▼▲<>]? ?[-−–+(]?(\d.*)?", re.DOTALL)
+NUMERIC = re.compile(r"[▼▲<>]? ?[-−–+(]?(\d.{0,30})?")
 
 
 def draw(results: str | Path, reports: str | Path, *, reuse: bool = False) -> Path:
@@ -61,5 +61,5 @@ def draw(results: str | Path, reports: str | Path, *, reuse: bool = False) -> Pa
 
 
 def _is_numeric(column: pd.Series) -> bool:
-    """Whether a column of text holds numbers, and so is set flush right and never wrapped."""
-    return all(NUMERIC.fullmatch(str(cell)) and len(str(cell)) < 32 for cell in column)
+    """Whether a column of text holds mostly numbers, and so is set flush right."""
+    return 2 * sum(bool(NUMERIC.fullmatch(str(cell))) for cell in column) > len(column)

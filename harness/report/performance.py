@@ -34,6 +34,7 @@ CAPTION = (
 
 def figures(study: Study) -> Iterator[tuple[Plate, Sheet]]:
     """One figure for each topic, or several if it has more than three sizes or four series."""
+    caption = CAPTION
     for title, members in study.topics():
         topic = members.topic.iloc[0]
         name, heading = topic, title
@@ -45,8 +46,9 @@ def figures(study: Study) -> Iterator[tuple[Plate, Sheet]]:
         for page, part in enumerate(part for part in parts if len(part)):
             rows = within(study.tables.summary, part)
             if len(rows):
-                plate = Plate(name, heading, CAPTION).on_page(page)
+                plate = Plate(name, heading, caption).on_page(page)
                 yield plate, _draw(study, plate.title, part, rows)
+                caption = f"Marks and axes are as in “{plate.title}”." if caption == CAPTION else caption
 
 
 def _draw(study: Study, title: str, members: pd.DataFrame, rows: pd.DataFrame) -> Sheet:

@@ -6,11 +6,14 @@ import shutil
 from itertools import combinations
 
 import numpy as np
+import pandas as pd
 import pytest
 from PIL import Image
 
 import scenarios
+from harness import case_study
 from harness.report import draw, scales, style
+from harness.report.parts import Plate, Table
 from harness.report.sheet import Sheet
 from harness.summary import FILES, summarize
 from hlik import InputError
@@ -121,6 +124,26 @@ def test_drawing_again_gives_the_same_bytes_and_can_be_skipped(invented, tmp_pat
 def test_a_study_without_one_good_fit_still_has_a_report(invented, tmp_path):
     summarize(invented.store(tmp_path, "poisson-nested-100", {"bad": invented.Invented(statuses={1: "error"})}, [1]))
     assert "No fit gave an estimate" in draw(tmp_path, tmp_path / "reports").read_text("utf-8")
+
+
+def test_a_folder_may_hold_only_the_case_study(tmp_path, monkeypatch):
+    def present(results, reports):
+        with style.journal():
+            style.save(style.new_figure(1, 1), reports, "curve")
+        cell = {"size": "1%", "model": "facility", "method": ["hl11", "agh9"]}
+        return case_study.Presentation(
+            intro="A synthetic cohort.",
+            plates=[Plate("curve", "Figure 5", "The curve.")],
+            tables=[Table("Table 1", "", pd.DataFrame({"Method": [MARKUP], "σ": ["1.11"]}))],
+            facility_effects=pd.DataFrame(cell | {"facility": 0, "estimate": 0.0}),
+            sd=pd.DataFrame(cell | {"factor": "facility", "estimate": 1.0, "se": 0.1}),
+            seconds=pd.DataFrame(cell | {"threads": 1, "seconds": [1.0, 2.5]}),
+        )
+
+    monkeypatch.setattr(case_study, "present", present)
+    page = draw(tmp_path, tmp_path / "reports").read_text("utf-8")
+    assert all(text in page for text in ("A synthetic cohort.", '<figure id="curve">', html.escape(MARKUP)))
+    assert "Does not hold:</span> 2.5" in page
 
 
 def test_an_empty_folder_is_refused(tmp_path):

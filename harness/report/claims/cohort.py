@@ -13,7 +13,6 @@ if TYPE_CHECKING:
 
 AGREEMENT = "Cohort: facility effects agree within 10% across methods, and HL(1,1) is the closest to NUTS for σ."
 SPEED = "Cohort: h-likelihood is 4 to 30 times faster than quadrature and about 800 times faster than MCMC."
-SCOPE = "Judged on a synthetic cohort of the paper's shape, since its data are private."
 SAME_VARIANCES = (REFERENCE, "hl11-3", "hl01")
 
 
@@ -22,10 +21,12 @@ def verdicts(case: "Presentation | None") -> list[Verdict]:
         return [
             Verdict(number, claim, [], "The case study was not run.") for number, claim in ((9, AGREEMENT), (10, SPEED))
         ]
-    return [methods_agree(case.facility_effects, case.sd), h_likelihood_is_faster(case.seconds)]
+    sizes = ", ".join(case.sd["size"].unique())
+    scope = f"Judged on samples ({sizes}) of a synthetic cohort. The paper used 1% and 10% of its private data."
+    return [methods_agree(case.facility_effects, case.sd, scope), h_likelihood_is_faster(case.seconds, scope)]
 
 
-def methods_agree(effects: pd.DataFrame, sd: pd.DataFrame) -> Verdict:
+def methods_agree(effects: pd.DataFrame, sd: pd.DataFrame, scope: str) -> Verdict:
     effects = _beside(effects, REFERENCE, "estimate", ["facility"])
     gap = 100 * np.expm1((effects.estimate - effects.other).abs().astype(float))
     gaps = gap.groupby(_where(effects)).quantile(0.95)
@@ -47,12 +48,13 @@ def methods_agree(effects: pd.DataFrame, sd: pd.DataFrame) -> Verdict:
             ),
             Part("Each other method's distance from the NUTS mean of σ, minus that of HL(1,1)", lead, "above", -0.001),
         ],
-        SCOPE,
-        note="Distances within 0.001 of each other count as a tie, in the claim's favour.",
+        scope,
+        note="Distances within 0.001 of each other count as a tie, in the claim's favour. The sampling error of NUTS "
+        "itself is not allowed for.",
     )
 
 
-def h_likelihood_is_faster(seconds: pd.DataFrame) -> Verdict:
+def h_likelihood_is_faster(seconds: pd.DataFrame, scope: str) -> Verdict:
     typical = seconds.groupby(["size", "model", "method", "threads"], as_index=False).seconds.median()
     timed = _beside(typical, REFERENCE, "seconds", ["threads"])
 
@@ -67,7 +69,7 @@ def h_likelihood_is_faster(seconds: pd.DataFrame) -> Verdict:
             Part("Time of quadrature over that of HL(1,1)", ratios(r"agh\d+"), "above", 4),
             Part("Time of NUTS over that of HL(1,1)", ratios("nuts"), "above", 400),
         ],
-        SCOPE,
+        scope,
         note="The paper timed different programs against each other (TMB, lme4 and Stan). Here h-likelihood and "
         "quadrature share one engine, so their ratio is that of the methods. A larger ratio than claimed is no "
         "failure, and “about 800” is read as at least half of that.",

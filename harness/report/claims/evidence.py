@@ -57,8 +57,10 @@ class Evidence:
         fitted = self.table("status")
         total = sum(scenario.outcome in self.outcomes for scenario in scenarios.select("all"))
         found = fitted.scenario.nunique()
-        lacking = [method for method in self.methods if method not in set(fitted.method)] if found else []
-        scope = f"Judged on {found} of its {total} scenarios." if found else "Its scenarios were not run."
+        if self.members.empty:
+            return Verdict(number, claim, [], "Its scenarios were not run.")
+        lacking = [method for method in self.methods if method not in set(fitted.method)]
+        scope = f"Judged on {found} of its {total} scenarios." if found else ""
         return Verdict(number, claim, parts, scope, lacking, note)
 
 
