@@ -56,9 +56,8 @@ def deliver(fit: Fit, args: Namespace) -> None:
     curve = None if args.curve is None else _curve(fit, args)
     if args.json:
         _print(json.dumps(record(fit, curve, args.band, args.level), allow_nan=False))
-        for kind, sentences in (("warning", fit.warnings), ("note", fit.notes)):
-            for sentence in sentences:
-                print(f"hlik: {kind}: {printable(sentence)}", file=sys.stderr)
+        for sentence in dict.fromkeys(fit.warnings + fit.notes):
+            print(f"hlik: {'warning' if sentence in fit.warnings else 'note'}: {printable(sentence)}", file=sys.stderr)
     elif curve:
         _print("\n" + curve_text(curve, curve.reference_range(*args.band)))
     curves = [curve] if curve else []

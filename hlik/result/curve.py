@@ -1,7 +1,8 @@
 """The relative-risk curve of one covariate, and the range in which it stays near 1."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
+from numbers import Real
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -128,13 +129,17 @@ class RiskCurve:
             return start, stop
 
         ends = stretch(lambda estimate, lower, upper: (floor <= estimate) & (estimate <= ceiling))
+        narrowest = widest = (np.nan, np.nan)
+        if self.table["lower"].notna().all():  # a fit that did not converge may have no covariance
+            narrowest = stretch(lambda estimate, lower, upper: (floor <= lower) & (upper <= ceiling))
+            widest = stretch(lambda estimate, lower, upper: (floor <= upper) & (lower <= ceiling))
         return ReferenceRange(
             ends,
             band=(low, high),
             lower_open=ends[0] == self.span[0],
             upper_open=ends[1] == self.span[1],
-            narrowest=stretch(lambda estimate, lower, upper: (floor <= lower) & (upper <= ceiling)),
-            widest=stretch(lambda estimate, lower, upper: (floor <= upper) & (lower <= ceiling)),
+            narrowest=narrowest,
+            widest=widest,
         )
 
     def plot(self, low: float = BAND[0], high: float = BAND[1], *, ax: "Axes | None" = None) -> "Figure":
@@ -149,9 +154,10 @@ class RiskCurve:
     def _weights(self, values: Floats) -> Floats:
         """Rows of X at the values, less the row at the reference."""
         points = np.append(values, self.reference)
-        X = self._fit.design.fixed_matrix(pd.DataFrame({self.variable: points} | self._others))
-        if not (defined := np.isfinite(X).all(axis=1)).all():
-            raise InputError(f"The formula's terms are not defined at {self.variable} = {points[~defined][-1]:g}.")
+        try:
+            X = self._fit.design.fixed_matrix(pd.DataFrame({self.variable: points} | self._others))
+        except InputError as error:
+            raise InputError(f"The curve has a point at which the model is not defined. {error}") from None
         return np.where((values == self.reference)[:, None], 0.0, X[:-1] - X[-1])
 
     def _log_ratios(self, values: Floats) -> tuple[Floats, Floats, Floats]:
@@ -173,9 +179,10 @@ class RiskCurve:
     def _check_estimable(self) -> None:
         moving = (self._weights(self._grid) != 0).any(axis=0)
         names = [name for name, moves in zip(self._fit.design.names, moving, strict=True) if moves]
-        if names and all(name in self._fit.aliased for name in names):
+        constant = self.observed[0] == self.observed[1]
+        if constant or (names and all(name in self._fit.aliased for name in names)):
             raise InputError(
-                f"{self.variable!r} has no curve of its own: it is a linear function of other columns, and was dropped."
+                f"{self.variable!r} has no curve of its own: it is constant, or a linear function of other columns."
             )
 
 
@@ -188,9 +195,17 @@ def check_curve_variable(design: Design, variable: str) -> None:
         raise InputError(f"{variable!r} is a factor, so it has no curve. Read its levels in the table of ratios.")
 
 
+def as_curves(curves: Iterable[RiskCurve]) -> list[RiskCurve]:
+    """The curves as a list. One that was passed alone is taken as a list of one."""
+    listed = list(curves) if isinstance(curves, Iterable) else [curves]
+    if not all(isinstance(curve, RiskCurve) for curve in listed):
+        raise InputError("`curves` must be a list of curves, such as [fit.risk_curve('age')].")
+    return listed
+
+
 def check_band(low: float, high: float) -> None:
     """Refuse a band that the curve, which is 1 at the reference, does not start in."""
-    if not 0 < low < 1 < high < np.inf:
+    if not (all(isinstance(end, Real) for end in (low, high)) and 0 < low < 1 < high < np.inf):
         raise InputError(f"The band must have positive ends on either side of 1, as 0.9 and 1.1, not {low} and {high}.")
 
 

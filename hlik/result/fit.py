@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from hlik.errors import InputError, did_you_mean
 from hlik.result import comparison, prediction, wald
-from hlik.result.curve import BAND, RiskCurve
+from hlik.result.curve import BAND, RiskCurve, as_curves
 from hlik.result.display.summary import Summary
 from hlik.result.display.text import printable
 from hlik.result.links import ratio_name
@@ -126,7 +126,8 @@ class Fit:
     @property
     def warnings(self) -> tuple[str, ...]:
         """What a reader of the estimates should know, in whole sentences."""
-        return self.solution.warnings
+        doubts = self.notes if self.design.event is None else self.notes[1:]  # the note on the event is no doubt
+        return doubts + self.solution.warnings
 
     @property
     def aliased(self) -> tuple[str, ...]:
@@ -283,13 +284,13 @@ class Fit:
         """Write one self-contained HTML page: the summary, each curve with its reference range, and the plots."""
         from hlik.result.display.report import write_report
 
-        write_report(self, path, list(curves), band, level, title)
+        write_report(self, path, as_curves(curves), band, level, title)
 
     def write_tables(self, folder: str | PathLike[str], curves: Iterable[RiskCurve] = (), level: float = 0.95) -> None:
         """Write the tidy tables as CSV files that are safe to open in a spreadsheet."""
         from hlik.result.display.spreadsheet import write_tables
 
-        write_tables(self, folder, list(curves), level)
+        write_tables(self, folder, as_curves(curves), level)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fit to one file, for `hlik.load`. It holds the outcomes and the groups' labels, but no draws."""

@@ -94,8 +94,8 @@ def contrast(solution: Solution, weights: Floats) -> tuple[Floats, Floats]:
 
 
 def wald_test(fit: "Fit", terms: Sequence[str]) -> ChiSquareTest:
-    if not terms:
-        raise InputError("Name the terms to test, or call term_tests() for a test of each.")
+    if not terms or not all(isinstance(term, str) for term in terms):
+        raise InputError("Name the terms to test, as in wald_test('age', 'sex'), or call term_tests().")
     columns = sorted({j for term in terms for j in _columns(fit.design, term)})
     names = [fit.design.names[j] for j in columns]
     notes = [f"{name} is left out of the test: it is aliased." for name in names if name in fit.aliased]

@@ -4,6 +4,7 @@ import base64
 import csv
 import io
 import re
+from dataclasses import replace
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
@@ -13,7 +14,7 @@ import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
-from hlik.result.display.text import brief_names, number
+from hlik.result.display.text import brief_names, number, stretch_text
 
 AWKWARD = [
     "<script>alert(1)</script>",
@@ -27,7 +28,7 @@ AWKWARD = [
     "{{ 7 * 7 }}",
     'Zürich, "old"',
     "x" * 300,
-    "plain",
+    "東京",
 ]
 VARIABLE, FACTOR = "=$k^$ <i>", "@$ward_$ <u>"
 
@@ -69,6 +70,21 @@ def test_numbers(value, text):
     assert number(value) == text
 
 
+def test_a_narrow_range_far_from_zero_gets_more_digits():
+    assert stretch_text(2000.1234, 2000.5678, False, True) == "2000.12 to 2000.57 or above"
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_fit_without_a_covariance_still_has_a_report_that_says_it_failed(visits_fit, tmp_path):
+    failed = replace(visits_fit.solution, status="not_converged", cov=np.nan * visits_fit.solution.cov, loglik=np.nan)
+    fit = replace(visits_fit, solution=failed)
+    curve = fit.risk_curve("k", 4)
+    fit.write_report(tmp_path / "report.html", curve)
+    text = Page((tmp_path / "report.html").read_text(encoding="utf-8")).text
+    assert "NOT CONVERGED" in text and "curve cannot be trusted" in text
+    assert np.isnan(curve.reference_range().widest).all() and np.isnan(fit.wald_test("k").p_value)
+
+
 def test_long_names_drop_their_settings_only_if_they_stay_distinct():
     first, second = (f"ns(log(k), knots = c(3, {knot}), Boundary.knots = c(2, 8))1:sexmale" for knot in (5, 6))
     assert list(brief_names([first, "ns(k, df = 3)1"]).values()) == ["ns(log(k), ...)1:sexmale", "ns(k, df = 3)1"]
@@ -92,10 +108,12 @@ def test_the_report_is_one_file_in_which_labels_are_text(awkward, tmp_path):
     for address in report.addresses:
         kind, content = address.split(",")
         assert kind == "data:image/svg+xml;base64"
-        assert ElementTree.fromstring(base64.b64decode(content)).tag.endswith("svg")
+        image = ElementTree.fromstring(base64.b64decode(content))
+        assert not {element.tag.rpartition("}")[2] for element in image.iter()} & {"script", "i", "u"}
+    assert AWKWARD[0] in image.itertext()
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("ignore:Glyph")
 def test_a_dollar_in_a_plot_is_not_mathematics(awkward):
     plots = [awkward.forest_plot(), awkward.caterpillar_plot(FACTOR), awkward.risk_curve(VARIABLE).plot()]
     for figure, expected in zip(plots, ["kind$5 to $\\frac{", AWKWARD[1], VARIABLE], strict=True):

@@ -71,6 +71,8 @@ def test_wald_test_of_one_coefficient_is_its_z_and_of_a_variable_is_all_its_term
         (lambda fit: fit.residuals("person"), "Did you mean 'pearson'"),
         (lambda fit: fit.wald_test("agee"), "Did you mean 'age'"),
         (lambda fit: fit.wald_test(), "Name the terms"),
+        (lambda fit: fit.wald_test(["k", "age"]), "Name the terms"),
+        (lambda fit: fit.write_report("unwritten.html", ["k"]), "list of curves"),
         (lambda fit: fit.predict(scale="links"), "Did you mean 'link'"),
         (lambda fit: fit.predict(random="wards"), "Did you mean 'ward'"),
         (lambda fit: fit.predict(random=None), "True, False or"),
@@ -83,6 +85,14 @@ def test_wald_test_of_one_coefficient_is_its_z_and_of_a_variable_is_all_its_term
 def test_a_bad_request_names_its_cause(visits_fit, ask, message):
     with pytest.raises(hlik.InputError, match=message):
         ask(visits_fit)
+
+
+def test_a_doubt_about_the_data_is_a_warning_and_the_event_is_only_a_note(visits):
+    table = visits.assign(y=np.where(visits.y > 1, "yes", "no"), sex=visits.sex.mask(visits.index < 30, "MALE"))
+    with pytest.warns(hlik.FitWarning, match="differ only in spelling"):
+        fit = hlik.fit("y ~ sex + (1|ward)", table, "binomial")
+    assert len(fit.warnings) == 1 and fit.summary().count("MALE' and") == 1
+    assert "Note: The event is y = 'yes'." in fit.summary()
 
 
 def test_a_gaussian_fit_has_a_residual_sd_and_no_ratios(visits, quiet_fit):

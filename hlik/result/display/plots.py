@@ -54,11 +54,12 @@ def curve_plot(curve: "RiskCurve", found: "ReferenceRange", ax: Axes | None) -> 
     # The interval can flare without bound where data are few. Cut it off before it flattens the curve and the band.
     bottom, top = np.log([np.fmin(ratios["ratio"].min(), low), np.fmax(ratios["ratio"].max(), high)])
     room = top - bottom
-    bottom = max(min(np.log(ratios["lower"].min()), bottom), bottom - room)
-    top = min(max(np.log(ratios["upper"].max()), top), top + room)
+    bottom = max(np.fmin(np.log(ratios["lower"].min()), bottom), bottom - room)
+    top = min(np.fmax(np.log(ratios["upper"].max()), top), top + room)
     ax.set_ylim(np.exp(bottom - 0.05 * room), np.exp(top + 0.05 * room))
     _ratio_ticks(ax.yaxis)
     ax.margins(x=0)
+    ax.ticklabel_format(axis="x", useOffset=False)
     ax.set_xlabel(shortened(curve.variable, 2 * LABEL_LENGTH), **LITERAL)
     ax.set_ylabel(f"{curve.measure.capitalize()} against {curve.reference:g}")
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, fontsize="small")
@@ -156,8 +157,8 @@ def _label_rows(ax: Axes, labels: Sequence[object]) -> None:
 def _ratio_ticks(axis: Axis) -> None:
     """Round ratios on a logarithmic axis: evenly spaced over a short span, and fewer in each decade as it grows."""
     low, high = axis.get_view_interval()
-    if high / low < 2.5:
-        axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+    if high / low < 4:
+        axis.set_major_locator(MaxNLocator(8, steps=[1, 2, 5, 10]))
     else:
         multiples = (1, 1.5, 2, 3, 5, 7) if high / low < 15 else (1, 2, 5) if high / low < 1000 else (1,)
         axis.set_major_locator(LogLocator(subs=multiples, numticks=7))

@@ -1,11 +1,13 @@
 """The one-file HTML report of a fit."""
 
 import base64
+import warnings
 from importlib.metadata import version
 from io import BytesIO
 from os import PathLike
 from typing import TYPE_CHECKING
 
+from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from hlik.result.display.html import render
@@ -55,5 +57,8 @@ def _curve_section(curve: "RiskCurve", band: tuple[float, float]) -> dict[str, o
 def _image(figure: Figure) -> str:
     """The figure as the address of an image, in which nothing can run."""
     buffer = BytesIO()
-    figure.savefig(buffer, format="svg", metadata={"Date": None})
+    # Labels stay text for the browser to draw, since its fonts have the scripts that matplotlib's lack.
+    with rc_context({"svg.fonttype": "none", "svg.hashsalt": "hlik"}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from font")
+        figure.savefig(buffer, format="svg", metadata={"Date": None})
     return f"data:image/svg+xml;base64,{base64.b64encode(buffer.getvalue()).decode()}"

@@ -3,12 +3,11 @@
 import textwrap
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import partial
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from hlik.result.display.text import brief_names, number, p_text, percent, printable, stretch_text, width
+from hlik.result.display.text import brief_names, number, p_text, percent, printable, shortened, stretch_text, width
 from hlik.result.links import RATIO_NAMES
 
 if TYPE_CHECKING:
@@ -21,7 +20,7 @@ STATUS_TEXT = {
     "separated": "separated (a coefficient has no finite estimate)",
     "not_converged": "NOT CONVERGED (do not rely on these numbers)",
 }
-PROSE_WIDTH = 100
+PROSE_WIDTH, LABEL_WIDTH = 100, 72
 
 
 @dataclass(frozen=True)
@@ -33,7 +32,10 @@ class Table:
     rows: list[list[str]]
 
     def text(self) -> str:
-        lines = [[self.title, *self.header], *([f"  {label}", *cells] for label, *cells in self.rows)]
+        lines = [
+            [self.title, *self.header],
+            *([f"  {shortened(label, LABEL_WIDTH)}", *cells] for label, *cells in self.rows),
+        ]
         widths = [max(map(width, column)) for column in zip(*lines, strict=True)]
 
         def aligned(line: list[str]) -> str:
@@ -133,7 +135,7 @@ def _coefficients(fit: "Fit", level: float) -> Table:
     if fit.link in RATIO_NAMES:
         table = table.assign(**fit.ratio_table(level))
         columns.append((RATIO_NAMES[fit.link].capitalize(), lambda ratio: number(ratio, 3), ["ratio"]))
-    columns.append((f"{percent(level)} interval", partial(_span, digits=3), ["lower", "upper"]))
+    columns.append((f"{percent(level)} interval", _span, ["lower", "upper"]))
     rows, labels = [], brief_names(table.index)
     for name, row in table.to_dict("index").items():
         cells = [write(*(row[key] for key in keys)) for _, write, keys in columns]
@@ -155,7 +157,7 @@ def _joint_tests(fit: "Fit") -> Table:
 
 
 def _notes(fit: "Fit") -> list[str]:
-    notes = list(fit.notes)
+    notes = [note for note in fit.notes if note not in fit.warnings]
     if fit.separated:
         notes.append("Joint tests leave out the separated columns.")
     if fit.criterion == "none":
@@ -163,8 +165,8 @@ def _notes(fit: "Fit") -> list[str]:
     return notes
 
 
-def _span(lower: float, upper: float, digits: int = 4) -> str:
-    return "-" if np.isnan(lower) else f"{number(lower, digits)} to {number(upper, digits)}"
+def _span(lower: float, upper: float) -> str:
+    return "-" if np.isnan(lower) else f"{number(lower, 3)} to {number(upper, 3)}"
 
 
 def _prose(lead: str, sentences: Iterable[str]) -> str:

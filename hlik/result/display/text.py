@@ -46,7 +46,12 @@ def number(value: float, digits: int = 4) -> str:
 
 
 def stretch_text(lower: float, upper: float, lower_open: bool, upper_open: bool) -> str:
-    return f"{number(lower)}{' or below' * lower_open} to {number(upper)}{' or above' * upper_open}"
+    """Both ends, with digits enough to tell them apart when they are close together and far from zero."""
+    if math.isnan(lower):
+        return "-"
+    size = max(abs(lower), abs(upper))
+    digits = max(4, 2 + math.ceil(math.log10(size / (upper - lower)))) if upper > lower else 4
+    return f"{number(lower, digits)}{' or below' * lower_open} to {number(upper, digits)}{' or above' * upper_open}"
 
 
 def p_text(p: float) -> str:
