@@ -1,20 +1,33 @@
 """NUTS with rstanarm's priors: posterior means and marginal modes, from one set of draws."""
 
+from __future__ import annotations
+
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.random import Generator
 
 from hlik import Model
-from hlik.estimators.nuts import Posterior, compile_for, sample
-from hlik.estimators.screening import refuse_inestimable
 from methods import Estimates, register
+
+if TYPE_CHECKING:
+    from hlik.estimators.nuts import Posterior
 
 # Shorter than a single fit's defaults. Chains that fall short of the effective size of 400 draw more.
 WARMUP, DRAWS, MAX_DRAWS = 100, 400, 5000
 
 
+def warm_up(model: Model) -> None:
+    from hlik.estimators.nuts import compile_for
+
+    compile_for(model)
+
+
 def posterior(model: Model, rng: Generator) -> Posterior:
+    from hlik.estimators.nuts import sample
+    from hlik.estimators.screening import refuse_inestimable
+
     refuse_inestimable(model)
     return sample(model, seed=rng, threads=1, warmup=WARMUP, draws=DRAWS, max_draws=MAX_DRAWS)
 
@@ -31,7 +44,7 @@ register_nuts = partial(
     families=("poisson", "binomial"),
     default=("poisson",),
     cost=2.0,
-    warm_up=compile_for,
+    warm_up=warm_up,
     shared=posterior,
     revision=1,
 )

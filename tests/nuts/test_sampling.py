@@ -84,6 +84,17 @@ def test_agrees_with_numerical_integration(priors):
     assert posterior.solution("nuts-mode").sd["g"] == pytest.approx(peak, abs=0.4 * sds[1])
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_factor_without_variance_among_precise_data_converges(seed):
+    rng = np.random.default_rng(seed)
+    groups = {"real": np.arange(240) % 12, "null": rng.integers(5, size=240)}
+    trials = np.full(240, 10**6)
+    y = rng.binomial(trials, expit(rng.normal(size=12)[groups["real"]]))
+    solution = sample(Model(y, np.ones((240, 1)), groups, "binomial", trials=trials), seed=1).solution("nuts")
+    assert solution.status == "converged"
+    assert solution.sd["null"] < 0.01
+
+
 def test_the_seed_decides_the_draws_and_threads_do_not(cbpp):
     one, two, other = (sample(cbpp, seed=seed, threads=n, draws=50) for seed, n in ((5, 1), (5, 3), (6, 1)))
     np.testing.assert_array_equal(one.chains.effects, two.chains.effects)

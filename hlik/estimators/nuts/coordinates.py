@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg, sparse
+from scipy.sparse.linalg import splu
 
 from hlik.estimators.nuts.anchor import RIDGE, Anchor, indicator
 from hlik.estimators.nuts.target import Target
@@ -47,23 +48,19 @@ class Coordinates(NamedTuple):
         indicators = [indicator(target, k) for k in factors]
         tau = np.repeat(anchor.sd**-2, np.diff(target.starts))
 
-        information, skew, coef_coupling = np.zeros(size), np.zeros(size), np.zeros((size, X.shape[1]))
-        blocks = []
+        information, blocks = np.zeros(size), []
         for k, Zt in enumerate(indicators):
-            span, kept = target.span(k), _kept_share(anchor, target, k)
-            weighted = Zt * (kept * anchor.weight)
-            information[span], skew[span] = weighted.sum(axis=1), Zt @ (kept * anchor.weight_slope)
-            coef_coupling[span] = weighted @ X
+            weighted = Zt * (_kept_share(anchor, target, k) * anchor.weight)
+            information[target.span(k)] = weighted.sum(axis=1)
             blocks.append([weighted @ other.T * float(m < k) for m, other in enumerate(indicators)])
         coupling = sparse.block_array(blocks, format="csr")
         coupling.eliminate_zeros()
         variance = 1 / (tau + information)
         own_pull = anchor.effects / variance
 
-        # The precision of δ, given that u follows it by −response · δ.
-        response = np.zeros_like(coef_coupling)
-        for span in map(target.span, factors):
-            response[span] = variance[span, None] * (coef_coupling - coupling @ response)[span]
+        # u should follow δ by −response · δ, and the precision of δ is what is left then.
+        response = _response(sparse.vstack(indicators, format="csr"), anchor.weight, tau, X, target.starts[-2])
+        coef_coupling = response / variance[:, None] + coupling @ response
         left = X - sum(response[codes] for codes in target.codes)
         precision = left.T @ (anchor.weight[:, None] * left) + response.T @ (tau[:, None] * response)
         precision += (max(target.coef_precision, RIDGE) + 1e-12 * precision.trace()) * np.eye(X.shape[1])
@@ -71,7 +68,11 @@ class Coordinates(NamedTuple):
         centre, drift, stretch = anchor.coef.copy(), np.zeros(size), np.append(np.zeros(len(factors)), 1.0)
         if target.has_intercept:
             total = anchor.weight.sum() + 1.0
-            drift = (information * own_pull + skew / 2) / total
+            share = np.full(len(X), 1 / total)  # of a shift in η, what the larger factors do not undo
+            for k in reversed(factors):
+                span, Zt = target.span(k), indicators[k]
+                drift[span] = own_pull[span] * (Zt @ (share * anchor.weight)) + Zt @ (share * anchor.weight_slope) / 2
+                share *= (tau * variance)[target.codes[k]]
             centre[0] += drift @ variance
             stretch = np.append(1 / np.diff(target.starts), 1 / total)  # var b₀ ≈ Σ σₖ²/qₖ + 1/ΣW
             stretch /= stretch @ np.append(anchor.sd**2, 1.0)
@@ -96,6 +97,18 @@ class Coordinates(NamedTuple):
         """A random position near the anchor, with each σ between half and one and a half times the anchor's."""
         t = np.log(np.expm1(rng.uniform(0.5, 1.5, len(self.knee)) / KNEE))
         return np.append(t, rng.standard_normal(len(self.centre) + len(self.pull)))
+
+
+def _response(Zt: sparse.csr_array, weight: Floats, tau: Floats, X: Floats, cut: int) -> Floats:
+    """(ZᵀWZ + diag τ)⁻¹ ZᵀWX. The levels from `cut` on are the largest factor's, whose block is diagonal."""
+    weighted = Zt * weight
+    H, right = sparse.csr_array(weighted @ Zt.T + sparse.diags_array(tau)), weighted @ X
+    diagonal, cross = H.diagonal()[cut:], H[:cut, cut:]
+    small = right[:cut]
+    if small.size:
+        scaled = cross * (1 / diagonal)
+        small = splu(sparse.csc_array(H[:cut, :cut] - scaled @ cross.T)).solve(small - scaled @ right[cut:])
+    return np.vstack([small, (right[cut:] - cross.T @ small) / diagonal[:, None]])
 
 
 def _kept_share(anchor: Anchor, target: Target, k: int) -> Floats:
