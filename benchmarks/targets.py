@@ -1,0 +1,66 @@
+"""Targets, and whether a measured value meets them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from benchmarks.session import Measurement
+
+FITTED = ("converged", "boundary")
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A row of the table of targets. A plain figure has no target and no verdict."""
+
+    what: str
+    value: str
+    target: str = ""
+    verdict: str = ""
+
+
+def figure(what: str, value: float) -> Finding:
+    """A number that is stated, not judged."""
+    return Finding(what, number(value))
+
+
+def at_least(what: str, value: float, target: float) -> Finding:
+    """NaN means that something was not measured."""
+    return Finding(what, number(value), f"≥ {target:g}", _verdict(value, value >= target))
+
+
+def at_most(what: str, value: float, target: float) -> Finding:
+    """NaN means that something was not measured."""
+    return Finding(what, number(value), f"≤ {target:g}", _verdict(value, value <= target))
+
+
+def converged(ours: Measurement) -> Finding:
+    """That one of our fits reached its optimum."""
+    verdict = "met" if ours.status in FITTED else "missed"
+    return Finding(f"{ours.data}: status of {ours.contender}", ours.status, "converged", verdict)
+
+
+def faster(ours: Measurement, peers: Sequence[Measurement], target: float) -> Finding:
+    """Our speed over that of the fastest peer. A peer that was stopped gives only a lower bound."""
+    if ours.status not in FITTED:
+        return converged(ours)
+    timed = [peer for peer in peers if not math.isnan(peer.seconds)]
+    if not timed:
+        return at_least(f"{ours.data}: times {ours.contender} is faster than a peer", math.nan, target)
+    best = min(timed, key=lambda peer: peer.seconds)
+    what = f"{ours.data}: times {ours.contender} is faster than {best.contender}"
+    found = at_least(what, best.seconds / ours.seconds, target)
+    if best.runs:
+        return found
+    return Finding(what, f"> {found.value}", found.target, "met" if found.verdict == "met" else "undecided")
+
+
+def number(value: float) -> str:
+    """Three significant digits, or all those before the point."""
+    if math.isnan(value):
+        return "–"
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+
+
+def _verdict(value: float, met: bool) -> str:
+    return "not measured" if math.isnan(value) else "met" if met else "missed"

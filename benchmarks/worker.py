@@ -1,0 +1,31 @@
+"""One contender on one data set. Appends a line of JSON to a log when it is ready, and after each fit."""
+
+import json
+import sys
+import warnings
+from time import perf_counter
+
+import pandas as pd
+
+from benchmarks.contenders import CONTENDERS
+from benchmarks.data import Data
+
+# A fit is repeated until one of these is reached, so a slow one runs once.
+MOST_REPEATS, ENOUGH_SECONDS = 21, 4.0
+
+
+def main(name: str, description: str, threads: str, log_path: str) -> None:
+    warnings.simplefilter("ignore")
+    data = Data(**json.loads(description))
+    call = CONTENDERS[name].prepare(data, pd.read_parquet(data.path), int(threads))
+    with open(log_path, "a") as log:
+        print("{}", file=log, flush=True)
+        began = perf_counter()
+        for _ in range(MOST_REPEATS):
+            print(json.dumps(call()), file=log, flush=True)
+            if perf_counter() - began > ENOUGH_SECONDS:
+                break
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
