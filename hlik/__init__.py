@@ -1,11 +1,29 @@
 """Generalized linear mixed models by hierarchical likelihood, quadrature, iGLM and NUTS."""
 
-from hlik.api import fit
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from hlik.errors import FitWarning, InputError, NotEstimableError
-from hlik.estimators import estimate
 from hlik.model import Model
-from hlik.result.fit import Fit
-from hlik.result.storage import load
 from hlik.solution import Solution
 
+if TYPE_CHECKING:
+    from hlik.api import fit
+    from hlik.estimators import estimate
+    from hlik.result.fit import Fit
+    from hlik.result.storage import load
+
 __all__ = ["Fit", "FitWarning", "InputError", "Model", "NotEstimableError", "Solution", "estimate", "fit", "load"]
+
+# Imported on first use: a study's worker needs no pandas, and a program that only builds models needs no Numba.
+_HOMES = {"fit": "api", "estimate": "estimators", "Fit": "result.fit", "load": "result.storage"}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"hlik.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'hlik' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

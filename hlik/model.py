@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from hlik.errors import BadValueError, InputError, did_you_mean
 
-Floats = NDArray[np.float64]
+Floats = NDArray[Any]  # of float64; NumPy's annotations lose the type in products, counts and solves
 Integers = NDArray[np.integer[Any]]
 LogDensity = Callable[..., Any]
 

@@ -88,7 +88,7 @@ def back_substitute(
 
 @kernel
 def advance(before: Floats, step: Floats, length: float, reach: float, after: Floats) -> None:
-    """Scale `step` by `length`, and move by it. A group that would overshoot is held back without slowing the others."""
+    """Scale `step` by `length`, and move by it. A group that would overshoot is held back on its own."""
     for j in range(len(step)):
         step[j] *= length
         after[j] = before[j] + min(max(step[j], -reach), reach)

@@ -17,7 +17,7 @@ import numpy as np
 
 from hlik.core.layout import Indices
 from hlik.core.rowops import add_product, add_scaled, clear, combine, dot, multiply
-from hlik.core.simd import exp, kernel, log
+from hlik.core.simd import exp, kernel
 from hlik.families.base import LOGLIK, SCORE, WEIGHT, WEIGHT_SLOPE
 from hlik.model import Floats
 
@@ -81,8 +81,8 @@ def add_by_cell(of_rows: Floats, cell_of_row: Indices, of_cells: Floats) -> None
 @kernel
 def weigh(
     starts: Indices, terms: Floats, tau: float, centre: Floats, spread: Floats, rule: Floats
-) -> tuple[Floats, float]:
-    """The posterior weights π, and the sum of the groups' log-integrals."""
+) -> tuple[Floats, float, Floats]:
+    """The posterior weights π, the sum of the log-integrands at the centres, and each rule's sum relative to that."""
     loglik, last = terms[LOGLIK], rule.shape[1] - 1
     pi = np.empty((len(centre), rule.shape[1]))
     total = 0.0
@@ -104,9 +104,7 @@ def weigh(
         mass[j] = dot(pi, j, rule, ONE)
     for j in range(len(centre)):
         combine(pi, j, 1.0 / mass[j], pi, j, 0.0, rule, ONE)
-    for j in range(len(centre)):
-        total += log(mass[j] * spread[j] * np.sqrt(tau)) + 0.0 * mass[j] * spread[j]  # the last term carries a NaN
-    return pi, total
+    return pi, total, mass
 
 
 @kernel
@@ -123,7 +121,7 @@ def moments(
     rule: Floats,
     score: Floats,
 ) -> tuple[Indices, Floats, Floats, Floats, Floats, Floats, Floats]:
-    """Add E t to `score`, by level. Returns each cell's places among the touched levels, ρ, E W, τ + Σ E W, B, C and d."""
+    """Add E t to `score`, by level. Returns the cells' places in `touched`, ρ, E W, τ + Σ E W, B, C and d."""
     r, W, last = terms[SCORE], terms[WEIGHT], rule.shape[1] - 1
     slots, slot_of_level = np.empty_like(levels), np.zeros(len(score), dtype=np.uint32)
     rho, mean_W, mean_D = np.empty_like(pi), np.zeros(len(levels)), np.zeros(len(centre))

@@ -5,8 +5,8 @@ root of score(v) = τv, and S the curvature of g plus diag(τ),
 
     L = g(v̂) − ½ v̂ᵀτv̂ + ½ Σ log τ − ½ log det S.
 
-The gradient is that of the Lagrangian L + zᵀ(score − τv), with z chosen to make it stationary in v. S is the Jacobian of
-both equations only up to the rule's error, so each is iterated. Nothing of size rows × nodes outlives a block.
+The gradient is that of the Lagrangian L + zᵀ(score − τv), with z chosen to make it stationary in v. S is the Jacobian
+of both equations only up to the rule's error, so each is iterated. Nothing of size rows × nodes outlives a block.
 """
 
 from collections.abc import Iterator
@@ -137,7 +137,8 @@ class Quadrature:
     def _integrate(self, piece: Piece, score: Floats) -> tuple[Floats, Floats, float, tuple[Floats, ...]]:
         block, position = piece.cells, self._position(piece.cells)
         terms = self._cell_terms(piece, self._rule)
-        pi, value = nodes.weigh(block.starts, terms, *position)
+        pi, value, mass = nodes.weigh(block.starts, terms, *position)
+        value += np.log(mass * self._spread[block.groups] * np.sqrt(self._tau)).sum()
         sums = nodes.moments(block.starts, block.levels, block.touch_starts, block.touched, terms, pi, *position, score)
         return terms, pi, value, sums
 

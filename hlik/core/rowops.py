@@ -41,6 +41,8 @@ class _Rows:
         whole = builder.and_(self.length, number(-WIDEST))
         with cgutils.for_range_slice(builder, number(0), whole, number(WIDEST)) as (at, _):
             piece(at, WIDEST)
+            body = builder.block
+        body.terminator.set_metadata("llvm.loop", _never_unroll(builder.module))
         for width in (4, 2, 1):
             with builder.if_then(builder.icmp_signed("!=", builder.and_(self.length, number(width)), number(0))):
                 piece(builder.and_(self.length, number(-2 * width)), width)
@@ -62,6 +64,21 @@ class _Rows:
             product = self.builder.fmul(self.load(left, at, width), self.load(right, at, width), flags=FLAGS)
             total = self.builder.fadd(total, product, flags=FLAGS)
         return total
+
+
+class _LoopNode(ir.MDValue):
+    """Compared by identity, since it holds itself."""
+
+    __hash__ = object.__hash__
+    __eq__ = object.__eq__
+
+
+def _never_unroll(module: Any) -> Any:
+    """Loop metadata. An unrolled loop's test and remainder cost more than a short row does."""
+    hint = module.add_metadata([ir.MetaDataString(module, "llvm.loop.unroll.disable")])
+    node = _LoopNode(module, [], name=str(len(module.metadata)))
+    node.operands = (node, hint)  # LLVM wants it to begin with itself
+    return node
 
 
 def _assignment(*kinds: Any, add: bool = False) -> Any:

@@ -10,8 +10,11 @@ import numpy as np
 from numba import njit, types
 from numba.extending import intrinsic
 
-# Sums may be reordered, but NaN and infinity keep their meaning: the line searches rely on that.
-kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz", "arcp"})
+# NaN and infinity keep their meaning, since the line searches rely on it.
+kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+# This also reorders sums, so that they vectorize. If such a loop also stores, its rounding can depend on where its
+# arrays lie in memory, so keep them well apart.
+summing_kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz", "arcp"})
 inline = njit(forceinline=True, error_model="numpy", fastmath={"contract"})
 
 # ln 2 in two parts, so that k · LN2_HIGH is exact.

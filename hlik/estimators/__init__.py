@@ -14,7 +14,7 @@ from hlik.core.dense import NumericalFailure
 from hlik.core.workers import start_workers
 from hlik.errors import InputError, NotEstimableError, did_you_mean
 from hlik.estimators.iglm import iglm, iglm1
-from hlik.estimators.likelihood import agh, agh0, hl01, hl11, hl11_3
+from hlik.estimators.likelihood import agh, agh0, agh1, hl01, hl11, hl11_3
 from hlik.estimators.outcome import Outcome, alias_warning, named, solution_of
 from hlik.estimators.problem import Problem, prepare
 from hlik.estimators.screening import independent_columns, refuse_inestimable
@@ -29,6 +29,7 @@ OPTIMIZERS: dict[str, Callable[[Problem, Stages], Outcome]] = {
     "hl01": hl01,
     "hl11-3": hl11_3,
     "agh0": agh0,
+    "agh1": agh1,
     "iglm": iglm,
     "iglm1": iglm1,
 }
@@ -73,7 +74,7 @@ def estimate(
             doubts: tuple[str, ...] = ()
             if check_laplace and outcome.criterion.endswith("laplace"):
                 stages.begin("laplace check")
-                doubts = laplace_warning(problem, outcome)
+                doubts = laplace_warning(problem, outcome, solution)
     except NumericalFailure as failure:
         raise NotEstimableError(f"The method {method} found no estimate: {failure}.") from failure
     finally:
@@ -90,7 +91,7 @@ def check_method(method: str) -> None:
             raise InputError(f"The method {method} asks for too many nodes: the limit is agh{MAX_NODES}.")
     elif method not in (*OPTIMIZERS, *SAMPLERS):
         raise InputError(
-            f"Unknown method {method!r}. {did_you_mean(str(method), [*OPTIMIZERS, 'agh1', 'agh9', 'agh25', *SAMPLERS])}"
+            f"Unknown method {method!r}. {did_you_mean(str(method), [*OPTIMIZERS, 'agh9', 'agh25', *SAMPLERS])}"
         )
 
 

@@ -4,7 +4,7 @@ In the augmented GLM each random effect is also a pseudo-row, with leverage hⱼ
 uⱼ² / (1 − hⱼ) on a constant, with weights (1 − hⱼ) / 2, and so answers σ² = Σ uⱼ² / Σ (1 − hⱼ).
 
 Plain alternation converges linearly, and crawls near σ = 0. So the gamma GLM's score, which is zero exactly at the
-fixed point, is handed to the quasi-Newton search in place of a gradient.
+fixed point, is solved by Broyden's method.
 """
 
 from collections.abc import Callable
@@ -14,10 +14,12 @@ import numpy as np
 from hlik.core.laplace import Uncertainty
 from hlik.core.rows import Parameters
 from hlik.estimators.criteria import Evaluation, marginal_laplace
-from hlik.estimators.optimize import LOOSE, TIGHT, climb
+from hlik.estimators.optimize import LOOSE, TIGHT, Search, climb, newton_step
 from hlik.estimators.outcome import Outcome, effects_at, share_effects
 from hlik.estimators.problem import Problem
+from hlik.estimators.roots import find_stable_root
 from hlik.estimators.stages import Stages
+from hlik.estimators.starts import set_out_for_variances
 from hlik.estimators.surface import Free, Surface, block_diagonal
 from hlik.model import Floats
 
@@ -45,8 +47,9 @@ def iglm1(problem: Problem, stages: Stages) -> Outcome:
     def corrected_glm(at: Parameters, tolerance: float) -> Uncertainty:
         nonlocal information
         surface = Surface(problem, marginal_laplace(problem), Free.COEF, at._replace(coef=joint.coef))
-        point, information = climb(surface, surface(surface.start, tolerance), information, close=tolerance)
-        return effects_at(problem, point.parameters)
+        search = climb(Search(surface, surface(surface.start, tolerance), information), max(tolerance, CLOSE))
+        information = search.information
+        return effects_at(problem, at._replace(coef=search.point.x + newton_step(search)))
 
     return _alternate(problem, stages, corrected_glm)
 
@@ -59,11 +62,8 @@ def _alternate(problem: Problem, stages: Stages, fit_effects: Callable[[Paramete
         score = 0.5 * (squares / at.variances - weights) / at.variances
         return Evaluation(np.nan, score, 0.0, np.zeros_like(at.coef), problem.joint_mode.coef)
 
-    surface = Surface(problem, gamma_score, Free.VARIANCES, problem.start)
-    coordinates = surface.coordinates
-    point, _ = climb(
-        surface, surface(surface.start, LOOSE), np.diag(coordinates.expected_information(problem.start)), CLOSE
-    )
+    search = set_out_for_variances(problem, gamma_score)
+    point, coordinates = find_stable_root(search, CLOSE), search.surface.coordinates
 
     stages.begin("standard errors")
     at, uncertainty = point.parameters, fit_effects(point.parameters, TIGHT)
@@ -74,7 +74,7 @@ def _alternate(problem: Problem, stages: Stages, fit_effects: Callable[[Paramete
     variances = np.where(at_zero, 0.0, 2.0 / weights * (at.variances / (at.variances + coordinates.noise)) ** 2)
     covariance = block_diagonal(np.diag(variances), uncertainty.of_coef)
     share_effects(problem)
-    return Outcome(at, covariance, marginal_laplace(problem)(at, TIGHT).value, "laplace", converged)
+    return Outcome(at, covariance, marginal_laplace(problem)(at, TIGHT).value, "laplace", converged, restricted=True)
 
 
 def _gamma_glm(problem: Problem, uncertainty: Uncertainty) -> tuple[Floats, Floats]:

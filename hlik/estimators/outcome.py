@@ -23,6 +23,7 @@ class Outcome:
     loglik: float
     criterion: str
     converged: bool
+    restricted: bool = False  # whether the variances allow for the error in β
 
 
 def effects_at(problem: Problem, at: Parameters) -> Uncertainty:
@@ -53,29 +54,7 @@ def solution_of(problem: Problem, method: str, outcome: Outcome) -> Solution:
     ranef, ranef_se = _random_effects(problem, at, at_zero)
     coef, cov = _coefficients(problem, at.coef, outcome.covariance[first_coef:, first_coef:])
 
-    notes: list[tuple[Status, str]] = []
-    if not outcome.converged or at_limit[:factors].any():
-        notes.append(
-            ("not_converged", "The fit did not converge, so its estimates and standard errors cannot be trusted.")
-        )
-    if screened.used is not None:
-        notes.append(
-            (
-                "separated",
-                f"Separation: {', '.join(named(model, screened.separated))} can predict {np.sum(~screened.used):,} of the rows "
-                "exactly, and so have no finite estimate. The other estimates come from the remaining rows.",
-            )
-        )
-    for name in (name for name, flag in zip(problem.factors, at_zero, strict=True) if flag):
-        notes.append(("boundary", f"The variance of {name} is estimated at zero."))
-    if at_limit[factors:].any():
-        notes.append(
-            (
-                "boundary",
-                "The counts show no overdispersion, so the size is at its upper limit: the Poisson family fits as well.",
-            )
-        )
-
+    notes = _notes(problem, outcome, at_zero, at_limit)
     order = {name: problem.factors.index(name) for name in model.groups}
     has_dispersion = first_coef > factors
     return Solution(
@@ -107,6 +86,29 @@ def alias_warning(model: Model, aliased: Mask) -> tuple[str, ...]:
     if not aliased.any():
         return ()
     return (f"Dropped, as a linear function of earlier columns: {', '.join(named(model, aliased))}.",)
+
+
+def _notes(problem: Problem, outcome: Outcome, at_zero: Mask, at_limit: Mask) -> list[tuple[Status, str]]:
+    """What the reader must know, the gravest first."""
+    screened, factors = problem.screened, np.array(problem.factors)
+    notes: list[tuple[Status, str]] = []
+    for name in factors[at_limit[: len(factors)]]:
+        notes.append(("not_converged", f"The fit did not converge: the variance of {name} grows without bound."))
+    if not outcome.converged and not notes:
+        advice = " More nodes may help." if outcome.criterion.startswith("quadrature") else ""
+        notes.append(("not_converged", f"The fit did not converge, so its estimates cannot be trusted.{advice}"))
+    if screened.used is not None:
+        columns = ", ".join(named(problem.model, screened.separated))
+        sentence = (
+            f"Separation: there is no finite estimate for {columns}, because {np.sum(~screened.used):,} of the rows "
+            "can be predicted exactly. The other estimates come from the remaining rows."
+        )
+        notes.append(("separated", sentence))
+    for name in factors[at_zero]:
+        notes.append(("boundary", f"The variance of {name} is estimated at zero."))
+    if at_limit[len(factors) :].any():
+        notes.append(("boundary", "The size is at its upper limit: the counts show no more spread than the Poisson."))
+    return notes
 
 
 def _random_effects(problem: Problem, at: Parameters, at_zero: Mask) -> tuple[list[Floats], list[Floats]]:

@@ -106,8 +106,9 @@ def _refuse_large_dense_block(sizes: dict[str, int], columns: int) -> None:
     if width > MAX_DENSE:
         cause = f"The factor {others[0][0]!r} has {others[0][1]:,} levels" if others else f"X has {columns:,} columns"
         raise InputError(
-            f"{cause}. The columns of X and the levels of all factors but the largest ({largest!r}) form a dense block, "
-            f"here of {width:,}, which would need about {DENSE_COPIES * 8 * width**2 / 1e9:,.1f} GB. The limit is {MAX_DENSE:,}."
+            f"{cause}. The columns of X and the levels of all factors but the largest ({largest!r}) form a dense "
+            f"block, here of {width:,}, which would need about {DENSE_COPIES * 8 * width**2 / 1e9:,.1f} GB. "
+            f"The limit is {MAX_DENSE:,}."
         )
 
 

@@ -52,7 +52,7 @@ def refuse_inestimable(model: Model) -> None:
         for name, codes in model.groups.items():
             if np.bincount(codes).max() == 1:
                 raise InputError(
-                    f"The grouping factor {name!r} has one row in each level, so its variance cannot be told from the residual's."
+                    f"The grouping factor {name!r} has one row in each level, so it is the same as the residual."
                 )
 
 
@@ -79,7 +79,7 @@ def screen(model: Model, family: Family) -> Screened:
             break
         size *= SAMPLE_GROWTH
 
-    # The likelihood's supremum fits the separated rows exactly, so they drop out, with the columns that only they inform.
+    # The likelihood's supremum fits the separated rows exactly, so they drop out, with the columns only they inform.
     recession = basis @ recession
     lengths = np.linalg.norm(model.X[picked], axis=0)
     loadings = np.linalg.norm(basis @ _null_space(sample.X[~escaping]), axis=1) * lengths
@@ -87,7 +87,7 @@ def screen(model: Model, family: Family) -> Screened:
     if escaping.all():
         named = ", ".join(name for name, flag in zip(model.names, separated, strict=True) if flag)
         raise NotEstimableError(
-            f"The columns {named} predict every outcome exactly (complete separation), so nothing has a finite estimate."
+            f"The columns {named} predict every outcome exactly (complete separation), so no estimate is finite."
         )
     used = np.ones(len(model.y), dtype=bool)
     used[picked[escaping]] = False

@@ -11,7 +11,7 @@ from hlik.estimators.problem import Problem
 from hlik.model import Floats
 
 FLOOR = 1e-8  # a variance of this many `noise` units stands for zero, and keeps τ finite
-CEILING = 1e8  # in units of a moderate variance
+CEILING = 1e4  # a search that reaches this many times a moderate variance has run away
 LONGEST_STEP = 1.5  # in the coordinate of a variance or the dispersion
 
 
@@ -26,21 +26,21 @@ class Point(NamedTuple):
     value: float
     gradient: Floats
     parameters: Parameters
+    tolerance: float  # to which the inner problems were solved
 
 
 class Coordinates:
     """x = (log(1 + σ²/noise) for each factor, log φ if there is one, β), cut down to what is free.
 
     `noise` is about the sampling variance of one level's mean. Well above it the coordinate is log σ², in which the
-    likelihood is nearly quadratic. Near zero it is σ², whose gradient, unlike that in σ, tells whether zero is the optimum.
+    likelihood is nearly quadratic. Near zero it is σ², whose gradient tells whether zero is the optimum; the
+    gradient in σ vanishes there regardless.
     """
 
     def __init__(self, problem: Problem, free: Free) -> None:
         scales, family = problem.scales, problem.rows.family
         self.free = free
-        self._sizes, self._scales = problem.rows.sizes, scales
-        self._level_information = scales.row_information * len(problem.model.y) / self._sizes
-        self.noise = np.minimum(1.0 / self._level_information, scales.variance)
+        self.noise = np.minimum(problem.rows.sizes / (scales.row_information * len(problem.model.y)), scales.variance)
         self.factors = factors = len(self.noise)
         self.dispersions = factors + family.has_dispersion  # how many coordinates come before β
         columns = problem.X.shape[1]
@@ -50,7 +50,9 @@ class Coordinates:
         )
         self.lower = self.pick(np.full(factors, np.log1p(FLOOR)), -np.inf, np.full(columns, -np.inf))
         self.upper = self.pick(
-            np.log(CEILING * scales.variance / self.noise), np.log(family.largest_dispersion), np.full(columns, np.inf)
+            np.log(CEILING * max(scales.variance, 1.0) / self.noise),
+            np.log(family.largest_dispersion),
+            np.full(columns, np.inf),
         )
         self.longest = self.pick(np.full(factors, LONGEST_STEP), LONGEST_STEP, np.full(columns, 2 * problem.rows.reach))
 
@@ -69,11 +71,6 @@ class Coordinates:
         coef = x[self.dispersions :] if Free.COEF in self.free else held.coef
         return Parameters(self.noise * np.expm1(x[: self.factors]), dispersion, coef)
 
-    def expected_information(self, at: Parameters) -> Floats:
-        """The diagonal for the variances and dispersion, if the design were balanced and the outcome normal."""
-        share = self._level_information * (at.variances + self.noise) / (1.0 + self._level_information * at.variances)
-        return np.append(0.5 * self._sizes * share**2, self._scales.dispersion_information)[: self.dispersions]
-
 
 class Surface:
     """`criterion` as a function of x, with all else held at `start`."""
@@ -90,7 +87,7 @@ class Surface:
         gradient = coordinates.pick(
             found.by_variance * (at.variances + coordinates.noise), found.by_log_dispersion, found.by_coef
         )
-        return Point(x, found.value, gradient, at._replace(coef=found.coef))
+        return Point(x, found.value, gradient, at._replace(coef=found.coef), tolerance)
 
 
 def block_diagonal(of_variances: Floats, of_coef: Floats) -> Floats:

@@ -3,34 +3,66 @@
 import numpy as np
 
 from hlik.core.dense import NumericalFailure
+from hlik.core.laplace import Uncertainty
 from hlik.estimators.criteria import marginal_laplace, marginal_quadrature
-from hlik.estimators.optimize import LOOSE
+from hlik.estimators.optimize import LOOSE, TIGHT, Search, measure
 from hlik.estimators.outcome import Outcome
 from hlik.estimators.problem import Problem
 from hlik.estimators.surface import Free, Surface
+from hlik.model import Floats
+from hlik.solution import Solution
 
 NODES = 7
 TOLERATED_SHIFT = 0.5  # standard errors
 
 
-def laplace_warning(problem: Problem, outcome: Outcome) -> tuple[str, ...]:
-    """Swapping Laplace for quadrature changes the gradient by δ, and so the estimates by about covariance · δ."""
-    if problem.model.family == "gaussian":  # Laplace is exact
+def laplace_warning(problem: Problem, outcome: Outcome, solution: Solution) -> tuple[str, ...]:
+    """Warn if one Newton step toward the maximum of the quadrature likelihood would move an estimate."""
+    exact = problem.model.family == "gaussian" or solution.sd[problem.factors[0]] == 0
+    if exact or not outcome.converged:
         return ()
-    laplace = Surface(problem, marginal_laplace(problem), Free.ALL, outcome.at)
-    rough = laplace(laplace.start, LOOSE)
     try:
-        fine = Surface(problem, marginal_quadrature(problem, NODES), Free.ALL, outcome.at)(laplace.start, LOOSE)
-    except NumericalFailure:
-        return ("The Laplace approximation could not be checked by quadrature. Compare this fit with method='agh25'.",)
-    first_coef = laplace.coordinates.dispersions
-    to_user = np.vstack([np.eye(first_coef, len(rough.x)), np.pad(problem.screened.basis, ((0, 0), (first_coef, 0)))])
-    shift = to_user @ outcome.covariance @ (fine.gradient - rough.gradient)
-    se = np.sqrt(np.sum((to_user @ outcome.covariance) * to_user, axis=1))
-    largest = np.abs(shift[se > 0] / se[se > 0]).max(initial=0.0)
-    if largest <= TOLERATED_SHIFT:
+        shift = _shift(problem, outcome, solution)
+    except NumericalFailure:  # the effects' posterior is too far from normal even for a rule of several nodes
+        shift = np.inf
+    if shift <= TOLERATED_SHIFT:
         return ()
+    size = f"by about {shift:.1f} standard errors" if shift < 3 else "far"
     return (
-        f"The Laplace approximation is unreliable here: at this estimate quadrature changes the log-likelihood by "
-        f"{fine.value - rough.value:+.3g}, and would move an estimate by roughly {largest:.1f} standard errors. Use method='agh25'.",
+        f"The Laplace approximation is unreliable for these data: quadrature would move an estimate {size}. "
+        "Use method='agh25'.",
     )
+
+
+def _shift(problem: Problem, outcome: Outcome, solution: Solution) -> float:
+    """The step's largest entry, in standard errors. θ stands for the variances and the dispersion."""
+    laplace = Surface(problem, marginal_laplace(problem), Free.ALL, outcome.at)
+    count, covariance = laplace.coordinates.dispersions, outcome.covariance
+    theta, coef = slice(count), slice(count, None)
+    rough = laplace(laplace.start, TIGHT)
+    gradient = Surface(problem, marginal_quadrature(problem, NODES), Free.ALL, outcome.at)(rough.x, LOOSE).gradient
+    if outcome.restricted:
+        factors = laplace.coordinates.factors
+        gradient[:factors] += _restriction(problem, solution) * (outcome.at.variances + laplace.coordinates.noise)
+        gradient[factors:count] -= rough.gradient[factors:count]
+
+    # A two-stage method gives no covariance between θ and β, so the coupling is measured.
+    variances = covariance.diagonal()
+    guess = np.diag(1.0 / np.where(variances > 0, variances, 1.0))
+    coupling = measure(Search(laplace, rough, guess), np.flatnonzero(variances[theta]))[0][coef, theta]
+    of_theta, mixed = covariance[theta, theta], covariance[coef, theta]
+    given_theta = covariance[coef, coef] - mixed @ np.linalg.pinv(of_theta) @ mixed.T
+    theta_step = of_theta @ (gradient[theta] - coupling.T @ given_theta @ gradient[coef])
+    coef_step = problem.screened.basis @ given_theta @ (gradient[coef] - coupling @ theta_step)
+    return float(
+        np.nanmax(np.abs(np.append(theta_step / np.sqrt(variances[theta]), coef_step / solution.se)), initial=0)
+    )
+
+
+def _restriction(problem: Problem, solution: Solution) -> Floats:
+    """What integrating out β adds to the gradient by σ²: ½ τ² times the effects' variance that β's error causes."""
+    mode = problem.effects_mode
+    known = Uncertainty(mode, over_coef=False)
+    if_known = problem.rows.sum_by_factor(known.of_groups().sum(), known.of_levels)
+    estimated = np.array([np.sum(solution.ranef_se[name] ** 2) for name in problem.factors])
+    return 0.5 * np.maximum(estimated - if_known, 0.0) / mode.variances**2

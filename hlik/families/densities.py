@@ -13,6 +13,7 @@ from hlik.model import Floats
 
 # At this size the negative binomial is the Poisson for any practical purpose, and beyond it log Γ loses its digits.
 LARGEST_SIZE = 1e6
+TAIL_TERMS = 8  # of the series for log Φ; JAX's default of 3 leaves a kink where the series takes over
 
 
 def gaussian(y: Any, eta: Any, sd: Any) -> Any:
@@ -27,7 +28,7 @@ def nbinom2(y: Any, eta: Any, size: Any) -> Any:
 
 
 def probit(y: Any, eta: Any, trials: Any) -> Any:
-    return y * special.log_ndtr(eta) + (trials - y) * special.log_ndtr(-eta)
+    return y * special.log_ndtr(eta, TAIL_TERMS) + (trials - y) * special.log_ndtr(-eta, TAIL_TERMS)
 
 
 def cloglog(y: Any, eta: Any, trials: Any) -> Any:

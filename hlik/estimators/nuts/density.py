@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from hlik.core.simd import kernel, log
+from hlik.core.simd import log, summing_kernel
 from hlik.estimators.nuts.coordinates import Coordinates
 from hlik.estimators.nuts.likelihood import Rows, log_likelihood, zeros_apart
 from hlik.model import Floats
 
 
-@kernel
+@summing_kernel
 def _forward(position: Floats, at: Coordinates) -> tuple[Floats, Floats, Floats, Floats, Floats, float]:
     """σ, b and u at a position, and the intermediate s, pull and stretch."""
     factors, columns, levels = len(at.knee), len(at.centre), len(at.pull)
@@ -47,7 +47,7 @@ def _forward(position: Floats, at: Coordinates) -> tuple[Floats, Floats, Floats,
     return sd, coef, effects, spread, pull, stretch
 
 
-@kernel
+@summing_kernel
 def parameters(positions: Floats, at: Coordinates) -> tuple[Floats, Floats, Floats]:
     """σ, b and u for each row of `positions`."""
     draws = len(positions)
@@ -64,7 +64,7 @@ def parameters(positions: Floats, at: Coordinates) -> tuple[Floats, Floats, Floa
     return sds, coefs, effects
 
 
-@kernel
+@summing_kernel
 def log_posterior(
     position: Floats, priors: Floats, binomial: bool, rows: Rows, at: Coordinates
 ) -> tuple[float, Floats]:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hlik.core.simd import exp, kernel, log1p
+from hlik.core.simd import exp, log1p, summing_kernel
 from hlik.estimators.nuts.target import Target
 from hlik.model import Floats
 
@@ -34,7 +34,7 @@ def _in_blocks(columns: NDArray[Any]) -> NDArray[Any]:
     return np.ascontiguousarray(padded.reshape(len(columns), BLOCK, -1).transpose(2, 0, 1))
 
 
-@kernel
+@summing_kernel
 def zeros_apart(size: int) -> Floats:
     """Zeros with a margin on both sides, for every array that a loop writes.
 
@@ -44,7 +44,7 @@ def zeros_apart(size: int) -> Floats:
     return np.zeros(size + 2 * MARGIN)[MARGIN : MARGIN + size]
 
 
-@kernel
+@summing_kernel
 def log_likelihood(rows: Rows, binomial: bool, coef: Floats, effects: Floats) -> tuple[float, Floats, Floats]:
     """Σ ℓ(yᵢ, ηᵢ) without its constant, and its gradients Xᵀr and Zᵀr."""
     values, codes = rows

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hlik.core.simd import kernel
+from hlik.core.simd import summing_kernel
 from hlik.estimators.nuts.coordinates import Coordinates
 from hlik.estimators.nuts.density import log_posterior
 from hlik.estimators.nuts.likelihood import BLOCK, FIRST_COLUMN, Rows
@@ -31,7 +31,7 @@ class Packed(NamedTuple):
         return cls(np.concatenate(floats, axis=None), np.concatenate(indices, axis=None), np.concatenate(cuts))
 
 
-@kernel
+@summing_kernel
 def packed_log_posterior(
     position: Floats, binomial: bool, floats: Floats, indices: NDArray[np.uint32], cuts: Integers
 ) -> tuple[Floats, Floats]:

@@ -1,0 +1,107 @@
+"""Where a search begins, and its first guess at the curvature. Good ones save most of the passes."""
+
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+
+from hlik.core.dense import NumericalFailure
+from hlik.core.laplace import Uncertainty
+from hlik.estimators.criteria import Criterion
+from hlik.estimators.optimize import LOOSE, TIGHT, Search, climb, measure, newton_step, positive_definite
+from hlik.estimators.outcome import share_effects
+from hlik.estimators.problem import Problem
+from hlik.estimators.screening import COUNT_FAMILIES
+from hlik.estimators.surface import Coordinates, Free, Surface, block_diagonal
+from hlik.model import Floats
+
+# Where Laplace's second peak lies for rare events, roughly: its σ, and the move of η from the first peak.
+FAR_SD, FAR_SHIFT = 7.5, 4.5
+RARE_SHARE = 0.3  # of the groups have an event
+ROUGH = 0.1  # the decrement at which two peaks are compared
+
+
+def set_out_for_variances(problem: Problem, criterion: Criterion) -> Search:
+    """A search in the variances alone, for a criterion that works at the joint mode."""
+    surface = Surface(problem, criterion, Free.VARIANCES, problem.start)
+    point = surface(surface.start, LOOSE)
+    return Search(surface, point, _variance_information(problem, surface.coordinates))
+
+
+def set_out(problem: Problem, make_criterion: Callable[[Problem], Criterion]) -> Search:
+    """A search in all the parameters, from the joint mode at moderate variances."""
+    start, joint = problem.start, problem.joint_mode
+    joint.find(problem.offset, start.variances, start.dispersion, LOOSE)
+    share_effects(problem)
+    surface = Surface(problem, make_criterion(problem), Free.ALL, start._replace(coef=joint.coef))
+    of_coef = np.linalg.inv(Uncertainty(joint, over_coef=True).of_coef)
+    return _survey(surface, surface.start, block_diagonal(_variance_information(problem, surface.coordinates), of_coef))
+
+
+def with_far_peak(problem: Problem, search: Search) -> Search:
+    """The search that leads to the higher of p_u(h)'s two peaks.
+
+    When few groups have an event, Laplace's approximation has a second peak at a huge σ and a tiny rate. It is an
+    artefact, but often the maximum, which is what `agh1` is defined to be.
+    """
+    side = _rare_side(problem)
+    if not side:
+        return search
+    near = climb(search, ROUGH)
+    surface, at = near.surface, near.point.parameters
+    if at.variances[0] > FAR_SD**2 / 4:
+        return near
+    X = problem.screened.sample.X
+    constant = np.linalg.solve(X.T @ X, X.sum(axis=0))
+    start = at._replace(variances=np.append(FAR_SD**2, at.variances[1:]), coef=at.coef - side * FAR_SHIFT * constant)
+    with suppress(NumericalFailure):
+        far = _survey(surface, surface.coordinates.of(start), near.information)
+        if far.point.value + far.point.gradient @ newton_step(far) > near.point.value:  # twice the predicted gain
+            far = climb(far, ROUGH)
+            near = far if far.point.value > near.point.value else near
+    return near
+
+
+def _rare_side(problem: Problem) -> int:
+    """1 if few groups have an event, −1 if few have a failure, and otherwise 0."""
+    rows, family = problem.held.rows, problem.model.family
+    sides = {1: rows.y} if family in COUNT_FAMILIES else {}
+    if family == "binomial":
+        sides[-1] = rows.trials - rows.y
+    for side, counts in sides.items():
+        by_group = np.diff(np.append(0.0, np.cumsum(counts))[rows.layout.starts])
+        if np.count_nonzero(by_group) < RARE_SHARE * len(by_group):
+            return side
+    return 0
+
+
+def _survey(surface: Surface, x: Floats, guess: Floats) -> Search:
+    """Measure the curvature among the variances and the first coefficient, and complete it from `guess`.
+
+    With rare events the variances trade off closely against the intercept. Given those, the other coefficients'
+    curvature is about that of h.
+    """
+    point, count = surface(x, TIGHT), min(surface.coordinates.dispersions + 1, len(x))
+    information, _ = measure(Search(surface, point, guess), np.arange(count))
+    information[:count, :count] = positive_definite(information[:count, :count])
+
+    def explained(matrix: Floats) -> Floats:
+        return matrix[count:, :count] @ np.linalg.solve(matrix[:count, :count], matrix[:count, count:])
+
+    information[count:, count:] = guess[count:, count:] - explained(guess) + explained(information)
+    return Search(surface, point, information)
+
+
+def _variance_information(problem: Problem, coordinates: Coordinates) -> Floats:
+    """The diagonal of the expected information at the joint mode, if the outcome were normal.
+
+    For log σ² it is ½ Σ (1 − hⱼ)², with hⱼ = τ Var(uⱼ).
+    """
+    mode = problem.joint_mode
+    of_groups = 1.0 - mode.tau / mode.D
+    of_levels = 1.0 - mode.prior[mode.columns :] * Uncertainty(mode, over_coef=True).of_levels
+    by_log = 0.5 * problem.rows.sum_by_factor(of_groups @ of_groups, of_levels**2) + 1e-6
+    diagonal = np.append(
+        by_log * (1.0 + coordinates.noise / mode.variances) ** 2, problem.scales.dispersion_information
+    )
+    return np.diag(diagonal[: coordinates.dispersions])

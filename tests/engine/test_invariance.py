@@ -1,0 +1,93 @@
+"""Changes to a model that must leave the fit alone, or change it in a known way."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import hlik
+from hlik.core import layout, quadrature
+from hlik.estimators import problem, screening
+
+METHODS = ["hl11", "hl01", "agh0", "agh1", "agh7", "iglm", "iglm1"]
+pytestmark = pytest.mark.parametrize("method", METHODS)
+
+
+def take(model, rows):
+    arrays = {name: getattr(model, name)[rows] for name in ("y", "X", "offset", "trials")}
+    return replace(model, groups={name: codes[rows] for name, codes in model.groups.items()}, **arrays)
+
+
+def assert_same(fit, other, tolerance=1e-5, *, loglik_shift=0.0):
+    assert fit.status == other.status == "converged"
+    np.testing.assert_allclose(other.coef, fit.coef, atol=tolerance)
+    np.testing.assert_allclose(other.se, fit.se, rtol=100 * tolerance)
+    assert other.sd == pytest.approx(fit.sd, abs=tolerance)
+    assert other.sd_se == pytest.approx(fit.sd_se, rel=100 * tolerance)
+    assert other.loglik == pytest.approx(fit.loglik + loglik_shift, abs=10 * tolerance)
+
+
+@pytest.mark.parametrize("family", ["poisson", "binomial"])
+def test_row_order_labels_and_factor_order(method, family, simulate):
+    model, rng = simulate(family, sizes=(8, 30, 6), rows=400), np.random.default_rng(1)
+    labels = {name: rng.permutation(size) for name, size in model.levels.items()}
+    relabelled = replace(model, groups={name: labels[name][model.groups[name]] for name in reversed(labels)})
+    fit, other = hlik.estimate(model, method), hlik.estimate(take(relabelled, rng.permutation(400)), method)
+    assert_same(fit, other)
+    for name, new_code in labels.items():
+        np.testing.assert_allclose(other.ranef[name][new_code], fit.ranef[name], atol=1e-5)
+        np.testing.assert_allclose(other.ranef_se[name][new_code], fit.ranef_se[name], atol=1e-5)
+
+
+def test_rescaled_and_shifted_columns(method, simulate):
+    model = simulate()
+    change = np.array([[1.0, 2e7, 0.0], [0.0, 3e4, 0.0], [0.0, 0.0, 1e-9]])
+    fit, other = hlik.estimate(model, method), hlik.estimate(replace(model, X=model.X @ change), method)
+    back = replace(other, coef=change @ other.coef, cov=change @ other.cov @ change.T)
+    assert_same(fit, back, loglik_shift=-np.log(np.linalg.det(change)) * (method == "hl01"))
+
+
+def test_blocks_threads_and_sampled_start(method, simulate, monkeypatch):
+    model = simulate(sizes=(150, 9), rows=900)
+    fit = hlik.estimate(model, method, threads=1)
+    for module, name, value in [
+        (layout, "BLOCK_ROWS", 100),
+        (layout, "SORT_WINDOW", 16),
+        (problem, "BLOCK_ROWS", 100),
+        (quadrature, "BLOCK_ENTRIES", 800),
+    ]:
+        monkeypatch.setattr(module, name, value)
+    assert_same(fit, hlik.estimate(model, method, threads=2), 1e-8)
+    monkeypatch.setattr(screening, "SAMPLE_ROWS", 40)
+    assert_same(fit, hlik.estimate(model, method, threads=2))
+
+
+def test_levels_without_rows_change_nothing(method, simulate):
+    model = simulate()
+    fit = hlik.estimate(model, method)
+    other = hlik.estimate(replace(model, groups={name: 2 * codes for name, codes in model.groups.items()}), method)
+    assert_same(fit, other)
+    for name in model.groups:
+        assert other.ranef[name][1] == 0
+        assert other.ranef_se[name][1] == pytest.approx(other.sd[name])
+
+
+def test_binomial_counts_equal_their_single_trials(method, simulate):
+    model = simulate("binomial", rows=300)
+    trials = model.trials.astype(int)
+    rows = np.repeat(np.arange(300), trials)
+    success = np.arange(len(rows)) - (np.cumsum(trials) - trials)[rows] < model.y[rows]
+    fit = hlik.estimate(model, method)
+    other = hlik.estimate(replace(take(model, rows), y=success, trials=None), method)
+    assert_same(
+        fit,
+        other,
+        loglik_shift=-np.log(3) * np.sum((trials == 3) & (model.y % 3 > 0))
+        - np.log(2) * np.sum((trials == 2) & (model.y == 1)),
+    )
+
+
+def test_swapping_success_and_failure_flips_the_signs(method, simulate):
+    model = simulate("binomial", rows=300)
+    other = hlik.estimate(replace(model, y=model.trials - model.y, offset=-model.offset), method)
+    assert_same(hlik.estimate(model, method), replace(other, coef=-other.coef))

@@ -1,0 +1,55 @@
+import threading
+
+import numpy as np
+import pytest
+from numba import njit
+
+from hlik.core import rowops, simd
+from hlik.core.workers import start_workers
+
+
+@njit
+def elementwise(x):
+    return np.array([simd.exp(value) for value in x]), np.array([simd.log1p(simd.exp(value)) for value in x])
+
+
+def test_exp_and_log_are_accurate_to_rounding():
+    x = np.random.default_rng(0).uniform(-299, 299, 100_000)
+    exp, softplus = elementwise(x)
+    np.testing.assert_allclose(exp, np.exp(x), rtol=5e-16)
+    np.testing.assert_allclose(softplus, np.logaddexp(0, x), rtol=1e-15)
+    assert np.isnan(elementwise(np.array([np.nan]))).all()
+
+
+@njit
+def row_operations(out, x):
+    rowops.clear(out, 0)
+    rowops.add_scaled(out, 2, 3.0, x, 0)
+    rowops.combine(out, 4, 2.0, x, 0, -1.0, x, 1)
+    rowops.multiply(out, 6, x, 0, x, 1)
+    rowops.add_product(out, 8, x, 0, x, 1)
+    return rowops.dot(x, 0, x, 1)
+
+
+@pytest.mark.parametrize("width", [*range(18), 31, 101])
+def test_row_operations_touch_their_own_row_only(width):
+    out, (a, b) = np.ones((10, width)), np.random.default_rng(width).normal(size=(2, width))
+    assert row_operations(out, np.array([a, b])) == pytest.approx(a @ b)
+    np.testing.assert_allclose(out[::2], [0 * a, 1 + 3 * a, 2 * a - b, a * b, 1 + a * b], atol=1e-14)
+    assert (out[1::2] == 1).all()
+
+
+def test_an_interrupt_stops_the_other_threads_after_their_block():
+    started, done = threading.Event(), []
+
+    def task(item):
+        if item == 0:
+            started.wait(60)
+            raise KeyboardInterrupt
+        started.set()
+        workers.stopped.wait(60)
+        done.append(item)
+
+    with pytest.raises(KeyboardInterrupt), start_workers(2, lambda: None) as workers:
+        workers.sweep(task, range(100))
+    assert done == [1]
