@@ -74,12 +74,13 @@ def rankings(study: Study) -> Iterator[tuple[str, list[Table]]]:
             yield title, tables
 
 
-def coverage(study: Study) -> Iterator[Table]:
-    everything = study.coverage()
+def averages(study: Study, measure: str, unit: float = 1) -> Iterator[Table]:
+    """For each topic, a measure by method and quantity, averaged over the scenarios."""
+    everything = study.measure(measure)
     for title, members in study.topics():
         pooled = pool(within(everything, members), ["method", "quantity"])
         if len(pooled):
-            cells = _cells([with_error(100 * row.value, 100 * row.mcse) for row in pooled.itertuples()], pooled.index)
+            cells = _cells([with_error(unit * row.value, unit * row.mcse) for row in pooled.itertuples()], pooled.index)
             yield Table(title, "", _by_method(study, cells))
 
 
@@ -131,7 +132,8 @@ def quadrature(study: Study) -> Iterator[Table]:
             name, reference = study.label(method), study.label(REFERENCE)
             caption = (
                 f"{name} wins (▼) {signs.count(-1)} of these {len(signs)} comparisons and loses (▲) "
-                f"{signs.count(1)}; the other {signs.count(0)} are within Monte Carlo error, or rest on too few replicates."
+                f"{signs.count(1)}; the other {signs.count(0)} are within Monte Carlo error, or rest on too few "
+                "replicates."
             )
             table = pd.concat(blocks).fillna(NOTHING).rename_axis("Scenarios").reset_index()
             yield Table(f"MSE of {name} over that of {reference}", caption, table)

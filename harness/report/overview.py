@@ -85,7 +85,7 @@ def _method_rows(study: Study, table: pd.DataFrame) -> tuple[dict[str, str], flo
 
 
 def _coverage(sheet: Sheet, study: Study, title: str, members: pd.DataFrame) -> None:
-    found = within(study.coverage(), members)
+    found = within(study.measure("coverage"), members)
     if found.empty:
         return
     sizes = list(members["size"].unique())

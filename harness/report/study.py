@@ -72,11 +72,11 @@ class Study:
         present = set(methods)
         return [name for name in self.methods if name in present]
 
-    def coverage(self) -> pd.DataFrame:
-        """Rows of `summary.csv` for each of `QUANTITIES`."""
+    def measure(self, name: str) -> pd.DataFrame:
+        """Rows like those of `summary.csv`, for each of `QUANTITIES`."""
         summary, accuracy = self.tables.summary, self.tables.accuracy
-        averages = accuracy.assign(parameter=ALL_PARAMETERS, value=accuracy.coverage, mcse=accuracy.coverage_mcse)
-        return by_quantity(pd.concat([summary[summary.measure == "coverage"], averages]).dropna(subset="value"))
+        averages = accuracy.assign(parameter=ALL_PARAMETERS, value=accuracy[name], mcse=accuracy[f"{name}_mcse"])
+        return by_quantity(pd.concat([summary[summary.measure == name], averages]).dropna(subset="value"))
 
 
 def by_quantity(table: pd.DataFrame) -> pd.DataFrame:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from harness.summary.measures import mean, standardized_bias
-from harness.summary.tables import ALL_PARAMETERS
+from harness.summary.measures import mean, median, standardized_bias
+from harness.summary.tables import ALL_PARAMETERS, AVERAGES
 from hlik.model import Floats
 
 BATCH = 200_000  # entries compared at a time
@@ -28,11 +28,17 @@ class Errors:
 
 
 def accuracy(errors: Errors) -> pd.DataFrame:
-    """Each method's MSE and coverage, averaged over the group's parameters."""
+    """Each method's measures, averaged over the group's parameters."""
     with np.errstate(all="ignore"):
-        mse, coverage = mean(errors.loss).average(), mean(errors.hits).average()
-    table = pd.DataFrame({"method": errors.methods, "n": mse.n, "mse": mse.value, "mse_mcse": mse.mcse})
-    return table.assign(group=errors.group, coverage=coverage.value, coverage_mcse=coverage.mcse)[mse.n > 0]
+        found = {"mse": mean(errors.loss).average(), "coverage": mean(errors.hits).average()}
+        if errors.group != "random":  # a mean over levels is no level's error
+            found["median_abs_error"] = median(np.abs(errors.error)).average()
+    columns = {"method": errors.methods, "group": errors.group, "n": found["mse"].n}
+    for name in AVERAGES:
+        columns[name], columns[f"{name}_mcse"] = (
+            (found[name].value, found[name].mcse) if name in found else (np.nan,) * 2
+        )
+    return pd.DataFrame(columns)[found["mse"].n > 0]
 
 
 def differences(errors: Errors) -> pd.DataFrame:

@@ -19,6 +19,7 @@ COUNTED = ("converged", "boundary")  # the statuses whose estimates enter the me
 STATUSES = (*COUNTED, "separated", "not_converged", "not_estimable", "timeout", "error", "crashed")
 GROUPS = ("fixed", "variance", "random")
 ALL_PARAMETERS = "(all)"
+AVERAGES = ("mse", "median_abs_error", "coverage")
 DIFFERENCES = ("bias", "std_bias", "mse", "log_mse")
 
 
@@ -55,6 +56,10 @@ def _floats(*columns: str, kind: str = "float64") -> dict[str, str]:
     return dict.fromkeys(columns, kind)
 
 
+def _with_errors(measures: Iterable[str]) -> dict[str, str]:
+    return _floats(*(f"{name}{end}" for name in measures for end in ("", "_mcse")))
+
+
 _CELL = ("scenario", "method")
 LAYOUTS = {
     "summary": Layout(
@@ -64,11 +69,9 @@ LAYOUTS = {
     "paired": Layout(
         "paired.csv",
         (*_CELL, "versus", "group", "parameter"),
-        {"n": "int64"} | _floats(*(f"{name}{end}" for name in DIFFERENCES for end in ("", "_mcse"))),
+        {"n": "int64"} | _with_errors(DIFFERENCES),
     ),
-    "accuracy": Layout(
-        "accuracy.csv", (*_CELL, "group"), {"n": "int64"} | _floats("mse", "mse_mcse", "coverage", "coverage_mcse")
-    ),
+    "accuracy": Layout("accuracy.csv", (*_CELL, "group"), {"n": "int64"} | _with_errors(AVERAGES)),
     "timing": Layout("timing.csv", _CELL, _floats("median_seconds", "total_seconds")),
     "random_errors": Layout(
         "random_errors.parquet",

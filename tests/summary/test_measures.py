@@ -147,6 +147,7 @@ def test_pairs_use_the_shared_replicates_and_match_a_bootstrap():
 
         assert table[name].to_numpy() == pytest.approx(difference(error[40:460]))
         assert table[f"{name}_mcse"].to_numpy() == pytest.approx(bootstrap(difference, error[40:460]), rel=0.07)
+    assert accuracy(errors).median_abs_error[0] == pytest.approx(np.median(abs(error[40:, 0]), axis=0).mean())
     own = (error[40:, 0] ** 2).mean(axis=1)
     assert accuracy(errors).iloc[0][["n", "mse", "mse_mcse"]].tolist() == pytest.approx(
         [460, own.mean(), stats.sem(own)]
