@@ -1,4 +1,4 @@
-"""The Cholesky factorization of the small dense block."""
+"""Dense algebra: the Cholesky factorization of the small block, and products of tall, thin matrices."""
 
 from functools import cached_property
 
@@ -6,6 +6,10 @@ import numpy as np
 from scipy.linalg import lapack
 
 from hlik.model import Floats
+
+# Up to this many multiplications OpenBLAS works in place. Above it, it first copies the operands, which for a thin
+# matrix costs as much as the product.
+SMALL_PRODUCT = 1_000_000
 
 
 class NumericalFailure(ArithmeticError):
@@ -33,3 +37,21 @@ class Cholesky:
         inverse = np.add(triangle, triangle.T, order="C")
         np.fill_diagonal(inverse, triangle.diagonal())
         return inverse
+
+
+def cross_product(A: Floats, B: Floats) -> Floats:
+    """AᵀB for tall, thin matrices."""
+    return sum((A[tile].T @ B[tile] for tile in _tiles(A)), np.zeros((A.shape[1], B.shape[1])))
+
+
+def product(A: Floats, B: Floats) -> Floats:
+    """AB for a tall, thin A, in C order."""
+    out = np.empty((len(A), B.shape[1]))
+    for tile in _tiles(A):
+        np.matmul(A[tile], B, out=out[tile])
+    return out
+
+
+def _tiles(A: Floats) -> list[slice]:
+    rows = SMALL_PRODUCT // max(A.shape[1], 1) ** 2
+    return [slice(first, first + rows) for first in range(0, len(A), rows)] if rows >= 256 else [slice(None)]

@@ -13,7 +13,7 @@ row of X have the shape (1, columns), for `rowops`.
 import numpy as np
 
 from hlik.core.layout import Indices
-from hlik.core.rowops import add_scaled, clear, combine, dot
+from hlik.core.rowops import add_scaled, combine, dot, dot_of_differences, sum_rows
 from hlik.core.simd import kernel
 from hlik.model import Floats
 
@@ -118,20 +118,26 @@ def add_level_block(
 
 
 @kernel
+def group_means(starts: Indices, X: Floats, W: Floats, D: Floats) -> Floats:
+    """Σ Wᵢxᵢ / Dⱼ, a row for each group."""
+    means = np.empty((len(D), X.shape[1]))
+    for j in range(len(D)):
+        sum_rows(means, j, 1.0 / D[j], X, starts[j], starts[j + 1], W)
+    return means
+
+
+@kernel
 def centre_rows(
     starts: Indices, levels: Indices, X: Floats, W: Floats, D: Floats, centred: Floats, S_levels: Floats
 ) -> None:
     """centredᵢ = Wᵢ(xᵢ − cⱼ/Dⱼ). Its sums by level are S's mixed block, and Xᵀ centred is the coefficients' block."""
-    mean = np.zeros((1, X.shape[1]))
+    mean = group_means(starts, X, W, D)
     for j in range(len(D)):
-        clear(mean, 0)
         for i in range(starts[j], starts[j + 1]):
-            add_scaled(mean, 0, W[i], X, i)
-        inverse = 1.0 / D[j]
-        for i in range(starts[j], starts[j + 1]):
-            combine(centred, i, W[i], X, i, -W[i] * inverse, mean, 0)
-            for f in range(levels.shape[1]):
-                add_scaled(S_levels, levels[i, f], 1.0, centred, i)
+            combine(centred, i, W[i], X, i, -W[i], mean, j)
+    for f in range(levels.shape[1]):
+        for i in range(len(X)):
+            add_scaled(S_levels, levels[i, f], 1.0, centred, i)
 
 
 @kernel
@@ -191,19 +197,11 @@ def add_coef_variances(
 
     With yᵢ = XPᵢ + 2 Σ P_levels[levels of i], and bars for Σ Wᵢ(·) / Dⱼ, the rest of kᵢ is (xᵢ − x̄)·(yᵢ − ȳ).
     """
-    work = np.zeros((3, X.shape[1]))
-    x_bar, y_bar, difference = 0, 1, 2
+    for i in range(len(X)):
+        for f in range(levels.shape[1]):
+            add_scaled(XP, i, 2.0, P_levels, levels[i, f])
+    x_bar, y_bar = group_means(starts, X, W, D), group_means(starts, XP, W, D)
     for j in range(len(D)):
-        inverse = 1.0 / D[j]
-        clear(work, x_bar)
-        clear(work, y_bar)
+        of_group[j] += dot(x_bar, j, y_bar, j)
         for i in range(starts[j], starts[j + 1]):
-            for f in range(levels.shape[1]):
-                add_scaled(XP, i, 2.0, P_levels, levels[i, f])
-            add_scaled(work, x_bar, W[i] * inverse, X, i)
-            add_scaled(work, y_bar, W[i] * inverse, XP, i)
-        of_group[j] += dot(work, x_bar, work, y_bar)
-        for i in range(starts[j], starts[j + 1]):
-            combine(work, difference, 1.0, X, i, -1.0, work, x_bar)
-            add_scaled(XP, i, -1.0, work, y_bar)
-            of_row[i] += dot(work, difference, XP, i)
+            of_row[i] += dot_of_differences(X, i, x_bar, j, XP, i, y_bar, j)

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from hlik.core.layout import Block, Indices, Layout
-from hlik.core.rowops import add_scaled, dot
 from hlik.core.rows import Rows
 from hlik.core.simd import exp, kernel
 from hlik.model import Floats
@@ -23,7 +22,7 @@ class HeldCoef:
         base = np.empty_like(self._offset)
 
         def task(block: Block) -> None:
-            _linear(self._X[block.rows], coef[None], self._offset[block.rows], base[block.rows])
+            np.add(self._X[block.rows] @ coef, self._offset[block.rows], out=base[block.rows])
 
         self.rows.workers.sweep(task, self._blocks)
         return base, 0.0
@@ -32,9 +31,9 @@ class HeldCoef:
         """The gradient by β, at the β of the last call to `base`."""
 
         def task(block: Block, total: Floats) -> None:
-            _add_rows(self._X[block.rows], by_base[block.rows], total)
+            total += by_base[block.rows] @ self._X[block.rows]
 
-        return self.rows.workers.sweep(task, self._blocks, (1, self._X.shape[1]))[0][0]
+        return self.rows.workers.sweep(task, self._blocks, self._X.shape[1])[0]
 
 
 class HeldPoissonCoef(HeldCoef):
@@ -57,7 +56,7 @@ class HeldPoissonCoef(HeldCoef):
 
         def task(block: Block, total: Floats) -> None:
             rate, cells = self._rate[block.rows], self._cells[block.groups.start]
-            _linear(self._X[block.rows], coef[None], self._offset[block.rows], rate)
+            np.add(self._X[block.rows] @ coef, self._offset[block.rows], out=rate)
             self._cell_rate[cells] = 0.0
             _pool_rates(rate, self._cell_of_row[block.rows], self._cell_rate)
             total += self.rows.y[cells] @ np.log(self._cell_rate[cells], out=base[cells])
@@ -71,23 +70,9 @@ class HeldPoissonCoef(HeldCoef):
         def task(block: Block, total: Floats) -> None:
             cells = self._cells[block.groups.start]
             per_rate[cells] = (by_base[cells] - self.rows.y[cells]) / self._cell_rate[cells]
-            _add_rows(
-                self._X[block.rows], _spread(per_rate, self._cell_of_row[block.rows], self._rate[block.rows]), total
-            )
+            total += _spread(per_rate, self._cell_of_row[block.rows], self._rate[block.rows]) @ self._X[block.rows]
 
-        return self._Xy + self.rows.workers.sweep(task, self._blocks, (1, self._X.shape[1]))[0][0]
-
-
-@kernel
-def _linear(X: Floats, coef: Floats, offset: Floats, out: Floats) -> None:
-    for i in range(len(out)):
-        out[i] = offset[i] + dot(X, i, coef, 0)
-
-
-@kernel
-def _add_rows(X: Floats, weights: Floats, total: Floats) -> None:
-    for i in range(len(weights)):
-        add_scaled(total, 0, weights[i], X, i)
+        return self._Xy + self.rows.workers.sweep(task, self._blocks, self._X.shape[1])[0]
 
 
 @kernel

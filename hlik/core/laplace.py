@@ -11,7 +11,7 @@ z = H⁻¹Aᵀ(W′ ⊙ k), accounts for all of that movement:
 import numpy as np
 
 from hlik.core import elimination
-from hlik.core.dense import Cholesky
+from hlik.core.dense import Cholesky, product
 from hlik.core.layout import Block
 from hlik.core.mode import Direction, Mode
 from hlik.core.rows import Derivatives
@@ -42,7 +42,7 @@ class Uncertainty:
         if self.columns:
             X = mode.X[block.rows]
             elimination.add_coef_variances(
-                block.starts, block.levels, X, W, D, X @ self.of_coef, self._mixed, of_row, of_group
+                block.starts, block.levels, X, W, D, product(X, self.of_coef), self._mixed, of_row, of_group
             )
         return of_row, of_group
 

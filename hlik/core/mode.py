@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hlik.core import elimination
-from hlik.core.dense import Cholesky, NumericalFailure
+from hlik.core.dense import Cholesky, NumericalFailure, cross_product
 from hlik.core.layout import Block
 from hlik.core.rows import Rows
 from hlik.families.base import LOGLIK, SCORE, WEIGHT
@@ -187,7 +187,7 @@ class Mode:
                 X = self.X[block.rows]
                 centred = np.empty_like(X)
                 elimination.centre_rows(block.starts, block.levels, X, W, D, centred, S_mixed)
-                S_coef += X.T @ centred
+                S_coef += cross_product(X, centred)
 
         levels = size - columns
         shapes = (2, size, (columns, columns), (levels, columns), (levels, levels))

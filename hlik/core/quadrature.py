@@ -71,7 +71,7 @@ class Quadrature:
             S.flat[:: size + 1] += self._prior
             factor, residual = Cholesky(S), score - self._prior * self._v
             newton = factor.solve(residual)
-            decrement = residual @ newton
+            decrement = float(residual @ newton)
             if decrement < tolerance or previous < decrement < STALLED_BELOW:
                 return factor, residual
             if decrement < 4 * previous:

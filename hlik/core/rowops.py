@@ -5,7 +5,8 @@ arrays, and at these lengths it spends its time on overlap checks and a scalar r
 instructions directly. A row is given as (matrix, index); the first matrix sets the length, and nothing is checked.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from llvmlite import ir
@@ -39,10 +40,8 @@ class _Rows:
     def walk(self, piece: Callable[[Any, int], None]) -> None:
         builder, number = self.builder, self.length.type
         whole = builder.and_(self.length, number(-WIDEST))
-        with cgutils.for_range_slice(builder, number(0), whole, number(WIDEST)) as (at, _):
+        with _rolled_loop(builder, whole, WIDEST) as at:
             piece(at, WIDEST)
-            body = builder.block
-        body.terminator.set_metadata("llvm.loop", _never_unroll(builder.module))
         for width in (4, 2, 1):
             with builder.if_then(builder.icmp_signed("!=", builder.and_(self.length, number(width)), number(0))):
                 piece(builder.and_(self.length, number(-2 * width)), width)
@@ -59,7 +58,7 @@ class _Rows:
         return vector
 
     def sum_of_products(self, operands: list[Any], at: Any, width: int) -> Any:
-        total = ir.Constant(ir.VectorType(ir.DoubleType(), width), None)
+        total = _zeros(width)
         for left, right in zip(operands[::2], operands[1::2], strict=True):
             product = self.builder.fmul(self.load(left, at, width), self.load(right, at, width), flags=FLAGS)
             total = self.builder.fadd(total, product, flags=FLAGS)
@@ -73,12 +72,21 @@ class _LoopNode(ir.MDValue):
     __eq__ = object.__eq__
 
 
-def _never_unroll(module: Any) -> Any:
-    """Loop metadata. An unrolled loop's test and remainder cost more than a short row does."""
+@contextmanager
+def _rolled_loop(builder: Any, stop: Any, step: int) -> Iterator[Any]:
+    """A loop from zero that LLVM must not unroll: the test and the remainder would cost more than a short row does."""
+    with cgutils.for_range_slice(builder, stop.type(0), stop, stop.type(step)) as (index, _):
+        yield index
+        body = builder.block
+    module = builder.module
     hint = module.add_metadata([ir.MetaDataString(module, "llvm.loop.unroll.disable")])
     node = _LoopNode(module, [], name=str(len(module.metadata)))
     node.operands = (node, hint)  # LLVM wants it to begin with itself
-    return node
+    body.terminator.set_metadata("llvm.loop", node)
+
+
+def _zeros(width: int) -> Any:
+    return ir.Constant(ir.VectorType(ir.DoubleType(), width), None)
 
 
 def _assignment(*kinds: Any, add: bool = False) -> Any:
@@ -97,6 +105,33 @@ def _assignment(*kinds: Any, add: bool = False) -> Any:
         rows.walk(piece)
 
     return (types.void(*kinds), generate) if _contiguous(kinds) else None
+
+
+def _reduction(kinds: tuple[Any, ...], factors: Callable[..., tuple[Any, Any]]) -> Any:
+    """The sum along the row of the product of two factors, which `factors` makes from the operands."""
+
+    def generate(*call: Any) -> Any:
+        rows = _Rows(*call)
+        builder = rows.builder
+        sums = {width: cgutils.alloca_once_value(builder, _zeros(width)) for width in (WIDEST, 4, 2, 1)}
+
+        def piece(at: Any, width: int) -> None:
+            product = builder.fmul(
+                *factors(builder, *(rows.load(row, at, width) for row in rows.operands)), flags=FLAGS
+            )
+            builder.store(builder.fadd(builder.load(sums[width]), product, flags=FLAGS), sums[width])
+
+        rows.walk(piece)
+        total = builder.load(sums[WIDEST])
+        for width in (4, 2, 1):  # fold in half, and take up the piece of that width
+            low, high = (
+                builder.shuffle_vector(total, total, ir.Constant(ir.VectorType(ir.IntType(32), width), list(lanes)))
+                for lanes in (range(width), range(width, 2 * width))
+            )
+            total = builder.fadd(builder.fadd(low, high), builder.load(sums[width]))
+        return builder.extract_element(total, ir.IntType(32)(0))
+
+    return (types.float64(*kinds), generate) if _contiguous(kinds) else None
 
 
 def _contiguous(kinds: tuple[Any, ...]) -> bool:
@@ -135,29 +170,39 @@ def add_product(_context: Any, out: Any, o: Any, x: Any, i: Any, y: Any, j: Any)
 
 
 @intrinsic
-def dot(_context: Any, x: Any, i: Any, y: Any, j: Any) -> Any:
-    """x[i] · y[j]"""
+def sum_rows(_context: Any, out: Any, o: Any, a: Any, x: Any, first: Any, last: Any, weights: Any) -> Any:
+    """out[o] = a · Σ weights[i] x[i] for first ≤ i < last. The sum stays in a register."""
 
-    def generate(*call: Any) -> Any:
-        rows = _Rows(*call)
-        builder = rows.builder
-        sums = {
-            width: cgutils.alloca_once_value(builder, ir.Constant(ir.VectorType(ir.DoubleType(), width), None))
-            for width in (WIDEST, 4, 2, 1)
-        }
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        rows = _Rows(context, builder, types.void(*signature.args[:5]), arguments[:5])
+        target, scale, source = rows.operands
+        start, stop = (context.cast(builder, arguments[k], signature.args[k], types.intp) for k in (4, 5))
+        weight = builder.gep(context.make_array(weights)(context, builder, arguments[6]).data, [start])
 
         def piece(at: Any, width: int) -> None:
-            total = builder.fadd(builder.load(sums[width]), rows.sum_of_products(rows.operands, at, width), flags=FLAGS)
-            builder.store(total, sums[width])
+            total = cgutils.alloca_once_value(builder, _zeros(width))
+            with _rolled_loop(builder, builder.sub(stop, start), 1) as i:
+                pair = [builder.load(builder.gep(weight, [i])), builder.gep(source, [builder.mul(i, rows.length)])]
+                builder.store(
+                    builder.fadd(builder.load(total), rows.sum_of_products(pair, at, width), flags=FLAGS), total
+                )
+            builder.store(
+                builder.fmul(builder.load(total), rows.load(scale, at, width)), rows.address(target, at, width), align=8
+            )
 
         rows.walk(piece)
-        total = builder.load(sums[WIDEST])
-        for width in (4, 2, 1):  # fold in half, and take up the piece of that width
-            low, high = (
-                builder.shuffle_vector(total, total, ir.Constant(ir.VectorType(ir.IntType(32), width), list(lanes)))
-                for lanes in (range(width), range(width, 2 * width))
-            )
-            total = builder.fadd(builder.fadd(low, high), builder.load(sums[width]))
-        return builder.extract_element(total, ir.IntType(32)(0))
 
-    return (types.float64(x, i, y, j), generate) if _contiguous((x, y)) else None
+    fits = _contiguous((out, x)) and weights.is_c_contig
+    return (types.void(out, o, a, x, first, last, weights), generate) if fits else None
+
+
+@intrinsic
+def dot(_context: Any, x: Any, i: Any, y: Any, j: Any) -> Any:
+    """x[i] · y[j]"""
+    return _reduction((x, i, y, j), lambda builder, x, y: (x, y))
+
+
+@intrinsic
+def dot_of_differences(_context: Any, a: Any, i: Any, b: Any, j: Any, c: Any, k: Any, d: Any, m: Any) -> Any:
+    """(a[i] − b[j]) · (c[k] − d[m])"""
+    return _reduction((a, i, b, j, c, k, d, m), lambda builder, a, b, c, d: (builder.fsub(a, b), builder.fsub(c, d)))

@@ -81,4 +81,4 @@ def _gamma_glm(problem: Problem, uncertainty: Uncertainty) -> tuple[Floats, Floa
     """Σ uⱼ² and Σ (1 − hⱼ), by factor."""
     mode, by_factor = problem.joint_mode, problem.rows.sum_by_factor
     of_groups, of_levels = mode.tau * uncertainty.of_groups(), mode.prior[mode.columns :] * uncertainty.of_levels
-    return by_factor(mode.u @ mode.u, mode.v**2), by_factor((1.0 - of_groups).sum(), 1.0 - of_levels)
+    return by_factor(float(mode.u @ mode.u), mode.v**2), by_factor((1.0 - of_groups).sum(), 1.0 - of_levels)

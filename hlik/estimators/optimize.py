@@ -43,7 +43,7 @@ def climb(search: Search, close: float = CLOSE) -> Search:
     surface = search.surface
     for _ in range(MAX_STEPS):
         point, step = search.point, newton_step(search)
-        decrement = point.gradient @ step
+        decrement = float(point.gradient @ step)
         if decrement < close:
             if point.tolerance <= max(1e-2 * close, TIGHT):
                 break

@@ -28,14 +28,15 @@ def row_operations(out, x):
     rowops.combine(out, 4, 2.0, x, 0, -1.0, x, 1)
     rowops.multiply(out, 6, x, 0, x, 1)
     rowops.add_product(out, 8, x, 0, x, 1)
-    return rowops.dot(x, 0, x, 1)
+    rowops.sum_rows(out, 10, 0.5, x, 1, 3, np.array([9.0, 4.0, 6.0]))
+    return rowops.dot(x, 0, x, 1), rowops.dot_of_differences(x, 0, x, 1, x, 2, x, 0)
 
 
 @pytest.mark.parametrize("width", [*range(18), 31, 101])
 def test_row_operations_touch_their_own_row_only(width):
-    out, (a, b) = np.ones((10, width)), np.random.default_rng(width).normal(size=(2, width))
-    assert row_operations(out, np.array([a, b])) == pytest.approx(a @ b)
-    np.testing.assert_allclose(out[::2], [0 * a, 1 + 3 * a, 2 * a - b, a * b, 1 + a * b], atol=1e-14)
+    out, (a, b, c) = np.ones((12, width)), np.random.default_rng(width).normal(size=(3, width))
+    assert row_operations(out, np.array([a, b, c])) == pytest.approx((a @ b, (a - b) @ (c - a)))
+    np.testing.assert_allclose(out[::2], [0 * a, 1 + 3 * a, 2 * a - b, a * b, 1 + a * b, 2 * b + 3 * c], atol=1e-14)
     assert (out[1::2] == 1).all()
 
 

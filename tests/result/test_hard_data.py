@@ -120,8 +120,7 @@ def test_a_variance_at_zero_gives_the_glm(quiet_fit, method):
     table = pd.DataFrame({"y": [0, 2, 2, 4] * 10, "x": [0, 0, 1, 1] * 10, "g": np.repeat(np.arange(10), 4)})
     fit = quiet_fit("y ~ x + (1|g)", table, "poisson", method)
     assert fit.status == "boundary" and fit.sd["g"] == 0 and np.isnan(fit.sd_se["g"])
-    # The optimizer promises a decrement below 1e-8, which is about 1e-4 standard errors.
-    assert_allclose((fit.coef - [0, np.log(3)]) / fit.se, 0, atol=1e-4)
+    assert_allclose(fit.coef, [0, np.log(3)], atol=1e-5)
     assert_allclose(fit.se, np.sqrt([1 / 20, 1 / 20 + 1 / 60]), rtol=1e-4)
     glm = 60 * np.log(3) - 80 - 10 * np.log(2 * 2 * 24)
     restriction = np.log(2 * np.pi) - np.log(20 * 60) / 2 if method == "hl01" else 0
