@@ -63,7 +63,8 @@ class Catalog:
             self.methods[name] = REGISTERED.pop(name)
             self.installed.modules[name] = __name__
         if name not in self.methods:
-            raise InputError(" ".join([f"Unknown method {name!r}.", did_you_mean(name, self.methods)]))
+            advice = [did_you_mean(name, self.methods), *self.installed.problems]
+            raise InputError(f"Unknown method {name!r}. {' '.join(advice)}")
         return self.methods[name]
 
     def source(self, name: str) -> str:

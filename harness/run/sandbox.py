@@ -23,7 +23,7 @@ ONE_THREAD = dict.fromkeys(
 )
 # The guard leads the worker's process group and waits on a pipe from us. However we end, the pipe closes, and the
 # guard kills the group: the worker, even in the middle of compiled code, and whatever the worker started.
-GUARD = ["/bin/sh", "-c", "trap '' HUP INT TERM; read line; kill -s KILL 0"]
+GUARD = ["/bin/sh", "-c", """trap '' HUP INT TERM PIPE; read line; rmdir "$1"; kill -s KILL 0""", "guard"]
 # When a whole job is killed, workers may die just before the run does. Waiting keeps that from counting as a crash.
 GRACE_SECONDS = 0.5
 
@@ -46,7 +46,8 @@ class Sandbox:
             self._connection, theirs = Pipe()
             stack.enter_context(self._connection)
             quiet: dict[str, Any] = {"stdout": self._output, "stderr": self._output}
-            self._guard = stack.enter_context(subprocess.Popen(GUARD, stdin=subprocess.PIPE, process_group=0, **quiet))
+            self._guard = subprocess.Popen([*GUARD, scratch], stdin=subprocess.PIPE, process_group=0, **quiet)
+            stack.enter_context(self._guard)
             with theirs:
                 descriptors = (theirs.fileno(), self._timeout_report.fileno())
                 # -P keeps the working folder, which may have its own methods.py, off the module path.

@@ -25,9 +25,9 @@ class RandomEffects:
     """One factor's random effects, as replicates × levels. NaN marks what a fit did not give."""
 
     replicates: NDArray[np.int64]
-    estimate: NDArray[np.float64]
-    se: NDArray[np.float64]
-    truth: NDArray[np.float64]
+    estimate: NDArray[np.float32]
+    se: NDArray[np.float32]
+    truth: NDArray[np.float32]
 
 
 class Results:
@@ -167,11 +167,11 @@ def _labelled(table: pa.Table, scenario: str, method: str) -> pa.Table:
     return table.add_column(2, "method", pa.repeat(method, table.num_rows))
 
 
-def _unpack(cells: pa.ChunkedArray, levels: list[dict[str, int]]) -> dict[str, NDArray[np.float64]]:
+def _unpack(cells: pa.ChunkedArray, levels: list[dict[str, int]]) -> dict[str, NDArray[np.float32]]:
     """A matrix for each factor. A data set may have fewer levels than the others, if nobody visited a facility."""
     factors = dict.fromkeys(factor for counts in levels for factor in counts)
     widths = {factor: max(counts.get(factor, 0) for counts in levels) for factor in factors}
-    matrices = {factor: np.full((len(cells), width), np.nan) for factor, width in widths.items()}
+    matrices = {factor: np.full((len(cells), width), np.nan, np.float32) for factor, width in widths.items()}
     for row, (cell, counts) in enumerate(zip(cells, levels, strict=True)):
         if cell.is_valid:
             values = np.frombuffer(cell.as_buffer(), dtype="<f4")

@@ -8,7 +8,7 @@ import pytest
 from rich.console import Console
 
 import scenarios
-from harness import Results
+from harness import Results, case_study
 from harness.run.progress import Progress
 from harness.run.streams import Streams
 from hlik.formula import build
@@ -120,6 +120,23 @@ def test_exported_estimates_are_long_and_exact(finished, command):
     assert len(table) == 2 * 6 * 3
     assert not table.duplicated(["scenario", "replicate", "method", "group", "parameter"]).any()
     pd.testing.assert_frame_equal(table, Results(finished.results).estimates(), check_exact=True)
+
+
+def test_figures_cover_the_fits_of_a_run_that_never_reached_its_summary(finished, unbroken, command):
+    for table in finished.results.glob("*.csv"):
+        table.unlink()
+    assert command("--figures")[0] == 0
+    assert finished.summary() == unbroken.summary()
+    assert (finished.folder / "reports/local/index.html").exists()
+    assert finished.calls() == []
+
+
+def test_the_case_study_gets_its_options_and_runs_no_simulation(lab, command, monkeypatch):
+    calls = []
+    monkeypatch.setattr(case_study, "run", lambda folder, sizes, seed, retry: calls.append((list(sizes), seed, retry)))
+    assert command("--case-study", "1,10", "--seed", 4, "--retry", "--no-figures")[0] == 0
+    assert calls == [([1, 10], 4, True)]
+    assert not lab.results.exists()
 
 
 def test_a_terminal_gets_a_bar_with_the_time_left():

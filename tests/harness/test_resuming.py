@@ -110,6 +110,12 @@ def test_a_damaged_file_is_named_set_aside_and_recomputed(finished, unbroken, co
     assert finished.summary() == unbroken.summary()
 
 
+def test_a_damaged_summary_is_written_again(finished, unbroken):
+    (finished.results / "summary.csv").write_bytes(unbroken.summary()[:300])
+    finished.run()
+    assert finished.summary() == unbroken.summary()
+
+
 def test_a_lost_manifest_does_not_let_another_seed_in(finished):
     (finished.results / "manifest.json").unlink()
     with pytest.raises(InputError, match="seed 1, but this run has seed 2"):
