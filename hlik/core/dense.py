@@ -1,10 +1,9 @@
 """Dense algebra: the Cholesky factorization of the small block, and products of tall, thin matrices."""
 
-from functools import cached_property
-
 import numpy as np
 from scipy.linalg import lapack
 
+from hlik.core.simd import kernel
 from hlik.model import Floats
 
 # Up to this many multiplications OpenBLAS works in place. Above it, it first copies the operands, which for a thin
@@ -21,37 +20,60 @@ class Cholesky:
 
     def __init__(self, S: Floats) -> None:
         # LAPACK reads the transposed view in place, and sees our lower triangle as its upper one.
-        self._factor, failed = lapack.dpotrf(S.T, lower=False, overwrite_a=True)
-        self.log_determinant = 2.0 * float(np.log(self._factor.diagonal()).sum())
-        if failed or not np.isfinite(self.log_determinant):
+        self._factor, failed = lapack.dpotrf(S.T, 0, 0, 1)  # upper; leave the other triangle; overwrite
+        self._inverse: Floats | None = None
+        self.log_determinant = np.nan if failed else 2.0 * _log_diagonal(self._factor.T)
+        if not abs(self.log_determinant) < np.inf:
             raise NumericalFailure("a matrix that must be positive definite is not")
 
     def solve(self, b: Floats) -> Floats:
-        return lapack.dpotrs(self._factor, b, lower=False)[0] if b.size else b.copy()
+        return lapack.dpotrs(self._factor, b)[0] if b.size else b.copy()
 
-    @cached_property
+    @property
     def inverse(self) -> Floats:
-        if not self._factor.size:
-            return np.zeros((0, 0))
-        triangle = lapack.dpotri(self._factor, lower=False)[0]
-        inverse = np.add(triangle, triangle.T, order="C")
-        np.fill_diagonal(inverse, triangle.diagonal())
-        return inverse
+        if self._inverse is None:
+            self._inverse = lapack.dpotri(self._factor)[0].T if self._factor.size else np.zeros((0, 0))
+            _mirror(self._inverse)
+        return self._inverse
 
 
-def cross_product(A: Floats, B: Floats) -> Floats:
-    """AᵀB for tall, thin matrices."""
-    return sum((A[tile].T @ B[tile] for tile in _tiles(A)), np.zeros((A.shape[1], B.shape[1])))
+@kernel
+def add_cross_product(A: Floats, B: Floats, out: Floats) -> None:
+    """out += AᵀB"""
+    rows, part = _tile_rows(A), np.empty_like(out)
+    for first in range(0, len(A), rows):
+        np.dot(A[first : first + rows].T, B[first : first + rows], part)
+        for a in range(len(out)):
+            for b in range(len(out)):
+                out[a, b] += part[a, b]
 
 
+@kernel
 def product(A: Floats, B: Floats) -> Floats:
-    """AB for a tall, thin A, in C order."""
-    out = np.empty((len(A), B.shape[1]))
-    for tile in _tiles(A):
-        np.matmul(A[tile], B, out=out[tile])
+    """AB"""
+    rows, out = _tile_rows(A), np.empty((len(A), B.shape[1]))
+    for first in range(0, len(A), rows):
+        np.dot(A[first : first + rows], B, out[first : first + rows])
     return out
 
 
-def _tiles(A: Floats) -> list[slice]:
-    rows = SMALL_PRODUCT // max(A.shape[1], 1) ** 2
-    return [slice(first, first + rows) for first in range(0, len(A), rows)] if rows >= 256 else [slice(None)]
+@kernel
+def _tile_rows(A: Floats) -> int:
+    rows = SMALL_PRODUCT // A.shape[1] ** 2
+    return rows if rows >= 256 else len(A) + 1
+
+
+@kernel
+def _log_diagonal(A: Floats) -> float:
+    total = 0.0
+    for a in range(len(A)):
+        total += np.log(A[a, a])
+    return total
+
+
+@kernel
+def _mirror(A: Floats) -> None:
+    """Copy the lower triangle to the upper."""
+    for a in range(len(A)):
+        for b in range(a):
+            A[b, a] = A[a, b]

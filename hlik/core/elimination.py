@@ -87,14 +87,6 @@ def back_substitute(
 
 
 @kernel
-def advance(before: Floats, step: Floats, length: float, reach: float, after: Floats) -> None:
-    """Scale `step` by `length`, and move by it. A group that would overshoot is held back on its own."""
-    for j in range(len(step)):
-        step[j] *= length
-        after[j] = before[j] + min(max(step[j], -reach), reach)
-
-
-@kernel
 def add_level_block(
     starts: Indices, levels: Indices, touch_starts: Indices, touched: Indices, W: Floats, D: Floats, S: Floats
 ) -> None:
@@ -127,17 +119,16 @@ def group_means(starts: Indices, X: Floats, W: Floats, D: Floats) -> Floats:
 
 
 @kernel
-def centre_rows(
-    starts: Indices, levels: Indices, X: Floats, W: Floats, D: Floats, centred: Floats, S_levels: Floats
-) -> None:
-    """centredᵢ = Wᵢ(xᵢ − cⱼ/Dⱼ). Its sums by level are S's mixed block, and Xᵀ centred is the coefficients' block."""
-    mean = group_means(starts, X, W, D)
+def centre_rows(starts: Indices, levels: Indices, X: Floats, W: Floats, D: Floats, S_mixed: Floats) -> Floats:
+    """centredᵢ = Wᵢ(xᵢ − cⱼ/Dⱼ). Its sums by level are added to S's mixed block; Xᵀ centred is the coefficients'."""
+    mean, centred = group_means(starts, X, W, D), np.empty(X.shape)
     for j in range(len(D)):
         for i in range(starts[j], starts[j + 1]):
             combine(centred, i, W[i], X, i, -W[i], mean, j)
     for f in range(levels.shape[1]):
         for i in range(len(X)):
-            add_scaled(S_levels, levels[i, f], 1.0, centred, i)
+            add_scaled(S_mixed, levels[i, f], 1.0, centred, i)
+    return centred
 
 
 @kernel

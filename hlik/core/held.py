@@ -1,12 +1,13 @@
 """Coefficients held fixed: Xβ joins the offset, and a gradient by the offset becomes one by β."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from hlik.core.layout import Block, Indices, Layout
 from hlik.core.rows import Rows
-from hlik.core.simd import exp, kernel
+from hlik.core.simd import exp, inner, kernel, log
 from hlik.model import Floats
 
 
@@ -43,50 +44,69 @@ class HeldPoissonCoef(HeldCoef):
         super().__init__(rows, X, offset)
         counts = np.bincount(cell_of_row, rows.y, minlength=cells.rows)
         self.rows = replace(rows, layout=cells, y=counts, trials=counts)
-        self._cell_of_row = cell_of_row
-        self._cells = {
-            block.groups.start: slice(*cells.starts[[block.groups.start, block.groups.stop]].tolist())
-            for block in self._blocks
-        }
         self._Xy, self._offset_y = super().gradient(rows.y), offset @ rows.y
-        self._rate, self._cell_rate = np.empty_like(offset), np.empty_like(counts)
+        rate, cell_rate = np.empty_like(offset), np.empty_like(counts)
+        self._pieces = []
+        for some, groups, *_ in self._blocks:
+            own = slice(int(cells.starts[groups.start]), int(cells.starts[groups.stop]))
+            arrays = X[some], cell_of_row[some] - np.uint32(own.start), counts[own], rate[some], cell_rate[own]
+            self._pieces.append(_Piece(arrays, offset[some], own))
 
     def base(self, coef: Floats) -> tuple[Floats, float]:
-        base = np.empty_like(self._cell_rate)
+        base = np.empty(self.rows.layout.rows)
 
-        def task(block: Block, total: Floats) -> None:
-            rate, cells = self._rate[block.rows], self._cells[block.groups.start]
-            np.add(self._X[block.rows] @ coef, self._offset[block.rows], out=rate)
-            self._cell_rate[cells] = 0.0
-            _pool_rates(rate, self._cell_of_row[block.rows], self._cell_rate)
-            total += self.rows.y[cells] @ np.log(self._cell_rate[cells], out=base[cells])
+        def task(piece: _Piece, pooled: Floats) -> None:
+            pooled[0] += _pool(*piece.arrays, piece.offset, coef, base[piece.cells])
 
-        ((pooled,),) = self.rows.workers.sweep(task, self._blocks, 1)
-        return base, self._offset_y + self._Xy @ coef - pooled
+        return base, self._offset_y + self._Xy.dot(coef) - self.rows.workers.sweep(task, self._pieces, 1)[0][0]
 
     def gradient(self, by_base: Floats) -> Floats:
-        per_rate = np.empty_like(by_base)
+        def task(piece: _Piece, gradient: Floats) -> None:
+            _share_out(*piece.arrays, by_base[piece.cells], gradient)
 
-        def task(block: Block, total: Floats) -> None:
-            cells = self._cells[block.groups.start]
-            per_rate[cells] = (by_base[cells] - self.rows.y[cells]) / self._cell_rate[cells]
-            total += _spread(per_rate, self._cell_of_row[block.rows], self._rate[block.rows]) @ self._X[block.rows]
-
-        return self._Xy + self.rows.workers.sweep(task, self._blocks, self._X.shape[1])[0]
+        return self._Xy + self.rows.workers.sweep(task, self._pieces, len(self._Xy))[0]
 
 
-@kernel
-def _pool_rates(rate: Floats, cell_of_row: Indices, cell_rate: Floats) -> None:
-    """Exponentiate `rate` in place, and add it up by cell."""
-    for i in range(len(rate)):
-        rate[i] = exp(rate[i])
-    for i in range(len(rate)):
-        cell_rate[cell_of_row[i]] += rate[i]
+class _Piece(NamedTuple):
+    arrays: tuple[Floats, ...]  # X, each row's cell, the cells' counts, the rows' rates and the cells' rates
+    offset: Floats
+    cells: slice
 
 
 @kernel
-def _spread(of_cell: Floats, cell_of_row: Indices, rate: Floats) -> Floats:
-    of_row = np.empty(len(rate))
+def _pool(
+    X: Floats,
+    cell: Indices,
+    counts: Floats,
+    rate: Floats,
+    cell_rate: Floats,
+    offset: Floats,
+    coef: Floats,
+    base: Floats,
+) -> float:
+    """Write the rates and the cells' offsets, and return Σ count · offset."""
+    rate[:], cell_rate[:] = 0.0, 0.0
+    if len(coef):
+        np.dot(X, coef, rate)
     for i in range(len(rate)):
-        of_row[i] = of_cell[cell_of_row[i]] * rate[i]
-    return of_row
+        rate[i] = exp(rate[i] + offset[i])
+    for i in range(len(rate)):
+        cell_rate[cell[i]] += rate[i]
+    for c in range(len(base)):
+        base[c] = log(cell_rate[c])
+    return inner(counts, base)
+
+
+@kernel
+def _share_out(
+    X: Floats, cell: Indices, counts: Floats, rate: Floats, cell_rate: Floats, by_base: Floats, gradient: Floats
+) -> None:
+    """Split each cell's derivative, less its count, among its rows in proportion to their rates."""
+    per_rate, of_row = np.empty(len(counts)), np.empty(len(rate))
+    for c in range(len(counts)):
+        per_rate[c] = (by_base[c] - counts[c]) / cell_rate[c]
+    for i in range(len(rate)):
+        of_row[i] = per_rate[cell[i]] * rate[i]
+    if len(gradient):
+        for a, part in enumerate(np.dot(of_row, X)):
+            gradient[a] += part

@@ -1,15 +1,13 @@
 """The mode of the h-likelihood, h = Σ ℓ + Σ log N(u), by Newton's method on the Schur complement."""
 
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
-from hlik.core import elimination
-from hlik.core.dense import Cholesky, NumericalFailure, cross_product
-from hlik.core.layout import Block
+from hlik.core import passes
+from hlik.core.dense import Cholesky, NumericalFailure
+from hlik.core.layout import Indices
 from hlik.core.rows import Rows
-from hlik.families.base import LOGLIK, SCORE, WEIGHT
 from hlik.model import Floats
 
 MAX_STEPS = 200
@@ -18,12 +16,14 @@ ROUNDING = 1e-12  # of h, relative to its size
 STALLED_BELOW = 1e-7  # a decrement this small that has stopped falling is rounding error
 
 
-class Direction(NamedTuple):
-    """A solution of H x = b, before back substitution has given its entries for the groups."""
+class Piece(NamedTuple):
+    """One block's views of a mode's arrays."""
 
-    alone: Floats
-    dense: Floats
-    rhs: Floats  # S · dense
+    arrays: tuple[Floats, ...]  # starts, levels, X, W, D, alone and u
+    touches: tuple[Indices, Indices]
+    outcome: tuple[Floats, Floats, Floats]  # y, trials and η
+    rows: slice
+    groups: slice
 
 
 class Mode:
@@ -31,18 +31,30 @@ class Mode:
 
     This is a workspace. `find` moves it to new parameters, starting from where it stood, and overwrites its arrays:
     ten million rows leave no room for copies. The effects are `u`, for the largest factor, and `dense`, which holds a
-    coefficient for each column of X and then the levels of the other factors.
+    coefficient for each column of X and then the levels of the other factors. The next Newton step is kept half
+    solved: `step` is its dense part.
     """
 
     def __init__(self, rows: Rows, X: Floats, coef: Floats) -> None:
         layout = rows.layout
         self.rows = rows
-        self.X = X
         self.columns = X.shape[1]
-        self.u = np.zeros(layout.groups)
-        self.dense = np.concatenate([coef, np.zeros(sum(layout.sizes))])
-        self.eta, self.W, self.D = np.empty(layout.rows), np.empty(layout.rows), np.empty(layout.groups)
-        self._start = self.dense.copy()
+        self.u, self.D, alone, self._u_before, self._u_step = np.zeros((5, layout.groups))
+        self.dense = self._start = np.concatenate([coef, np.zeros(sum(layout.sizes))])
+        self.step = np.zeros_like(self.dense)
+        eta, W = np.empty(layout.rows), np.empty(layout.rows)
+        self.pieces = [
+            Piece(
+                (starts, levels, X[some], W[some], self.D[groups], alone[groups], self.u[groups]),
+                (touch_starts, touched),
+                (rows.y[some], rows.trials[some], eta[some]),
+                *(some, groups),
+            )
+            for some, groups, starts, levels, touch_starts, touched in layout.blocks
+        ]
+        # Each dense effect's factor. The coefficients borrow the largest one's, and a prior weight of zero.
+        self._factor = np.concatenate([np.zeros(self.columns, dtype=np.intp), layout.factor_of_level])
+        self._has_prior = (self._factor > 0).astype(np.float64)
         self._found = False
 
     @property
@@ -55,11 +67,12 @@ class Mode:
 
     def find(self, base: Floats, variances: Floats, dispersion: float, tolerance: float) -> None:
         """Move to the mode for η = base + effects, until the Newton decrement gᵀH⁻¹g is below `tolerance`."""
-        guess = self._predict(base, variances) if self._found else None
-        self._found = False
+        warm, self._found = self._found, False
+        if warm:
+            self._anticipate(base, variances)
         self._set(base, variances, dispersion)
         try:
-            self._climb(guess, tolerance)
+            self._climb(self._longest() if warm else 0.0, tolerance)
         except NumericalFailure:
             self.restart(np.zeros_like(self.u), self._start)
             raise
@@ -67,140 +80,92 @@ class Mode:
 
     def restart(self, u: Floats, dense: Floats) -> None:
         """Make the next search start from these effects."""
-        self.u, self.dense, self._found = u.copy(), dense.copy(), False
+        self.u[:], self.dense, self._found = u, dense, False
 
     def place(self, base: Floats, variances: Floats, dispersion: float, u: Floats, dense: Floats) -> None:
         """Factorize H at the given effects, which need not be the mode."""
         self.restart(u, dense)
         self._set(base, variances, dispersion)
-        self._expand(None, 0.0)
+        self._expand(0.0)
 
-    def condense(self, block: Block, by_row: Floats, u_factor: float, alone: Floats, rhs: Floats) -> float:
-        """One block's share of the first half of a solve: see `elimination.condense`."""
-        rows, groups = block.rows, block.groups
-        return elimination.condense(
-            *(block.starts, block.levels, self.X[rows], self.W[rows], self.tau, by_row, self.u[groups], u_factor),
-            *(self.D[groups], alone[groups], *self._split(rhs)),
-        )
-
-    def back_substitute(self, block: Block, direction: Direction, u: Floats) -> None:
-        """Write one block's entries of the solution into `u`."""
-        rows, groups = block.rows, block.groups
-        elimination.back_substitute(
-            *(block.starts, block.levels, self.X[rows], self.W[rows], self.D[groups], direction.alone[groups]),
-            *(*self._split(direction.dense), u[groups]),
-        )
-
-    def predict(self, block: Block, base: Floats, u: Floats, dense: Floats, eta: Floats) -> None:
-        """Write base + the given effects into `eta`. Both have the block's length."""
-        elimination.predict(
-            block.starts, block.levels, self.X[block.rows], base, *self._split(dense), u[block.groups], eta
-        )
+    def level_block(self) -> Floats:
+        """S as it would be with the coefficients known."""
+        S = passes.unpack(self._sums, self.columns, len(self.v))[-1]
+        return S + np.diag(self.prior[self.columns :])
 
     def _set(self, base: Floats, variances: Floats, dispersion: float) -> None:
-        self.base, self.variances, self.dispersion = base, variances, dispersion
-        self.tau = 1.0 / variances[0]
-        self.prior = np.concatenate([np.zeros(self.columns), 1.0 / variances[self.rows.layout.factor_of_level]])
+        self._base, self.variances, self.dispersion = base, variances, dispersion
+        self.tau = 1.0 / float(variances[0])
+        self.prior = self._has_prior / variances[self._factor]
 
-    def _split(self, dense: Floats) -> tuple[Floats, Floats]:
-        return dense[None, : self.columns], dense[self.columns :]
-
-    def _predict(self, base: Floats, variances: Floats) -> Direction:
-        """The first-order move of the mode: H⁻¹(τu ⊙ Δσ²/σ² − AᵀW Δbase), on top of the Newton step still due."""
+    def _anticipate(self, base: Floats, variances: Floats) -> None:
+        """Add the mode's first-order move, H⁻¹(τu ⊙ Δσ²/σ² − AᵀW Δbase), to the Newton step that is still due."""
         growth = variances / self.variances - 1.0
-        alone = np.empty_like(self.u)
 
-        def task(block: Block, rhs: Floats) -> None:
-            by_row = self.W[block.rows] * (self.base[block.rows] - base[block.rows])
-            self.condense(block, by_row, self.tau * growth[0], alone, rhs)
+        def task(piece: Piece, rhs: Floats) -> None:
+            passes.anticipate(*piece.arrays, self.tau, growth[0], self._base[piece.rows], base[piece.rows], rhs)
 
-        (rhs,) = self.rows.workers.sweep(task, self.rows.layout.blocks, len(self.dense))
-        rhs[self.columns :] += growth[self.rows.layout.factor_of_level] * (self.prior * self.dense)[self.columns :]
-        rhs += self.step.rhs
-        return Direction(alone + self.step.alone, self.factor.solve(rhs), rhs)
+        (rhs,) = self.rows.workers.sweep(task, self.pieces, len(self.dense))
+        self.step = self.step + self.factor.solve(rhs + growth[self._factor] * self.prior * self.dense)
 
-    def _climb(self, guess: Direction | None, tolerance: float) -> None:
-        concave = self._expand(guess, self._longest(guess))
-        previous = np.inf
+    def _climb(self, length: float, tolerance: float) -> None:
+        concave, previous = self._expand(length), np.inf
         for _ in range(MAX_STEPS):
             if concave and (self.decrement < tolerance or previous / 2 < self.decrement < STALLED_BELOW):
                 return
             previous = self.decrement
-            concave = self._search(self.step)
+            concave = self._search()
         raise NumericalFailure("the random effects did not reach their mode")
 
-    def _longest(self, direction: Direction | None) -> float:
-        """The fraction of a step that keeps every dense effect within reach."""
-        largest = 0.0 if direction is None else np.abs(direction.dense).max(initial=0.0)
-        return 1.0 if largest <= self.rows.reach else self.rows.reach / largest
+    def _longest(self) -> float:
+        """The fraction of the step that keeps every dense effect within reach."""
+        reach = self.rows.reach
+        return 1.0 if self.step.dot(self.step) <= reach**2 else min(1.0, reach / np.abs(self.step).max())
 
-    def _search(self, direction: Direction) -> bool:
-        """Take a Newton step, halving it until h does not fall."""
+    def _search(self) -> bool:
+        """Take the Newton step, halving it until h does not fall."""
         floor = self.h - ROUNDING * (abs(self.h) + self.rows.layout.rows) - STALLED_BELOW
-        u, dense, length, reach = self.u, self.dense, self._longest(direction), self.rows.reach
+        dense, step, length, reach = self.dense, self.step, self._longest(), self.rows.reach
         for halvings in range(MAX_HALVINGS):
             if halvings:
                 fraction = 0.5**halvings
-                self.u = u + np.clip(fraction * self._u_step, -reach / 2, reach / 2)
-                self.dense = dense + fraction * length * direction.dense
-            with suppress(NumericalFailure):
-                concave = self._expand(None if halvings else direction, length)
-                if self.h >= floor:
-                    return concave
+                self.u[:] = self._u_before + np.clip(fraction * self._u_step, -reach / 2, reach / 2)
+                self.dense = dense + fraction * length * step
+            try:
+                concave = self._expand(0.0 if halvings else length)
+            except NumericalFailure:
+                continue
+            if self.h >= floor:
+                return concave
         raise NumericalFailure("no step raises the h-likelihood")
 
-    def _expand(self, direction: Direction | None, length: float) -> bool:
+    def _expand(self, length: float) -> bool:
         """Move, then build h's quadratic model. Returns whether h is concave here; if not, the model uses |W|."""
         try:
-            self._sweep(direction, length, absolute=False)
+            self._sweep(length, absolute=False)
         except NumericalFailure:
-            self._sweep(None, 0.0, absolute=True)
+            self._sweep(0.0, absolute=True)
             return False
         return True
 
-    def _sweep(self, direction: Direction | None, length: float, *, absolute: bool) -> None:
-        """One pass: finish the last solve, move by it, and gather h, S and the first half of the next Newton step."""
-        rows, columns, size = self.rows, self.columns, len(self.dense)
-        alone, u_before = np.empty_like(self.u), self.u
-        if direction is not None:
-            self.u, self._u_step = np.empty_like(u_before), np.empty_like(u_before)
-            self.dense = self.dense + length * direction.dense
+    def _sweep(self, length: float, *, absolute: bool) -> None:
+        """One pass: move by `length` times the step, and gather h, S and the next step."""
+        rows, size = self.rows, len(self.dense)
+        if length:
+            self.dense = self.dense + length * self.step
 
-        def task(block: Block, totals: Floats, rhs: Floats, S_coef: Floats, S_mixed: Floats, S_levels: Floats) -> None:
-            eta, W, D = self.eta[block.rows], self.W[block.rows], self.D[block.groups]
-            if direction is not None:
-                self.back_substitute(block, direction, self._u_step)
-                elimination.advance(
-                    u_before[block.groups], self._u_step[block.groups], length, rows.reach, self.u[block.groups]
-                )
-            self.predict(block, self.base[block.rows], self.u, self.dense, eta)
-            terms = rows.terms(block.rows, eta, self.dispersion)
-            W[:] = np.abs(terms[WEIGHT]) if absolute else terms[WEIGHT]
-            u = self.u[block.groups]
-            totals[0] += terms[LOGLIK].sum() - 0.5 * self.tau * (u @ u)
-            totals[1] += self.condense(block, terms[SCORE], -self.tau, alone, rhs)
-            if size > columns:
-                elimination.add_level_block(
-                    block.starts, block.levels, block.touch_starts, block.touched, W, D, S_levels
-                )
-            if columns:
-                X = self.X[block.rows]
-                centred = np.empty_like(X)
-                elimination.centre_rows(block.starts, block.levels, X, W, D, centred, S_mixed)
-                S_coef += cross_product(X, centred)
+        def task(piece: Piece, sums: Floats) -> None:
+            undo = self._u_before[piece.groups], self._u_step[piece.groups]
+            base, eta = self._base[piece.rows], piece.outcome[2]
+            passes.move(*piece.arrays, self.step, length, rows.reach, *undo, base, self.dense, eta)
+            terms = rows.family.terms(*piece.outcome, self.dispersion)
+            passes.gather(*piece.arrays, *piece.touches, terms, self.tau, absolute, size, sums)
 
-        levels = size - columns
-        shapes = (2, size, (columns, columns), (levels, columns), (levels, levels))
-        (value, energy), rhs, S_coef, S_mixed, S = rows.workers.sweep(task, rows.layout.blocks, *shapes)
-        penalty = self.prior * self.dense
-        self.h = value - 0.5 * (penalty @ self.dense)  # without its constants
-        if not np.isfinite(self.h + energy):
+        (self._sums,) = rows.workers.sweep(task, self.pieces, passes.packed_size(self.columns, size - self.columns))
+        S, rhs = np.empty((size, size)), np.empty(size)
+        self.h, energy = passes.assemble(self._sums, self.prior, self.dense, self.columns, S, rhs)  # h has no constants
+        if not abs(self.h + energy) < np.inf:
             raise NumericalFailure("the likelihood is not finite")
-        S.flat[:: levels + 1] += self.prior[columns:]
-        if columns:
-            self.S_levels, S = S, np.empty((size, size))
-            S[:columns, :columns], S[columns:, :columns], S[columns:, columns:] = S_coef, S_mixed, self.S_levels
         self.factor = Cholesky(S)
-        rhs -= penalty
-        self.step = Direction(alone, self.factor.solve(rhs), rhs)
-        self.decrement = energy + rhs @ self.step.dense
+        self.step = self.factor.solve(rhs)
+        self.decrement = energy + rhs.dot(self.step)

@@ -23,9 +23,6 @@ class Rows:
     reach: float  # how far η may move in one Newton step before the quadratic model is worthless
     workers: Workers
 
-    def terms(self, rows: slice, eta: Floats, dispersion: float) -> Floats:
-        return self.family.terms(self.y[rows], self.trials[rows], eta, dispersion)
-
     def sum_by_factor(self, of_groups: float, of_levels: Floats) -> Floats:
         """One number per factor: the largest factor's is given, and the others' are sums over their levels."""
         sums = np.bincount(self.layout.factor_of_level, of_levels, minlength=1).astype(np.float64)

@@ -4,17 +4,37 @@ Numba calls the C library for both, one number at a time, which keeps the whole 
 These are plain arithmetic, good to a few units in the last place.
 """
 
+import zlib
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numba import njit, types
 from numba.extending import intrinsic
 
-# NaN and infinity keep their meaning, since the line searches rely on it.
-kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+_SOURCES = [zlib.crc32(path.read_bytes()) for path in sorted(Path(__file__).parent.glob("*.py"))]
+
+
+def _compiler(*liberties: str) -> Callable[[Callable[..., Any]], Any]:
+    """A decorator that compiles a function and caches it on disk. NaN and infinity keep their meaning."""
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        compiled = njit(cache=True, nogil=True, error_model="numpy", fastmath=set(liberties))(function)
+        # Numba watches only the function's own file, but the code that it caches holds what the function calls too.
+        with suppress(AttributeError):
+            index = compiled._cache._cache_file
+            index._source_stamp = (index._source_stamp, _SOURCES)
+        return compiled
+
+    return decorate
+
+
+kernel = _compiler("contract")
 # This also reorders sums, so that they vectorize. If such a loop also stores, its rounding can depend on where its
 # arrays lie in memory, so keep them well apart.
-summing_kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz", "arcp"})
+summing_kernel = _compiler("reassoc", "contract", "nsz", "arcp")
 inline = njit(forceinline=True, error_model="numpy", fastmath={"contract"})
 
 # ln 2 in two parts, so that k · LN2_HIGH is exact.
@@ -76,3 +96,20 @@ def log1p(x: float) -> float:
     """ln(1 + x), with the rounding error of the sum put back."""
     total = 1.0 + x
     return log(total) + (x - (total - 1.0)) / total
+
+
+@summing_kernel
+def total(x: Any) -> float:
+    result = 0.0
+    for i in range(len(x)):
+        result += x[i]
+    return result
+
+
+@summing_kernel
+def inner(x: Any, y: Any) -> float:
+    """Σ xᵢyᵢ over the length of x."""
+    result = 0.0
+    for i in range(len(x)):
+        result += x[i] * y[i]
+    return result

@@ -30,6 +30,10 @@ class Workers:
         Each thread has its own sums and a fixed share of the items, so a given thread count always gives the same bits.
         """
         self._on_pass()
+        if len(items) == 1:
+            sums = [np.zeros(shape) for shape in shapes]
+            task(items[0], *sums)
+            return sums
         lanes = min(self._threads, len(items))
         others = [self._pool.submit(self._run, task, items[lane::lanes], shapes) for lane in range(1, lanes)]
         sums = self._run(task, items[::lanes], shapes)

@@ -41,18 +41,19 @@ class Optimum(NamedTuple):
 def climb(search: Search, close: float = CLOSE) -> Search:
     """BFGS on the coordinates that are not pressed against a bound. Early inner problems are solved loosely."""
     surface = search.surface
-    for _ in range(MAX_STEPS):
-        point, step = search.point, newton_step(search)
-        decrement = float(point.gradient @ step)
-        if decrement < close:
-            if point.tolerance <= max(1e-2 * close, TIGHT):
+    with suppress(NumericalFailure):  # `confirm` will find that the last good point is no optimum
+        for _ in range(MAX_STEPS):
+            point, step = search.point, newton_step(search)
+            decrement = float(point.gradient.dot(step))
+            if decrement >= close:
+                ahead = _line_search(surface, point, step, inner_tolerance(decrement))
+                search = Search(
+                    surface, ahead, _update(search.information, ahead.x - point.x, point.gradient - ahead.gradient)
+                )
+            elif point.tolerance > max(close, TIGHT):
+                search = search._replace(point=surface(point.x, inner_tolerance(decrement)))
+            else:
                 break
-            search = search._replace(point=surface(point.x, inner_tolerance(decrement)))
-            continue
-        ahead = _line_search(surface, point, step, inner_tolerance(decrement))
-        if ahead is None:
-            break
-        search = Search(surface, ahead, _update(search.information, ahead.x - point.x, point.gradient - ahead.gradient))
     return search
 
 
@@ -62,14 +63,16 @@ def confirm(search: Search) -> Optimum:
     for restart in range(MAX_RESTARTS):
         if restart:
             search = climb(search._replace(information=positive_definite(search.information)))
-        point = search.point if search.point.tolerance == TIGHT else surface(search.point.x, TIGHT)
-        inside = is_inside(surface, point)
-        information, coef_slopes = measure(search._replace(point=point), np.flatnonzero(inside))
-        search, covariance = Search(surface, point, information), np.zeros_like(information)
+        point, size = search.point, len(search.point.x)
+        coef_slopes = np.zeros((len(point.parameters.coef), size))
         try:
-            covariance[np.ix_(inside, inside)] = Cholesky(information[np.ix_(inside, inside)]).inverse
+            point = point if point.tolerance == TIGHT else surface(point.x, TIGHT)
+            inside = is_inside(surface, point)
+            information, coef_slopes = measure(search._replace(point=point), inside.nonzero()[0])
+            search = Search(surface, point, information)
+            covariance = Cholesky(_held(information, inside)).inverse * inside
         except NumericalFailure:
-            covariance[:] = np.nan
+            covariance = np.full((size, size), np.nan)
         step = covariance @ point.gradient
         if (decrement := point.gradient @ step) < CONVERGED:
             at = point.parameters._replace(coef=point.parameters.coef + coef_slopes @ step)
@@ -93,8 +96,7 @@ def measure(search: Search, axes: NDArray[np.intp]) -> tuple[Floats, Floats]:
         beside = surface(x, TIGHT)
         measured[:, axis], others[axis] = (point.gradient - beside.gradient) / step, False
         coef_slopes[:, axis] = (beside.parameters.coef - point.parameters.coef) / step
-    measured[np.ix_(axes, others)] = measured[np.ix_(others, axes)].T
-    return (measured + measured.T) / 2, coef_slopes
+    return (measured + measured.T) * np.where(others[:, None] == others, 0.5, 1.0), coef_slopes
 
 
 def positive_definite(information: Floats) -> Floats:
@@ -107,20 +109,23 @@ def positive_definite(information: Floats) -> Floats:
 def newton_step(search: Search) -> Floats:
     """The step to the quadratic model's maximum. A coordinate that would cross its bound stops there, and is held."""
     surface, point, information = search
-    bounds, moving, step = surface.coordinates, is_inside(surface, point), np.zeros_like(point.x)
+    bounds, moving, step = surface.coordinates, is_inside(surface, point), np.zeros(len(point.x))
+    least, most = bounds.lower - point.x, bounds.upper - point.x
     while True:
-        if moving.all():
-            step = np.linalg.solve(information, point.gradient)
-        else:
-            step[moving] = 0.0
-            step[moving] = np.linalg.solve(
-                information[np.ix_(moving, moving)], (point.gradient - information @ step)[moving]
-            )
-        allowed = np.clip(step, bounds.lower - point.x, bounds.upper - point.x)
-        if not (crossing := allowed != step).any():
+        step = np.where(moving, 0.0, step)
+        step += Cholesky(_held(information, moving)).solve((point.gradient - information.dot(step)) * moving)
+        allowed = np.minimum(np.maximum(step, least), most)
+        if not len(crossing := (allowed != step).nonzero()[0]):
             return step
-        first = np.flatnonzero(crossing)[np.argmin(allowed[crossing] / step[crossing])]
+        first = crossing[(allowed[crossing] / step[crossing]).argmin()]
         step[first], moving[first] = allowed[first], False
+
+
+def _held(information: Floats, moving: NDArray[np.bool_]) -> Floats:
+    """A copy in which the coordinates that do not move are cut off from the rest, with a diagonal of one."""
+    cut = information * (moving[:, None] & moving)
+    cut.flat[:: len(cut) + 1] += ~moving
+    return cut
 
 
 def inner_tolerance(decrement: float) -> float:
@@ -131,13 +136,13 @@ def inner_tolerance(decrement: float) -> float:
 def is_inside(surface: Surface, point: Point) -> NDArray[np.bool_]:
     """False for a coordinate that the gradient presses against its bound."""
     bounds, x, gradient = surface.coordinates, point.x, point.gradient
-    return ~(((x <= bounds.lower) & (gradient <= 0)) | ((x >= bounds.upper) & (gradient >= 0)))
+    return x != np.where(gradient > 0, bounds.upper, bounds.lower)
 
 
-def _line_search(surface: Surface, point: Point, step: Floats, tolerance: float) -> Point | None:
+def _line_search(surface: Surface, point: Point, step: Floats, tolerance: float) -> Point:
     """Go along `step`, and back off until the value has not fallen."""
     bounds, slope = surface.coordinates, point.gradient @ step
-    length = min(1.0, (bounds.longest / np.abs(step)).min())
+    length = min(1.0, min(bounds.longest / np.abs(step)))
     noise = 1e-11 * abs(point.value) + 1e-7 + point.tolerance
     for _ in range(MAX_BACKTRACKS):
         shrink = 0.25
@@ -150,7 +155,7 @@ def _line_search(surface: Surface, point: Point, step: Floats, tolerance: float)
                 return ahead
             shrink = max(0.1, 0.5 * length * slope / (length * slope - gain))  # the top of the parabola
         length *= shrink
-    return None
+    raise NumericalFailure("no step raises the criterion")
 
 
 def _update(information: Floats, step: Floats, change: Floats) -> Floats:
@@ -162,4 +167,4 @@ def _update(information: Floats, step: Floats, change: Floats) -> Floats:
     if observed < 0.2 * expected:
         weight = 0.8 * expected / (expected - observed)
         change = weight * change + (1 - weight) * predicted
-    return information + np.outer(change, change) / (step @ change) - np.outer(predicted, predicted) / expected
+    return information + change[:, None] * (change / step.dot(change)) - predicted[:, None] * (predicted / expected)

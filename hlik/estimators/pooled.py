@@ -9,7 +9,8 @@ from hlik.families.base import LOGLIK, LOGLIK_BY_PHI, SCORE, WEIGHT, Family
 from hlik.model import Floats
 
 MAX_STEPS = 100
-TOLERANCE = 1e-9
+TOLERANCE, ROUGH = 1e-9, 0.1  # gains in the log-likelihood
+STILL = 0.05  # an escaping η moves by more than this in every step, whatever the link
 
 
 class Sample(NamedTuple):
@@ -51,7 +52,7 @@ def fit_pooled(sample: Sample, family: Family) -> Pooled:
             "The log-density or its derivatives are not finite at any starting value. Check the outcome and the offset."
         )
     for _ in range(MAX_STEPS):
-        before = value
+        before, coef = value, fit.coef
         information = X.T @ (X * (weight * np.abs(fit.terms[WEIGHT]))[:, None])
         information.flat[:: len(information) + 1] += 1e-14 * information.trace() + 1e-300
         value, fit = climb(value, fit, np.linalg.solve(information, (weight * fit.terms[SCORE]) @ X), 0.0)
@@ -60,7 +61,9 @@ def fit_pooled(sample: Sample, family: Family) -> Pooled:
             curvature = (weight @ (slope - at(fit.coef, fit.dispersion * 1.01)[1].terms[LOGLIK_BY_PHI])) / np.log(1.01)
             log_step = np.clip(weight @ slope / (abs(curvature) + 1e-300), -2.0, 2.0)
             value, fit = climb(value, fit, np.zeros_like(fit.coef), log_step)
-        if value - before < TOLERANCE * weight.max():
+        gain = (value - before) / weight.max()
+        # A start need not be exact. But while some η still moves, a row may be escaping, and must be let go far.
+        if gain < TOLERANCE or (gain < ROUGH and np.abs(X @ (fit.coef - coef)).max() < STILL):
             break
     return fit
 

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hlik.core.dense import product
 from hlik.core.held import HeldCoef, HeldPoissonCoef
 from hlik.core.layout import BLOCK_ROWS, Indices, Layout, arrange
 from hlik.core.mode import Mode
@@ -88,7 +87,7 @@ def prepare(model: Model, workers: Workers) -> Problem:
     def copy_sorted(first: int) -> None:
         some = slice(first, first + BLOCK_ROWS)
         source, target = some if sources is None else sources[some], position[some].astype(np.intp)
-        X[target] = product(model.X[source], screened.basis)
+        X[target] = model.X[source] @ screened.basis
         trials[target] = model.trials[source]
         y[target], offset[target] = model.y[source], model.offset[source]
 

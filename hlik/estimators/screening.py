@@ -15,7 +15,7 @@ from hlik.estimators.pooled import Pooled, Sample, fit_pooled
 from hlik.families.base import SCORE, Family
 from hlik.model import Floats, Integers, Model
 
-SAMPLE_ROWS = 4000  # of those with an event, and as many again of those without
+SAMPLE_ROWS = 4000  # at most, of those with an event, and as many again of those without
 SAMPLE_GROWTH = 10
 QR_ROWS = 32768
 ALIAS_TOLERANCE = 1e-7  # the share of a column's length that earlier columns must leave unexplained, as in R's lm
@@ -60,7 +60,7 @@ def screen(model: Model, family: Family) -> Screened:
     """Set aside aliased columns and separated rows, and fit the pooled model to the rest."""
     columns, nothing = len(model.names), np.zeros(len(model.names), dtype=bool)
     informative = None if model.trials.all() else model.trials > 0
-    size = SAMPLE_ROWS
+    size = min(SAMPLE_ROWS, SAMPLE_ROWS // 10 + len(model.y) // 100)
     while True:
         picked, weight = _pick(model.y, informative, size)
         complete = weight.max() == 1

@@ -8,7 +8,7 @@ import numpy as np
 from hlik.core.dense import NumericalFailure
 from hlik.core.laplace import Uncertainty
 from hlik.estimators.criteria import Criterion
-from hlik.estimators.optimize import LOOSE, TIGHT, Search, climb, measure, newton_step, positive_definite
+from hlik.estimators.optimize import LOOSE, TIGHT, Search, climb, measure, positive_definite
 from hlik.estimators.outcome import share_effects
 from hlik.estimators.problem import Problem
 from hlik.estimators.screening import COUNT_FAMILIES
@@ -17,7 +17,8 @@ from hlik.model import Floats
 
 # Where Laplace's second peak lies for rare events, roughly: its σ, and the move of η from the first peak.
 FAR_SD, FAR_SHIFT = 7.5, 4.5
-RARE_SHARE = 0.3  # of the groups have an event
+RARE_SHARE = 0.15  # of the groups have an event; the two peaks are level at about 0.1
+FAR_MARGIN = 0.45  # for each such group, the most that the far peak can rise above our guess at it
 ROUGH = 0.1  # the decrement at which two peaks are compared
 
 
@@ -44,35 +45,40 @@ def with_far_peak(problem: Problem, search: Search) -> Search:
     When few groups have an event, Laplace's approximation has a second peak at a huge σ and a tiny rate. It is an
     artefact, but often the maximum, which is what `agh1` is defined to be.
     """
-    side = _rare_side(problem)
+    side, eventful = _rare_side(problem)
     if not side:
         return search
     near = climb(search, ROUGH)
-    surface, at = near.surface, near.point.parameters
+    surface, at, mode = near.surface, near.point.parameters, problem.effects_mode
     if at.variances[0] > FAR_SD**2 / 4:
         return near
+    effects = mode.u.copy(), mode.dense
     X = problem.screened.sample.X
     constant = np.linalg.solve(X.T @ X, X.sum(axis=0))
     start = at._replace(variances=np.append(FAR_SD**2, at.variances[1:]), coef=at.coef - side * FAR_SHIFT * constant)
+    x = surface.coordinates.of(start)
+    mode.restart(*effects)
     with suppress(NumericalFailure):
-        far = _survey(surface, surface.coordinates.of(start), near.information)
-        if far.point.value + far.point.gradient @ newton_step(far) > near.point.value:  # twice the predicted gain
-            far = climb(far, ROUGH)
-            near = far if far.point.value > near.point.value else near
+        if surface(x, ROUGH).value + FAR_MARGIN * eventful > near.point.value:
+            far = climb(_survey(surface, x, near.information), ROUGH)
+            if far.point.value > near.point.value:
+                return far
+    mode.restart(*effects)
     return near
 
 
-def _rare_side(problem: Problem) -> int:
-    """1 if few groups have an event, −1 if few have a failure, and otherwise 0."""
+def _rare_side(problem: Problem) -> tuple[int, int]:
+    """1 if few groups have an event, −1 if few have a failure, and otherwise 0; and how many groups do."""
     rows, family = problem.held.rows, problem.model.family
     sides = {1: rows.y} if family in COUNT_FAMILIES else {}
     if family == "binomial":
         sides[-1] = rows.trials - rows.y
+    sizes = np.diff(rows.layout.starts)
     for side, counts in sides.items():
-        by_group = np.diff(np.append(0.0, np.cumsum(counts))[rows.layout.starts])
-        if np.count_nonzero(by_group) < RARE_SHARE * len(by_group):
-            return side
-    return 0
+        eventful = np.count_nonzero(np.add.reduceat(counts, rows.layout.starts[:-1][sizes > 0]))
+        if eventful < RARE_SHARE * np.count_nonzero(sizes):
+            return side, int(eventful)
+    return 0, 0
 
 
 def _survey(surface: Surface, x: Floats, guess: Floats) -> Search:
@@ -100,7 +106,7 @@ def _variance_information(problem: Problem, coordinates: Coordinates) -> Floats:
     mode = problem.joint_mode
     of_groups = 1.0 - mode.tau / mode.D
     of_levels = 1.0 - mode.prior[mode.columns :] * Uncertainty(mode, over_coef=True).of_levels
-    by_log = 0.5 * problem.rows.sum_by_factor(of_groups @ of_groups, of_levels**2) + 1e-6
+    by_log = 0.5 * problem.rows.sum_by_factor(float(of_groups @ of_groups), of_levels**2) + 1e-6
     diagonal = np.append(
         by_log * (1.0 + coordinates.noise / mode.variances) ** 2, problem.scales.dispersion_information
     )

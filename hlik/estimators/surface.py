@@ -57,7 +57,7 @@ class Coordinates:
         self.longest = self.pick(np.full(factors, LONGEST_STEP), LONGEST_STEP, np.full(columns, 2 * problem.rows.reach))
 
     def pick(self, variances: Floats, dispersion: float, coef: Floats) -> Floats:
-        return np.concatenate([variances, [dispersion], coef])[self._chosen]
+        return np.concatenate((variances, np.array([dispersion]), coef))[self._chosen]
 
     def of(self, at: Parameters) -> Floats:
         return np.clip(
@@ -87,7 +87,7 @@ class Surface:
         gradient = coordinates.pick(
             found.by_variance * (at.variances + coordinates.noise), found.by_log_dispersion, found.by_coef
         )
-        return Point(x, found.value, gradient, at._replace(coef=found.coef), tolerance)
+        return Point(x, found.value, gradient, Parameters(at.variances, at.dispersion, found.coef), tolerance)
 
 
 def block_diagonal(of_variances: Floats, of_coef: Floats) -> Floats:

@@ -21,6 +21,10 @@ def test_exp_and_log_are_accurate_to_rounding():
     assert np.isnan(elementwise(np.array([np.nan]))).all()
 
 
+def test_the_compiled_cache_is_stamped_with_every_core_file():
+    assert simd.total._cache._cache_file._source_stamp[1] == simd._SOURCES
+
+
 @njit
 def row_operations(out, x):
     rowops.clear(out, 0)
