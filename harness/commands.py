@@ -13,6 +13,7 @@ from harness.store import Results, manifest, tables, write_atomically
 from harness.store.files import check_writable, locked
 from harness.store.publish import publish
 from hlik import InputError
+from hlik.files import user_path
 from methods._registry import Method
 
 CASE_STUDY = "case_study"
@@ -29,7 +30,7 @@ def dispatch(arguments: Namespace) -> bool:
         _figures(arguments)
     elif arguments.export:
         scenario, replicate = _locate(arguments, *arguments.export[:2])
-        _write_csv(replicate.dataset.table(), Path(arguments.export[2]).expanduser())
+        _write_csv(replicate.dataset.table(), user_path(arguments.export[2]))
         print(f'Its model is "{scenario.formula}", with the family {scenario.family}.')
     elif arguments.export_estimates:
         _write_csv(Results(arguments.results).estimates(), arguments.export_estimates)

@@ -7,6 +7,7 @@ from os.path import isfile
 from pathlib import Path
 
 from hlik.errors import InputError, did_you_mean
+from hlik.files import user_path
 from scenarios.files import ScenarioFile, read_file
 from scenarios.scenario import Scenario
 
@@ -44,7 +45,7 @@ def select(spec: str | PathLike[str]) -> list[Scenario]:
 
 def _matches(item: str) -> list[Scenario]:
     if item.lower().endswith(".toml"):
-        return list(read_file(Path(item).expanduser(), _controls()).scenarios)
+        return list(read_file(user_path(item), _controls()).scenarios)
     selectors = _selectors()
     found = selectors.get(item) or [scenario for scenario in builtin() if fnmatchcase(scenario.name, item)]
     if not found:

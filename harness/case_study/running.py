@@ -18,6 +18,7 @@ from harness.store.files import locked
 from harness.store.writer import DEFAULT_SEED
 from harness.summary.text import duration
 from hlik import InputError
+from hlik.files import user_path
 from scenarios.cohort import simulate_cohort
 
 
@@ -35,7 +36,7 @@ def run(
     `seed` defaults to the one that the folder already uses. `nuts=False` leaves out the slow sampler, `retry` fits
     again what ended in an error, and `say` receives a line for each fit.
     """
-    results, cores = Path(results), cpu_count()
+    results, cores = user_path(results), cpu_count()
     jobs = [job for job in plan(parse_sizes(sizes), cores) if nuts or job.method != "nuts"]
     machine = f"{platform.system()} {platform.machine()}, {cores} core{'s' if cores > 1 else ''}"
     manifest.refuse_published(results)

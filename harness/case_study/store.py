@@ -10,9 +10,10 @@ from uuid import uuid4
 
 from harness.case_study.plan import Job
 from harness.case_study.records import Record, Setting
-from harness.store.files import FORMAT, UNFINISHED, DamagedFileError, check_format, write_atomically
+from harness.store.files import FORMAT, DamagedFileError, check_format, write_atomically
 from harness.store.manifest import differences
 from hlik import InputError
+from hlik.files import UNFINISHED
 
 FOLDER = "case_study"
 Content = TypeVar("Content")

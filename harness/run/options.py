@@ -8,6 +8,7 @@ from pathlib import Path
 import scenarios
 from harness.store import manifest
 from hlik import InputError
+from hlik.files import user_path
 from methods._catalog import Catalog
 from methods._plugins import Plugin
 from scenarios import Scenario
@@ -46,7 +47,7 @@ def names(value: str | Iterable[str], option: str) -> list[str]:
 
 def catalog(plugins: Location | Iterable[Location]) -> Catalog:
     files = [plugins] if isinstance(plugins, str | PathLike) else plugins
-    return Catalog(Plugin.read(Path(file).expanduser().resolve()) for file in files)
+    return Catalog(Plugin.read(user_path(file).resolve()) for file in files)
 
 
 def chosen_scenarios(wanted: Location | Iterable[Location | Scenario]) -> list[Scenario]:
@@ -63,7 +64,7 @@ def chosen_scenarios(wanted: Location | Iterable[Location | Scenario]) -> list[S
 def reports_folder(results: Path, reports: Location | None) -> Path:
     """By default reports/<name of the results folder>, unless that report belongs to other, published results."""
     if reports is not None:
-        return Path(reports).expanduser()
+        return user_path(reports)
     name = results.resolve().name
     namesake = Path("results", name)
     taken = namesake.resolve() != results.resolve() and manifest.is_published(namesake)

@@ -23,6 +23,7 @@ from harness.store.files import check_writable
 from harness.store.tables import FAILURES, Series
 from harness.store.writer import Store, open_store
 from hlik import InputError
+from hlik.files import user_path
 from methods._catalog import Catalog
 from scenarios import Scenario
 
@@ -64,7 +65,7 @@ def run_study(
     discard = [] if refit is None else [catalog.find(name).name for name in options.names(refit, "--refit")]
     if absent := [name for name in discard if name not in plan.all_methods]:
         raise InputError(f"--refit names {absent[0]}, which this run does not fit. Add it to --methods.")
-    folder = Path(results).expanduser()
+    folder = user_path(results)
     report = options.reports_folder(folder, reports) if figures else None
     if report is not None:
         check_writable(report)

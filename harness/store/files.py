@@ -5,14 +5,13 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from uuid import uuid4
 
 from filelock import FileLock, Timeout
 
 from hlik import InputError
+from hlik.files import drafting
 
 FORMAT = 1
-UNFINISHED = ".unfinished"
 
 
 class DamagedFileError(InputError):
@@ -40,18 +39,8 @@ def check_format(version: object, path: Path) -> None:
 
 def write_atomically(path: Path, data: bytes | memoryview) -> None:
     """Replace `path` by `data`, so that a kill, a power cut or a full disk leaves the old file or the new one."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{uuid4().hex}{UNFINISHED}")
-    try:
-        with draft.open("wb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from error
-    finally:
-        draft.unlink(missing_ok=True)
+    with drafting(path) as file:
+        file.write(data)
 
 
 def check_writable(folder: Path) -> None:

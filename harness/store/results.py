@@ -18,6 +18,7 @@ from harness.store.files import DamagedFileError
 from harness.store.tables import Series
 from hlik import InputError
 from hlik.errors import did_you_mean
+from hlik.files import user_path
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +38,7 @@ class Results:
     """
 
     def __init__(self, folder: str | PathLike[str], manifest: manifests.Manifest | None = None) -> None:
-        self.folder = Path(folder)
+        self.folder = user_path(folder)
         self.manifest = manifests.load(self.folder) if manifest is None else manifest
         self._compact: dict[str, pa.Table | None] = {}
 

@@ -16,10 +16,11 @@ import pyarrow.compute as pc
 
 from harness.store import manifest as manifests
 from harness.store import tables
-from harness.store.files import UNFINISHED, DamagedFileError, locked
+from harness.store.files import DamagedFileError, locked
 from harness.store.results import Results
 from harness.store.tables import FAILURES, PARTIAL, WHOLE, Series
 from hlik import InputError
+from hlik.files import UNFINISHED
 
 DEFAULT_SEED = 1
 FLUSH_SECONDS = 2.0

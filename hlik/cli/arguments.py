@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from hlik.errors import InputError
+from hlik.files import user_path
 from hlik.model import FAMILY_LINKS
 from hlik.result.curve import BAND, check_band
 from hlik.result.wald import normal_quantile
@@ -104,7 +105,7 @@ def _add_output_options(parser: ArgumentParser) -> None:
 def _path(text: str) -> Path:
     if not text:
         raise ArgumentTypeError("the path is empty")
-    return Path(text)
+    return user_path(text)  # a shell leaves the ~ in --save=~/fit.hlik
 
 
 def _finite(text: str) -> float:

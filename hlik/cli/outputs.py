@@ -12,12 +12,12 @@ import numpy as np
 
 from hlik.cli.record import record
 from hlik.errors import InputError
+from hlik.files import replacing
 from hlik.formula import Design
 from hlik.result.curve import GRID_POINTS, RiskCurve, check_curve_variable, held_values
 from hlik.result.display.spreadsheet import TABLE_NAMES
 from hlik.result.display.summary import curve_text
 from hlik.result.display.text import printable, slug
-from hlik.result.files import replacing
 from hlik.result.fit import Fit
 from hlik.result.links import ratio_name
 

@@ -11,15 +11,14 @@ import zipfile
 from importlib import metadata
 from io import BytesIO
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hlik.errors import InputError
+from hlik.files import replacing, user_path
 from hlik.formula import Design
-from hlik.result.files import replacing
 from hlik.result.fit import Fit
 from hlik.result.rows import Rows
 from hlik.solution import Solution
@@ -50,7 +49,7 @@ def save(fit: Fit, path: str | PathLike[str]) -> None:
 def load(path: str | PathLike[str]) -> Fit:
     """Read a fit that `Fit.save` wrote. The file holds a formula, which is code: load only what you trust."""
     try:
-        with zipfile.ZipFile(Path(path).expanduser()) as archive:
+        with zipfile.ZipFile(user_path(path)) as archive:
             header = json.loads(archive.read("fit.json"))
             if header["format"] != FORMAT:
                 raise ValueError(f"its format is {header['format']!r}")

@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow as pa
 
 from hlik.errors import InputError
+from hlik.files import user_path
 from hlik.formula.rows import FILE_ROW
 from hlik.tables.cells import to_frame
 from hlik.tables.delimited import read_delimited
@@ -49,7 +50,7 @@ def read_table(
     if header_row is not None and header_row < 1:
         raise InputError(f"The header row counts from 1, so it cannot be {header_row}.")
     request = Request(None if columns is None else _names(columns), _names(labels), header_row)
-    file = Path(path).expanduser()
+    file = user_path(path)
     try:
         start = _first_bytes(file)
         if start.startswith(b"PAR1"):

@@ -19,6 +19,7 @@ FIT = ["fit", "visits.csv", FORMULA, "--family", "poisson"]
 @pytest.fixture(autouse=True)
 def folder(visits, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HOME", str(tmp_path))
     visits.to_csv("visits.csv", index=False)
     return tmp_path
 
@@ -104,6 +105,8 @@ def test_at_reads_each_value_in_the_type_of_its_column(run_json, visits):
         ([*FIT, "--curve", "k", "--at", "sex"], "COLUMN=VALUE"),
         ([*FIT, "--curve", "k", "--at", "age=old"], "'age'"),
         ([*FIT, "--report", "visits.csv"], "the input file"),
+        ([*FIT, "--save=~/visits.csv"], "the input file"),
+        (["fit", "~$visits.xlsx", *FIT[2:]], "No such file"),
         ([*FIT, "--report", "same", "--save", "same"], "also written by --report"),
         ([*FIT, "--report", "same", "--tables", "same"], "folder"),
         ([*FIT, "--report", "."], "is a folder"),

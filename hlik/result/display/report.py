@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
+from hlik.files import replacing
 from hlik.result.display.html import render
 from hlik.result.display.plots import curve_plot, slope_names
 from hlik.result.display.summary import curve_sentences
 from hlik.result.display.text import percent, printable
-from hlik.result.files import replacing
 
 if TYPE_CHECKING:
     from hlik.result.curve import RiskCurve

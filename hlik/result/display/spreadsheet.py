@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from hlik.result.files import replacing
+from hlik.files import replacing
 from hlik.result.links import RATIO_NAMES
 
 if TYPE_CHECKING:
