@@ -37,6 +37,11 @@ class Cholesky:
         return self._inverse
 
 
+def widen(X: Floats) -> Floats:
+    """A block of the design in double precision. A huge design is stored in single; arithmetic never is."""
+    return X.astype(np.float64, copy=False)
+
+
 @kernel
 def add_cross_product(A: Floats, B: Floats, out: Floats) -> None:
     """out += AᵀB"""

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hlik.core.dense import widen
 from hlik.core.layout import Block, Indices, Layout
 from hlik.core.rows import Rows
 from hlik.core.simd import exp, inner, kernel, log
@@ -23,7 +24,7 @@ class HeldCoef:
         base = np.empty_like(self._offset)
 
         def task(block: Block) -> None:
-            np.add(self._X[block.rows] @ coef, self._offset[block.rows], out=base[block.rows])
+            np.add(widen(self._X[block.rows]) @ coef, self._offset[block.rows], out=base[block.rows])
 
         self.rows.workers.sweep(task, self._blocks)
         return base, 0.0
@@ -32,7 +33,7 @@ class HeldCoef:
         """The gradient by β, at the β of the last call to `base`."""
 
         def task(block: Block, total: Floats) -> None:
-            total += by_base[block.rows] @ self._X[block.rows]
+            total += by_base[block.rows] @ widen(self._X[block.rows])
 
         return self.rows.workers.sweep(task, self._blocks, self._X.shape[1])[0]
 
@@ -49,26 +50,27 @@ class HeldPoissonCoef(HeldCoef):
         self._pieces = []
         for some, groups, *_ in self._blocks:
             own = slice(int(cells.starts[groups.start]), int(cells.starts[groups.stop]))
-            arrays = X[some], cell_of_row[some] - np.uint32(own.start), counts[own], rate[some], cell_rate[own]
-            self._pieces.append(_Piece(arrays, offset[some], own))
+            arrays = cell_of_row[some] - np.uint32(own.start), counts[own], rate[some], cell_rate[own]
+            self._pieces.append(_Piece(X[some], arrays, offset[some], own))
 
     def base(self, coef: Floats) -> tuple[Floats, float]:
         base = np.empty(self.rows.layout.rows)
 
         def task(piece: _Piece, pooled: Floats) -> None:
-            pooled[0] += _pool(*piece.arrays, piece.offset, coef, base[piece.cells])
+            pooled[0] += _pool(widen(piece.X), *piece.arrays, piece.offset, coef, base[piece.cells])
 
         return base, self._offset_y + self._Xy.dot(coef) - self.rows.workers.sweep(task, self._pieces, 1)[0][0]
 
     def gradient(self, by_base: Floats) -> Floats:
         def task(piece: _Piece, gradient: Floats) -> None:
-            _share_out(*piece.arrays, by_base[piece.cells], gradient)
+            _share_out(widen(piece.X), *piece.arrays, by_base[piece.cells], gradient)
 
         return self._Xy + self.rows.workers.sweep(task, self._pieces, len(self._Xy))[0]
 
 
 class _Piece(NamedTuple):
-    arrays: tuple[Floats, ...]  # X, each row's cell, the cells' counts, the rows' rates and the cells' rates
+    X: Floats
+    arrays: tuple[Floats, ...]  # each row's cell, the cells' counts, the rows' rates and the cells' rates
     offset: Floats
     cells: slice
 

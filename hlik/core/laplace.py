@@ -41,7 +41,7 @@ class Uncertainty:
         variances = np.empty_like(self._mode.u)
 
         def task(piece: Piece) -> None:
-            passes.variances(*piece.arrays, *piece.touches, *self.blocks, variances[piece.groups])
+            passes.variances(*piece.arrays(), *piece.touches, *self.blocks, variances[piece.groups])
 
         self._mode.rows.workers.sweep(task, self._mode.pieces)
         return variances
@@ -55,11 +55,13 @@ def laplace(mode: Mode, *, over_coef: bool = False) -> Derivatives:
 
     def hold_mode(piece: Piece, totals: Floats, rhs: Floats) -> None:
         terms, outputs = family.terms(*piece.outcome, mode.dispersion), (z_alone[piece.groups], by_base[piece.rows])
-        passes.differentiate(*piece.arrays, *piece.touches, *uncertainty.blocks, terms, mode.tau, *outputs, totals, rhs)
+        passes.differentiate(
+            *piece.arrays(), *piece.touches, *uncertainty.blocks, terms, mode.tau, *outputs, totals, rhs
+        )
 
     def follow_mode(piece: Piece, totals: Floats) -> None:
         by_phi = family.terms(*piece.outcome, mode.dispersion)[SCORE_BY_PHI] if family.has_dispersion else NOTHING
-        passes.follow_mode(*piece.arrays, z_alone[piece.groups], z, by_phi, by_base[piece.rows], totals)
+        passes.follow_mode(*piece.arrays(), z_alone[piece.groups], z, by_phi, by_base[piece.rows], totals)
 
     totals, rhs = rows.workers.sweep(hold_mode, mode.pieces, 4, len(mode.dense))
     log_D, excess, z_gradient, by_phi = totals.tolist()

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hlik.core import passes
-from hlik.core.dense import Cholesky, NumericalFailure
+from hlik.core.dense import Cholesky, NumericalFailure, widen
 from hlik.core.layout import Indices
 from hlik.core.rows import Rows
 from hlik.model import Floats
@@ -19,11 +19,17 @@ STALLED_BELOW = 1e-7  # a decrement this small that has stopped falling is round
 class Piece(NamedTuple):
     """One block's views of a mode's arrays."""
 
-    arrays: tuple[Floats, ...]  # starts, levels, X, W, D, alone and u
+    sparsity: tuple[Indices, Indices]  # starts and levels
+    X: Floats
+    state: tuple[Floats, Floats, Floats, Floats]  # W, D, alone and u
     touches: tuple[Indices, Indices]
     outcome: tuple[Floats, Floats, Floats]  # y, trials and η
     rows: slice
     groups: slice
+
+    def arrays(self) -> tuple[Floats, ...]:
+        """What every function of `passes` begins with."""
+        return *self.sparsity, widen(self.X), *self.state
 
 
 class Mode:
@@ -45,7 +51,7 @@ class Mode:
         eta, W = np.empty(layout.rows), np.empty(layout.rows)
         self.pieces = [
             Piece(
-                (starts, levels, X[some], W[some], self.D[groups], alone[groups], self.u[groups]),
+                *((starts, levels), X[some], (W[some], self.D[groups], alone[groups], self.u[groups])),
                 (touch_starts, touched),
                 (rows.y[some], rows.trials[some], eta[some]),
                 *(some, groups),
@@ -103,7 +109,7 @@ class Mode:
         growth = variances / self.variances - 1.0
 
         def task(piece: Piece, rhs: Floats) -> None:
-            passes.anticipate(*piece.arrays, self.tau, growth[0], self._base[piece.rows], base[piece.rows], rhs)
+            passes.anticipate(*piece.arrays(), self.tau, growth[0], self._base[piece.rows], base[piece.rows], rhs)
 
         (rhs,) = self.rows.workers.sweep(task, self.pieces, len(self.dense))
         self.step = self.step + self.factor.solve(rhs + growth[self._factor] * self.prior * self.dense)
@@ -156,10 +162,10 @@ class Mode:
 
         def task(piece: Piece, sums: Floats) -> None:
             undo = self._u_before[piece.groups], self._u_step[piece.groups]
-            base, eta = self._base[piece.rows], piece.outcome[2]
-            passes.move(*piece.arrays, self.step, length, rows.reach, *undo, base, self.dense, eta)
+            arrays, base, eta = piece.arrays(), self._base[piece.rows], piece.outcome[2]
+            passes.move(*arrays, self.step, length, rows.reach, *undo, base, self.dense, eta)
             terms = rows.family.terms(*piece.outcome, self.dispersion)
-            passes.gather(*piece.arrays, *piece.touches, terms, self.tau, absolute, size, sums)
+            passes.gather(*arrays, *piece.touches, terms, self.tau, absolute, size, sums)
 
         (self._sums,) = rows.workers.sweep(task, self.pieces, passes.packed_size(self.columns, size - self.columns))
         S, rhs = np.empty((size, size)), np.empty(size)

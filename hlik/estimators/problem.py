@@ -19,6 +19,9 @@ from hlik.model import Floats, Model
 
 MAX_DENSE = 10_000
 DENSE_COPIES = 6  # S for each of two threads, its factor, its inverse and their working copies
+# A design with more entries is stored in single precision. It is rounded after it is made orthonormal, so a
+# badly scaled column suffers no more than any other: one part in 10⁷.
+LARGEST_DOUBLE = 100_000_000
 REACH = 3.0  # in units of the distance over which W changes by a factor of e
 START_SD = 0.5  # in the same units
 
@@ -80,7 +83,9 @@ def prepare(model: Model, workers: Workers) -> Problem:
     used = slice(None) if screened.used is None else screened.used
     layout, position, group_of_code = arrange([model.groups[name][used] for name in sizes], list(sizes.values()))
 
-    X, y, offset = np.empty((layout.rows, screened.basis.shape[1])), np.empty(layout.rows), np.empty(layout.rows)
+    shape = layout.rows, screened.basis.shape[1]
+    X = np.empty(shape, dtype=np.float32 if shape[0] * shape[1] > LARGEST_DOUBLE else np.float64)
+    y, offset = np.empty(layout.rows), np.empty(layout.rows)
     trials = np.empty(layout.rows) if model.family == "binomial" else y
     sources = None if screened.used is None else np.flatnonzero(screened.used)
 

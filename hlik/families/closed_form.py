@@ -1,7 +1,8 @@
 """The two canonical families, compiled."""
 
+import math
+
 import numpy as np
-from scipy.special import gammaln
 
 from hlik.core.simd import exp, kernel, log1p
 from hlik.families.base import LOGLIK, SCORE, WEIGHT, WEIGHT_SLOPE, Family
@@ -17,7 +18,7 @@ class Poisson(Family):
         return terms
 
     def constant(self, y: Floats, trials: Floats) -> float:
-        return -float(gammaln(y[y > 1] + 1).sum())
+        return -_log_factorials(y)
 
 
 class Logit(Family):
@@ -34,9 +35,16 @@ class Logit(Family):
 
 def log_binomial_coefficients(y: Floats, trials: Floats) -> float:
     """Σ log (n choose y)"""
-    several = trials > 1
-    y, trials = y[several], trials[several]
-    return float((gammaln(trials + 1) - gammaln(y + 1) - gammaln(trials - y + 1)).sum())
+    return _log_factorials(trials) - _log_factorials(y) - _log_factorials(trials - y)
+
+
+@kernel
+def _log_factorials(counts: Floats) -> float:
+    total = 0.0
+    for count in counts:
+        if count > 1:
+            total += math.lgamma(count + 1)
+    return total
 
 
 @kernel

@@ -62,6 +62,18 @@ def test_blocks_threads_and_sampled_start(method, simulate, monkeypatch):
     assert_same(fit, hlik.estimate(model, method, threads=2))
 
 
+@pytest.mark.parametrize("family", ["poisson", "binomial"])
+def test_single_precision_storage_of_a_badly_scaled_design(method, family, simulate, monkeypatch):
+    model = simulate(family, rows=400)
+    model = replace(model, X=model.X + np.array([0, 1e3, 0]))
+    fit = hlik.estimate(model, method)
+    monkeypatch.setattr(problem, "LARGEST_DOUBLE", 0)
+    other = hlik.estimate(model, method)
+    assert other.loglik != fit.loglik
+    np.testing.assert_allclose((other.coef - fit.coef) / fit.se, 0, atol=1e-5)
+    assert other.sd == pytest.approx(fit.sd, abs=1e-6)
+
+
 def test_levels_without_rows_change_nothing(method, simulate):
     model = simulate()
     fit = hlik.estimate(model, method)
