@@ -100,7 +100,7 @@ class Design:
 
     @classmethod
     def from_json(cls, stored: Any) -> "Design":
-        """The inverse of `to_json`. Safe on a file from anyone: a formula reaches only a fixed list of functions."""
+        """The inverse of `to_json`. It evaluates nothing, and refuses what does not fit its own formula."""
         try:
             version = stored["format_version"]
             if version > FORMAT_VERSION:

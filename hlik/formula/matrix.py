@@ -117,13 +117,11 @@ def _multiply(out: Floats, filled: int, value: Predictor, choice: range) -> None
         basis = np.empty((len(out), value.width), order="F")
         value.fill(basis)
     for j in reversed(range(len(choice))):  # backwards, so that the inputs are overwritten last
-        column = (
-            basis[:, j]
-            if isinstance(value, Basis)
-            else value.codes == choice[j]
-            if isinstance(value, Factor)
-            else value
-        )
+        column: NDArray[Any]
+        if isinstance(value, Basis):
+            column = basis[:, j]
+        else:
+            column = value.codes == choice[j] if isinstance(value, Factor) else value
         with np.errstate(over="ignore", invalid="ignore"):
             np.multiply(out[:, :filled], column[:, None], out=out[:, j * filled : (j + 1) * filled])
 

@@ -94,6 +94,8 @@ def _load(series: pd.Series, name: str) -> tuple[Column, Mask | None]:
     if isinstance(dtype, np.dtype) and dtype.kind in "biuf":
         values = series.to_numpy()
         return values, np.isnan(values) if dtype.kind == "f" else None
+    if isinstance(dtype, pd.SparseDtype):
+        return _load(series.sparse.to_dense(), name)
     if isinstance(dtype, pd.CategoricalDtype):
         levels = as_levels(dtype.categories)
         if levels.is_unique:

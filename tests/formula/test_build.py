@@ -80,7 +80,9 @@ def test_identifiers_of_every_type_keep_their_labels(ids):
     assert row_labels(built, "id") == list(ids)
 
 
-@pytest.mark.parametrize("dtype", ["float32", "Float64", "Int64", "uint8", object, pd.ArrowDtype(pa.float64())])
+@pytest.mark.parametrize(
+    "dtype", ["float32", "Float64", "Int64", "uint8", "Sparse[int]", object, pd.ArrowDtype(pa.float64())]
+)
 def test_numbers_of_every_type_stay_numbers(table, dtype):
     model = poisson("y ~ n + I(n * n) + (1|g)", table.astype({"n": dtype})).model
     np.testing.assert_array_equal(model.X[:, 1:], np.column_stack([table.n, table.n**2]))
