@@ -7,16 +7,15 @@ import pandas as pd
 from rich.table import Table
 
 import scenarios
-from harness.run import options, replay, study
+from harness.run import ending, options, replay, study
 from harness.run.fitting import Replicate
+from harness.run.progress import plain_console
 from harness.store import Results, manifest, tables, write_atomically
-from harness.store.files import check_writable, locked
+from harness.store.files import CASE_STUDY, check_writable, locked
 from harness.store.publish import publish
 from hlik import InputError
 from hlik.files import user_path
 from methods._registry import Method
-
-CASE_STUDY = "case_study"
 
 
 def dispatch(arguments: Namespace) -> bool:
@@ -61,12 +60,12 @@ def _run(arguments: Namespace) -> None:
         study.run_study(arguments.scenario, figures=False, **settings)
     case_study.run(arguments.results, sizes, seed, retry=arguments.retry)
     if not arguments.no_figures:
-        study.draw(arguments.results, report, study.plain_console(), reuse=True)
+        ending.draw(arguments.results, report, plain_console(), reuse=True)
 
 
 def _figures(arguments: Namespace) -> None:
     """Draw from the stored tables. They are brought up to date first if there are fits that they may not cover."""
-    folder, console = arguments.results, study.plain_console()
+    folder, console = arguments.results, plain_console()
     report = options.reports_folder(folder, arguments.reports)
     check_writable(report)
     if (folder / manifest.FILE).exists() or not (folder / CASE_STUDY).is_dir():
@@ -75,7 +74,7 @@ def _figures(arguments: Namespace) -> None:
             from harness.summary import summarize
 
             summarize(folder)
-    study.draw(folder, report, console, reuse=False)
+    ending.draw(folder, report, console, reuse=False)
 
 
 def _publish(folder: Path, target: Path) -> None:
@@ -107,7 +106,7 @@ def _write_csv(table: pd.DataFrame, path: Path) -> None:
 
 
 def _list(arguments: Namespace) -> None:
-    catalog, console = options.catalog(arguments.plugin), study.plain_console()
+    catalog, console = options.catalog(arguments.plugin), plain_console()
     if not console.is_terminal:
         console.width = 1000  # one line for each entry
     shown = scenarios.builtin() if arguments.scenario is None else options.chosen_scenarios(arguments.scenario)

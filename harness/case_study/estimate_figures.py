@@ -11,8 +11,8 @@ from harness.case_study.looks import TRUTH, method_colour, method_label
 from harness.case_study.plan import size_label
 from harness.report import style
 from harness.report.parts import Plate
+from harness.summary.measures import Z_95
 
-Z = 1.959964
 TEN_PERCENT = np.log(1.1)
 
 
@@ -25,7 +25,7 @@ def fixed_effects(findings: Findings, folder: Path) -> Plate:
             fits = [findings.estimates.get((*case, method)) for case in cases]
             value, se = floats([(fit.coef[column], fit.se[column]) if fit else (None, None) for fit in fits]).T
             rows, colour = np.arange(len(cases)) + shift, method_colour(method)
-            panel.hlines(rows, value - Z * se, value + Z * se, color=colour, linewidth=0.9)
+            panel.hlines(rows, value - Z_95 * se, value + Z_95 * se, color=colour, linewidth=0.9)
             panel.plot(value, rows, "o", markersize=2.4, color=colour, label=method_label(method))
         panel.axvline(truth, **TRUTH)
         panel.set_title(TERM_LABELS[name], fontsize=6.8)
@@ -57,7 +57,7 @@ def facility_effects(findings: Findings, size: float, folder: Path) -> Plate:
         gap = theirs - ours
         agreement.scatter((ours + theirs) / 2, gap, **dots)
         agreement.axhline(gap.mean(), color=style.INK, linewidth=0.6)
-        for limit in gap.mean() + Z * gap.std() * np.array([-1, 1]):
+        for limit in gap.mean() + Z_95 * gap.std() * np.array([-1, 1]):
             agreement.axhline(limit, color=style.INK, linewidth=0.6, linestyle=":")
         within = f"{(gap.abs() <= TEN_PERCENT).sum()} of {len(gap)} within 10%"
         agreement.set(title=within, xlabel="Mean of the two", ylabel=f"{label} − {name}")

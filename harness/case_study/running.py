@@ -1,6 +1,5 @@
 """Makes the fits that a results folder lacks, one at a time so that their timings mean something."""
 
-import platform
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
@@ -38,7 +37,7 @@ def run(
     """
     results, cores = user_path(results), cpu_count()
     jobs = [job for job in plan(parse_sizes(sizes), cores) if nuts or job.method != "nuts"]
-    machine = f"{platform.system()} {platform.machine()}, {cores} core{'s' if cores > 1 else ''}"
+    machine = manifest.describe_machine()
     manifest.refuse_published(results)
     with locked(results):
         store = Store(results, set_aside=say)

@@ -10,12 +10,11 @@ from uuid import uuid4
 
 from harness.case_study.plan import Job
 from harness.case_study.records import Record, Setting
-from harness.store.files import FORMAT, DamagedFileError, check_format, write_atomically
+from harness.store.files import CASE_STUDY, FORMAT, DamagedFileError, check_format, write_atomically
 from harness.store.manifest import differences
 from hlik import InputError
 from hlik.files import UNFINISHED
 
-FOLDER = "case_study"
 Content = TypeVar("Content")
 
 
@@ -32,7 +31,7 @@ class Store:
     """With `set_aside`, a damaged file is moved away, reported to it and treated as absent. Otherwise it raises."""
 
     def __init__(self, results: Path, set_aside: Callable[[str], None] | None = None) -> None:
-        self.folder = results / FOLDER
+        self.folder = results / CASE_STUDY
         self._setting_file = self.folder / "setting.json"
         self._set_aside = set_aside
 

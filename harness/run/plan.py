@@ -78,5 +78,6 @@ def make_plan(scenarios: Sequence[Scenario], names: Sequence[str] | None, catalo
 def find_available(catalog: Catalog, name: str) -> Method:
     method = catalog.find(name)
     if not method.is_available():
-        raise InputError(f"The method {name} is not installed. {method.install and f'Install it: {method.install}'}")
+        advice = f" Install it: {method.install}" if method.install else ""
+        raise InputError(f"The method {name} is not installed.{advice}")
     return method

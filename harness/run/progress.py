@@ -12,6 +12,11 @@ from rich.progress import Progress as Bar
 LINE_SECONDS = 10.0
 
 
+def plain_console(*, quiet: bool = False) -> Console:
+    """Prints text as it is: names and paths may hold brackets, and a wrapped path cannot be pasted."""
+    return Console(quiet=quiet, markup=False, highlight=False, emoji=False, soft_wrap=True)
+
+
 class Progress:
     """Progress through one stage. `weights` says how long a fit of each scenario takes, relative to the others."""
 

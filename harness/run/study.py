@@ -1,10 +1,8 @@
 """A study from start to end: plan, fit what is missing, summarize, draw."""
 
-from collections import Counter
 from collections.abc import Iterable
 from contextlib import ExitStack, closing
 from pathlib import Path
-from shlex import quote
 from typing import Any
 from uuid import uuid4
 
@@ -13,10 +11,11 @@ from joblib import cpu_count
 from rich.console import Console
 
 from harness.run import cluster, options
+from harness.run.ending import conclude, report_failures
 from harness.run.messages import RunError, Setup
 from harness.run.options import Location
 from harness.run.plan import Plan, make_plan
-from harness.run.progress import Progress
+from harness.run.progress import Progress, plain_console
 from harness.run.schedule import Workers, local_workers
 from harness.store import Results
 from harness.store.files import check_writable
@@ -92,30 +91,8 @@ def run_study(
                 workers = cluster.cluster_workers(client, setup, console.print)
             _fit_all(plan, store, workers, console, report, jobs)
         conclude(folder, report, console)
-        _report_failures(plan, store, catalog, console)
+        report_failures(plan, store, catalog, console)
     return Results(folder)
-
-
-def plain_console(*, quiet: bool = False) -> Console:
-    """Prints text as it is: names and paths may hold brackets, and a wrapped path cannot be pasted."""
-    return Console(quiet=quiet, markup=False, highlight=False, emoji=False, soft_wrap=True)
-
-
-def conclude(folder: Path, report: Path | None, console: Console) -> None:
-    """Summarize all that the folder holds, and draw it."""
-    from harness.summary import closing_table, summarize
-
-    summarize(folder)
-    console.print(closing_table(folder), soft_wrap=False)
-    if report is not None:
-        draw(folder, report, console, reuse=True)
-
-
-def draw(folder: Path, report: Path, console: Console, *, reuse: bool) -> None:
-    """Write the report. With `reuse`, figures that are up to date are not drawn again."""
-    import harness.report
-
-    console.print(f"Report: {harness.report.draw(folder, report, reuse=reuse)}")
 
 
 def _fit_all(plan: Plan, store: Store, workers: Workers, console: Console, report: Path | None, jobs: int) -> None:
@@ -173,23 +150,3 @@ def _pickled(plan: Plan, catalog: Catalog) -> dict[str, bytes]:
         except Exception as error:
             raise InputError(f"The method {name} cannot be sent to workers ({error}). Put it in a plug-in.") from error
     return pickled
-
-
-def _report_failures(plan: Plan, store: Store, catalog: Catalog, console: Console) -> None:
-    """For each method with failures: how many, the first one's message, and the command that replays it."""
-    counts: dict[str, Counter[str]] = {}
-    firsts: dict[str, tuple[Series, int]] = {}
-    for series in plan.series:
-        for replicate, status in sorted(store.statuses[series].items()):
-            if status in FAILURES and replicate <= plan.replicates:
-                counts.setdefault(str(series.method), Counter())[status] += 1
-                firsts.setdefault(str(series.method), (series, replicate))
-    for method, (series, replicate) in firsts.items():
-        rows = Results(store.folder).series(series, ["message"]).to_pylist()
-        message = next(row["message"] for row in rows if row["replicate"] == replicate).partition("\n")[0]
-        plugin = f" --plugin {quote(str(catalog.plugins[method].path))}" if method in catalog.plugins else ""
-        tally = ", ".join(f"{count:,} {status}" for status, count in counts[method].items())
-        console.print(f"{method}: {tally}. The first: {message}")
-        console.print(f"  To see it: --replay {series.scenario} {replicate} {method}{plugin} --results {store.folder}")
-    if firsts:
-        console.print("--retry fits the failures again.")

@@ -12,6 +12,7 @@ from hlik import InputError
 from hlik.files import drafting
 
 FORMAT = 1
+CASE_STUDY = "case_study"  # its folder, inside a results folder
 
 
 class DamagedFileError(InputError):

@@ -1,7 +1,6 @@
 """manifest.json: what a folder's results mean, and the checks that keep other results out of it."""
 
 import json
-import os
 import platform
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
@@ -10,6 +9,8 @@ from importlib import metadata
 from itertools import chain, cycle
 from pathlib import Path
 from typing import Any
+
+from joblib import cpu_count
 
 from harness.store.files import FORMAT, DamagedFileError, check_format, write_atomically
 from harness.store.tables import Series, Stamp
@@ -101,10 +102,16 @@ def log_run(manifest: Manifest, scenarios: Iterable[str], methods: Iterable[str]
             "replicates": replicates,
             "jobs": jobs,
             "python": platform.python_version(),
-            "machine": f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores",
+            "machine": describe_machine(),
             "packages": installed,
         }
     )
+
+
+def describe_machine() -> str:
+    """Counts the cores that this process may use: a container or a cluster's job has fewer than its host."""
+    cores = cpu_count()
+    return f"{platform.system()} {platform.machine()}, {cores} core{'s' if cores > 1 else ''}"
 
 
 def differences(stored: Any, wanted: Any, where: str = "") -> Iterator[str]:

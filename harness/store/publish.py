@@ -31,8 +31,8 @@ def publish(results: Results, target: Path, extras: Iterable[str]) -> None:
         stamp = {"format_version": FORMAT, "seed": results.manifest["seed"]}
         fits = results.gather([name for name in tables.FITS.names[1:] if name not in tables.EFFECTS])
         for file, table, dropped in (
-            ("fits.parquet", fits, tables.EFFECTS),
-            ("datasets.parquet", _datasets(results), ("ranef",)),
+            (tables.COMPACT_FITS, fits, tables.EFFECTS),
+            (tables.COMPACT_DATASETS, _datasets(results), ("ranef",)),
         ):
             for name in dropped:
                 table = table.append_column(name, pa.nulls(table.num_rows, pa.large_binary()))

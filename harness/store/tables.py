@@ -12,6 +12,7 @@ import pyarrow.parquet as pq
 from harness.store.files import DamagedFileError, check_format, write_atomically
 
 BLOCK = 50  # replicates in a file: enough to keep files few, and few enough to rewrite one every other second
+COMPACT_FITS, COMPACT_DATASETS = "fits.parquet", "datasets.parquet"  # the two tables of a published folder
 Stamp = dict[str, Any]
 # The status of a data set's row: with its true random effects, or without them, as in a published folder.
 WHOLE, PARTIAL = "whole", "partial"
@@ -57,7 +58,7 @@ class Series:
     @property
     def compact_file(self) -> str:
         """Where a published folder keeps this series, together with all others of its kind."""
-        return "datasets.parquet" if self.method is None else "fits.parquet"
+        return COMPACT_DATASETS if self.method is None else COMPACT_FITS
 
     def block(self, replicate: int) -> Path:
         first = (replicate - 1) // BLOCK * BLOCK + 1

@@ -130,7 +130,7 @@ class Store:
         for path in tables.blocks_in(self.folder):
             with suppress(DamagedFileError):
                 stamps.append(tables.read(path, ["replicate"])[1])
-        if (self.folder / "fits.parquet").exists():
+        if (self.folder / tables.COMPACT_FITS).exists():
             raise InputError(f"The published fits in {self.folder} have lost their {manifests.FILE}. Copy it again.")
         if not stamps:
             return manifests.new(seed)
@@ -138,7 +138,7 @@ class Store:
         return manifests.rebuilt(stamps)
 
     def _holds_results(self) -> bool:
-        return bool(tables.blocks_in(self.folder)) or (self.folder / "fits.parquet").exists()
+        return bool(tables.blocks_in(self.folder)) or (self.folder / tables.COMPACT_FITS).exists()
 
     def _check_scenarios(self, scenarios: Mapping[str, Any]) -> None:
         for name, definition in scenarios.items():
@@ -154,9 +154,10 @@ class Store:
         """Verify every stored byte, set aside what is damaged, and note the status of the rest."""
         results = Results(self.folder, self.manifest)
         for draft in self.folder.rglob(f".*{UNFINISHED}"):
-            if time.time() - draft.stat().st_mtime > 60 or draft.parent != self.folder:  # --figures may be writing
-                draft.unlink()
-        for file in ("fits.parquet", "datasets.parquet"):
+            with suppress(FileNotFoundError):  # --figures takes no lock, and may be writing the summary tables
+                if draft.parent != self.folder or time.time() - draft.stat().st_mtime > 60:
+                    draft.unlink()
+        for file in (tables.COMPACT_FITS, tables.COMPACT_DATASETS):
             try:
                 compact = results.compact(file)
             except DamagedFileError as damage:
@@ -183,7 +184,7 @@ class Store:
             self.statuses[series].update(zip(table["replicate"].to_pylist(), statuses, strict=True))
 
     def _discard(self, method: str, scenarios: list[str]) -> None:
-        compact = self.folder / "fits.parquet"
+        compact = self.folder / tables.COMPACT_FITS
         if compact.exists():
             table, stamp = tables.read(compact)
             unwanted = (pc.field("method") == method) & pc.field("scenario").isin(scenarios)
