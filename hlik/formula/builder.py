@@ -14,7 +14,7 @@ from hlik.formula.grouping import Grouping
 from hlik.formula.matrix import Predictor, column_names, fill, lay_out
 from hlik.formula.outcome import read_outcome, restate
 from hlik.formula.rows import Mask, Rows
-from hlik.formula.screening import check_levels, may_be_accidental, refuse_accidental_factor
+from hlik.formula.screening import check_identifiers, check_levels, may_be_accidental, refuse_accidental_factor
 from hlik.formula.syntax import Node, Scalar
 from hlik.formula.terms import Formula, columns_of, parse, term_label
 from hlik.formula.values import Basis
@@ -46,7 +46,7 @@ def build(formula: str, data: Any, *, family: str | LogDensity, link: str | None
     outcome = read_outcome(parsed.outcome, evaluator, family)
     notes = [] if outcome.event is None else [f"The event is {parsed.outcome.text} = {outcome.event!r}."]
     offset = total_offset(parsed, evaluator)
-    groupings, codes = _group(parsed, evaluator)
+    groupings, codes = _group(parsed, evaluator, notes)
     predictors = {node: _predictor(evaluator, node, notes) for node in parsed.predictors}
     factor_levels = {node.text: value.levels for node, value in predictors.items() if isinstance(value, Factor)}
     layout = lay_out(parsed, predictors)
@@ -98,13 +98,14 @@ def _describe(rows: Rows, names: tuple[str, ...]) -> tuple[dict[str, Scalar], di
     return typical, ranges
 
 
-def _group(formula: Formula, evaluator: Evaluator) -> tuple[dict[str, Grouping], dict[str, Codes]]:
+def _group(formula: Formula, evaluator: Evaluator, notes: list[str]) -> tuple[dict[str, Grouping], dict[str, Codes]]:
     factors: dict[str, Factor] = {}
     groupings, codes = {}, {}
     for name, parts in formula.groups.items():
         for part in parts:
             if part.text not in factors:
                 factors[part.text] = evaluator.factor(part)
+                notes += check_identifiers(part, factors[part.text])
         groupings[name], codes[name] = Grouping.of([factors[part.text] for part in parts])
         if not codes[name].any():
             raise InputError(

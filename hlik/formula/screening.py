@@ -14,6 +14,8 @@ MANY_LEVELS = 50  # from here, a factor with hardly two rows to a level is taken
 # 1,5 and 1,234.5 and 12% and $3 and (3.5), but not the ranges and bounds that name categories: 10-19, <40, 3+.
 DRESSED_NUMBER = "[-+−(]?[$€£¥]? ?[-+−]?[.,]?[0-9][0-9.,' \u00a0\u202f]*(?:[eE][-+]?[0-9]+)?[%$€£¥)]?"
 DATE = r"(?:\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}[- ]?[A-Za-z]{3}[- ]?\d{2,4})(?:[T ]\d{1,2}:\d\d.*)?"
+# A spreadsheet saves a number of 12 digits or more as it shows it, with at most 6: 1.23457E+11.
+ROUNDED_IDENTIFIER = r"[1-9](?:[.,][0-9]{1,5})?E\+(?:1[1-9]|[2-9][0-9])"
 
 
 def may_be_accidental(node: Node, factor: Factor) -> bool:
@@ -47,6 +49,19 @@ def refuse_accidental_factor(node: Node, factor: Factor) -> None:
         row = int(is_number[factor.codes].argmin())
         problem = f"{factor.label(row)!r} is not a number, though the column looks numeric. {remedy}"
         raise BadValueError("X", row, problem, factor.column)
+
+
+def check_identifiers(node: Node, factor: Factor) -> list[str]:
+    """A note on labels of a grouping factor that have lost their last digits."""
+    if not is_text(factor.levels):
+        return []
+    rounded = factor.levels[factor.levels.str.fullmatch(ROUNDED_IDENTIFIER)]
+    if rounded.empty:
+        return []
+    return [
+        f"{node.text} has labels such as {rounded[0]!r}, which is how a spreadsheet rounds a long identifier. "
+        "Different groups may have been merged: export the column again, as text."
+    ]
 
 
 def check_levels(node: Node, factor: Factor) -> list[str]:

@@ -142,6 +142,15 @@ def test_doubtful_factors_get_a_note(table):
     assert "n is stored as text" in notes[1]
 
 
+@pytest.mark.parametrize(
+    ("label", "rounded"),
+    [("1.23457E+11", True), ("9,8E+15", True), ("1e+05", False), ("1.23456789012E+11", False), ("12E34", False)],
+)
+def test_identifiers_that_a_spreadsheet_rounded_get_a_note(label, rounded):
+    notes = poisson("y ~ (1|id)", pd.DataFrame({"y": [0, 1, 2], "id": ["17", label, label]})).notes
+    assert [label in note and "merged" in note for note in notes] == [True] * rounded
+
+
 def test_ranges_and_bounds_are_categories(table):
     table["age"] = table.a.map({"low": "<40", "mid": "40-64", "High": "65+"})
     assert poisson("y ~ age + (1|g)", table).model.names == ("(Intercept)", "age65+", "age<40")
