@@ -163,6 +163,8 @@ def _scatter(sheet: Sheet, study: Study, panel: Panel, ranking: pd.DataFrame) ->
         at = panel.bottom - HEADROOM * panel.height * place
         sheet.line((panel.left, at), (panel.right, at), RULE, 0.4)
         sheet.text(panel.left - 0.04, at, label, "right", SMALL)
+    # Where marks coincide, the method that is listed first is drawn on top.
+    ranking = ranking.set_index("method").loc[study.in_order(ranking.method)[::-1]].reset_index()
     for row in ranking.dropna(subset=["ratio", "seconds"]).itertuples():
         x, shape, colour = float(panel.x(row.seconds)), _shape(study, row.method), study.colour(row.method)
         if row.ratio > LARGEST_RATIO:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from itertools import product
 
+import numpy as np
 import pandas as pd
 
 from harness.report import scales
@@ -21,14 +22,16 @@ BANDS = [
     *(("random", factor, f"C  Random effects: {factor}") for factor in FACTORS),
 ]
 RUNAWAY = 8  # times the median over methods: a value beyond this does not stretch the axis
+LARGEST_BIAS = 5000  # percent: an axis that is logarithmic has room for this much anyway
 CAPTION = (
     "Standardized bias (100 × |mean error| / SD of the errors) and mean squared error of the fixed effects (A), the "
     "standard deviations of the random effects (B) and the random effects (C). A filled mark is one parameter, with "
     "its 95% Monte Carlo interval. An open mark is a median with its quartiles: over the coefficients in A, where the "
     "thin line is their range, and over the levels in C, where it runs from the 5th to the 95th percentile. MSE axes "
     "are logarithmic, and so are bias axes above 10%. An arrow is a value past the end of its axis, and the number "
-    "beside it is the largest in its row. Chance alone gives an unbiased method a standardized bias of about 80/√n "
-    "for n replicates, which is 6% at 200; it has no value where every fit gave σ = 0."
+    "beside it is the largest in its row; lines are cut at the ends of their axis. Only converged and boundary fits "
+    "count. Chance alone gives an unbiased method a standardized bias of about 80/√n for n replicates, which is 6% at "
+    "200; it has no value where every fit gave σ = 0."
 )
 
 
@@ -109,7 +112,7 @@ def _scale(marks: pd.DataFrame, measure: str) -> Scale:
     """An axis for all sizes that holds the marks that have not run away, and most of their lines."""
     typical = marks.groupby(["size", "series"]).value.transform("median")
     if measure == "std_bias":
-        kept = marks[marks.value <= RUNAWAY * typical.clip(lower=100)]
+        kept = marks[marks.value <= np.maximum(RUNAWAY * typical, LARGEST_BIAS)]
         return scales.log_from_zero([kept.value, kept.high.clip(upper=3 * kept.value.max())], knee=10)
     kept = marks[marks.value <= RUNAWAY * typical]
     boxed = kept.q25.notna()

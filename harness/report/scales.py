@@ -10,7 +10,7 @@ from harness.report.style import tick_text
 from hlik.model import Floats
 
 MARGIN = 0.05  # of the axis, left free at each end
-MOST_TICKS = 8
+MOST_TICKS = 11
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +31,7 @@ class Scale:
     def ticks(self, length: float) -> list[tuple[float, str]]:
         """The densest ticks whose labels fit along `length` inches; failing that, two far apart, or a single one."""
         inside = [ticks[(ticks >= self.low * (1 - 1e-9)) & (ticks <= self.high * (1 + 1e-9))] for ticks in self.choices]
-        several = [ticks for ticks in inside if len(ticks) > 1]
+        several = sorted((ticks for ticks in inside if len(ticks) > 1), key=len, reverse=True)
         for values in (*several, *(ticks[[0, -1]] for ticks in reversed(several)), inside[0][:1]):
             places, labels = self(values), [tick_text(value) for value in values]
             widths = np.array([0.053 * len(label) + 0.05 for label in labels])
@@ -58,7 +58,9 @@ def logarithmic(values: ArrayLike) -> Scale:
 def log_from_zero(values: ArrayLike, knee: float) -> Scale:
     """Linear from zero to about `knee`, and logarithmic beyond it."""
     high = _known(values).max(initial=2 * knee)
-    ticks = _even_ticks(0, high) if high < 5 * knee else [np.append(0, t[t >= knee]) for t in _log_ticks(knee, high)]
+    ticks = _even_ticks(0, high)
+    if high >= 5 * knee:
+        ticks = [np.append(0, t[t >= first]) for t in _log_ticks(knee, high) for first in (knee, 3 * knee)]
     return Scale(lambda x: np.arcsinh(x / knee), 0, high, ticks)
 
 

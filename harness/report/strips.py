@@ -104,4 +104,6 @@ def spreads(sheet: Sheet, drawn: Band, panel: Panel, marks: pd.DataFrame, lanes:
 
 def brief(value: float) -> str:
     """A number off the scale, in four characters or so."""
-    return number(value, 2) if value < 999.5 else f"{value:.0e}".replace("e+0", "e").replace("e+", "e")
+    return (
+        number(value, 2).replace(",", "") if value < 9999.5 else f"{value:.0e}".replace("e+0", "e").replace("e+", "e")
+    )

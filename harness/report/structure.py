@@ -50,8 +50,10 @@ def figures(study: Study) -> Iterator[tuple[Plate, Sheet]]:
     scenarios = scenarios[scenarios.index.isin(table.scenario)]
     designs = (scenarios["size"] + ", " + scenarios.series).where(scenarios.paper, scenarios.index.to_series())
     by_design = table.groupby([table.scenario.map(designs), "quantity", "value"])["count"].sum()
+    # Other scenarios go on pages of their own, where they cannot stretch the axes of the paper's.
+    runs = [run for own in (scenarios.paper, ~scenarios.paper) for run in pages(list(designs[own].unique()), 30)]
     for plate, quantities in HISTOGRAMS:
-        for page, rows in enumerate(pages(list(designs.unique()), 30)):
+        for page, rows in enumerate(runs):
             yield plate.on_page(page), _histograms(plate.title, list(rows), quantities, by_design)
     by_scenario = table.set_index(["scenario", "quantity", "value"])["count"]
     for page, rows in enumerate(pages(list(scenarios.index), 50)):
@@ -87,7 +89,7 @@ def _histogram(sheet: Sheet, panel: Panel, base: float, height: float, counts: p
     """Bars of whole numbers, merged where they would be too thin to see."""
     edges = np.unique(np.round(np.geomspace(panel.scale.low + 0.5, panel.scale.high + 0.5, 110))) - 0.5
     xs = panel.x(edges)
-    density = np.histogram(counts.index, edges, weights=counts)[0] / np.diff(xs)
+    density = np.histogram(counts.index, edges, weights=counts)[0] / np.diff(edges)
     for left, right, bar in zip(xs[:-1], xs[1:], height * density / density.max(), strict=True):
         if bar > 0.002:
             space = 0.01 if right - left > 0.06 else 0

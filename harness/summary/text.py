@@ -15,7 +15,7 @@ def with_error(value: float, mcse: float) -> str:
     """As in 0.832 ± 0.041: the error to two figures, and the value to the same place."""
     if not (math.isfinite(value) and math.isfinite(mcse)):
         return number(value)
-    places = min(max(1 - math.floor(math.log10(mcse)), 0), 4) if mcse > 0 else 2
+    places = min(max(1 - math.floor(math.log10(mcse)), 0), 4 if abs(value) >= 0.01 else 6) if mcse > 1e-7 else 2
     if max(abs(value), mcse) >= 1e6:
         return f"{number(value, 2)} ± {number(mcse, 2)}"
     return f"{round(value, places) + 0.0:,.{places}f} ± {mcse:,.{places}f}".replace("-", "−")

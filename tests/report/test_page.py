@@ -66,6 +66,7 @@ def test_every_figure_is_a_png_and_a_pdf_and_is_in_the_page(drawn):
     page, texts = drawn
     assert set(texts) == {
         *("figure3_morevar", "controls", "scenarios-lessvar", "scenarios-lessvar_2"),
+        *("figureS1_patients_2", "figureS2_facilities_2"),
         *("figureS1_patients", "figureS2_facilities", "figureS3_events", "coverage", "fit_outcomes", "accuracy_time"),
     }
     for name in texts:

@@ -157,7 +157,8 @@ def test_pairs_use_the_shared_replicates_and_match_a_bootstrap():
 def test_numbers_are_shown_to_the_precision_of_their_error():
     assert with_error(0.83217, 0.0412) == "0.832 ± 0.041"
     assert with_error(-1234.5678, 31.0) == "−1,235 ± 31"
-    assert with_error(-1e-9, 1e-8) == "0.0000 ± 0.0000"
+    assert with_error(-1e-9, 1e-8) == "0.00 ± 0.00"
+    assert with_error(4.31e-5, 1.2e-5) == "0.000043 ± 0.000012"
     assert with_error(3.2e30, 1e30) == "3.2e+30 ± 1e+30"
     assert with_error(0.5, np.nan) == "0.5"
     assert [number(np.nan), number(999.7), number(np.inf), number(123.4, 2)] == ["–", "1,000", "inf", "123"]
