@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
+from math import prod
 from threading import Event
 from typing import TypeVar
 
@@ -13,6 +14,7 @@ from threadpoolctl import ThreadpoolController
 from hlik.model import Floats
 
 Item = TypeVar("Item")
+SUMS_BUDGET = 200_000_000  # numbers, over all threads: a wide dense block gets fewer threads, not more memory
 
 
 class Workers:
@@ -34,7 +36,8 @@ class Workers:
             sums = [np.zeros(shape) for shape in shapes]
             task(items[0], *sums)
             return sums
-        lanes = min(self._threads, len(items))
+        numbers = sum(prod(shape) if isinstance(shape, tuple) else shape for shape in shapes)
+        lanes = min(self._threads, len(items), max(2, SUMS_BUDGET // (1 + numbers)))
         others = [self._pool.submit(self._run, task, items[lane::lanes], shapes) for lane in range(1, lanes)]
         sums = self._run(task, items[::lanes], shapes)
         for other in others:

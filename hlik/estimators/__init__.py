@@ -1,6 +1,5 @@
 """The estimators, and the one function that runs any of them on a `Model`."""
 
-import os
 import re
 from collections.abc import Callable
 from dataclasses import replace
@@ -11,15 +10,17 @@ from typing import Any
 import numpy as np
 
 from hlik.core.dense import NumericalFailure
+from hlik.core.layout import BLOCK_ROWS
 from hlik.core.workers import start_workers
 from hlik.errors import InputError, NotEstimableError, did_you_mean
 from hlik.estimators.iglm import iglm, iglm1
 from hlik.estimators.likelihood import agh, agh0, agh1, hl01, hl11, hl11_3
 from hlik.estimators.outcome import Outcome, alias_warning, named, solution_of
 from hlik.estimators.problem import Problem, prepare
-from hlik.estimators.screening import independent_columns, refuse_inestimable
+from hlik.estimators.screening import independent_columns, refuse_inestimable, screen
 from hlik.estimators.stages import Stages
-from hlik.estimators.trust import laplace_warning
+from hlik.estimators.trust import laplace_warning, sparse_factor_warnings
+from hlik.families import family_of
 from hlik.model import Model
 from hlik.solution import Solution
 
@@ -52,10 +53,12 @@ def estimate(
     or notebook. `check_laplace` compares a Laplace fit with quadrature. `seed` and `options` are for NUTS.
     """
     check_method(method)
-    threads = _checked_threads(threads)
+    if threads is not None and (not isinstance(threads, Integral) or threads < 1):
+        raise InputError(f"threads must be a whole number of at least 1, not {threads!r}.")
     refuse_inestimable(model)
+    stages = Stages(method, progress if progress is None else bool(progress))
     if method in SAMPLERS:
-        return _sample(model, method, seed=seed, threads=threads, **options)
+        return _sample(model, method, stages, seed=seed, threads=threads, **options)
     if options:
         raise InputError(f"The method {method} takes no option {next(iter(options))!r}.")
     if method in ("iglm", "iglm1") and (model.family, model.link) not in (("poisson", "log"), ("binomial", "logit")):
@@ -64,9 +67,8 @@ def estimate(
         )
 
     estimator = OPTIMIZERS.get(method) or partial(agh, nodes=int(method[3:]))
-    stages = Stages(method, progress if progress is None else bool(progress))
     try:
-        with start_workers(threads, stages.count_pass) as workers:
+        with start_workers(_usable_threads(threads, model), stages.count_pass) as workers:
             problem = prepare(model, workers)
             outcome = estimator(problem, stages)
             stages.begin("random effects")
@@ -75,6 +77,8 @@ def estimate(
             if check_laplace and outcome.criterion.endswith("laplace"):
                 stages.begin("laplace check")
                 doubts = laplace_warning(problem, outcome, solution)
+            elif check_laplace:
+                doubts = sparse_factor_warnings(problem, solution)
     except NumericalFailure as failure:
         raise NotEstimableError(f"The method {method} found no estimate: {failure}.") from failure
     finally:
@@ -95,22 +99,34 @@ def check_method(method: str) -> None:
         )
 
 
-def _checked_threads(threads: int | None) -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    if threads is not None and (not isinstance(threads, Integral) or threads < 1):
-        raise InputError(f"threads must be a whole number of at least 1, not {threads!r}.")
-    return min(int(threads or cores), cores)
+def _usable_threads(threads: int | None, model: Model) -> int:
+    if threads == 1 or len(model.y) <= BLOCK_ROWS:
+        return 1
+    from joblib import cpu_count  # it knows a container's quota, but is slow to import
+
+    return min(int(threads), cpu_count()) if threads else cpu_count()
 
 
-def _sample(model: Model, method: str, **options: Any) -> Solution:
+def _sample(model: Model, method: str, stages: Stages, **options: Any) -> Solution:
     """NUTS on the columns that are not aliased. Its priors keep a separated column finite."""
     from hlik.estimators.nuts import sample
 
     kept, _ = independent_columns(model.X, np.arange(len(model.y)))
-    if kept.all():
-        return sample(model, **options).solution(method)
-    solution = sample(replace(model, X=model.X[:, kept], names=named(model, kept)), **options).solution(method)
+    reduced = model if kept.all() else replace(model, X=model.X[:, kept], names=named(model, kept))
+    try:
+        solution = sample(reduced, announce=stages.announce, **options).solution(method)
+    finally:
+        stages.finish()
     coef, cov = np.full(len(kept), np.nan), np.full((len(kept), len(kept)), np.nan)
     coef[kept], cov[np.ix_(kept, kept)] = solution.coef, solution.cov
-    warnings = alias_warning(model, ~kept) + solution.warnings
+    warnings = alias_warning(model, ~kept) + _prior_warning(reduced) + solution.warnings
     return replace(solution, coef=coef, cov=cov, aliased=named(model, ~kept), warnings=warnings)
+
+
+def _prior_warning(model: Model) -> tuple[str, ...]:
+    try:
+        with np.errstate(all="ignore"):
+            separated = named(model, screen(model, family_of(model)).separated)
+    except NotEstimableError:
+        separated = model.names
+    return (f"Separation: only the prior bounds the estimate for {', '.join(separated)}.",) if separated else ()

@@ -67,7 +67,9 @@ def confirm(search: Search) -> Optimum:
         coef_slopes = np.zeros((len(point.parameters.coef), size))
         try:
             point = point if point.tolerance == TIGHT else surface(point.x, TIGHT)
-            inside = is_inside(surface, point)
+            # On a bound, a gradient that is no more than the search's own error does not pull away from it.
+            pulled = point.gradient**2 > CLOSE * np.abs(search.information.diagonal())
+            inside = is_inside(surface, point) & (pulled | (point.x > bounds.lower))
             information, coef_slopes = measure(search._replace(point=point), inside.nonzero()[0])
             search = Search(surface, point, information)
             covariance = Cholesky(_held(information, inside)).inverse * inside

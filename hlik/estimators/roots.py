@@ -8,7 +8,7 @@ from hlik.core.dense import NumericalFailure
 from hlik.estimators.optimize import MAX_STEPS, TIGHT, Search, inner_tolerance, is_inside
 from hlik.estimators.surface import Point
 
-LEAST_RATE = 0.05  # of the first guess at the Jacobian
+LEAST_RATE = 1e-6  # of the first guess at the Jacobian
 
 
 def find_stable_root(search: Search, close: float) -> Point:
@@ -25,7 +25,7 @@ def find_stable_root(search: Search, close: float) -> Point:
             rates = jacobian[np.ix_(moving, moving)] / scale[moving, None]
             # Newton's method is drawn to a repelling root too. A shift turns its step back along the flow.
             lowest = np.linalg.eigvals(rates).real.min()
-            shift = LEAST_RATE - lowest if lowest <= 0 else 0.0
+            shift = LEAST_RATE - 2 * lowest if lowest <= 0 else 0.0
             step[moving] = np.linalg.solve(rates + shift * np.eye(len(rates)), (point.gradient / scale)[moving])
         distance = max(step**2 @ scale, (point.gradient**2 / scale)[moving].sum())
         if distance < close and point.tolerance == TIGHT:

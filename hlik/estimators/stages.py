@@ -27,17 +27,21 @@ class Stages:
 
     def count_pass(self) -> None:
         self.passes += 1
-        if (now := perf_counter()) >= self._next_line:
-            line = f"hlik {self._method}: {self._stage}, pass {self.passes} over the data, {now - self._began:.0f} s"
-            print(
-                f"\r{line:<78}" if self._redraws else line,
-                end="" if self._redraws else "\n",
-                file=sys.stderr,
-                flush=True,
-            )
-            self._next_line, self._shown = now + (REDRAW_SECONDS if self._redraws else PLAIN_SECONDS), True
+        if perf_counter() >= self._next_line:
+            self._show(f"{self._stage}, pass {self.passes} over the data")
+
+    def announce(self, activity: str) -> None:
+        """Show a stage that is known to be long, and cannot report while it runs."""
+        if self._show_from < float("inf"):
+            self._show(activity)
 
     def finish(self) -> None:
         self.begin("")
         if self._shown and self._redraws:
             print(f"\r{'':78}\r", end="", file=sys.stderr, flush=True)
+
+    def _show(self, activity: str) -> None:
+        now = perf_counter()
+        line = f"hlik {self._method}: {activity}, {now - self._began:.0f} s"
+        print(f"\r{line:<78}" if self._redraws else line + "\n", end="", file=sys.stderr, flush=True)
+        self._next_line, self._shown = now + (REDRAW_SECONDS if self._redraws else PLAIN_SECONDS), True

@@ -8,12 +8,14 @@ from hlik.estimators.criteria import marginal_laplace, marginal_quadrature
 from hlik.estimators.optimize import LOOSE, TIGHT, Search, measure
 from hlik.estimators.outcome import Outcome
 from hlik.estimators.problem import Problem
+from hlik.estimators.screening import COUNT_FAMILIES
 from hlik.estimators.surface import Free, Surface
 from hlik.model import Floats
 from hlik.solution import Solution
 
 NODES = 7
 TOLERATED_SHIFT = 0.5  # standard errors
+SUSPECT_SD, SPARSE_SHARE = 1.0, 0.3
 
 
 def laplace_warning(problem: Problem, outcome: Outcome, solution: Solution) -> tuple[str, ...]:
@@ -32,6 +34,20 @@ def laplace_warning(problem: Problem, outcome: Outcome, solution: Solution) -> t
         f"The Laplace approximation is unreliable for these data: quadrature would move an estimate {size}. "
         "Use method='agh25'.",
     )
+
+
+def sparse_factor_warnings(problem: Problem, solution: Solution) -> tuple[str, ...]:
+    """Quadrature mends only the largest factor. Another with hardly any events has Laplace's false peak too."""
+    model, sentences = problem.model, []
+    for name in problem.factors[1:]:
+        if model.family in COUNT_FAMILIES and solution.sd[name] > SUSPECT_SD:
+            levels, eventful = len(solution.ranef[name]), len(np.unique(model.groups[name][model.y > 0]))
+            if eventful < SPARSE_SHARE * levels:
+                sentences.append(
+                    f"Only {eventful:,} of the {levels:,} levels of {name} have an event. They are integrated by "
+                    "Laplace's approximation, which can then inflate their SD. Compare with method='hl11' or 'nuts'."
+                )
+    return tuple(sentences)
 
 
 def _shift(problem: Problem, outcome: Outcome, solution: Solution) -> float:

@@ -77,6 +77,13 @@ def test_a_rare_dummy_that_the_sample_misses_is_kept(simulate, monkeypatch):
     np.testing.assert_allclose(fit.coef, whole.coef, atol=1e-4)
 
 
+def test_nuts_names_a_separated_column_and_shows_its_stages(simulate, capsys):
+    model = simulate()
+    fit = hlik.estimate(with_column(model, np.arange(200) == model.y.argmin()), "nuts", seed=1, progress=True)
+    assert "only the prior bounds the estimate for new" in fit.warnings[0]
+    assert "sampling 4 chains" in capsys.readouterr().err
+
+
 def test_complete_separation_has_no_estimate(simulate):
     model = simulate("binomial", trials=1)
     with pytest.raises(hlik.NotEstimableError, match="complete separation"):
@@ -134,6 +141,19 @@ def test_laplace_warning_is_quiet_on_well_informed_groups(method, data, formula,
         hlik.formula.build(formula, public(data), family="binomial").model, method, check_laplace=True
     )
     assert solution.warnings == ()
+
+
+def test_quadrature_warns_when_a_second_factor_has_hardly_any_events():
+    rows = np.arange(4000)
+    groups = {"patient": rows // 4, "facility": rows % 50}
+    model = hlik.Model(np.isin(rows, [1, 51, 101, 151, 2, 52]), np.ones((4000, 1)), groups, "binomial")
+    assert "2 of the 50 levels of facility" in hlik.estimate(model, "agh25", check_laplace=True).warnings[-1]
+
+
+@pytest.mark.parametrize("rows", [300, 2000, 5000])
+def test_a_single_event_with_a_flat_likelihood_is_on_the_boundary(rows):
+    model = hlik.Model(np.arange(rows) == 0, np.ones((rows, 1)), {"patient": np.arange(rows) // 5}, "binomial")
+    assert hlik.estimate(model, "agh25").status == "boundary"
 
 
 def test_a_search_that_is_cut_short_says_so(simulate, monkeypatch):

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import hlik
+from hlik import estimators
 from hlik.core import layout, quadrature
 from hlik.estimators import problem, screening
 
@@ -54,6 +55,7 @@ def test_blocks_threads_and_sampled_start(method, simulate, monkeypatch):
         (layout, "BLOCK_ROWS", 100),
         (layout, "SORT_WINDOW", 16),
         (problem, "BLOCK_ROWS", 100),
+        (estimators, "BLOCK_ROWS", 100),
         (quadrature, "BLOCK_ENTRIES", 800),
     ]:
         monkeypatch.setattr(module, name, value)

@@ -1,5 +1,6 @@
 """Sampling until the chains pass their checks, or a limit is reached."""
 
+from collections.abc import Callable
 from functools import partial
 from time import perf_counter
 from typing import Any
@@ -25,12 +26,17 @@ BYTES_PER_NUMBER = 3 * 8
 
 
 def sample(
-    model: Model, *, seed: int | np.random.Generator | None = None, threads: int | None = None, **options: Any
+    model: Model,
+    *,
+    seed: int | np.random.Generator | None = None,
+    threads: int | None = None,
+    announce: Callable[[str], object] = str,
+    **options: Any,
 ) -> Posterior:
     """Draw from the posterior of `model`, whose columns must be linearly independent. For `options` see `Settings`.
 
     Chains that diverge too often are discarded and run again with shorter steps. Chains that have not mixed go on
-    from where they stopped, after a new warm-up.
+    from where they stopped, after a new warm-up. `announce` is told each stage as it begins.
     """
     began = perf_counter()
     settings = Settings.of(options)
@@ -45,6 +51,7 @@ def sample(
         at = Coordinates.around(find_anchor(target), target)
     prepared = perf_counter()
 
+    announce("compiling")
     from hlik.estimators.nuts.program import load
 
     program = load(target, at)
@@ -52,11 +59,13 @@ def sample(
 
     run = partial(run_chains, program, at, rng=rng, threads=threads or cpu_count(), warmup=settings.warmup)
     for acceptance in (settings.target_accept, *(a for a in CAUTIOUS_ACCEPTANCE if a > settings.target_accept)):
+        announce(f"sampling {settings.chains} chains of {settings.draws:,} draws")
         starts = np.array([at.scattered_start(rng) for _ in range(settings.chains)])
         chains, ends = run(starts, draws=settings.draws, target_accept=acceptance)
         checks = Checks.of(chains, target, settings.ess)
         while not (checks.mixed or checks.divergent) and len(chains) < limit:
             draws = min(_more_draws(len(chains), checks), limit - len(chains))
+            announce(f"effective size {checks.ess:.0f}, so sampling {draws:,} more draws")
             more, ends = run(ends, draws=draws, target_accept=acceptance)
             chains = chains.followed_by(more)
             checks = Checks.of(chains, target, settings.ess)
