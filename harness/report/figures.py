@@ -44,6 +44,7 @@ def update_figures(study: Study, results: Path, folder: Path) -> Plates:
 def _digest(study: Study, results: Path, folder: Path, plates: Plates) -> str:
     drawn = [folder / f"{plate.name}.{end}" for kind in plates.values() for plate in kind for end in ("png", "pdf")]
     digest = hashlib.sha256(json.dumps(study.methods).encode())
-    for path in (results / INDEX_FILE, *sorted(Path(__file__).parent.glob("*.py")), *drawn):
+    code = [path for part in ("report", "summary") for path in sorted(Path(__file__).parents[1].glob(f"{part}/*.py"))]
+    for path in (results / INDEX_FILE, *code, *drawn):
         digest.update(path.read_bytes())
     return digest.hexdigest()

@@ -54,7 +54,7 @@ def figures(study: Study) -> Iterator[tuple[Plate, Sheet]]:
     runs = [run for own in (scenarios.paper, ~scenarios.paper) for run in pages(list(designs[own].unique()), 30)]
     for plate, quantities in HISTOGRAMS:
         for page, rows in enumerate(runs):
-            yield plate.on_page(page), _histograms(plate.title, list(rows), quantities, by_design)
+            yield plate.on_page(page), _histograms(plate.on_page(page).title, list(rows), quantities, by_design)
     by_scenario = table.set_index(["scenario", "quantity", "value"])["count"]
     for page, rows in enumerate(pages(list(scenarios.index), 50)):
         yield EVENTS.on_page(page), _event_rates(list(rows), by_scenario)

@@ -12,12 +12,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from harness.store.files import write_atomically
+
 if TYPE_CHECKING:
     from matplotlib.axis import Axis
     from matplotlib.figure import Figure
 
 PAGE_WIDTH = 7.2  # inches: a journal's two columns
-COLUMN_WIDTH = 3.5
 DPI = 220
 INK = "#222222"
 MUTED = "#6b6b6b"
@@ -110,9 +111,8 @@ def save(figure: "Figure", folder: Path, name: str) -> Path:
     indexed.putpalette([255 if level > 250 else level for level in indexed.getpalette() or []])  # white stays white
     indexed.save(png, "png", dpi=(DPI, DPI))
     figure.savefig(pdf, format="pdf", dpi=DPI, metadata={"CreationDate": None, "Creator": None, "Producer": None})
-    folder.mkdir(parents=True, exist_ok=True)
-    (folder / f"{name}.pdf").write_bytes(pdf.getvalue())
-    (folder / f"{name}.png").write_bytes(png.getvalue())
+    write_atomically(folder / f"{name}.pdf", pdf.getvalue())
+    write_atomically(folder / f"{name}.png", png.getvalue())
     return folder / f"{name}.png"
 
 

@@ -17,7 +17,6 @@ FORMAT = 1
 INDEX_FILE = "summary.json"
 COUNTED = ("converged", "boundary")  # the statuses whose estimates enter the measures
 STATUSES = (*COUNTED, "separated", "not_converged", "not_estimable", "timeout", "error", "crashed")
-GROUPS = ("fixed", "variance", "random")
 ALL_PARAMETERS = "(all)"
 AVERAGES = ("mse", "median_abs_error", "coverage")
 DIFFERENCES = ("bias", "std_bias", "mse", "log_mse")
