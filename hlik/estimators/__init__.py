@@ -80,7 +80,8 @@ def estimate(
             elif check_laplace:
                 doubts = sparse_factor_warnings(problem, solution)
     except NumericalFailure as failure:
-        raise NotEstimableError(f"The method {method} found no estimate: {failure}.") from failure
+        hint = " The terms may fit the outcome exactly." if model.family == "gaussian" else ""
+        raise NotEstimableError(f"The method {method} found no estimate: {failure}.{hint}") from failure
     finally:
         stages.finish()
     return replace(

@@ -96,6 +96,7 @@ def _notes(problem: Problem, outcome: Outcome, at_zero: Mask, at_limit: Mask) ->
         notes.append(("not_converged", f"The fit did not converge: the variance of {name} grows without bound."))
     if not outcome.converged and not notes:
         advice = " More nodes may help." if outcome.criterion.startswith("quadrature") else ""
+        advice += " Check that the data can tell every variance from the other terms."
         notes.append(("not_converged", f"The fit did not converge, so its estimates cannot be trusted.{advice}"))
     if screened.used is not None:
         columns = ", ".join(named(problem.model, screened.separated))

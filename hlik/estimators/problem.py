@@ -12,7 +12,7 @@ from hlik.core.mode import Mode
 from hlik.core.rows import Parameters, Rows
 from hlik.core.workers import Workers
 from hlik.errors import InputError
-from hlik.estimators.screening import COUNT_FAMILIES, Screened, screen
+from hlik.estimators.screening import COUNT_FAMILIES, Screened, refuse_twin_factors, screen
 from hlik.families import family_of
 from hlik.families.base import LOGLIK_BY_PHI, WEIGHT, WEIGHT_SLOPE
 from hlik.model import Floats, Model
@@ -78,6 +78,8 @@ class Problem:
 def prepare(model: Model, workers: Workers) -> Problem:
     sizes = dict(sorted(model.levels.items(), key=lambda item: -item[1]))
     _refuse_large_dense_block(sizes, len(model.names))
+    if len(set(sizes.values())) < len(sizes):
+        refuse_twin_factors(model)
     family = family_of(model)
     screened = screen(model, family)
     used = slice(None) if screened.used is None else screened.used

@@ -5,6 +5,7 @@ cleared on a sample, and only one that fails there is examined in full.
 """
 
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 from numpy.typing import NDArray
@@ -54,6 +55,23 @@ def refuse_inestimable(model: Model) -> None:
                 raise InputError(
                     f"The grouping factor {name!r} has one row in each level, so it is the same as the residual."
                 )
+
+
+def refuse_twin_factors(model: Model) -> None:
+    """A likelihood sees only the sum of the variances of two factors that group the rows alike."""
+    for (first, size), (second, other_size) in combinations(model.levels.items(), 2):
+        pair = model.groups[first], model.groups[second]
+        if size == other_size and _determines(*pair, size) and _determines(*pair[::-1], size):
+            raise InputError(
+                f"The grouping factors {first!r} and {second!r} group the rows in the same way, so their variances "
+                "cannot be told apart. Drop one of them."
+            )
+
+
+def _determines(codes: Integers, others: Integers, size: int) -> bool:
+    partner = np.zeros(size, dtype=others.dtype)
+    partner[codes] = others
+    return np.array_equal(partner[codes], others)
 
 
 def screen(model: Model, family: Family) -> Screened:

@@ -163,6 +163,13 @@ def test_a_search_that_is_cut_short_says_so(simulate, monkeypatch):
     assert "did not converge" in fit.warnings[0]
 
 
+def test_two_factors_with_the_same_groups_are_refused(simulate):
+    model = simulate()
+    with pytest.raises(hlik.InputError, match="'g1' and 'twin' group the rows in the same way"):
+        hlik.estimate(replace(model, groups={**model.groups, "twin": 5 - model.groups["g1"]}))
+    assert hlik.estimate(replace(model, groups={**model.groups, "other": np.arange(200) % 6})).sd["g1"] > 0
+
+
 def test_an_oversized_dense_block_is_refused_with_its_factor_and_memory():
     rows = np.arange(60000)
     model = hlik.Model(rows % 2, np.ones((60000, 1)), {"ward": rows % 20000, "patient": rows // 2}, "poisson")
