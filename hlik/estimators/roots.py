@@ -9,6 +9,7 @@ from hlik.estimators.optimize import MAX_STEPS, TIGHT, Search, inner_tolerance, 
 from hlik.estimators.surface import Point
 
 LEAST_RATE = 1e-6  # of the first guess at the Jacobian
+PATIENCE = 60  # steps; where the equations are almost flat, a loose inner solve can give the wrong sign for ever
 
 
 def find_stable_root(search: Search, close: float) -> Point:
@@ -19,7 +20,7 @@ def find_stable_root(search: Search, close: float) -> Point:
     surface, point, jacobian = search
     bounds, scale, radius = surface.coordinates, jacobian.diagonal(), 1.0
     last_step = np.zeros_like(point.x)
-    for _ in range(MAX_STEPS):
+    for count in range(MAX_STEPS):
         moving, step = is_inside(surface, point), np.zeros_like(point.x)
         if moving.any():
             rates = jacobian[np.ix_(moving, moving)] / scale[moving, None]
@@ -34,9 +35,9 @@ def find_stable_root(search: Search, close: float) -> Point:
         if size > radius:  # a long step that undoes the last one is a sign of cycling
             radius = radius / 2 if step @ last_step < 0 else min(1.2 * radius, 1.0)
             step *= min(radius / size, 1.0)
-        ahead = None
+        ahead, tolerance = None, inner_tolerance(distance) if count < PATIENCE else TIGHT
         with suppress(NumericalFailure):
-            ahead = surface(np.clip(point.x + step, bounds.lower, bounds.upper), inner_tolerance(distance))
+            ahead = surface(np.clip(point.x + step, bounds.lower, bounds.upper), tolerance)
         if ahead is None:
             radius = min(radius, size) / 4
             continue

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import hlik
+from harness.run.replay import locate
 from hlik.core.rows import Parameters
 from hlik.estimators.criteria import marginal_laplace
 
@@ -55,3 +56,9 @@ def test_iglm1_solves_both_sets_of_equations(seed, simulate, problem_of):
     problem = problem_of(model)
     at = Parameters(variances, 1.0, np.linalg.solve(problem.screened.basis, fit.coef))
     assert np.abs(marginal_laplace(problem)(at, 1e-13).by_coef).max() < 1e-4
+
+
+@pytest.mark.parametrize(("name", "replicate"), [("lessvar-nested-1000", 191), ("lessvar-partcrossed-1000", 124)])
+def test_iglm_settles_where_its_equations_are_almost_flat(name, replicate, tmp_path):
+    model = locate(name, replicate, tmp_path, 1, None)[1].dataset.model
+    assert hlik.estimate(model, "iglm").status == "boundary"
