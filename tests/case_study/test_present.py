@@ -33,7 +33,7 @@ def reports(tmp_path_factory):
 @pytest.fixture(scope="module")
 def shown(reports):
     with pytest.MonkeyPatch.context() as patch:
-        patch.delattr(hlik, "fit")
+        patch.setattr(hlik, "fit", None)
         patch.delattr("scenarios.cohort.simulate_cohort")
         return case_study.present(SAMPLE, reports)
 
