@@ -6,6 +6,8 @@ import warnings
 from time import perf_counter
 
 import pandas as pd
+import psutil
+import pyarrow
 
 from benchmarks.contenders import CONTENDERS
 from benchmarks.data import Data
@@ -18,11 +20,13 @@ def main(name: str, description: str, threads: str, log_path: str) -> None:
     warnings.simplefilter("ignore")
     data = Data(**json.loads(description))
     call = CONTENDERS[name].prepare(data, pd.read_parquet(data.path), int(threads))
+    pyarrow.default_memory_pool().release_unused()  # the buffers that reading the file left behind
+    before = {"bytes_before": psutil.Process().memory_info().rss}
     with open(log_path, "a") as log:
         print("{}", file=log, flush=True)
         began = perf_counter()
         for _ in range(MOST_REPEATS):
-            print(json.dumps(call()), file=log, flush=True)
+            print(json.dumps(call() | before), file=log, flush=True)
             if perf_counter() - began > ENOUGH_SECONDS:
                 break
 
