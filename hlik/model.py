@@ -12,6 +12,7 @@ from hlik.errors import BadValueError, InputError, did_you_mean
 
 Floats = NDArray[Any]  # of float64; NumPy's annotations lose the type in products, counts and solves
 Integers = NDArray[np.integer[Any]]
+Mask = NDArray[np.bool_]
 LogDensity = Callable[..., Any]
 
 # The first link of each family is its default.
@@ -152,7 +153,7 @@ def _codes(values: ArrayLike, name: str, rows: int) -> Integers:
     return codes
 
 
-def _refuse(bad: NDArray[np.bool_], values: NDArray[Any], part: str, problem: str, column: str | None = None) -> None:
+def _refuse(bad: Mask, values: NDArray[Any], part: str, problem: str, column: str | None = None) -> None:
     if bad.any():
         row = int(bad.argmax())
         raise BadValueError(part, row, f"{values[row]:g} {problem}", column)

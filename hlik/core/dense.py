@@ -1,14 +1,19 @@
-"""Dense algebra: the Cholesky factorization of the small block, and products of tall, thin matrices."""
+"""The Cholesky factorization of the dense block."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
 
 import numpy as np
-from scipy.linalg import lapack
+from threadpoolctl import ThreadpoolController
 
-from hlik.core.simd import kernel
+from hlik.core.compiler import kernel
+from hlik.core.products import add_cross_product, add_symmetric, padded
+from hlik.core.rowops import add_scaled, dot, scale
 from hlik.model import Floats
 
-# Up to this many multiplications OpenBLAS works in place. Above it, it first copies the operands, which for a thin
-# matrix costs as much as the product.
-SMALL_PRODUCT = 1_000_000
+# Up to this size plain loops are as fast as LAPACK, whose import takes longer than many small fits.
+LARGEST_SMALL = 96
 
 
 class NumericalFailure(ArithmeticError):
@@ -16,64 +21,89 @@ class NumericalFailure(ArithmeticError):
 
 
 class Cholesky:
-    """S = LLᵀ, from the lower triangle of S, which is overwritten. S may be empty."""
+    """S = LLᵀ, from the lower triangle of S, which may be overwritten. S may be empty."""
 
     def __init__(self, S: Floats) -> None:
-        # LAPACK reads the transposed view in place, and sees our lower triangle as its upper one.
-        self._factor, failed = lapack.dpotrf(S.T, 0, 0, 1)  # upper; leave the other triangle; overwrite
         self._inverse: Floats | None = None
-        self.log_determinant = np.nan if failed else 2.0 * _log_diagonal(self._factor.T)
+        if len(S) <= LARGEST_SMALL:
+            self.lower = np.zeros(S.shape)
+            self.log_determinant = factorize(S, self.lower)
+        else:
+            # LAPACK reads the transposed view in place, and sees our lower triangle as its upper one.
+            upper, failed = _lapack()("dpotrf", S.T, overwrite_a=True)
+            self.lower = upper.T
+            self.log_determinant = np.nan if failed else 2.0 * np.log(upper.diagonal()).sum()
         if not abs(self.log_determinant) < np.inf:
             raise NumericalFailure("a matrix that must be positive definite is not")
 
     def solve(self, b: Floats) -> Floats:
-        return lapack.dpotrs(self._factor, b)[0] if b.size else b.copy()
+        return substitute(self.lower, b)
 
     @property
     def inverse(self) -> Floats:
         if self._inverse is None:
-            self._inverse = lapack.dpotri(self._factor)[0].T if self._factor.size else np.zeros((0, 0))
-            _mirror(self._inverse)
+            if len(self.lower) <= LARGEST_SMALL:
+                self._inverse = _invert(self.lower)
+            else:
+                self._inverse = _lapack()("dpotri", self.lower.T)[0].T
+                _mirror(self._inverse)
         return self._inverse
 
 
-def widen(X: Floats) -> Floats:
-    """A block of the design in double precision. A huge design is stored in single; arithmetic never is."""
-    return X.astype(np.float64, copy=False)
+@cache
+def _lapack() -> Callable[..., Any]:
+    from scipy.linalg import lapack
+
+    libraries = ThreadpoolController()  # SciPy's BLAS may have been loaded after the fit set its limit on threads
+
+    def call(routine: str, *arguments: Any, **options: Any) -> Any:
+        with libraries.limit(limits=1, user_api="blas"):
+            return getattr(lapack, routine)(*arguments, **options)
+
+    return call
 
 
 @kernel
-def add_cross_product(A: Floats, B: Floats, out: Floats) -> None:
-    """out += AᵀB"""
-    rows, part = _tile_rows(A), np.empty_like(out)
-    for first in range(0, len(A), rows):
-        np.dot(A[first : first + rows].T, B[first : first + rows], part)
-        for a in range(len(out)):
-            for b in range(len(out)):
-                out[a, b] += part[a, b]
+def factorize(S: Floats, L: Floats) -> float:
+    """Write the factor into L, which must be zero, and return log det S. That is not finite if S has no factor."""
+    log_determinant = 0.0
+    for b in range(len(S)):
+        pivot = S[b, b] - dot(L, b, L, b)
+        reciprocal = 1.0 / np.sqrt(pivot)
+        for a in range(b + 1, len(S)):
+            L[a, b] = (S[a, b] - dot(L, a, L, b)) * reciprocal
+        L[b, b] = np.sqrt(pivot)
+        log_determinant += np.log(pivot)
+    return log_determinant
 
 
 @kernel
-def product(A: Floats, B: Floats) -> Floats:
-    """AB"""
-    rows, out = _tile_rows(A), np.empty((len(A), B.shape[1]))
-    for first in range(0, len(A), rows):
-        np.dot(A[first : first + rows], B, out[first : first + rows])
-    return out
+def substitute(L: Floats, b: Floats) -> Floats:
+    """(LLᵀ)⁻¹b"""
+    half, x = np.zeros((1, len(L))), np.empty(len(L))
+    for a in range(len(L)):
+        half[0, a] = (b[a] - dot(L, a, half, 0)) / L[a, a]
+    for a in range(len(L) - 1, -1, -1):
+        x[a] = half[0, a] / L[a, a]
+        add_scaled(half, 0, -x[a], L, a)
+    return x
 
 
 @kernel
-def _tile_rows(A: Floats) -> int:
-    rows = SMALL_PRODUCT // A.shape[1] ** 2
-    return rows if rows >= 256 else len(A) + 1
-
-
-@kernel
-def _log_diagonal(A: Floats) -> float:
-    total = 0.0
-    for a in range(len(A)):
-        total += np.log(A[a, a])
-    return total
+def _invert(L: Floats) -> Floats:
+    """MᵀM, with M = L⁻¹."""
+    size = len(L)
+    M, copy, lower, inverse = np.zeros(L.shape), padded(size, size), padded(size, size), np.zeros(L.shape)
+    for b in range(size):
+        M[b, b] = 1.0
+    for b in range(size):
+        scale(M, b, 1.0 / L[b, b], M, b)
+        scale(copy, b, 1.0, M, b)
+        for a in range(b + 1, size):
+            add_scaled(M, a, -L[a, b], M, b)
+    add_cross_product(M, 0, copy, size, lower)
+    add_symmetric(lower, inverse)
+    return inverse
 
 
 @kernel

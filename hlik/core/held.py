@@ -1,22 +1,24 @@
-"""Coefficients held fixed: Xβ joins the offset, and a gradient by the offset becomes one by β."""
+"""Coefficients held fixed: Xβ joins the offset, and a derivative by the offset becomes one by β."""
 
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from hlik.core.dense import widen
+from hlik.core.compiler import kernel
 from hlik.core.layout import Block, Indices, Layout
+from hlik.core.products import add_gram, add_weighted_rows, linear_predictor
+from hlik.core.rowops import add_scaled
 from hlik.core.rows import Rows
-from hlik.core.simd import exp, inner, kernel, log
+from hlik.core.simd import exp, inner, log
 from hlik.model import Floats
 
 
 class HeldCoef:
-    """For any family. `rows` is what the random effects are then fitted to."""
+    """For any family. `rows` is what the random effects are then fitted to. Derivatives are at the last `base`."""
 
     def __init__(self, rows: Rows, X: Floats, offset: Floats) -> None:
-        self.rows = rows
+        self.rows, self.columns = rows, X.shape[1]
         self._X, self._offset, self._blocks = X, offset, rows.layout.blocks
 
     def base(self, coef: Floats) -> tuple[Floats, float]:
@@ -24,18 +26,25 @@ class HeldCoef:
         base = np.empty_like(self._offset)
 
         def task(block: Block) -> None:
-            np.add(widen(self._X[block.rows]) @ coef, self._offset[block.rows], out=base[block.rows])
+            linear_predictor(self._X[block.rows], coef, self._offset[block.rows], base[block.rows])
 
         self.rows.workers.sweep(task, self._blocks)
         return base, 0.0
 
     def gradient(self, by_base: Floats) -> Floats:
-        """The gradient by β, at the β of the last call to `base`."""
+        def task(block: Block, gradient: Floats) -> None:
+            add_weighted_rows(self._X[block.rows], by_base[block.rows], gradient)
 
-        def task(block: Block, total: Floats) -> None:
-            total += by_base[block.rows] @ widen(self._X[block.rows])
+        return self.rows.workers.sweep(task, self._blocks, self.columns)[0]
 
-        return self.rows.workers.sweep(task, self._blocks, self._X.shape[1])[0]
+    def slopes(self, rows: slice, groups: slice, width: int) -> Floats:
+        """∂base/∂β for the rows of some groups, and then columns of zeros up to `width`."""
+        slopes = np.zeros((rows.stop - rows.start, width))
+        slopes[:, : self.columns] = self._X[rows]
+        return slopes
+
+    def add_bend(self, rows: slice, groups: slice, slopes: Floats, by_base: Floats, information: Floats) -> None:
+        """Add minus the Hessian that comes from the base itself, where that is not linear in β."""
 
 
 class HeldPoissonCoef(HeldCoef):
@@ -43,72 +52,81 @@ class HeldPoissonCoef(HeldCoef):
 
     def __init__(self, rows: Rows, X: Floats, offset: Floats, cells: Layout, cell_of_row: Indices) -> None:
         super().__init__(rows, X, offset)
+        self._Xy, self._offset_y = super().gradient(rows.y), float(offset @ rows.y)
+        self._starts, self._cell_of_row, self._share = rows.layout.starts, cell_of_row, np.empty_like(offset)
         counts = np.bincount(cell_of_row, rows.y, minlength=cells.rows)
         self.rows = replace(rows, layout=cells, y=counts, trials=counts)
-        self._Xy, self._offset_y = super().gradient(rows.y), offset @ rows.y
-        rate, cell_rate = np.empty_like(offset), np.empty_like(counts)
-        self._pieces = []
-        for some, groups, *_ in self._blocks:
-            own = slice(int(cells.starts[groups.start]), int(cells.starts[groups.stop]))
-            arrays = cell_of_row[some] - np.uint32(own.start), counts[own], rate[some], cell_rate[own]
-            self._pieces.append(_Piece(X[some], arrays, offset[some], own))
+        self._pieces = [self._piece(block.groups) for block in self._blocks]
 
     def base(self, coef: Floats) -> tuple[Floats, float]:
         base = np.empty(self.rows.layout.rows)
 
         def task(piece: _Piece, pooled: Floats) -> None:
-            pooled[0] += _pool(widen(piece.X), *piece.arrays, piece.offset, coef, base[piece.cells])
+            pooled[0] += _pool(*piece.arrays, piece.offset, coef, base[piece.cells])
 
-        return base, self._offset_y + self._Xy.dot(coef) - self.rows.workers.sweep(task, self._pieces, 1)[0][0]
+        pooled = self.rows.workers.sweep(task, self._pieces, 1)[0].item()
+        return base, self._offset_y + float(self._Xy.dot(coef)) - pooled
 
     def gradient(self, by_base: Floats) -> Floats:
         def task(piece: _Piece, gradient: Floats) -> None:
-            _share_out(widen(piece.X), *piece.arrays, by_base[piece.cells], gradient)
+            add_weighted_rows(piece.arrays[0], _share_out(*piece.arrays[1:], by_base[piece.cells]), gradient)
 
-        return self._Xy + self.rows.workers.sweep(task, self._pieces, len(self._Xy))[0]
+        return self._Xy + self.rows.workers.sweep(task, self._pieces, self.columns)[0]
+
+    def slopes(self, rows: slice, groups: slice, width: int) -> Floats:
+        """A cell's slope is the mean of its rows of X, weighted by their rates."""
+        return _cell_means(*self._piece(groups).arrays, width)
+
+    def add_bend(self, rows: slice, groups: slice, slopes: Floats, by_base: Floats, information: Floats) -> None:
+        """The Hessian of a cell's base is the covariance of its rows of X, with the same weights."""
+        X, *arrays = self._piece(groups).arrays
+        add_gram(X, -_share_out(*arrays, by_base), information)
+        add_gram(slopes, by_base - self.rows.y[rows], information)
+
+    def _piece(self, groups: slice) -> "_Piece":
+        rows = slice(self._starts.item(groups.start), self._starts.item(groups.stop))
+        cells = slice(self.rows.layout.starts.item(groups.start), self.rows.layout.starts.item(groups.stop))
+        arrays = self._X[rows], self._cell_of_row[rows], np.uint32(cells.start), self.rows.y[cells], self._share[rows]
+        return _Piece(arrays, self._offset[rows], cells)
 
 
 class _Piece(NamedTuple):
-    X: Floats
-    arrays: tuple[Floats, ...]  # each row's cell, the cells' counts, the rows' rates and the cells' rates
+    # X, each row's cell, the first cell, the cells' counts, and each row's share of its cell's rate
+    arrays: tuple[Floats, Indices, np.uint32, Floats, Floats]
     offset: Floats
     cells: slice
 
 
 @kernel
 def _pool(
-    X: Floats,
-    cell: Indices,
-    counts: Floats,
-    rate: Floats,
-    cell_rate: Floats,
-    offset: Floats,
-    coef: Floats,
-    base: Floats,
+    X: Floats, cell: Indices, first: int, counts: Floats, share: Floats, offset: Floats, coef: Floats, base: Floats
 ) -> float:
-    """Write the rates and the cells' offsets, and return Σ count · offset."""
-    rate[:], cell_rate[:] = 0.0, 0.0
-    if len(coef):
-        np.dot(X, coef, rate)
-    for i in range(len(rate)):
-        rate[i] = exp(rate[i] + offset[i])
-    for i in range(len(rate)):
-        cell_rate[cell[i]] += rate[i]
+    """Write the rows' shares and the cells' offsets, and return Σ count · offset."""
+    rate = np.zeros(len(base))
+    linear_predictor(X, coef, offset, share)
+    for i in range(len(share)):
+        share[i] = exp(share[i])
+    for i in range(len(share)):
+        rate[cell[i] - first] += share[i]
     for c in range(len(base)):
-        base[c] = log(cell_rate[c])
+        base[c] = log(rate[c])
+    for i in range(len(share)):
+        share[i] /= rate[cell[i] - first]
     return inner(counts, base)
 
 
 @kernel
-def _share_out(
-    X: Floats, cell: Indices, counts: Floats, rate: Floats, cell_rate: Floats, by_base: Floats, gradient: Floats
-) -> None:
-    """Split each cell's derivative, less its count, among its rows in proportion to their rates."""
-    per_rate, of_row = np.empty(len(counts)), np.empty(len(rate))
-    for c in range(len(counts)):
-        per_rate[c] = (by_base[c] - counts[c]) / cell_rate[c]
-    for i in range(len(rate)):
-        of_row[i] = per_rate[cell[i]] * rate[i]
-    if len(gradient):
-        for a, part in enumerate(np.dot(of_row, X)):
-            gradient[a] += part
+def _share_out(cell: Indices, first: int, counts: Floats, share: Floats, by_base: Floats) -> Floats:
+    """Split each cell's derivative, less its count, among its rows."""
+    of_row = np.empty(len(share))
+    for i in range(len(share)):
+        of_row[i] = share[i] * (by_base[cell[i] - first] - counts[cell[i] - first])
+    return of_row
+
+
+@kernel
+def _cell_means(X: Floats, cell: Indices, first: int, counts: Floats, share: Floats, width: int) -> Floats:
+    means = np.zeros((len(counts), width))
+    for i in range(len(share)):
+        add_scaled(means, cell[i] - first, share[i], X, i)
+    return means

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hlik.core.simd import kernel
+from hlik.core.compiler import kernel
 from hlik.model import Integers
 
 Indices = NDArray[np.uint32]  # unsigned, so that compiled loops skip the test for a negative index

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hlik.core import passes
-from hlik.core.dense import Cholesky, NumericalFailure, widen
+from hlik.core.dense import Cholesky, NumericalFailure
 from hlik.core.layout import Indices
 from hlik.core.rows import Rows
 from hlik.model import Floats
@@ -19,17 +19,12 @@ STALLED_BELOW = 1e-7  # a decrement this small that has stopped falling is round
 class Piece(NamedTuple):
     """One block's views of a mode's arrays."""
 
-    sparsity: tuple[Indices, Indices]  # starts and levels
-    X: Floats
-    state: tuple[Floats, Floats, Floats, Floats]  # W, D, alone and u
+    arrays: tuple[Floats, ...]  # what every pass begins with: starts, levels, X, W, D, alone and u
     touches: tuple[Indices, Indices]
     outcome: tuple[Floats, Floats, Floats]  # y, trials and η
+    moved: tuple[Floats, Floats, Floats]  # η, and u's last position and step
     rows: slice
     groups: slice
-
-    def arrays(self) -> tuple[Floats, ...]:
-        """What every function of `passes` begins with."""
-        return *self.sparsity, widen(self.X), *self.state
 
 
 class Mode:
@@ -51,16 +46,15 @@ class Mode:
         eta, W = np.empty(layout.rows), np.empty(layout.rows)
         self.pieces = [
             Piece(
-                *((starts, levels), X[some], (W[some], self.D[groups], alone[groups], self.u[groups])),
+                (starts, levels, X[some], W[some], self.D[groups], alone[groups], self.u[groups]),
                 (touch_starts, touched),
                 (rows.y[some], rows.trials[some], eta[some]),
+                (eta[some], self._u_before[groups], self._u_step[groups]),
                 *(some, groups),
             )
             for some, groups, starts, levels, touch_starts, touched in layout.blocks
         ]
-        # Each dense effect's factor. The coefficients borrow the largest one's, and a prior weight of zero.
-        self._factor = np.concatenate([np.zeros(self.columns, dtype=np.intp), layout.factor_of_level])
-        self._has_prior = (self._factor > 0).astype(np.float64)
+        self._packed_size = passes.packed_size(self.columns, len(self.dense))
         self._found = False
 
     @property
@@ -74,11 +68,10 @@ class Mode:
     def find(self, base: Floats, variances: Floats, dispersion: float, tolerance: float) -> None:
         """Move to the mode for η = base + effects, until the Newton decrement gᵀH⁻¹g is below `tolerance`."""
         warm, self._found = self._found, False
-        if warm:
-            self._anticipate(base, variances)
+        swell = self._anticipate(base, variances) if warm else 0.0
         self._set(base, variances, dispersion)
         try:
-            self._climb(self._longest() if warm else 0.0, tolerance)
+            self._climb(self._longest() if warm else 0.0, swell, tolerance)
         except NumericalFailure:
             self.restart(np.zeros_like(self.u), self._start)
             raise
@@ -96,26 +89,29 @@ class Mode:
 
     def level_block(self) -> Floats:
         """S as it would be with the coefficients known."""
-        S = passes.unpack(self._sums, self.columns, len(self.v))[-1]
-        return S + np.diag(self.prior[self.columns :])
+        return passes.unpack(self.sums, self.columns, len(self.dense))[-1] + np.diag(self.prior)
 
     def _set(self, base: Floats, variances: Floats, dispersion: float) -> None:
         self._base, self.variances, self.dispersion = base, variances, dispersion
-        self.tau = 1.0 / float(variances[0])
-        self.prior = self._has_prior / variances[self._factor]
+        precisions = 1.0 / variances
+        self.tau, self.prior = precisions.item(0), precisions[self.rows.layout.factor_of_level]
 
-    def _anticipate(self, base: Floats, variances: Floats) -> None:
-        """Add the mode's first-order move, H⁻¹(τu ⊙ Δσ²/σ² − AᵀW Δbase), to the Newton step that is still due."""
-        growth = variances / self.variances - 1.0
+    def _anticipate(self, base: Floats, variances: Floats) -> float:
+        """Add the mode's predicted move to the Newton step that is still due. Returns the `swell` of u."""
 
         def task(piece: Piece, rhs: Floats) -> None:
-            passes.anticipate(*piece.arrays(), self.tau, growth[0], self._base[piece.rows], base[piece.rows], rhs)
+            passes.anticipate_base(*piece.arrays, self._base[piece.rows], base[piece.rows], rhs)
 
-        (rhs,) = self.rows.workers.sweep(task, self.pieces, len(self.dense))
-        self.step = self.step + self.factor.solve(rhs + growth[self._factor] * self.prior * self.dense)
+        size, factors = len(self.dense), self.rows.layout.factor_of_level
+        rhs = np.zeros(size) if base is self._base else self.rows.workers.sweep(task, self.pieces, size)[0]
+        swell = passes.anticipate_variances(
+            self.sums, self.factor.lower, self.dense, factors, self.variances, variances, rhs
+        )
+        self.step = self.step + self.factor.solve(rhs)
+        return swell
 
-    def _climb(self, length: float, tolerance: float) -> None:
-        concave, previous = self._expand(length), np.inf
+    def _climb(self, length: float, swell: float, tolerance: float) -> None:
+        concave, previous = self._expand(length, swell), np.inf
         for _ in range(MAX_STEPS):
             if concave and (self.decrement < tolerance or previous / 2 < self.decrement < STALLED_BELOW):
                 return
@@ -145,33 +141,31 @@ class Mode:
                 return concave
         raise NumericalFailure("no step raises the h-likelihood")
 
-    def _expand(self, length: float) -> bool:
+    def _expand(self, length: float, swell: float = 0.0) -> bool:
         """Move, then build h's quadratic model. Returns whether h is concave here; if not, the model uses |W|."""
         try:
-            self._sweep(length, absolute=False)
+            self._sweep(length, swell, absolute=False)
         except NumericalFailure:
-            self._sweep(0.0, absolute=True)
+            self._sweep(0.0, 0.0, absolute=True)
             return False
         return True
 
-    def _sweep(self, length: float, *, absolute: bool) -> None:
+    def _sweep(self, length: float, swell: float, *, absolute: bool) -> None:
         """One pass: move by `length` times the step, and gather h, S and the next step."""
         rows, size = self.rows, len(self.dense)
         if length:
-            self.dense = self.dense + length * self.step
+            self.dense = self.dense + (self.step if length == 1 else length * self.step)
 
         def task(piece: Piece, sums: Floats) -> None:
-            undo = self._u_before[piece.groups], self._u_step[piece.groups]
-            arrays, base, eta = piece.arrays(), self._base[piece.rows], piece.outcome[2]
-            passes.move(*arrays, self.step, length, rows.reach, *undo, base, self.dense, eta)
+            passes.move(*piece.arrays, *piece.moved, self._base[piece.rows], self.dense, length, swell, rows.reach)
             terms = rows.family.terms(*piece.outcome, self.dispersion)
-            passes.gather(*arrays, *piece.touches, terms, self.tau, absolute, size, sums)
+            passes.gather(*piece.arrays, *piece.touches, terms, self.tau, absolute, size, sums)
 
-        (self._sums,) = rows.workers.sweep(task, self.pieces, passes.packed_size(self.columns, size - self.columns))
+        (self.sums,) = rows.workers.sweep(task, self.pieces, self._packed_size)
         S, rhs = np.empty((size, size)), np.empty(size)
-        self.h, energy = passes.assemble(self._sums, self.prior, self.dense, self.columns, S, rhs)  # h has no constants
+        self.h, energy = passes.assemble(self.sums, self.prior, self.dense, S, rhs)  # h has no constants
         if not abs(self.h + energy) < np.inf:
             raise NumericalFailure("the likelihood is not finite")
         self.factor = Cholesky(S)
         self.step = self.factor.solve(rhs)
-        self.decrement = energy + rhs.dot(self.step)
+        self.decrement = energy + float(rhs.dot(self.step))

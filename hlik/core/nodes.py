@@ -13,17 +13,21 @@ exact integral. With ρ = Σ rᵢ − τu and t = r − bρ,
 With one node these are the Laplace formulas. Below, B, C and d are the sums by level of b, E W and t − E t.
 """
 
+from functools import cache
+
 import numpy as np
 
+from hlik.core.compiler import kernel
 from hlik.core.layout import Indices
-from hlik.core.rowops import add_product, add_scaled, clear, combine, dot, multiply
-from hlik.core.simd import exp, kernel
+from hlik.core.rowops import add_product, add_scaled, clear, combine, dot, multiply, scale
+from hlik.core.simd import exp
 from hlik.families.base import LOGLIK, SCORE, WEIGHT, WEIGHT_SLOPE
 from hlik.model import Floats
 
 ONE, X, X_SQUARED, LOG_WEIGHT = range(4)  # the rows of a rule
 
 
+@cache
 def hermite_rule(nodes: int) -> Floats:
     """∫ f(x) dx ≈ √(2π) Σ exp(LOG_WEIGHTₖ) f(xₖ), exactly so when f is a low polynomial times the normal density."""
     x, weights = np.polynomial.hermite_e.hermegauss(nodes)
@@ -103,7 +107,7 @@ def weigh(
     for j in range(len(centre)):
         mass[j] = dot(pi, j, rule, ONE)
     for j in range(len(centre)):
-        combine(pi, j, 1.0 / mass[j], pi, j, 0.0, rule, ONE)
+        scale(pi, j, 1.0 / mass[j], pi, j)
     return pi, total, mass
 
 
@@ -244,7 +248,7 @@ def reverse(
             add_scaled(work, payoff, -0.5 * leverage, W, i)
             multiply(by_minus_r, i, work, scratch, pi, j)
             add_scaled(by_minus_r, i, 1.0, work, Bh)
-            combine(by_W, i, -0.5 * leverage, pi, j, 0.0, rule, ONE)
+            scale(by_W, i, -0.5 * leverage, pi, j)
 
         # Through π, then to each node's η and position.
         multiply(work, payoff, work, payoff, pi, j)
@@ -252,7 +256,7 @@ def reverse(
         combine(work, by_node, tau, work, Bh, -tau * mu, work, by_log_weight)
         mean_x, mean_x_squared = dot(work, by_log_weight, rule, X), dot(work, by_log_weight, rule, X_SQUARED)
         for i in range(starts[j], starts[j + 1]):
-            combine(by_loglik, i, 1.0, work, by_log_weight, 0.0, rule, ONE)
+            scale(by_loglik, i, 1.0, work, by_log_weight)
             multiply(work, scratch, work, by_log_weight, r, i)
             add_product(work, scratch, by_minus_r, i, W, i)
             add_product(work, scratch, by_W, i, W_slope, i)

@@ -1,8 +1,9 @@
-"""Vector operations on single rows of C-ordered float64 matrices, for use inside compiled loops.
+"""Vector operations on single rows of C-ordered matrices, for use inside compiled loops.
 
 Our rows are short: a model's columns, or a quadrature rule's nodes. A compiler's own vector loop is built for long
 arrays, and at these lengths it spends its time on overlap checks and a scalar remainder. These emit the vector
-instructions directly. A row is given as (matrix, index); the first matrix sets the length, and nothing is checked.
+instructions directly. A row is given as (matrix, index); the narrowest matrix sets the length, and nothing is checked.
+A matrix that is only read may be in single precision. The arithmetic is in double.
 """
 
 from collections.abc import Callable, Iterator
@@ -15,6 +16,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 WIDEST = 8
+TILE_HEIGHT = 6  # rows of WIDEST numbers that fit in the registers of any processor with AVX2
 FLAGS = ("contract", "reassoc", "nsz")
 
 
@@ -25,6 +27,7 @@ class _Rows:
         self.builder = builder
         self.operands: list[Any] = []  # a pointer for each (matrix, index), and each scalar as it is
         self.length: Any = None
+        self.strides: list[Any] = []
         pairs = iter(zip(signature.args, arguments, strict=True))
         for kind, value in pairs:
             if not isinstance(kind, types.Array):
@@ -35,7 +38,9 @@ class _Rows:
             index_kind, index = next(pairs)
             index = context.cast(builder, index, index_kind, types.intp)
             self.operands.append(builder.gep(matrix.data, [builder.mul(index, width)]))
-            self.length = width if self.length is None else self.length
+            self.strides.append(width)
+            shortest = width if self.length is None else self.length
+            self.length = builder.select(builder.icmp_signed("<", width, shortest), width, shortest)
 
     def walk(self, piece: Callable[[Any, int], None]) -> None:
         builder, number = self.builder, self.length.type
@@ -47,12 +52,13 @@ class _Rows:
                 piece(builder.and_(self.length, number(-2 * width)), width)
 
     def address(self, row: Any, at: Any, width: int) -> Any:
-        return self.builder.bitcast(self.builder.gep(row, [at]), ir.VectorType(ir.DoubleType(), width).as_pointer())
+        return self.builder.bitcast(self.builder.gep(row, [at]), ir.VectorType(row.type.pointee, width).as_pointer())
 
     def load(self, operand: Any, at: Any, width: int) -> Any:
+        vector = _zeros(width)
         if operand.type != ir.DoubleType():
-            return self.builder.load(self.address(operand, at, width), align=8)
-        vector = ir.Constant(ir.VectorType(operand.type, width), None)
+            loaded = self.builder.load(self.address(operand, at, width), align=4)
+            return loaded if loaded.type == vector.type else self.builder.fpext(loaded, vector.type)
         for lane in range(width):
             vector = self.builder.insert_element(vector, operand, ir.IntType(32)(lane))
         return vector
@@ -136,13 +142,19 @@ def _reduction(kinds: tuple[Any, ...], factors: Callable[..., tuple[Any, Any]]) 
 
 def _contiguous(kinds: tuple[Any, ...]) -> bool:
     arrays = [kind for kind in kinds if isinstance(kind, types.Array)]
-    return all((kind.dtype, kind.ndim, kind.layout) == (types.float64, 2, "C") for kind in arrays)
+    return all(isinstance(kind.dtype, types.Float) and (kind.ndim, kind.layout) == (2, "C") for kind in arrays)
 
 
 @intrinsic
 def clear(_context: Any, out: Any, o: Any) -> Any:
     """out[o] = 0"""
     return _assignment(out, o)
+
+
+@intrinsic
+def scale(_context: Any, out: Any, o: Any, a: Any, x: Any, i: Any) -> Any:
+    """out[o] = a · x[i]"""
+    return _assignment(out, o, a, x, i)
 
 
 @intrinsic
@@ -175,25 +187,64 @@ def sum_rows(_context: Any, out: Any, o: Any, a: Any, x: Any, first: Any, last: 
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         rows = _Rows(context, builder, types.void(*signature.args[:5]), arguments[:5])
-        target, scale, source = rows.operands
+        target, factor, source = rows.operands
         start, stop = (context.cast(builder, arguments[k], signature.args[k], types.intp) for k in (4, 5))
         weight = builder.gep(context.make_array(weights)(context, builder, arguments[6]).data, [start])
 
         def piece(at: Any, width: int) -> None:
             total = cgutils.alloca_once_value(builder, _zeros(width))
             with _rolled_loop(builder, builder.sub(stop, start), 1) as i:
-                pair = [builder.load(builder.gep(weight, [i])), builder.gep(source, [builder.mul(i, rows.length)])]
+                pair = [builder.load(builder.gep(weight, [i])), builder.gep(source, [builder.mul(i, rows.strides[1])])]
                 builder.store(
                     builder.fadd(builder.load(total), rows.sum_of_products(pair, at, width), flags=FLAGS), total
                 )
             builder.store(
-                builder.fmul(builder.load(total), rows.load(scale, at, width)), rows.address(target, at, width), align=8
+                builder.fmul(builder.load(total), rows.load(factor, at, width)),
+                rows.address(target, at, width),
+                align=8,
             )
 
         rows.walk(piece)
 
     fits = _contiguous((out, x)) and weights.is_c_contig
     return (types.void(out, o, a, x, first, last, weights), generate) if fits else None
+
+
+@intrinsic
+def add_tile(_context: Any, out: Any, o: Any, y: Any, j: Any, x: Any, shape: Any, path: Any) -> Any:
+    """A tile of a matrix product, summed in registers. `out` and `y` must have all of the tile's columns.
+
+    With shape = (column, height, count) and path = (start, across, along), for each r < min(height, TILE_HEIGHT):
+    out[o + r] += Σ x.flat[start + r · across + n · along] · y[j + n] for n < count, in WIDEST columns from `column`.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        rows = _Rows(context, builder, types.void(*signature.args[:4]), arguments[:4])
+        target, source = rows.operands
+        column, height, count, start, across, along = (
+            context.cast(builder, builder.extract_value(arguments[k], n), signature.args[k][n], types.intp)
+            for k in (5, 6)
+            for n in range(3)
+        )
+        numbers = builder.gep(context.make_array(x)(context, builder, arguments[4]).data, [start])
+        lanes = [height.type(r) for r in range(TILE_HEIGHT)]
+        exists = [builder.icmp_signed("<", r, height) for r in lanes]
+        offsets = [builder.select(e, builder.mul(r, across), lanes[0]) for e, r in zip(exists, lanes, strict=True)]
+        totals = [cgutils.alloca_once_value(builder, _zeros(WIDEST)) for _ in lanes]
+        with _rolled_loop(builder, count, 1) as n:
+            row = builder.gep(source, [builder.mul(n, rows.strides[1])])
+            for offset, total in zip(offsets, totals, strict=True):
+                number = builder.load(builder.gep(numbers, [builder.add(offset, builder.mul(n, along))]))
+                pair = [context.cast(builder, number, x.dtype, types.float64), row]
+                product = rows.sum_of_products(pair, column, WIDEST)
+                builder.store(builder.fadd(builder.load(total), product, flags=FLAGS), total)
+        for r, wanted, total in zip(lanes, exists, totals, strict=True):
+            with builder.if_then(wanted):
+                row = builder.gep(target, [builder.mul(r, rows.strides[0])])
+                value = builder.fadd(rows.load(row, column, WIDEST), builder.load(total))
+                builder.store(value, rows.address(row, column, WIDEST), align=8)
+
+    return (types.void(out, o, y, j, x, shape, path), generate) if _contiguous((out, y, x)) else None
 
 
 @intrinsic

@@ -1,41 +1,16 @@
-"""How loops are compiled, and an `exp` and `log` that let them vectorize.
+"""An `exp` and a `log` that let loops vectorize, and sums that do.
 
 Numba calls the C library for both, one number at a time, which keeps the whole loop around the call scalar.
 These are plain arithmetic, good to a few units in the last place.
 """
 
-import zlib
-from collections.abc import Callable
-from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numba import njit, types
+from numba import types
 from numba.extending import intrinsic
 
-_SOURCES = [zlib.crc32(path.read_bytes()) for path in sorted(Path(__file__).parent.glob("*.py"))]
-
-
-def _compiler(*liberties: str) -> Callable[[Callable[..., Any]], Any]:
-    """A decorator that compiles a function and caches it on disk. NaN and infinity keep their meaning."""
-
-    def decorate(function: Callable[..., Any]) -> Any:
-        compiled = njit(cache=True, nogil=True, error_model="numpy", fastmath=set(liberties))(function)
-        # Numba watches only the function's own file, but the code that it caches holds what the function calls too.
-        with suppress(AttributeError):
-            index = compiled._cache._cache_file
-            index._source_stamp = (index._source_stamp, _SOURCES)
-        return compiled
-
-    return decorate
-
-
-kernel = _compiler("contract")
-# This also reorders sums, so that they vectorize. If such a loop also stores, its rounding can depend on where its
-# arrays lie in memory, so keep them well apart.
-summing_kernel = _compiler("reassoc", "contract", "nsz", "arcp")
-inline = njit(forceinline=True, error_model="numpy", fastmath={"contract"})
+from hlik.core.compiler import inline, summing_kernel
 
 # ln 2 in two parts, so that k · LN2_HIGH is exact.
 LN2_HIGH = 6.93147180369123816490e-01

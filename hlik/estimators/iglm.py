@@ -11,8 +11,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from hlik.core.dense import Cholesky
 from hlik.core.laplace import Uncertainty
 from hlik.core.rows import Parameters
+from hlik.estimators.coordinates import block_diagonal
 from hlik.estimators.criteria import Evaluation, marginal_laplace
 from hlik.estimators.optimize import LOOSE, TIGHT, Search, climb, newton_step
 from hlik.estimators.outcome import Outcome, effects_at, share_effects
@@ -20,7 +22,7 @@ from hlik.estimators.problem import Problem
 from hlik.estimators.roots import find_stable_root
 from hlik.estimators.stages import Stages
 from hlik.estimators.starts import set_out_for_variances
-from hlik.estimators.surface import Free, Surface, block_diagonal
+from hlik.estimators.surface import Free, Surface
 from hlik.model import Floats
 
 SETTLED = 1e-4  # one more alternation may change a variance by this share at most
@@ -42,7 +44,7 @@ def iglm1(problem: Problem, stages: Stages) -> Outcome:
     joint, start = problem.joint_mode, problem.start
     joint.find(problem.offset, start.variances, start.dispersion, LOOSE)
     share_effects(problem)
-    information = np.linalg.inv(Uncertainty(joint, over_coef=True).of_coef)
+    information = Cholesky(Uncertainty(joint, over_coef=True).of_coef).inverse
 
     def corrected_glm(at: Parameters, tolerance: float) -> Uncertainty:
         nonlocal information
@@ -63,12 +65,12 @@ def _alternate(problem: Problem, stages: Stages, fit_effects: Callable[[Paramete
         return Evaluation(np.nan, score, 0.0, np.zeros_like(at.coef), problem.joint_mode.coef)
 
     search = set_out_for_variances(problem, gamma_score)
-    point, coordinates = find_stable_root(search, CLOSE), search.surface.coordinates
+    point, coordinates = find_stable_root(search, CLOSE), problem.coordinates
 
     stages.begin("standard errors")
     at, uncertainty = point.parameters, fit_effects(point.parameters, TIGHT)
     squares, weights = _gamma_glm(problem, uncertainty)
-    change, at_zero = squares / weights / at.variances - 1.0, point.x <= coordinates.lower
+    change, at_zero = squares / weights / at.variances - 1.0, point.x <= search.surface.lower
     converged = bool(np.all(np.where(at_zero, point.gradient <= 0, np.abs(change) < SETTLED)))
     # Var(log σ²) = 2 / Σ (1 − hⱼ), moved to the search's coordinate.
     variances = np.where(at_zero, 0.0, 2.0 / weights * (at.variances / (at.variances + coordinates.noise)) ** 2)
@@ -80,5 +82,5 @@ def _alternate(problem: Problem, stages: Stages, fit_effects: Callable[[Paramete
 def _gamma_glm(problem: Problem, uncertainty: Uncertainty) -> tuple[Floats, Floats]:
     """Σ uⱼ² and Σ (1 − hⱼ), by factor."""
     mode, by_factor = problem.joint_mode, problem.rows.sum_by_factor
-    of_groups, of_levels = mode.tau * uncertainty.of_groups(), mode.prior[mode.columns :] * uncertainty.of_levels
+    of_groups, of_levels = mode.tau * uncertainty.of_groups(), mode.prior * uncertainty.of_levels
     return by_factor(float(mode.u @ mode.u), mode.v**2), by_factor((1.0 - of_groups).sum(), 1.0 - of_levels)

@@ -2,14 +2,16 @@
 
 import numpy as np
 
+from hlik.core.dense import Cholesky
 from hlik.core.laplace import Uncertainty
-from hlik.estimators.criteria import at_joint_mode, marginal_laplace, marginal_quadrature
+from hlik.estimators.coordinates import block_diagonal
+from hlik.estimators.criteria import at_joint_mode, marginal_laplace
 from hlik.estimators.optimize import LOOSE, Optimum, Search, climb, confirm
 from hlik.estimators.outcome import Outcome, share_effects
 from hlik.estimators.problem import Problem
 from hlik.estimators.stages import Stages
-from hlik.estimators.starts import set_out, set_out_for_variances, with_far_peak
-from hlik.estimators.surface import Free, Surface, block_diagonal
+from hlik.estimators.starts import set_out, set_out_for_quadrature, set_out_for_variances, with_far_peak
+from hlik.estimators.surface import Free, Surface
 from hlik.model import Floats
 
 
@@ -26,10 +28,18 @@ def hl11(problem: Problem, stages: Stages) -> Outcome:
     restricted, coef_covariance = _variances(problem, stages, over_coef=True)
     stages.begin("coefficients")
     surface = Surface(problem, marginal_laplace(problem), Free.COEF, restricted.parameters)
-    marginal = _maximize(Search(surface, surface(surface.start, LOOSE), np.linalg.inv(coef_covariance)), stages)
+    marginal = _maximize(Search(surface, surface(surface.start, LOOSE), Cholesky(coef_covariance).inverse), stages)
     covariance = block_diagonal(restricted.covariance, marginal.covariance)
     converged = restricted.converged and marginal.converged
-    return Outcome(marginal.parameters, covariance, marginal.value, "laplace", converged, restricted=True)
+    return Outcome(
+        marginal.parameters,
+        covariance,
+        marginal.value,
+        "laplace",
+        converged,
+        restricted=True,
+        curvature=marginal.curvature,
+    )
 
 
 def hl11_3(problem: Problem, stages: Stages) -> Outcome:
@@ -49,14 +59,14 @@ def agh0(problem: Problem, stages: Stages) -> Outcome:
 def agh1(problem: Problem, stages: Stages) -> Outcome:
     """All parameters together, from p_u(h)."""
     stages.begin("variances and coefficients")
-    best = _maximize(with_far_peak(problem, set_out(problem, marginal_laplace)), stages)
-    return Outcome(best.parameters, best.covariance, best.value, "laplace", best.converged)
+    best = _maximize(with_far_peak(problem, set_out(problem)), stages)
+    return Outcome(best.parameters, best.covariance, best.value, "laplace", best.converged, curvature=best.curvature)
 
 
 def agh(problem: Problem, stages: Stages, nodes: int) -> Outcome:
     """All parameters together, from the likelihood with `nodes` quadrature nodes for the largest factor."""
     stages.begin("variances and coefficients")
-    best = _maximize(set_out(problem, lambda problem: marginal_quadrature(problem, nodes)), stages)
+    best = _maximize(set_out_for_quadrature(problem, nodes), stages)
     return Outcome(best.parameters, best.covariance, best.value, f"quadrature {nodes}", best.converged)
 
 

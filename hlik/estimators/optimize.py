@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 
 from hlik.core.dense import Cholesky, NumericalFailure
 from hlik.core.rows import Parameters
+from hlik.estimators import steps
 from hlik.estimators.surface import Point, Surface
-from hlik.model import Floats
+from hlik.model import Floats, Mask
 
 CLOSE = 1e-7  # the decrement at which the search stops; a last Newton step then leaves about its square
 CONVERGED = 1e-5  # the decrement that the measured Hessian must confirm
@@ -35,7 +36,14 @@ class Optimum(NamedTuple):
     value: float
     covariance: Floats  # of x; zero for a coordinate at its bound, and NaN if the Hessian is not negative definite
     coef_slopes: Floats  # dβ/dx
+    curvature: Floats | None  # as from `Surface.curvature`
     converged: bool
+
+
+class Measured(NamedTuple):
+    search: Search
+    coef_slopes: Floats
+    curvature: Floats | None
 
 
 def climb(search: Search, close: float = CLOSE) -> Search:
@@ -45,11 +53,12 @@ def climb(search: Search, close: float = CLOSE) -> Search:
         for _ in range(MAX_STEPS):
             point, step = search.point, newton_step(search)
             decrement = float(point.gradient.dot(step))
+            if not abs(decrement) < np.inf:
+                break
             if decrement >= close:
-                ahead = _line_search(surface, point, step, inner_tolerance(decrement))
-                search = Search(
-                    surface, ahead, _update(search.information, ahead.x - point.x, point.gradient - ahead.gradient)
-                )
+                ahead = _line_search(surface, point, step, decrement)
+                information = steps.damped_bfgs(search.information, ahead.x - point.x, point.gradient - ahead.gradient)
+                search = Search(surface, ahead, information)
             elif point.tolerance > max(close, TIGHT):
                 search = search._replace(point=surface(point.x, inner_tolerance(decrement)))
             else:
@@ -59,46 +68,56 @@ def climb(search: Search, close: float = CLOSE) -> Search:
 
 def confirm(search: Search) -> Optimum:
     """Measure the Hessian where `climb` ended, and check the answer against it. If it fails, climb on from there."""
-    surface, bounds = search.surface, search.surface.coordinates
+    surface = search.surface
     for restart in range(MAX_RESTARTS):
         if restart:
             search = climb(search._replace(information=positive_definite(search.information)))
-        point, size = search.point, len(search.point.x)
+        point, size, curvature = search.point, len(search.point.x), None
         coef_slopes = np.zeros((len(point.parameters.coef), size))
         try:
-            point = point if point.tolerance == TIGHT else surface(point.x, TIGHT)
+            point = _tightly(surface, point)
             # On a bound, a gradient that is no more than the search's own error does not pull away from it.
             pulled = point.gradient**2 > CLOSE * np.abs(search.information.diagonal())
-            inside = is_inside(surface, point) & (pulled | (point.x > bounds.lower))
-            information, coef_slopes = measure(search._replace(point=point), inside.nonzero()[0])
-            search = Search(surface, point, information)
-            covariance = Cholesky(_held(information, inside)).inverse * inside
+            inside = is_inside(surface, point) & (pulled | (point.x > surface.lower))
+            search, coef_slopes, curvature = measure(search._replace(point=point), inside.nonzero()[0])
+            covariance = Cholesky(steps.cut_off(search.information, inside)).inverse * inside
         except NumericalFailure:
             covariance = np.full((size, size), np.nan)
-        step = covariance @ point.gradient
-        if (decrement := point.gradient @ step) < CONVERGED:
-            at = point.parameters._replace(coef=point.parameters.coef + coef_slopes @ step)
-            at = bounds.parameters(np.clip(point.x + step, bounds.lower, bounds.upper), at)
-            return Optimum(at, point.value + decrement / 2, covariance, coef_slopes, converged=True)
-    return Optimum(point.parameters, point.value, covariance, coef_slopes, converged=False)
+        step = covariance.dot(point.gradient)
+        if (decrement := point.gradient.dot(step)) < CONVERGED:
+            at = point.parameters._replace(coef=point.parameters.coef + coef_slopes.dot(step))
+            at = surface.parameters(steps.advance(point.x, step, 1.0, surface.lower, surface.upper), at)
+            return Optimum(at, point.value + decrement / 2, covariance, coef_slopes, curvature, converged=True)
+    return Optimum(point.parameters, point.value, covariance, coef_slopes, curvature, converged=False)
 
 
-def measure(search: Search, axes: NDArray[np.intp]) -> tuple[Floats, Floats]:
-    """Minus the Hessian, and dβ/dx, along `axes`, by differences of the exact gradient at a tightly solved point.
+def measure(search: Search, axes: NDArray[np.intp]) -> Measured:
+    """Minus the Hessian along `axes`: by formula if the criterion has one, and else by differences of the gradient.
 
-    The search's own information sets the size of the steps, and fills the diagonal for the other axes.
+    The search's own information sets the size of the differences, and fills the diagonal for the other axes. dβ/dx is
+    given for the axes that were differenced.
     """
     surface, point, guess = search
-    measured, others = np.diag(guess.diagonal()), np.ones(len(guess), dtype=bool)
+    information, differenced = np.diag(guess.diagonal()), np.zeros(len(guess), dtype=bool)
     coef_slopes = np.zeros((len(point.parameters.coef), len(guess)))
-    for axis in axes:
-        step = DIFFERENCE * min(guess[axis, axis] ** -0.5, surface.coordinates.longest[axis])
+    if (curvature := surface.curvature(point)) is not None:
+        exact = curvature[surface.part, surface.part]
+        unknown = np.isnan(exact)
+        information, axes = np.where(unknown, information, exact), axes[unknown.diagonal()[axes]]
+    for axis in axes.tolist():
+        point = _tightly(surface, point)
+        step = DIFFERENCE * min(guess[axis, axis] ** -0.5, surface.longest[axis])
         x = point.x.copy()
         x[axis] += step
         beside = surface(x, TIGHT)
-        measured[:, axis], others[axis] = (point.gradient - beside.gradient) / step, False
-        coef_slopes[:, axis] = (beside.parameters.coef - point.parameters.coef) / step
-    return (measured + measured.T) * np.where(others[:, None] == others, 0.5, 1.0), coef_slopes
+        column = (point.gradient - beside.gradient) / step
+        information[axis] = information[:, axis] = np.where(differenced, (column + information[axis]) / 2, column)
+        coef_slopes[:, axis], differenced[axis] = (beside.parameters.coef - point.parameters.coef) / step, True
+    return Measured(Search(surface, point, information), coef_slopes, curvature)
+
+
+def _tightly(surface: Surface, point: Point) -> Point:
+    return point if point.tolerance == TIGHT else surface(point.x, TIGHT)
 
 
 def positive_definite(information: Floats) -> Floats:
@@ -109,25 +128,8 @@ def positive_definite(information: Floats) -> Floats:
 
 
 def newton_step(search: Search) -> Floats:
-    """The step to the quadratic model's maximum. A coordinate that would cross its bound stops there, and is held."""
     surface, point, information = search
-    bounds, moving, step = surface.coordinates, is_inside(surface, point), np.zeros(len(point.x))
-    least, most = bounds.lower - point.x, bounds.upper - point.x
-    while True:
-        step = np.where(moving, 0.0, step)
-        step += Cholesky(_held(information, moving)).solve((point.gradient - information.dot(step)) * moving)
-        allowed = np.minimum(np.maximum(step, least), most)
-        if not len(crossing := (allowed != step).nonzero()[0]):
-            return step
-        first = crossing[(allowed[crossing] / step[crossing]).argmin()]
-        step[first], moving[first] = allowed[first], False
-
-
-def _held(information: Floats, moving: NDArray[np.bool_]) -> Floats:
-    """A copy in which the coordinates that do not move are cut off from the rest, with a diagonal of one."""
-    cut = information * (moving[:, None] & moving)
-    cut.flat[:: len(cut) + 1] += ~moving
-    return cut
+    return steps.bounded_newton(information, point.x, point.gradient, surface.lower, surface.upper)
 
 
 def inner_tolerance(decrement: float) -> float:
@@ -135,38 +137,21 @@ def inner_tolerance(decrement: float) -> float:
     return TIGHT if decrement < 1e4 * CLOSE else min(1e-4 * decrement, LOOSE)
 
 
-def is_inside(surface: Surface, point: Point) -> NDArray[np.bool_]:
-    """False for a coordinate that the gradient presses against its bound."""
-    bounds, x, gradient = surface.coordinates, point.x, point.gradient
-    return x != np.where(gradient > 0, bounds.upper, bounds.lower)
+def is_inside(surface: Surface, point: Point) -> Mask:
+    return steps.is_inside(point.x, point.gradient, surface.lower, surface.upper)
 
 
-def _line_search(surface: Surface, point: Point, step: Floats, tolerance: float) -> Point:
+def _line_search(surface: Surface, point: Point, step: Floats, slope: float) -> Point:
     """Go along `step`, and back off until the value has not fallen."""
-    bounds, slope = surface.coordinates, point.gradient @ step
-    length = min(1.0, min(bounds.longest / np.abs(step)))
+    length, tolerance = steps.longest_fraction(step, surface.longest), inner_tolerance(slope)
     noise = 1e-11 * abs(point.value) + 1e-7 + point.tolerance
     for _ in range(MAX_BACKTRACKS):
         shrink = 0.25
-        x = point.x + length * step
-        x = np.where(x < bounds.lower + 1e-14, bounds.lower, np.where(x > bounds.upper - 1e-12, bounds.upper, x))
         with suppress(NumericalFailure):
-            ahead = surface(x, tolerance)
+            ahead = surface(steps.advance(point.x, step, length, surface.lower, surface.upper), tolerance)
             gain = ahead.value - point.value
             if gain > -noise:
                 return ahead
             shrink = max(0.1, 0.5 * length * slope / (length * slope - gain))  # the top of the parabola
         length *= shrink
     raise NumericalFailure("no step raises the criterion")
-
-
-def _update(information: Floats, step: Floats, change: Floats) -> Floats:
-    """BFGS with Powell's damping, which stays positive definite where the criterion is not concave."""
-    predicted = information @ step
-    expected, observed = step @ predicted, step @ change
-    if not expected > 0:
-        return information
-    if observed < 0.2 * expected:
-        weight = 0.8 * expected / (expected - observed)
-        change = weight * change + (1 - weight) * predicted
-    return information + change[:, None] * (change / step.dot(change)) - predicted[:, None] * (predicted / expected)

@@ -8,9 +8,7 @@ from hlik.core.laplace import Uncertainty
 from hlik.core.rows import Parameters
 from hlik.estimators.optimize import TIGHT
 from hlik.estimators.problem import Problem
-from hlik.estimators.screening import Mask
-from hlik.estimators.surface import Coordinates, Free
-from hlik.model import Floats, Model
+from hlik.model import Floats, Mask, Model
 from hlik.solution import Solution, Status
 
 SEPARATED_ETA = 30.0  # the least that a separated row's η is moved toward its outcome
@@ -19,11 +17,12 @@ SEPARATED_ETA = 30.0  # the least that a separated row's η is moved toward its 
 @dataclass(frozen=True, eq=False)
 class Outcome:
     at: Parameters
-    covariance: Floats  # in the coordinates of `Free.ALL`
+    covariance: Floats  # in the problem's coordinates
     loglik: float
     criterion: str
     converged: bool
     restricted: bool = False  # whether the variances allow for the error in β
+    curvature: Floats | None = None  # of p_u(h), as from `Surface.curvature`, if the estimator came by it
 
 
 def effects_at(problem: Problem, at: Parameters) -> Uncertainty:
@@ -43,7 +42,7 @@ def share_effects(problem: Problem) -> None:
 
 def solution_of(problem: Problem, method: str, outcome: Outcome) -> Solution:
     model, screened, at = problem.model, problem.screened, outcome.at
-    coordinates = Coordinates(problem, Free.ALL)
+    coordinates = problem.coordinates
     x, factors, first_coef = coordinates.of(at), coordinates.factors, coordinates.dispersions
     at_zero = x[:factors] <= coordinates.lower[:factors] * (1 + 1e-6)
     at_limit = x[:first_coef] >= coordinates.upper[:first_coef] - 1e-9

@@ -12,6 +12,7 @@ from hlik.core.mode import Mode
 from hlik.core.rows import Parameters, Rows
 from hlik.core.workers import Workers
 from hlik.errors import InputError
+from hlik.estimators.coordinates import Coordinates
 from hlik.estimators.screening import COUNT_FAMILIES, Screened, refuse_twin_factors, screen
 from hlik.families import family_of
 from hlik.families.base import LOGLIK_BY_PHI, WEIGHT, WEIGHT_SLOPE
@@ -47,11 +48,16 @@ class Problem:
     offset: Floats
     scales: Scales
 
-    @property
+    @cached_property
+    def coordinates(self) -> Coordinates:
+        information = self.scales.row_information * len(self.model.y)
+        return Coordinates(self.rows, self.X.shape[1], information, self.scales.variance)
+
+    @cached_property
     def start(self) -> Parameters:
         pooled = self.screened.pooled
         # A dispersion at its limit has no gradient left to bring it back.
-        dispersion = min(pooled.dispersion, np.sqrt(np.sqrt(self.rows.family.largest_dispersion)))
+        dispersion = min(pooled.dispersion, self.rows.family.largest_dispersion**0.25)
         return Parameters(np.full(len(self.factors), START_SD**2 * self.scales.variance), dispersion, pooled.coef)
 
     @cached_property

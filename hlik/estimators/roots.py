@@ -18,7 +18,7 @@ def find_stable_root(search: Search, close: float) -> Point:
     `search.information` is a diagonal first guess at minus the Jacobian. It also measures distances.
     """
     surface, point, jacobian = search
-    bounds, scale, radius = surface.coordinates, jacobian.diagonal(), 1.0
+    scale, radius = jacobian.diagonal(), 1.0
     last_step = np.zeros_like(point.x)
     for count in range(MAX_STEPS):
         moving, step = is_inside(surface, point), np.zeros_like(point.x)
@@ -31,13 +31,13 @@ def find_stable_root(search: Search, close: float) -> Point:
         distance = max(step**2 @ scale, (point.gradient**2 / scale)[moving].sum())
         if distance < close and point.tolerance == TIGHT:
             break
-        size = np.abs(step / bounds.longest).max()
+        size = np.abs(step / surface.longest).max()
         if size > radius:  # a long step that undoes the last one is a sign of cycling
             radius = radius / 2 if step @ last_step < 0 else min(1.2 * radius, 1.0)
             step *= min(radius / size, 1.0)
         ahead, tolerance = None, inner_tolerance(distance) if count < PATIENCE else TIGHT
         with suppress(NumericalFailure):
-            ahead = surface(np.clip(point.x + step, bounds.lower, bounds.upper), tolerance)
+            ahead = surface(np.clip(point.x + step, surface.lower, surface.upper), tolerance)
         if ahead is None:
             radius = min(radius, size) / 4
             continue

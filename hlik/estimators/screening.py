@@ -8,13 +8,11 @@ from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy.linalg import lapack, solve_triangular
 
 from hlik.errors import InputError, NotEstimableError
 from hlik.estimators.pooled import Pooled, Sample, fit_pooled
 from hlik.families.base import SCORE, Family
-from hlik.model import Floats, Integers, Model
+from hlik.model import Floats, Integers, Mask, Model
 
 SAMPLE_ROWS = 4000  # at most, of those with an event, and as many again of those without
 SAMPLE_GROWTH = 10
@@ -22,8 +20,6 @@ QR_ROWS = 32768
 ALIAS_TOLERANCE = 1e-7  # the share of a column's length that earlier columns must leave unexplained, as in R's lm
 PERFECT_FIT = 1e-6  # a row whose score is smaller may be separated
 COUNT_FAMILIES = ("poisson", "binomial", "nbinom2")
-
-Mask = NDArray[np.bool_]
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +124,7 @@ def independent_columns(X: Floats, rows: Integers) -> tuple[Mask, Floats]:
 
 
 def _triangle(A: Floats) -> Floats:
-    return np.triu(lapack.dgeqrf(A)[0][: A.shape[1]]) if A.size else np.zeros((0, 0))
+    return np.linalg.qr(A, "r") if A.size else np.zeros((0, 0))
 
 
 def _pick(y: Floats, informative: Mask | None, size: int) -> tuple[Integers, Floats]:
@@ -152,7 +148,7 @@ def _fit_sample(
 ) -> tuple[Floats, Sample, Pooled]:
     basis = np.zeros((len(kept), len(R)))
     if R.size:
-        basis[kept] = solve_triangular(R, np.diag(np.sign(R.diagonal())), check_finite=False) * np.sqrt(len(rows))
+        basis[kept] = np.linalg.inv(R) * np.copysign(len(rows) ** 0.5, R.diagonal())
     sample = Sample(model.X[rows] @ basis, model.y[rows], model.trials[rows], model.offset[rows], weight)
     return basis, sample, fit_pooled(sample, family)
 

@@ -1,18 +1,18 @@
 """Where a search begins, and its first guess at the curvature. Good ones save most of the passes."""
 
-from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
 
-from hlik.core.dense import NumericalFailure
+from hlik.core.dense import Cholesky, NumericalFailure
 from hlik.core.laplace import Uncertainty
-from hlik.estimators.criteria import Criterion
-from hlik.estimators.optimize import LOOSE, TIGHT, Search, climb, measure, positive_definite
+from hlik.estimators.coordinates import block_diagonal
+from hlik.estimators.criteria import Criterion, marginal_laplace, marginal_quadrature
+from hlik.estimators.optimize import LOOSE, Search, climb, measure, positive_definite
 from hlik.estimators.outcome import share_effects
 from hlik.estimators.problem import Problem
 from hlik.estimators.screening import COUNT_FAMILIES
-from hlik.estimators.surface import Coordinates, Free, Surface, block_diagonal
+from hlik.estimators.surface import Free, Surface
 from hlik.model import Floats
 
 # Where Laplace's second peak lies for rare events, roughly: its σ, and the move of η from the first peak.
@@ -26,17 +26,27 @@ def set_out_for_variances(problem: Problem, criterion: Criterion) -> Search:
     """A search in the variances alone, for a criterion that works at the joint mode."""
     surface = Surface(problem, criterion, Free.VARIANCES, problem.start)
     point = surface(surface.start, LOOSE)
-    return Search(surface, point, _variance_information(problem, surface.coordinates))
+    return Search(surface, point, _variance_information(problem))
 
 
-def set_out(problem: Problem, make_criterion: Callable[[Problem], Criterion]) -> Search:
-    """A search in all the parameters, from the joint mode at moderate variances."""
+def set_out(problem: Problem) -> Search:
+    """A search of p_u(h) in all the parameters, from the joint mode at moderate variances."""
     start, joint = problem.start, problem.joint_mode
     joint.find(problem.offset, start.variances, start.dispersion, LOOSE)
     share_effects(problem)
-    surface = Surface(problem, make_criterion(problem), Free.ALL, start._replace(coef=joint.coef))
-    of_coef = np.linalg.inv(Uncertainty(joint, over_coef=True).of_coef)
-    return _survey(surface, surface.start, block_diagonal(_variance_information(problem, surface.coordinates), of_coef))
+    surface = Surface(problem, marginal_laplace(problem), Free.ALL, start._replace(coef=joint.coef))
+    guess = block_diagonal(_variance_information(problem), Cholesky(Uncertainty(joint, over_coef=True).of_coef).inverse)
+    return _survey(problem, Search(surface, surface(surface.start, LOOSE), guess))
+
+
+def set_out_for_quadrature(problem: Problem, nodes: int) -> Search:
+    """Laplace's approximation is far cheaper, and close while the variances are moderate. So it leads that far."""
+    search, start = set_out(problem), problem.start
+    moderate = problem.coordinates.of(start._replace(variances=np.full(len(start.variances), problem.scales.variance)))
+    search.surface.upper = np.append(moderate[0], search.surface.upper[1:])
+    _, point, information = _survey(problem, climb(search, ROUGH))
+    surface = Surface(problem, marginal_quadrature(problem, nodes), Free.ALL, point.parameters)
+    return Search(surface, surface(surface.start, LOOSE), information)
 
 
 def with_far_peak(problem: Problem, search: Search) -> Search:
@@ -56,11 +66,11 @@ def with_far_peak(problem: Problem, search: Search) -> Search:
     X = problem.screened.sample.X
     constant = np.linalg.solve(X.T @ X, X.sum(axis=0))
     start = at._replace(variances=np.append(FAR_SD**2, at.variances[1:]), coef=at.coef - side * FAR_SHIFT * constant)
-    x = surface.coordinates.of(start)
+    x = problem.coordinates.of(start)
     mode.restart(*effects)
     with suppress(NumericalFailure):
-        if surface(x, ROUGH).value + FAR_MARGIN * eventful > near.point.value:
-            far = climb(_survey(surface, x, near.information), ROUGH)
+        if (point := surface(x, LOOSE)).value + FAR_MARGIN * eventful > near.point.value:
+            far = climb(_survey(problem, near._replace(point=point)), ROUGH)
             if far.point.value > near.point.value:
                 return far
     mode.restart(*effects)
@@ -81,14 +91,14 @@ def _rare_side(problem: Problem) -> tuple[int, int]:
     return 0, 0
 
 
-def _survey(surface: Surface, x: Floats, guess: Floats) -> Search:
-    """Measure the curvature among the variances and the first coefficient, and complete it from `guess`.
+def _survey(problem: Problem, search: Search) -> Search:
+    """Measure the curvature among the variances and the first coefficient, and complete it from the search's own.
 
     With rare events the variances trade off closely against the intercept. Given those, the other coefficients'
     curvature is about that of h.
     """
-    point, count = surface(x, TIGHT), min(surface.coordinates.dispersions + 1, len(x))
-    information, _ = measure(Search(surface, point, guess), np.arange(count))
+    guess, count = search.information, min(problem.coordinates.dispersions + 1, len(search.point.x))
+    surface, point, information = measure(search, np.arange(count)).search
     information[:count, :count] = positive_definite(information[:count, :count])
 
     def explained(matrix: Floats) -> Floats:
@@ -98,14 +108,14 @@ def _survey(surface: Surface, x: Floats, guess: Floats) -> Search:
     return Search(surface, point, information)
 
 
-def _variance_information(problem: Problem, coordinates: Coordinates) -> Floats:
+def _variance_information(problem: Problem) -> Floats:
     """The diagonal of the expected information at the joint mode, if the outcome were normal.
 
     For log σ² it is ½ Σ (1 − hⱼ)², with hⱼ = τ Var(uⱼ).
     """
-    mode = problem.joint_mode
+    mode, coordinates = problem.joint_mode, problem.coordinates
     of_groups = 1.0 - mode.tau / mode.D
-    of_levels = 1.0 - mode.prior[mode.columns :] * Uncertainty(mode, over_coef=True).of_levels
+    of_levels = 1.0 - mode.prior * Uncertainty(mode, over_coef=True).of_levels
     by_log = 0.5 * problem.rows.sum_by_factor(float(of_groups @ of_groups), of_levels**2) + 1e-6
     diagonal = np.append(
         by_log * (1.0 + coordinates.noise / mode.variances) ** 2, problem.scales.dispersion_information

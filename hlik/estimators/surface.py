@@ -1,24 +1,21 @@
-"""A criterion in the coordinates that the optimizer walks in."""
+"""A criterion as a function of the coordinates that are free."""
 
-from enum import Flag, auto
+import math
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
 
 from hlik.core.rows import Parameters
-from hlik.estimators.criteria import Criterion
+from hlik.estimators.criteria import Criterion, Evaluation
 from hlik.estimators.problem import Problem
 from hlik.model import Floats
 
-FLOOR = 1e-8  # a variance of this many `noise` units stands for zero, and keeps τ finite
-CEILING = 1e4  # a search that reaches this many times a moderate variance has run away
-LONGEST_STEP = 1.5  # in the coordinate of a variance or the dispersion
 
-
-class Free(Flag):
+class Free(Enum):
     VARIANCES = auto()  # and the dispersion
     COEF = auto()
-    ALL = VARIANCES | COEF
+    ALL = auto()
 
 
 class Point(NamedTuple):
@@ -29,70 +26,47 @@ class Point(NamedTuple):
     tolerance: float  # to which the inner problems were solved
 
 
-class Coordinates:
-    """x = (log(1 + σ²/noise) for each factor, log φ if there is one, β), cut down to what is free.
-
-    `noise` is about the sampling variance of one level's mean. Well above it the coordinate is log σ², in which the
-    likelihood is nearly quadratic. Near zero it is σ², whose gradient tells whether zero is the optimum; the
-    gradient in σ vanishes there regardless.
-    """
-
-    def __init__(self, problem: Problem, free: Free) -> None:
-        scales, family = problem.scales, problem.rows.family
-        self.free = free
-        self.noise = np.minimum(problem.rows.sizes / (scales.row_information * len(problem.model.y)), scales.variance)
-        self.factors = factors = len(self.noise)
-        self.dispersions = factors + family.has_dispersion  # how many coordinates come before β
-        columns = problem.X.shape[1]
-        self._chosen = np.repeat(
-            [Free.VARIANCES in free, family.has_dispersion and Free.VARIANCES in free, Free.COEF in free],
-            [factors, 1, columns],
-        )
-        self.lower = self.pick(np.full(factors, np.log1p(FLOOR)), -np.inf, np.full(columns, -np.inf))
-        self.upper = self.pick(
-            np.log(CEILING * max(scales.variance, 1.0) / self.noise),
-            np.log(family.largest_dispersion),
-            np.full(columns, np.inf),
-        )
-        self.longest = self.pick(np.full(factors, LONGEST_STEP), LONGEST_STEP, np.full(columns, 2 * problem.rows.reach))
-
-    def pick(self, variances: Floats, dispersion: float, coef: Floats) -> Floats:
-        return np.concatenate((variances, np.array([dispersion]), coef))[self._chosen]
-
-    def of(self, at: Parameters) -> Floats:
-        return np.clip(
-            self.pick(np.log1p(at.variances / self.noise), np.log(at.dispersion), at.coef), self.lower, self.upper
-        )
-
-    def parameters(self, x: Floats, held: Parameters) -> Parameters:
-        if Free.VARIANCES not in self.free:
-            return Parameters(held.variances, held.dispersion, x)
-        dispersion = float(np.exp(x[self.factors])) if self.dispersions > self.factors else 1.0
-        coef = x[self.dispersions :] if Free.COEF in self.free else held.coef
-        return Parameters(self.noise * np.expm1(x[: self.factors]), dispersion, coef)
-
-
 class Surface:
-    """`criterion` as a function of x, with all else held at `start`."""
+    """`criterion` as a function of x, which is the `part` of the problem's coordinates. The rest is held at `start`."""
 
     def __init__(self, problem: Problem, criterion: Criterion, free: Free, start: Parameters) -> None:
-        self.coordinates = Coordinates(problem, free)
-        self.start = self.coordinates.of(start)
-        self._criterion, self._held = criterion, start
+        self._whole = whole = problem.coordinates
+        self._criterion, self._free, self._held = criterion, free, start
+        first = whole.dispersions if free is Free.COEF else 0
+        self.part = part = slice(first, whole.dispersions if free is Free.VARIANCES else None)
+        self.lower, self.upper, self.longest = whole.lower[part], whole.upper[part], whole.longest[part]
+        self.start = whole.of(start)[part]
+        self._latest: tuple[Point, Evaluation] | None = None
 
     def __call__(self, x: Floats, tolerance: float) -> Point:
-        coordinates = self.coordinates
-        at = coordinates.parameters(x, self._held)
+        at, self._latest = self.parameters(x, self._held), None
         found = self._criterion(at, tolerance)
-        gradient = coordinates.pick(
-            found.by_variance * (at.variances + coordinates.noise), found.by_log_dispersion, found.by_coef
-        )
-        return Point(x, found.value, gradient, Parameters(at.variances, at.dispersion, found.coef), tolerance)
+        if self._free is Free.COEF:
+            gradient = found.by_coef
+        else:
+            by_x = found.by_variance * (at.variances + self._whole.noise)
+            gradient = self._whole.join(by_x, found.by_log_dispersion, found.by_coef)[self.part]
+        point = Point(x, found.value, gradient, Parameters(at.variances, at.dispersion, found.coef), tolerance)
+        self._latest = point, found
+        return point
 
+    def parameters(self, x: Floats, held: Parameters) -> Parameters:
+        if self._free is Free.COEF:
+            return Parameters(held.variances, held.dispersion, x)
+        factors, first_coef = self._whole.factors, self._whole.dispersions
+        dispersion = math.exp(x[factors]) if first_coef > factors else 1.0
+        coef = x[first_coef:] if self._free is Free.ALL else held.coef
+        return Parameters(self._whole.noise * np.expm1(x[:factors]), dispersion, coef)
 
-def block_diagonal(of_variances: Floats, of_coef: Floats) -> Floats:
-    """A matrix for `Free.ALL`, from one for each part."""
-    first_coef = len(of_variances)
-    whole = np.zeros((first_coef + len(of_coef),) * 2)
-    whole[:first_coef, :first_coef], whole[first_coef:, first_coef:] = of_variances, of_coef
-    return whole
+    def curvature(self, point: Point) -> Floats | None:
+        """Minus the exact Hessian in all of the problem's coordinates, with NaN for those where it is not known.
+
+        None if the criterion has no formula for it.
+        """
+        if self._latest is None or self._latest[0] is not point:  # the criterion's workspace has moved on
+            self(point.x, point.tolerance)
+        assert self._latest is not None
+        found = self._latest[1]
+        if (known := found.information()) is None:
+            return None
+        return self._whole.information(known, point.parameters.variances, found.by_variance)

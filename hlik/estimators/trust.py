@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from hlik.core.dense import NumericalFailure
+from hlik.core.dense import Cholesky, NumericalFailure
 from hlik.core.laplace import Uncertainty
 from hlik.estimators.criteria import marginal_laplace, marginal_quadrature
 from hlik.estimators.optimize import LOOSE, TIGHT, Search, measure
 from hlik.estimators.outcome import Outcome
 from hlik.estimators.problem import Problem
 from hlik.estimators.screening import COUNT_FAMILIES
+from hlik.estimators.steps import cut_off
 from hlik.estimators.surface import Free, Surface
 from hlik.model import Floats
 from hlik.solution import Solution
@@ -52,22 +53,25 @@ def sparse_factor_warnings(problem: Problem, solution: Solution) -> tuple[str, .
 
 def _shift(problem: Problem, outcome: Outcome, solution: Solution) -> float:
     """The step's largest entry, in standard errors. θ stands for the variances and the dispersion."""
-    laplace = Surface(problem, marginal_laplace(problem), Free.ALL, outcome.at)
-    count, covariance = laplace.coordinates.dispersions, outcome.covariance
-    theta, coef = slice(count), slice(count, None)
-    rough = laplace(laplace.start, TIGHT)
-    gradient = Surface(problem, marginal_quadrature(problem, NODES), Free.ALL, outcome.at)(rough.x, LOOSE).gradient
+    coordinates, covariance, curvature = problem.coordinates, outcome.covariance, outcome.curvature
+    factors, count, variances = coordinates.factors, coordinates.dispersions, covariance.diagonal()
+    theta, coef, varying = slice(count), slice(count, None), variances[:count].nonzero()[0]
+    quadrature = Surface(problem, marginal_quadrature(problem, NODES), Free.ALL, outcome.at)
+    gradient = quadrature(quadrature.start, LOOSE).gradient
     if outcome.restricted:
-        factors = laplace.coordinates.factors
-        gradient[:factors] += _restriction(problem, solution) * (outcome.at.variances + laplace.coordinates.noise)
-        gradient[factors:count] -= rough.gradient[factors:count]
+        gradient[:factors] += _restriction(problem, solution) * (outcome.at.variances + coordinates.noise)
 
-    # A two-stage method gives no covariance between θ and β, so the coupling is measured.
-    variances = covariance.diagonal()
-    guess = np.diag(1.0 / np.where(variances > 0, variances, 1.0))
-    coupling = measure(Search(laplace, rough, guess), np.flatnonzero(variances[theta]))[0][coef, theta]
+    # A two-stage method gives no covariance between θ and β, so the coupling comes from the Hessian of p_u(h).
+    if curvature is None or np.isnan(curvature[varying, varying]).any():
+        laplace = Surface(problem, marginal_laplace(problem), Free.ALL, outcome.at)
+        point, guess = laplace(laplace.start, TIGHT), np.diag(1.0 / np.where(variances > 0, variances, 1.0))
+        curvature = measure(Search(laplace, point, guess), varying).search.information
+        gradient[factors:count] -= outcome.restricted * point.gradient[factors:count]
+    coupling = np.where(variances[theta] > 0, curvature[coef, theta], 0.0)
     of_theta, mixed = covariance[theta, theta], covariance[coef, theta]
-    given_theta = covariance[coef, coef] - mixed @ np.linalg.pinv(of_theta) @ mixed.T
+    given_theta = (
+        covariance[coef, coef] - mixed @ Cholesky(cut_off(of_theta.copy(), variances[theta] > 0)).inverse @ mixed.T
+    )
     theta_step = of_theta @ (gradient[theta] - coupling.T @ given_theta @ gradient[coef])
     coef_step = problem.screened.basis @ given_theta @ (gradient[coef] - coupling @ theta_step)
     return float(

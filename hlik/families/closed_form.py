@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from hlik.core.simd import exp, kernel, log1p
+from hlik.core.compiler import kernel
+from hlik.core.simd import exp, log1p
 from hlik.families.base import LOGLIK, SCORE, WEIGHT, WEIGHT_SLOPE, Family
 from hlik.model import Floats
 

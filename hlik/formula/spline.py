@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from functools import lru_cache
 
-import numba
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hlik.core.compiler import strict_kernel
 from hlik.errors import InputError
 from hlik.model import Floats
 
@@ -35,7 +35,7 @@ def natural_spline(
     return out
 
 
-@numba.njit(cache=True, nogil=True)
+@strict_kernel
 def _evaluate(x: Floats, origins: Floats, pieces: Floats, columns: Floats) -> None:
     for row in range(len(x)):
         piece = 0

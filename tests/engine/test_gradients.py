@@ -7,6 +7,8 @@ import pytest
 from jax.scipy import stats
 from jax.scipy.special import logsumexp
 
+import hlik
+from hlik.core import curvature
 from hlik.core.rows import Parameters
 from hlik.estimators.criteria import at_joint_mode, marginal_laplace, marginal_quadrature
 
@@ -114,6 +116,36 @@ def test_laplace(kind, family, sizes, simulate, problem_of):
     marginal = kind == "marginal"
     criterion = marginal_laplace(problem) if marginal else at_joint_mode(problem, over_coef=kind == "restricted")
     check(problem, criterion, at, value, gradients, has_coef=marginal)
+
+
+@pytest.mark.parametrize(("family", "sizes"), [*DESIGNS, ("poisson", (9, 4, 3))])
+def test_hessian_of_laplace(family, sizes, simulate, problem_of):
+    model = simulate(family, sizes, rows=45)
+    problem = problem_of(model)
+    at, _ = somewhere(problem)
+    columns = len(at.coef)
+
+    def dense(x):
+        coef, variances = problem.screened.basis @ x[:columns], jnp.exp(-x[columns:])
+        return dense_laplace(model, problem.factors, "marginal", variances, np.log(at.dispersion), coef)
+
+    with jax.enable_x64(True):
+        hessian = jax.device_get(jax.jit(jax.jacfwd(jax.jacfwd(dense)))(np.append(at.coef, -np.log(at.variances))))
+    np.testing.assert_allclose(marginal_laplace(problem)(at, 1e-18).information(), -hessian, rtol=1e-6, atol=1e-7)
+
+
+@pytest.mark.parametrize("method", ["hl11", "agh1"])
+@pytest.mark.parametrize(
+    ("family", "sd"), [("poisson", 0.8), ("poisson", (0.0, 0.8)), ("nbinom2", 0.8), ("gaussian", 0.8)]
+)
+def test_a_dense_block_too_large_for_the_hessian_gets_it_by_differences(method, family, sd, simulate, monkeypatch):
+    model = simulate(family, sd=sd)
+    exact = hlik.estimate(model, method)
+    monkeypatch.setattr(curvature, "LARGEST_SLOPES", 0)
+    differenced = hlik.estimate(model, method)
+    assert differenced.diagnostics["passes"] > exact.diagnostics["passes"]
+    np.testing.assert_allclose(differenced.se, exact.se, rtol=3e-4)
+    np.testing.assert_allclose(list(differenced.sd_se.values()), list(exact.sd_se.values()), rtol=1e-3)
 
 
 @pytest.mark.parametrize(("family", "sizes"), DESIGNS)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numba import njit
 
-from hlik.core import rowops, simd
+from hlik.core import compiler, rowops, simd
 from hlik.core.workers import start_workers
 
 
@@ -22,7 +22,7 @@ def test_exp_and_log_are_accurate_to_rounding():
 
 
 def test_the_compiled_cache_is_stamped_with_every_core_file():
-    assert simd.total._cache._cache_file._source_stamp[1] == simd._SOURCES
+    assert simd.total._cache._cache_file._source_stamp[1] == compiler._SOURCES
 
 
 @njit

@@ -61,7 +61,7 @@ def test_crossed_fit_of_the_infections_data(public):
 def test_one_node_is_laplace(family, simulate, problem_of):
     problem = problem_of(simulate(family, sizes=(30, 6, 4)))
     one_node = marginal_quadrature(problem, 1)(problem.start, 1e-13)
-    for ours, laplace in zip(one_node, marginal_laplace(problem)(problem.start, 1e-13), strict=True):
+    for ours, laplace in zip(one_node[:4], marginal_laplace(problem)(problem.start, 1e-13)[:4], strict=True):
         np.testing.assert_allclose(ours, laplace, atol=1e-5)
 
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from hlik.core.simd import log, summing_kernel
+from hlik.core.compiler import summing_kernel
+from hlik.core.simd import log
 from hlik.estimators.nuts.coordinates import Coordinates
 from hlik.estimators.nuts.likelihood import Rows, log_likelihood, zeros_apart
 from hlik.model import Floats

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hlik.core.simd import exp, log1p, summing_kernel
+from hlik.core.compiler import summing_kernel
+from hlik.core.simd import exp, log1p
 from hlik.estimators.nuts.target import Target
 from hlik.model import Floats
 

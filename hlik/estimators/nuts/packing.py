@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hlik.core.simd import summing_kernel
+from hlik.core.compiler import summing_kernel
 from hlik.estimators.nuts.coordinates import Coordinates
 from hlik.estimators.nuts.density import log_posterior
 from hlik.estimators.nuts.likelihood import BLOCK, FIRST_COLUMN, Rows

@@ -1,0 +1,180 @@
+"""The exact Hessian of the Laplace approximation p_u(h), in β and each λ = log τ. It takes two passes.
+
+A dot marks the rate of change along each of those directions, so a dotted number is a row of numbers. The effects w
+follow by ẇ = −H⁻¹(AᵀW ḃase + τλ̇w), and they move η. With k and z as in `laplace`, and ω = W + ½(kW″ − W′Az),
+
+    −Hessian = Σᵢ ωᵢ η̇ᵢη̇ᵢᵀ + Σ τẇẇᵀ + Σ τ(w − ½z)(λ̇ẇᵀ + ẇλ̇ᵀ) + diag(½q − ∂p/∂λ) − ½ tr(H⁻¹ḢH⁻¹Ḣ).
+
+The trace is taken through the elimination. With bⱼ = cⱼ/Dⱼ, eⱼ = ċⱼ − Ḋⱼbⱼ and P = S⁻¹, it is
+
+    Σⱼ ḊⱼḊⱼᵀ/Dⱼ² + 2 Σⱼ eⱼᵀPeⱼ/Dⱼ + tr(PṠPṠ).
+"""
+
+import numpy as np
+
+from hlik.core import elimination
+from hlik.core.compiler import kernel, subroutine
+from hlik.core.held import HeldCoef
+from hlik.core.laplace import Laplace
+from hlik.core.layout import Indices
+from hlik.core.mode import Piece
+from hlik.core.products import add_cross_product, add_gram, add_symmetric, add_weighted_rows, padded
+from hlik.core.rowops import add_scaled, clear, combine, sum_rows
+from hlik.families.base import WEIGHT_SLOPE
+from hlik.model import Floats
+
+# Entries of Ṡ. With more, the dense algebra is most of the cost, and differences of the gradient need less of it.
+LARGEST_SLOPES = 4_000_000
+NUDGE = 3e-5  # of the reach: the step in η for the central difference that gives W″
+
+
+def laplace_information(found: Laplace, held: HeldCoef) -> Floats | None:
+    """Minus the Hessian in (β, λ), or None if the dense block is too large for it."""
+    mode, columns, by_base = found.mode, held.columns, found.derivatives.by_base
+    rows, size, width = mode.rows, len(mode.dense), columns + len(mode.variances)
+    if size**2 * width > LARGEST_SLOPES:
+        return None
+    P, factor_of_level = mode.factor.inverse, rows.layout.factor_of_level
+    nudge = NUDGE * rows.reach if rows.reach < np.inf else 1.0
+
+    def add_pull(piece: Piece, pull: Floats) -> None:
+        _add_pull(*piece.arrays, mode.tau, columns, held.slopes(piece.rows, piece.groups, width), pull)
+
+    def add_terms(piece: Piece, information: Floats, S_dot: Floats) -> None:
+        y, trials, eta = piece.outcome
+        W_slopes = [
+            rows.family.terms(y, trials, eta + shift, mode.dispersion)[WEIGHT_SLOPE] for shift in (-nudge, 0.0, nudge)
+        ]
+        slopes = held.slopes(piece.rows, piece.groups, width)
+        held.add_bend(piece.rows, piece.groups, slopes, by_base[piece.rows], information)
+        _add_terms(
+            *(*piece.arrays, *piece.touches, mode.tau, columns, slopes, v_dot, P, found.z_alone[piece.groups], found.z),
+            *(W_slopes[1], (W_slopes[2] - W_slopes[0]) / (2 * nudge), information, S_dot),
+        )
+
+    (pull,) = rows.workers.sweep(add_pull, mode.pieces, (size, width))
+    own = np.arange(size), columns + factor_of_level
+    pull[own] -= mode.prior * mode.dense
+    v_dot = P @ pull
+    information, S_dot = rows.workers.sweep(add_terms, mode.pieces, (width, width), (size**2, width))
+    _add_level_terms(columns, factor_of_level, mode.prior, mode.dense, found.z, v_dot, information, S_dot)
+    Q = (P @ S_dot.reshape(size, size * width)).reshape(size, size, width)
+    information -= 0.5 * Q.reshape(size**2, width).T @ Q.swapaxes(0, 1).reshape(size**2, width)
+    information.flat[columns * (width + 1) :: width + 1] += (
+        0.5 * rows.sizes + mode.variances * found.derivatives.by_variance
+    )
+    return information
+
+
+@subroutine
+def _follow(starts: Indices, W: Floats, D: Floats, u: Floats, tau: float, own: int, eta_dot: Floats) -> Floats:
+    """u̇, given the rest of η̇, to which it is then added. `own` is the direction of the groups' λ."""
+    u_dot = np.empty((len(D), eta_dot.shape[1]))
+    for j in range(len(D)):
+        sum_rows(u_dot, j, -1.0 / D[j], eta_dot, starts[j], starts[j + 1], W)
+    for j in range(len(D)):
+        u_dot[j, own] -= tau * u[j] / D[j]
+    for j in range(len(D)):
+        for i in range(starts[j], starts[j + 1]):
+            add_scaled(eta_dot, i, 1.0, u_dot, j)
+    return u_dot
+
+
+@kernel
+def _add_pull(
+    starts: Indices, levels: Indices, X: Floats, W: Floats, D: Floats, alone: Floats, u: Floats,
+    tau: float, own: int, slopes: Floats, pull: Floats,
+) -> None:  # fmt: skip
+    """Add the right-hand side of S v̇."""
+    _follow(starts, W, D, u, tau, own, slopes)
+    for f in range(levels.shape[1]):
+        for i in range(len(W)):
+            add_scaled(pull, levels[i, f], -W[i], slopes, i)
+
+
+@kernel
+def _add_terms(
+    starts: Indices, levels: Indices, X: Floats, W: Floats, D: Floats, alone: Floats, u: Floats,
+    touch_starts: Indices, touched: Indices, tau: float, own: int, eta_dot: Floats, v_dot: Floats, P: Floats,
+    z_alone: Floats, z: Floats, W_slope: Floats, W_bend: Floats, information: Floats, S_dot: Floats,
+) -> None:  # fmt: skip
+    """Add the sums over rows and groups. `eta_dot` comes as the base's slopes. Ṡ has a row for each entry of S."""
+    for f in range(levels.shape[1]):
+        for i in range(len(W)):
+            add_scaled(eta_dot, i, 1.0, v_dot, levels[i, f])
+    u_dot = _follow(starts, W, D, u, tau, own, eta_dot)
+    z_u, Az = elimination.back_substitute(starts, levels, X, W, D, z_alone, z)
+    of_row, of_group = np.empty(len(W)), np.empty(len(D))
+    elimination.level_variances(starts, levels, touch_starts, touched, W, D, P[:, :], of_row, of_group)
+    for i in range(len(W)):
+        of_row[i] = W[i] + 0.5 * (of_row[i] * W_bend[i] - W_slope[i] * Az[i])
+    add_gram(eta_dot, of_row, information)
+
+    coupling = np.zeros(len(information))
+    for j in range(len(D)):
+        of_group[j] = tau * (u[j] - 0.5 * z_u[j])
+    add_weighted_rows(u_dot, of_group, coupling)
+    for a in range(len(information)):
+        information[own, a] += coupling[a]
+        information[a, own] += coupling[a]
+    for j in range(len(D)):
+        of_group[j] = tau
+    add_gram(u_dot, of_group, information)
+
+    D_dot = u_dot
+    for j in range(len(D)):
+        sum_rows(D_dot, j, 1.0, eta_dot, starts[j], starts[j + 1], W_slope)
+    for j in range(len(D)):
+        D_dot[j, own] += tau
+        of_group[j] = -0.5 / D[j] ** 2
+    add_gram(D_dot, of_group, information)
+    _add_elimination(starts, levels, touch_starts, touched, W, D, W_slope, eta_dot, D_dot, P, information, S_dot)
+
+
+@subroutine
+def _add_elimination(
+    starts: Indices, levels: Indices, touch_starts: Indices, touched: Indices, W: Floats, D: Floats,
+    W_slope: Floats, eta_dot: Floats, D_dot: Floats, P: Floats, information: Floats, S_dot: Floats,
+) -> None:  # fmt: skip
+    """Add −Σ eⱼᵀPeⱼ/Dⱼ to the information, and Σ Ẇᵢaᵢaᵢᵀ − Σ (eⱼbⱼᵀ + bⱼċⱼᵀ) to Ṡ."""
+    size, width = len(P), len(information)
+    b, c_dot = np.zeros(size), np.zeros((size, width))
+    e, Pe, total = np.empty((len(touched), width)), padded(len(touched), width), padded(width, width)
+    for j in range(len(D)):
+        first, last = touch_starts[j], touch_starts[j + 1]
+        for f in range(levels.shape[1]):
+            for i in range(starts[j], starts[j + 1]):
+                level = levels[i, f]
+                b[level] += W[i] / D[j]
+                add_scaled(c_dot, level, W_slope[i], eta_dot, i)
+                for g in range(levels.shape[1]):
+                    add_scaled(S_dot, level * size + levels[i, g], W_slope[i], eta_dot, i)
+        for s in range(first, last):
+            combine(e, s, 1.0, c_dot, touched[s], -b[touched[s]], D_dot, j)
+        for s in range(first, last):
+            for t in range(first, last):
+                entry = touched[s] * size + touched[t]
+                add_scaled(Pe, s, -P[touched[s], touched[t]] / D[j], e, t)
+                add_scaled(S_dot, entry, -b[touched[t]], e, s)
+                add_scaled(S_dot, entry, -b[touched[s]], c_dot, touched[t])
+        for s in range(first, last):
+            b[touched[s]] = 0.0
+            clear(c_dot, touched[s])
+    add_cross_product(e, 0, Pe, len(e), total)
+    add_symmetric(total, information)
+
+
+@kernel
+def _add_level_terms(
+    columns: int, factor_of_level: Indices, prior: Floats, v: Floats, z: Floats, v_dot: Floats,
+    information: Floats, S_dot: Floats,
+) -> None:  # fmt: skip
+    """What the levels' prior adds."""
+    add_gram(v_dot, prior, information)
+    for level in range(len(v)):
+        own = columns + factor_of_level[level]
+        S_dot[level * (len(v) + 1), own] += prior[level]
+        for a in range(len(information)):
+            coupling = prior[level] * (v[level] - 0.5 * z[level]) * v_dot[level, a]
+            information[own, a] += coupling
+            information[a, own] += coupling

@@ -1,0 +1,90 @@
+"""The arithmetic of the optimizer's steps. In NumPy it would cost a small model as much as its passes do."""
+
+import numpy as np
+
+from hlik.core.compiler import kernel
+from hlik.core.dense import factorize, substitute
+from hlik.core.simd import inner
+from hlik.model import Floats, Mask
+
+
+@kernel
+def is_inside(x: Floats, gradient: Floats, lower: Floats, upper: Floats) -> Mask:
+    """False for a coordinate that the gradient presses against its bound."""
+    inside = np.empty(len(x), dtype=np.bool_)
+    for a in range(len(x)):
+        inside[a] = x[a] != (upper[a] if gradient[a] > 0 else lower[a])
+    return inside
+
+
+@kernel
+def cut_off(information: Floats, moving: Mask) -> Floats:
+    """A copy in which the coordinates that do not move are cut off from the rest, with a diagonal of one."""
+    cut = np.zeros(information.shape)
+    for a in range(len(cut)):
+        for b in range(len(cut)):
+            cut[a, b] = information[a, b] if moving[a] and moving[b] else 1.0 * (a == b)
+    return cut
+
+
+@kernel
+def bounded_newton(information: Floats, x: Floats, gradient: Floats, lower: Floats, upper: Floats) -> Floats:
+    """The step to the quadratic model's maximum, or NaN. A coordinate that would cross its bound stops there."""
+    size = len(x)
+    moving, fixed, slope = is_inside(x, gradient, lower, upper), np.zeros(size), np.empty(size)
+    while True:
+        L = np.zeros((size, size))
+        factorize(cut_off(information, moving), L)
+        for a in range(size):
+            slope[a] = gradient[a] - inner(information[a], fixed) if moving[a] else fixed[a]
+        step = substitute(L, slope)
+        first, soonest = -1, 1.0
+        for a in range(size):
+            allowed = min(max(step[a], lower[a] - x[a]), upper[a] - x[a])
+            if moving[a] and allowed / step[a] < soonest:
+                first, soonest = a, allowed / step[a]
+        if first < 0:
+            return step
+        fixed[first], moving[first] = (upper[first] if step[first] > 0 else lower[first]) - x[first], False
+
+
+@kernel
+def longest_fraction(step: Floats, longest: Floats) -> float:
+    """Of the step, such that no coordinate moves further than it may."""
+    fraction = 1.0
+    for a in range(len(step)):
+        fraction = min(fraction, longest[a] / abs(step[a]))
+    return fraction
+
+
+@kernel
+def advance(x: Floats, step: Floats, length: float, lower: Floats, upper: Floats) -> Floats:
+    """x + length · step. What comes within rounding of a bound is put on it."""
+    ahead = np.empty(len(x))
+    for a in range(len(x)):
+        value = x[a] + length * step[a]
+        ahead[a] = lower[a] if value < lower[a] + 1e-14 else upper[a] if value > upper[a] - 1e-12 else value
+    return ahead
+
+
+@kernel
+def damped_bfgs(information: Floats, step: Floats, change: Floats) -> Floats:
+    """The information after a step that lowered the gradient by `change`.
+
+    Powell's damping keeps it positive definite where the criterion is not concave.
+    """
+    size = len(step)
+    predicted, blend, updated = np.empty(size), np.empty(size), np.empty((size, size))
+    for a in range(size):
+        predicted[a] = inner(information[a], step)
+    expected, observed = inner(step, predicted), inner(step, change)
+    if not expected > 0:
+        return information
+    weight = 0.8 * expected / (expected - observed) if observed < 0.2 * expected else 1.0
+    for a in range(size):
+        blend[a] = weight * change[a] + (1 - weight) * predicted[a]
+    observed = inner(step, blend)
+    for a in range(size):
+        for b in range(size):
+            updated[a, b] = information[a, b] + blend[a] * blend[b] / observed - predicted[a] * predicted[b] / expected
+    return updated
