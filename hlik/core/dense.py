@@ -1,12 +1,10 @@
 """The Cholesky factorization of the dense block."""
 
-from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
+from hlik.core.blas import one_blas_thread
 from hlik.core.compiler import kernel
 from hlik.core.products import add_cross_product, add_symmetric, padded
 from hlik.core.rowops import add_scaled, dot, scale
@@ -30,7 +28,7 @@ class Cholesky:
             self.log_determinant = factorize(S, self.lower)
         else:
             # LAPACK reads the transposed view in place, and sees our lower triangle as its upper one.
-            upper, failed = _lapack()("dpotrf", S.T, overwrite_a=True)
+            upper, failed = _lapack("dpotrf", S.T, overwrite_a=True)
             self.lower = upper.T
             self.log_determinant = np.nan if failed else 2.0 * np.log(upper.diagonal()).sum()
         if not abs(self.log_determinant) < np.inf:
@@ -45,22 +43,16 @@ class Cholesky:
             if len(self.lower) <= LARGEST_SMALL:
                 self._inverse = _invert(self.lower)
             else:
-                self._inverse = _lapack()("dpotri", self.lower.T)[0].T
+                self._inverse = _lapack("dpotri", self.lower.T)[0].T
                 _mirror(self._inverse)
         return self._inverse
 
 
-@cache
-def _lapack() -> Callable[..., Any]:
+def _lapack(routine: str, matrix: Floats, **options: bool) -> Any:
     from scipy.linalg import lapack
 
-    libraries = ThreadpoolController()  # SciPy's BLAS may have been loaded after the fit set its limit on threads
-
-    def call(routine: str, *arguments: Any, **options: Any) -> Any:
-        with libraries.limit(limits=1, user_api="blas"):
-            return getattr(lapack, routine)(*arguments, **options)
-
-    return call
+    with one_blas_thread():
+        return getattr(lapack, routine)(matrix, **options)
 
 
 @kernel

@@ -7,7 +7,7 @@ A *cell* holds the rows of one group that also agree in every other factor.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -59,10 +59,12 @@ class Layout:
     @cached_property
     def factor_of_level(self) -> Integers:
         """Counting the largest factor as 0."""
-        return np.repeat(np.arange(1, len(self.sizes) + 1), self.sizes)
+        return np.arange(1, len(self.sizes) + 1).repeat(self.sizes)
 
     def cuts(self, rows: int) -> list[int]:
         """The groups at which to cut, for blocks of about `rows` rows."""
+        if self.rows <= rows:
+            return [0, self.groups]
         inner = np.searchsorted(self.starts, np.arange(rows, self.rows - rows // 2, rows, dtype=np.uint32))
         return sorted({0, *inner.tolist(), self.groups})
 
@@ -81,7 +83,7 @@ class Layout:
     def cells(self) -> tuple["Layout", Indices]:
         """The layout that has one row per cell, and each row's cell."""
         key, keys = np.zeros(self.rows, dtype=np.uint32), 1
-        for factor, (size, end) in enumerate(zip(self.sizes, np.cumsum(self.sizes, dtype=np.uint32), strict=True)):
+        for factor, (size, end) in enumerate(zip(self.sizes, accumulate(self.sizes), strict=True)):
             if factor == 0:
                 key, keys = np.ascontiguousarray(self.levels[:, 0]), size
             else:

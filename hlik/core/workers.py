@@ -3,14 +3,13 @@
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache
 from math import prod
 from threading import Event
 from typing import TypeVar
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
+from hlik.core.blas import one_blas_thread
 from hlik.model import Floats
 
 Item = TypeVar("Item")
@@ -20,11 +19,17 @@ SUMS_BUDGET = 200_000_000  # numbers, over all threads: a wide dense block gets 
 class Workers:
     """Runs passes on `threads` threads. The compiled loops and BLAS release the interpreter's lock."""
 
-    def __init__(self, pool: ThreadPoolExecutor, threads: int, on_pass: Callable[[], None]) -> None:
-        self._pool = pool
+    def __init__(self, threads: int, on_pass: Callable[[], None]) -> None:
+        self._pool = ThreadPoolExecutor(threads, initializer=np.seterr, initargs=("ignore",)) if threads > 1 else None
         self._threads = threads
         self._on_pass = on_pass
         self.stopped = Event()
+
+    def stop(self) -> None:
+        """After Ctrl-C, the other threads end with their current block."""
+        self.stopped.set()
+        if self._pool is not None:
+            self._pool.shutdown()
 
     def sweep(self, task: Callable[..., None], items: Sequence[Item], *shapes: int | tuple[int, ...]) -> list[Floats]:
         """Call `task(item, *sums)` for every item, and return the sums: arrays of the given shapes, from zero.
@@ -32,9 +37,10 @@ class Workers:
         Each thread has its own sums and a fixed share of the items, so a given thread count always gives the same bits.
         """
         self._on_pass()
-        if len(items) == 1:
-            sums = [np.zeros(shape) for shape in shapes]
-            task(items[0], *sums)
+        if self._pool is None or len(items) == 1:
+            sums = list(map(np.zeros, shapes))
+            for item in items:
+                task(item, *sums)
             return sums
         numbers = sum(prod(shape) if isinstance(shape, tuple) else shape for shape in shapes)
         lanes = min(self._threads, len(items), max(2, SUMS_BUDGET // (1 + numbers)))
@@ -62,18 +68,9 @@ def start_workers(threads: int, on_pass: Callable[[], None]) -> Iterator[Workers
 
     Trial points of a line search may overflow, and the searches test for that, so NumPy's warnings are off.
     """
-    with (
-        _blas().limit(limits=1, user_api="blas"),
-        np.errstate(all="ignore"),
-        ThreadPoolExecutor(threads, initializer=np.seterr, initargs=("ignore",)) as pool,
-    ):
-        workers = Workers(pool, threads, on_pass)
+    workers = Workers(threads, on_pass)
+    with one_blas_thread(), np.errstate(all="ignore"):
         try:
             yield workers
         finally:
-            workers.stopped.set()  # after Ctrl-C, the other threads end with their current block
-
-
-@cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController()
+            workers.stop()

@@ -1,6 +1,7 @@
 """From an estimator's numbers, in the problem's own basis and order, to a `Solution` in the model's."""
 
 from dataclasses import dataclass
+from itertools import accumulate, compress, pairwise
 
 import numpy as np
 
@@ -78,20 +79,19 @@ def solution_of(problem: Problem, method: str, outcome: Outcome) -> Solution:
 
 
 def named(model: Model, columns: Mask) -> tuple[str, ...]:
-    return tuple(model.names[j] for j in np.flatnonzero(columns))
+    return tuple(compress(model.names, columns.tolist()))
 
 
 def alias_warning(model: Model, aliased: Mask) -> tuple[str, ...]:
-    if not aliased.any():
-        return ()
-    return (f"Dropped, as a linear function of earlier columns: {', '.join(named(model, aliased))}.",)
+    names = named(model, aliased)
+    return (f"Dropped, as a linear function of earlier columns: {', '.join(names)}.",) if names else ()
 
 
 def _notes(problem: Problem, outcome: Outcome, at_zero: Mask, at_limit: Mask) -> list[tuple[Status, str]]:
     """What the reader must know, the gravest first."""
-    screened, factors = problem.screened, np.array(problem.factors)
+    screened, factors = problem.screened, problem.factors
     notes: list[tuple[Status, str]] = []
-    for name in factors[at_limit[: len(factors)]]:
+    for name in compress(factors, at_limit):
         notes.append(("not_converged", f"The fit did not converge: the variance of {name} grows without bound."))
     if not outcome.converged and not notes:
         advice = " More nodes may help." if outcome.criterion.startswith("quadrature") else ""
@@ -104,7 +104,7 @@ def _notes(problem: Problem, outcome: Outcome, at_zero: Mask, at_limit: Mask) ->
             "can be predicted exactly. The other estimates come from the remaining rows."
         )
         notes.append(("separated", sentence))
-    for name in factors[at_zero]:
+    for name in compress(factors, at_zero):
         notes.append(("boundary", f"The variance of {name} is estimated at zero."))
     if at_limit[len(factors) :].any():
         notes.append(("boundary", "The size is at its upper limit: the counts show no more spread than the Poisson."))
@@ -114,11 +114,11 @@ def _notes(problem: Problem, outcome: Outcome, at_zero: Mask, at_limit: Mask) ->
 def _random_effects(problem: Problem, at: Parameters, at_zero: Mask) -> tuple[list[Floats], list[Floats]]:
     """Conditional modes, with standard errors from the joint H⁻¹, which allows for the error in β."""
     uncertainty, mode = effects_at(problem, at), problem.joint_mode
-    ends = np.cumsum(problem.rows.layout.sizes, dtype=np.intp)
+    spans = list(pairwise(accumulate(problem.rows.layout.sizes, initial=0)))
 
     def by_factor(of_groups: Floats, of_levels: Floats) -> list[Floats]:
-        parts = [of_groups[problem.group_of_code], *np.split(of_levels, ends)[:-1]]
-        return [np.zeros_like(part) if zero else part for part, zero in zip(parts, at_zero, strict=True)]
+        parts = [of_groups[problem.group_of_code], *(of_levels[first:last] for first, last in spans)]
+        return [np.zeros(len(part)) if zero else part for part, zero in zip(parts, at_zero, strict=True)]
 
     return by_factor(mode.u, mode.v), by_factor(np.sqrt(uncertainty.of_groups()), np.sqrt(uncertainty.of_levels))
 

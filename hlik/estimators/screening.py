@@ -9,6 +9,7 @@ from itertools import combinations
 
 import numpy as np
 
+from hlik.core.dense import factorize
 from hlik.errors import InputError, NotEstimableError
 from hlik.estimators.pooled import Pooled, Sample, fit_pooled
 from hlik.families.base import SCORE, Family
@@ -18,6 +19,7 @@ SAMPLE_ROWS = 4000  # at most, of those with an event, and as many again of thos
 SAMPLE_GROWTH = 10
 QR_ROWS = 32768
 ALIAS_TOLERANCE = 1e-7  # the share of a column's length that earlier columns must leave unexplained, as in R's lm
+CLEAR_SHARE = 1e-4  # of its sum of squares: so far above rounding that no QR factorization is needed to tell
 PERFECT_FIT = 1e-6  # a row whose score is smaller may be separated
 COUNT_FAMILIES = ("poisson", "binomial", "nbinom2")
 
@@ -112,10 +114,11 @@ def screen(model: Model, family: Family) -> Screened:
 
 def independent_columns(X: Floats, rows: Integers) -> tuple[Mask, Floats]:
     """Which columns are not linear functions of earlier ones, on these rows; and R of their QR factorization."""
-    R = np.zeros((X.shape[1], X.shape[1]))
+    kept, R = np.ones(X.shape[1], dtype=bool), np.zeros((X.shape[1], X.shape[1]))
+    if len(rows) <= QR_ROWS and (plain := _plain_triangle(X[rows])) is not None:
+        return kept, plain
     for first in range(0, len(rows), QR_ROWS):
         R = _triangle(np.vstack([R, X[rows[first : first + QR_ROWS]]]))
-    kept = np.ones(X.shape[1], dtype=bool)
     while (dependent := np.abs(R.diagonal()) <= ALIAS_TOLERANCE * np.linalg.norm(R, axis=0)).any():
         first = int(dependent.argmax())
         kept[np.flatnonzero(kept)[first]] = False
@@ -123,12 +126,22 @@ def independent_columns(X: Floats, rows: Integers) -> tuple[Mask, Floats]:
     return kept, R
 
 
+def _plain_triangle(A: Floats) -> Floats | None:
+    """R from AᵀA, which is quick but halves the digits. None unless every column is clearly independent."""
+    with np.errstate(all="ignore"):
+        gram, L = A.T.dot(A), np.zeros((A.shape[1], A.shape[1]))
+        factorize(gram, L)
+        return L.T if (L.diagonal() ** 2 > CLEAR_SHARE * gram.diagonal() + 1e-200).all() else None
+
+
 def _triangle(A: Floats) -> Floats:
-    return np.linalg.qr(A, "r") if A.size else np.zeros((0, 0))
+    return np.asarray(np.linalg.qr(A, "r")) if A.size else np.zeros((0, 0))
 
 
 def _pick(y: Floats, informative: Mask | None, size: int) -> tuple[Integers, Floats]:
     """Evenly spaced rows with and without an event, and how many rows each stands for."""
+    if informative is None and len(y) <= 2 * size:
+        return np.arange(len(y)), np.ones(len(y))
     picked, weights = [], []
     for stratum in (y != 0, y == 0):
         rows = np.flatnonzero(stratum if informative is None else stratum & informative)
@@ -170,10 +183,10 @@ def _find_separation(model: Model, sample: Sample, pooled: Pooled) -> tuple[Mask
     others. A linear program in that small space decides.
     """
     escaping, recession = np.zeros(len(sample.y), dtype=bool), np.zeros(sample.X.shape[1])
-    if model.family not in COUNT_FAMILIES:
+    if model.family not in COUNT_FAMILIES or not (candidates := np.abs(pooled.terms[SCORE]) < PERFECT_FIT).any():
         return escaping, recession
     toward = (sample.y == 0) * -1.0 + (model.family == "binomial") * (sample.y == sample.trials)
-    candidates = (toward != 0) & (np.abs(pooled.terms[SCORE]) < PERFECT_FIT)
+    candidates &= toward != 0
     if not candidates.any() or not (free := _null_space(sample.X[~candidates])).size:
         return escaping, recession
     from scipy.optimize import linprog

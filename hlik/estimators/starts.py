@@ -4,12 +4,13 @@ from contextlib import suppress
 
 import numpy as np
 
-from hlik.core.dense import Cholesky, NumericalFailure
+from hlik.core.dense import Cholesky, NumericalFailure, factorize
 from hlik.core.laplace import Uncertainty
 from hlik.estimators.coordinates import block_diagonal
 from hlik.estimators.criteria import Criterion, marginal_laplace, marginal_quadrature
 from hlik.estimators.optimize import LOOSE, Search, climb, measure, positive_definite
 from hlik.estimators.outcome import share_effects
+from hlik.estimators.pooled import constant_coef
 from hlik.estimators.problem import Problem
 from hlik.estimators.screening import COUNT_FAMILIES
 from hlik.estimators.surface import Free, Surface
@@ -63,8 +64,7 @@ def with_far_peak(problem: Problem, search: Search) -> Search:
     if at.variances[0] > FAR_SD**2 / 4:
         return near
     effects = mode.u.copy(), mode.dense
-    X = problem.screened.sample.X
-    constant = np.linalg.solve(X.T @ X, X.sum(axis=0))
+    constant = constant_coef(problem.screened.sample.X)
     start = at._replace(variances=np.append(FAR_SD**2, at.variances[1:]), coef=at.coef - side * FAR_SHIFT * constant)
     x = problem.coordinates.of(start)
     mode.restart(*effects)
@@ -83,22 +83,25 @@ def _rare_side(problem: Problem) -> tuple[int, int]:
     sides = {1: rows.y} if family in COUNT_FAMILIES else {}
     if family == "binomial":
         sides[-1] = rows.trials - rows.y
-    sizes = np.diff(rows.layout.starts)
+    starts = rows.layout.starts
+    starts = starts[:-1][starts[1:] > starts[:-1]]
     for side, counts in sides.items():
-        eventful = np.count_nonzero(np.add.reduceat(counts, rows.layout.starts[:-1][sizes > 0]))
-        if eventful < RARE_SHARE * np.count_nonzero(sizes):
+        eventful = np.count_nonzero(np.add.reduceat(counts, starts))
+        if eventful < RARE_SHARE * len(starts):
             return side, int(eventful)
     return 0, 0
 
 
 def _survey(problem: Problem, search: Search) -> Search:
-    """Measure the curvature among the variances and the first coefficient, and complete it from the search's own.
+    """Measure the curvature. If it is not that of a peak, keep what it says of the variances and the first coefficient.
 
     With rare events the variances trade off closely against the intercept. Given those, the other coefficients'
-    curvature is about that of h.
+    curvature is about that of h, which the search's own information holds.
     """
     guess, count = search.information, min(problem.coordinates.dispersions + 1, len(search.point.x))
-    surface, point, information = measure(search, np.arange(count)).search
+    (surface, point, information), _, exact = measure(search, np.arange(count))
+    if exact is not None and np.isfinite(factorize(information, np.zeros(information.shape))):
+        return Search(surface, point, information)
     information[:count, :count] = positive_definite(information[:count, :count])
 
     def explained(matrix: Floats) -> Floats:
@@ -117,7 +120,5 @@ def _variance_information(problem: Problem) -> Floats:
     of_groups = 1.0 - mode.tau / mode.D
     of_levels = 1.0 - mode.prior * Uncertainty(mode, over_coef=True).of_levels
     by_log = 0.5 * problem.rows.sum_by_factor(float(of_groups @ of_groups), of_levels**2) + 1e-6
-    diagonal = np.append(
-        by_log * (1.0 + coordinates.noise / mode.variances) ** 2, problem.scales.dispersion_information
-    )
-    return np.diag(diagonal[: coordinates.dispersions])
+    by_x = by_log * (1.0 + coordinates.noise / mode.variances) ** 2
+    return np.diag(coordinates.join(by_x, problem.scales.dispersion_information, np.empty(0)))

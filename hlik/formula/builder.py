@@ -1,5 +1,6 @@
 """From a formula and a table to a model, and the design that repeats it on new data."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,12 +14,12 @@ from hlik.formula.factor import Codes, Factor
 from hlik.formula.grouping import Grouping
 from hlik.formula.matrix import Predictor, column_names, fill, lay_out
 from hlik.formula.outcome import read_outcome, restate
-from hlik.formula.rows import Mask, Rows
+from hlik.formula.rows import Rows
 from hlik.formula.screening import check_identifiers, check_levels, may_be_accidental, refuse_accidental_factor
 from hlik.formula.syntax import Node, Scalar
 from hlik.formula.terms import Formula, columns_of, parse, term_label
 from hlik.formula.values import Basis
-from hlik.model import LogDensity, Model, checked_link
+from hlik.model import LogDensity, Mask, Model, checked_link
 
 MEDIAN_SAMPLE = 20_000  # rows; a typical value need not be the exact median of millions
 
@@ -88,13 +89,14 @@ def _describe(rows: Rows, names: tuple[str, ...]) -> tuple[dict[str, Scalar], di
         elif column.dtype == bool:
             typical[name] = bool(column.all())
         else:
-            ranges[name] = low, high = float(column.min()), float(column.max())
-            if np.isinf(low) or np.isinf(high):
+            sample = column[:: 1 + len(column) // MEDIAN_SAMPLE].copy()
+            sample.sort()
+            typical[name] = sample.item((len(sample) - 1) // 2)  # a value that occurs, so that factor(x) knows it
+            ends = (sample[0], sample[-1]) if len(sample) == len(column) else (column.min(), column.max())
+            ranges[name] = low, high = float(ends[0]), float(ends[1])
+            if math.isinf(low) or math.isinf(high):
                 row = int(np.isinf(column).argmax())
                 raise rows.error(row, [name], f"{column[row]:g} is not a finite number")
-            sample = column[:: 1 + len(column) // MEDIAN_SAMPLE]
-            middle = (len(sample) - 1) // 2  # a value that occurs, so that factor(x) knows it
-            typical[name] = np.partition(sample, middle)[middle].item()
     return typical, ranges
 
 

@@ -1,6 +1,8 @@
 """The complete rows of the columns that a formula uses, and errors that point back into the user's table."""
 
+import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -11,8 +13,8 @@ from pandas.api.types import infer_dtype
 
 from hlik.errors import InputError, did_you_mean
 from hlik.formula.factor import Factor, as_levels, is_text
+from hlik.model import Mask
 
-Mask = NDArray[np.bool_]
 Column = NDArray[Any] | Factor
 
 FILE_ROW = "file row"  # the name of an index that holds row numbers as a spreadsheet shows them
@@ -29,9 +31,9 @@ class Rows:
         self.used: Mask = np.ones(len(frame), dtype=bool)
         self.missing: dict[str, int] = {}
         self._columns: dict[str, Column] = {}
-        known = {str(label): label for label in frame.columns.tolist()}
+        labels = [str(label) for label in frame.columns.to_numpy(dtype=object)]
         for name in names:
-            self._columns[name], absent = _load(_find(frame, known, name), name)
+            self._columns[name], absent = _load(_find(frame, labels, name), name)
             if absent is not None and absent.any():
                 self.missing[name] = int(np.count_nonzero(absent))
                 self.used &= ~absent
@@ -78,28 +80,38 @@ def as_frame(data: Any) -> pd.DataFrame:
     )
 
 
-def _find(frame: pd.DataFrame, known: dict[str, Any], name: str) -> pd.Series:
-    if name not in known:
-        hint = "It is in the index: call reset_index()." if name in frame.index.names else did_you_mean(name, known)
-        raise InputError(f"The data have no column {name!r}. {hint if known else 'The table is empty.'}")
-    series = frame[known[name]]
-    if series.ndim != 1:
-        raise InputError(f"The data have {series.shape[1]} columns named {name!r}.")
-    return series
+def _find(frame: pd.DataFrame, labels: list[str], name: str) -> Any:
+    """A Series, or the bare array of a column of plain numbers or categories."""
+    if name not in labels:
+        hint = "It is in the index: call reset_index()." if name in frame.index.names else did_you_mean(name, labels)
+        raise InputError(f"The data have no column {name!r}. {hint if labels else 'The table is empty.'}")
+    if (count := labels.count(name)) > 1:
+        raise InputError(f"The data have {count} columns named {name!r}.")
+    position = labels.index(name)
+    # Making a Series of every column would take a tenth of a small fit. This method is private, so it may go away.
+    with suppress(AttributeError):
+        values = frame._get_column_array(position)
+        if isinstance(values, pd.Categorical) or (isinstance(values, np.ndarray) and values.dtype.kind in "biuf"):
+            return values
+    return frame[frame.columns[position]]
 
 
-def _load(series: pd.Series, name: str) -> tuple[Column, Mask | None]:
+def _load(series: Any, name: str) -> tuple[Column, Mask | None]:
     """The column as numbers, booleans or a factor, and where it is missing."""
     dtype = series.dtype
     if isinstance(dtype, np.dtype) and dtype.kind in "biuf":
-        values = series.to_numpy()
-        return values, np.isnan(values) if dtype.kind == "f" else None
+        values = np.asarray(series).view()
+        values.flags.writeable = False
+        has_nan = dtype.kind == "f" and len(values) and math.isnan(values[values.argmax()])  # argmax stops at a NaN
+        return values, np.isnan(values) if has_nan else None
     if isinstance(dtype, pd.SparseDtype):
         return _load(series.sparse.to_dense(), name)
     if isinstance(dtype, pd.CategoricalDtype):
         levels = as_levels(dtype.categories)
         if levels.is_unique:
-            return _with_blanks_missing(Factor(series.array.codes.astype(np.int32), levels, "declared", name))
+            codes = getattr(series, "array", series).codes
+            return _with_blanks_missing(Factor(codes.astype(np.int32), levels, "declared", name))
+        series = pd.Series(series)
     if dtype.kind in "biu":  # nullable, and kept as integers because a float cannot hold a long identifier
         return series.to_numpy(dtype=dtype.numpy_dtype, na_value=dtype.numpy_dtype.type(0)), series.isna().to_numpy()
     content = "string" if isinstance(dtype, pd.StringDtype) else infer_dtype(series, skipna=True)

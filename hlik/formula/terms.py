@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import chain
 from typing import NamedTuple
 
@@ -25,7 +25,7 @@ class Formula:
     offsets: tuple[Node, ...]
     groups: dict[str, Term]
 
-    @property
+    @cached_property
     def predictors(self) -> tuple[Node, ...]:
         """The different expressions that the fixed terms multiply together."""
         return tuple(dict.fromkeys(chain(*self.terms)))
