@@ -6,12 +6,14 @@ from functools import partial
 from pathlib import Path
 from time import perf_counter
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 
 import hlik
 from benchmarks.data import SEED, Data
+from hlik.estimators import problem
 from hlik.formula import build
 from methods import glmm, gpboost
 from methods._peers import installed
@@ -59,7 +61,9 @@ def _hlik(method: str, data: Data, table: pd.DataFrame, threads: int) -> Call:
             answer["largest_z"] = float(np.nanmax(np.abs(errors / np.append(found.se, found.sd_se))))
         return answer
 
-    fit(table.head(OUR_WARM_UP_ROWS))
+    # A huge design is stored in single precision, which has kernels of its own. The warm-up must reach the same ones.
+    with patch.object(problem, "LARGEST_DOUBLE", problem.LARGEST_DOUBLE * min(1, OUR_WARM_UP_ROWS / len(table))):
+        fit(table.head(OUR_WARM_UP_ROWS))
     return call
 
 

@@ -77,8 +77,7 @@ def full(session: Session) -> Findings:
     yield at_most("Time of hl11 over its time on a million rows", seconds / tenth.finished_seconds, 12)
     yield at_most("Seconds for hl11 (an aim, on two cores)", seconds, 120)
     extra = (hl11.peak_bytes - data.table_bytes) / 1e9 if hl11.runs else math.nan
-    yield at_most("GB that the fit adds to the process", (hl11.peak_bytes - hl11.detail("bytes_before")) / 1e9, 4)
-    yield figure("GB beyond the input table, Python and its libraries included", extra)
+    yield at_most("GB beyond the input table, Python and its libraries included", extra, 4)
     yield at_most("Largest error of a coefficient or SD, in standard errors", hl11.detail("largest_z"), 3.5)
     yield figure("Time of hl11 over that of one X.T @ X", seconds / session.fit("X.T @ X", data, 2).finished_seconds)
     agh9 = session.fit("agh9", data, 2)

@@ -6,14 +6,13 @@ import warnings
 from time import perf_counter
 
 import pandas as pd
-import psutil
 import pyarrow
 
 from benchmarks.contenders import CONTENDERS
 from benchmarks.data import Data
 
 # A fit is repeated until one of these is reached, so a slow one runs once.
-MOST_REPEATS, ENOUGH_SECONDS = 21, 4.0
+MOST_REPEATS, ENOUGH_SECONDS = 201, 8.0
 
 
 def main(name: str, description: str, threads: str, log_path: str) -> None:
@@ -21,12 +20,11 @@ def main(name: str, description: str, threads: str, log_path: str) -> None:
     data = Data(**json.loads(description))
     call = CONTENDERS[name].prepare(data, pd.read_parquet(data.path), int(threads))
     pyarrow.default_memory_pool().release_unused()  # the buffers that reading the file left behind
-    before = {"bytes_before": psutil.Process().memory_info().rss}
     with open(log_path, "a") as log:
         print("{}", file=log, flush=True)
         began = perf_counter()
         for _ in range(MOST_REPEATS):
-            print(json.dumps(call() | before), file=log, flush=True)
+            print(json.dumps(call()), file=log, flush=True)
             if perf_counter() - began > ENOUGH_SECONDS:
                 break
 

@@ -73,7 +73,9 @@ class Model:
             "y": y,
             "X": X,
             "offset": _floats(np.zeros(rows) if offset is None else offset, "offset", dimensions=1, rows=rows),
-            "trials": _floats(np.ones(rows) if trials is None else trials, "trials", dimensions=1, rows=rows),
+            "trials": _floats(
+                np.broadcast_to(1.0, rows) if trials is None else trials, "trials", dimensions=1, rows=rows
+            ),
             "groups": MappingProxyType({name: _codes(codes, name, rows) for name, codes in groups.items()}),
             "family": family,
             "link": link,

@@ -20,11 +20,13 @@ from hlik.core.layout import Indices
 from hlik.core.mode import Piece
 from hlik.core.products import add_cross_product, add_gram, add_symmetric, add_weighted_rows, padded
 from hlik.core.rowops import add_scaled, clear, combine, sum_rows
+from hlik.core.workers import Workers
 from hlik.families.base import WEIGHT_SLOPE
 from hlik.model import Floats
 
 # Entries of Ṡ. With more, the dense algebra is most of the cost, and differences of the gradient need less of it.
 LARGEST_SLOPES = 4_000_000
+STRIP = 32  # rows or columns of S that a thread takes at a time
 NUDGE = 3e-5  # of the reach: the step in η for the central difference that gives W″
 
 
@@ -58,12 +60,27 @@ def laplace_information(found: Laplace, held: HeldCoef) -> Floats | None:
     v_dot = P @ pull
     information, S_dot = rows.workers.sweep(add_terms, mode.pieces, (width, width), (size**2, width))
     _add_level_terms(columns, factor_of_level, mode.prior, mode.dense, found.z, v_dot, information, S_dot)
-    Q = (P @ S_dot.reshape(size, size * width)).reshape(size, size, width)
-    information -= 0.5 * Q.reshape(size**2, width).T @ Q.swapaxes(0, 1).reshape(size**2, width)
+    information -= 0.5 * _trace_of_products(P, S_dot.reshape(size, size, width), rows.workers)
     information.flat[columns * (width + 1) :: width + 1] += (
         0.5 * rows.sizes + mode.variances * found.derivatives.by_variance
     )
     return information
+
+
+def _trace_of_products(P: Floats, S_dot: Floats, workers: Workers) -> Floats:
+    """tr(PṠPṠ), for each pair of directions. Ṡ is overwritten by PṠ."""
+    width = S_dot.shape[2]
+    strips = [slice(first, first + STRIP) for first in range(0, len(P), STRIP)]
+
+    def multiply(strip: slice) -> None:
+        part = S_dot[:, strip]
+        part[:] = (P @ part.reshape(len(P), -1)).reshape(part.shape)
+
+    def add_trace(strip: slice, trace: Floats) -> None:
+        trace += S_dot[strip].reshape(-1, width).T @ S_dot[:, strip].swapaxes(0, 1).reshape(-1, width)
+
+    workers.sweep(multiply, strips)
+    return workers.sweep(add_trace, strips, (width, width))[0]
 
 
 @subroutine

@@ -37,7 +37,7 @@ class Workers:
         Each thread has its own sums and a fixed share of the items, so a given thread count always gives the same bits.
         """
         self._on_pass()
-        if self._pool is None or len(items) == 1:
+        if self._pool is None or len(items) <= 1:
             sums = list(map(np.zeros, shapes))
             for item in items:
                 task(item, *sums)

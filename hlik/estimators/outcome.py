@@ -120,7 +120,9 @@ def _random_effects(problem: Problem, at: Parameters, at_zero: Mask) -> tuple[li
         parts = [of_groups[problem.group_of_code], *(of_levels[first:last] for first, last in spans)]
         return [np.zeros(len(part)) if zero else part for part, zero in zip(parts, at_zero, strict=True)]
 
-    return by_factor(mode.u, mode.v), by_factor(np.sqrt(uncertainty.of_groups()), np.sqrt(uncertainty.of_levels))
+    effects = by_factor(mode.u, mode.v), by_factor(np.sqrt(uncertainty.of_groups()), np.sqrt(uncertainty.of_levels))
+    problem.release_joint_mode()
+    return effects
 
 
 def _coefficients(problem: Problem, coef: Floats, cov: Floats) -> tuple[Floats, Floats]:

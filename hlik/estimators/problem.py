@@ -75,6 +75,10 @@ class Problem:
         """The workspace for the mode in the coefficients and the random effects together."""
         return Mode(self.rows, self.X, self.start.coef)
 
+    def release_joint_mode(self) -> None:
+        """Free that workspace. The next use makes a new one."""
+        self.__dict__.pop("joint_mode", None)
+
     @cached_property
     def effects_mode(self) -> Mode:
         """The workspace for the mode in the random effects alone."""
@@ -101,8 +105,9 @@ def prepare(model: Model, workers: Workers) -> Problem:
         some = slice(first, first + BLOCK_ROWS)
         source, target = some if sources is None else sources[some], position[some].astype(np.intp)
         X[target] = model.X[source] @ screened.basis
-        trials[target] = model.trials[source]
         y[target], offset[target] = model.y[source], model.offset[source]
+        if trials is not y:
+            trials[target] = model.trials[source]
 
     workers.sweep(copy_sorted, range(0, layout.rows, BLOCK_ROWS))
     constant = family.constant(y, trials)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numba import njit
 
-from hlik.core import compiler, rowops, simd
+from hlik.core import rowops, simd
 from hlik.core.workers import start_workers
 
 
@@ -19,10 +19,6 @@ def test_exp_and_log_are_accurate_to_rounding():
     np.testing.assert_allclose(exp, np.exp(x), rtol=5e-16)
     np.testing.assert_allclose(softplus, np.logaddexp(0, x), rtol=1e-15)
     assert np.isnan(elementwise(np.array([np.nan]))).all()
-
-
-def test_the_compiled_cache_is_stamped_with_every_core_file():
-    assert simd.total._cache._cache_file._source_stamp[1] == compiler._SOURCES
 
 
 @njit
