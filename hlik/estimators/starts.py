@@ -20,6 +20,7 @@ from hlik.model import Floats
 FAR_SD, FAR_SHIFT = 7.5, 4.5
 RARE_SHARE = 0.15  # of the groups have an event; the two peaks are level at about 0.1
 FAR_MARGIN = 0.45  # for each such group, the most that the far peak can rise above our guess at it
+LEADING_SD = 2.0  # times the largest factor's limit: the other factors get Laplace's approximation in any case
 ROUGH = 0.1  # the decrement at which two peaks are compared
 
 
@@ -41,13 +42,22 @@ def set_out(problem: Problem) -> Search:
 
 
 def set_out_for_quadrature(problem: Problem, nodes: int) -> Search:
-    """Laplace's approximation is far cheaper, and close while the variances are moderate. So it leads that far."""
-    search, start = set_out(problem), problem.start
-    moderate = problem.coordinates.of(start._replace(variances=np.full(len(start.variances), problem.scales.variance)))
-    search.surface.upper = np.append(moderate[0], search.surface.upper[1:])
-    _, point, information = _survey(problem, climb(search, ROUGH))
-    surface = Surface(problem, marginal_quadrature(problem, nodes), Free.ALL, point.parameters)
-    return Search(surface, surface(surface.start, LOOSE), information)
+    """Laplace's approximation is far cheaper, and leads the way if its peak is at moderate variances.
+
+    Otherwise it is no guide: it may be heading for a false peak, and take the other factors with it.
+    """
+    first, mode, factors = set_out(problem), problem.effects_mode, problem.coordinates.factors
+    effects = mode.u.copy(), mode.dense
+    largest = problem.scales.variance * np.append(1.0, np.full(factors - 1, LEADING_SD**2))
+    moderate = np.log1p(largest / problem.coordinates.noise)
+    first.surface.upper = np.append(moderate, first.surface.upper[factors:])
+    peak = climb(first, ROUGH)
+    if (peak.point.x[:factors] < moderate).all():
+        first = _survey(problem, peak)
+    else:
+        mode.restart(*effects)
+    surface = Surface(problem, marginal_quadrature(problem, nodes), Free.ALL, first.point.parameters)
+    return Search(surface, surface(surface.start, LOOSE), first.information)
 
 
 def with_far_peak(problem: Problem, search: Search) -> Search:
