@@ -11,8 +11,8 @@ import pyarrow
 from benchmarks.contenders import CONTENDERS
 from benchmarks.data import Data
 
-# A fit is repeated until one of these is reached, so a slow one runs once.
-MOST_REPEATS, ENOUGH_SECONDS = 201, 8.0
+# A fit is repeated for ENOUGH_SECONDS, and three times unless it is slow, so that the time is a median.
+MOST_REPEATS, ENOUGH_SECONDS, SLOW_SECONDS = 201, 8.0, 25.0
 
 
 def main(name: str, description: str, threads: str, log_path: str) -> None:
@@ -23,9 +23,9 @@ def main(name: str, description: str, threads: str, log_path: str) -> None:
     with open(log_path, "a") as log:
         print("{}", file=log, flush=True)
         began = perf_counter()
-        for _ in range(MOST_REPEATS):
+        for runs in range(1, MOST_REPEATS + 1):
             print(json.dumps(call()), file=log, flush=True)
-            if perf_counter() - began > ENOUGH_SECONDS:
+            if perf_counter() - began > (ENOUGH_SECONDS if runs >= 3 else SLOW_SECONDS * runs):
                 break
 
 

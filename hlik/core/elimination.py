@@ -22,7 +22,7 @@ from hlik.core.products import (
     linear_predictor,
     padded,
 )
-from hlik.core.rowops import add_scaled, clear, combine, dot, dot_of_differences, sum_rows
+from hlik.core.rowops import add_scaled, clear, combine, dot, dot_of_differences, prefetch, sum_rows
 from hlik.model import Floats
 
 
@@ -127,6 +127,7 @@ def add_coef_blocks(
         sum_rows(mean, 0, 1.0 / D[j], X, starts[j], starts[j + 1], W)
         add_scaled(drag_row, 0, u[j], mean, 0)
         for i in range(starts[j], starts[j + 1]):
+            prefetch(X, i + CHUNK_ROWS)
             combine(centred, filled, W[i], X, i, -W[i], mean, 0)
             for f in range(levels.shape[1]):
                 add_scaled(S_mixed, levels[i, f], 1.0, centred, filled)
@@ -188,24 +189,28 @@ def add_coef_variances(
     With yᵢ = Tᵀaᵢ, and bars for Σ Wᵢ(·) / Dⱼ, the rest of kᵢ is (xᵢ − x̄)·(yᵢ − ȳ).
     """
     columns, first = X.shape[1], 0
-    Y, bars = padded(2 * CHUNK_ROWS, columns), np.empty((2, columns))
+    Y, x_bar, y_bar = padded(2 * CHUNK_ROWS, columns), padded(CHUNK_ROWS, columns), padded(CHUNK_ROWS, columns)
     while first < len(D):
         last, top = first + 1, np.int64(starts[first])
-        while last < len(D) and starts[last] < top + CHUNK_ROWS:
+        while last < min(len(D), first + CHUNK_ROWS) and starts[last] < top + CHUNK_ROWS:
             last += 1
         count = starts[last] - top
         if count > len(Y):
             Y = padded(count, columns)
         for n in range(count):
             clear(Y, n)
-            for f in range(levels.shape[1]):
+        for f in range(levels.shape[1]):
+            for n in range(count):
                 add_scaled(Y, n, 1.0, T, columns + levels[top + n, f])
         add_triangular_product(X, top, count, T, Y)
         weights = W[top:]
         for j in range(first, last):
-            sum_rows(bars, 0, 1.0 / D[j], X, starts[j], starts[j + 1], W)
-            sum_rows(bars, 1, 1.0 / D[j], Y, starts[j] - top, starts[j + 1] - top, weights)
-            of_group[j] += dot(bars, 0, bars, 1)
+            sum_rows(x_bar, j - first, 1.0 / D[j], X, starts[j], starts[j + 1], W)
+        for j in range(first, last):
+            sum_rows(y_bar, j - first, 1.0 / D[j], Y, starts[j] - top, starts[j + 1] - top, weights)
+        for j in range(first, last):
+            of_group[j] += dot(x_bar, j - first, y_bar, j - first)
             for i in range(starts[j], starts[j + 1]):
-                of_row[i] += dot_of_differences(X, i, bars, 0, Y, i - top, bars, 1)
+                prefetch(X, i + CHUNK_ROWS)
+                of_row[i] += dot_of_differences(X, i, x_bar, j - first, Y, i - top, y_bar, j - first)
         first = last

@@ -1,5 +1,7 @@
 """The mode of the h-likelihood, h = Σ ℓ + Σ log N(u), by Newton's method on the Schur complement."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -80,6 +82,15 @@ class Mode:
     def restart(self, u: Floats, dense: Floats) -> None:
         """Make the next search start from these effects."""
         self.u[:], self.dense, self._found = u, dense, False
+
+    @contextmanager
+    def thinned(self, stride: int) -> Iterator[None]:
+        """Meanwhile the passes see only every so many blocks, as if the other groups did not exist."""
+        pieces, self.pieces = self.pieces, self.pieces[::stride]
+        try:
+            yield
+        finally:
+            self.pieces, self._found = pieces, False
 
     def place(self, base: Floats, variances: Floats, dispersion: float, u: Floats, dense: Floats) -> None:
         """Factorize H at the given effects, which need not be the mode."""

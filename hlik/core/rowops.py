@@ -248,6 +248,22 @@ def add_tile(_context: Any, out: Any, o: Any, y: Any, j: Any, x: Any, shape: Any
 
 
 @intrinsic
+def prefetch(_context: Any, x: Any, i: Any) -> Any:
+    """Ask for x[i] to be brought into the cache. The row need not exist."""
+
+    def generate(*call: Any) -> None:
+        rows = _Rows(*call)
+        builder, flag, pointer = rows.builder, ir.IntType(32), cgutils.voidptr_t
+        kind = ir.FunctionType(ir.VoidType(), [pointer, flag, flag, flag])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        with _rolled_loop(builder, rows.length, WIDEST) as at:
+            address = builder.bitcast(builder.gep(rows.operands[0], [at]), pointer)
+            builder.call(hint, [address, flag(0), flag(3), flag(1)])  # to read; into every level; data
+
+    return (types.void(x, i), generate) if _contiguous((x,)) else None
+
+
+@intrinsic
 def dot(_context: Any, x: Any, i: Any, y: Any, j: Any) -> Any:
     """x[i] · y[j]"""
     return _reduction((x, i, y, j), lambda builder, x, y: (x, y))

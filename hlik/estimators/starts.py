@@ -6,8 +6,9 @@ import numpy as np
 
 from hlik.core.dense import Cholesky, NumericalFailure, factorize
 from hlik.core.laplace import Uncertainty
+from hlik.core.rows import Parameters
 from hlik.estimators.coordinates import block_diagonal
-from hlik.estimators.criteria import Criterion, marginal_laplace, marginal_quadrature
+from hlik.estimators.criteria import Criterion, at_joint_mode, marginal_laplace, marginal_quadrature
 from hlik.estimators.optimize import LOOSE, Search, climb, measure, positive_definite
 from hlik.estimators.outcome import share_effects
 from hlik.estimators.pooled import constant_coef
@@ -21,14 +22,35 @@ FAR_SD, FAR_SHIFT = 7.5, 4.5
 RARE_SHARE = 0.15  # of the groups have an event; the two peaks are level at about 0.1
 FAR_MARGIN = 0.45  # for each such group, the most that the far peak can rise above our guess at it
 LEADING_SD = 2.0  # times the largest factor's limit: the other factors get Laplace's approximation in any case
+REHEARSAL_BLOCKS, LEAST_STRIDE = 30, 4  # a rehearsal takes half a million rows, if that is a small share of all
 ROUGH = 0.1  # the decrement at which two peaks are compared
 
 
 def set_out_for_variances(problem: Problem, criterion: Criterion) -> Search:
     """A search in the variances alone, for a criterion that works at the joint mode."""
-    surface = Surface(problem, criterion, Free.VARIANCES, problem.start)
+    start, correction = _rehearse(problem)
+    surface = Surface(problem, criterion, Free.VARIANCES, start)
     point = surface(surface.start, LOOSE)
-    return Search(surface, point, _variance_information(problem))
+    return Search(surface, point, correction * _variance_information(problem))
+
+
+def _rehearse(problem: Problem) -> tuple[Parameters, Floats | float]:
+    """For a huge model, the best variances on a sample of the groups, whose effects stay in the joint mode.
+
+    Also how the measured curvature there compares with `_variance_information`.
+    """
+    mode, start = problem.joint_mode, problem.start
+    if len(mode.pieces) < REHEARSAL_BLOCKS * LEAST_STRIDE:
+        return start, 1.0
+    surface = Surface(problem, at_joint_mode(problem, over_coef=True), Free.VARIANCES, start)
+    with suppress(NumericalFailure), mode.thinned(len(mode.pieces) // REHEARSAL_BLOCKS):
+        search = climb(Search(surface, surface(surface.start, LOOSE), _variance_information(problem)), ROUGH)
+        measured = measure(search, np.arange(len(surface.start))).search.information.diagonal()
+        correction = measured / _variance_information(problem).diagonal()
+        if (search.point.x < surface.upper).all():
+            return search.point.parameters, np.where(correction > 0, np.clip(correction, 0.1, 10.0), 1.0)
+        mode.restart(np.zeros_like(mode.u), np.append(start.coef, np.zeros_like(mode.v)))
+    return start, 1.0
 
 
 def set_out(problem: Problem) -> Search:
@@ -127,8 +149,9 @@ def _variance_information(problem: Problem) -> Floats:
     For log σ² it is ½ Σ (1 − hⱼ)², with hⱼ = τ Var(uⱼ).
     """
     mode, coordinates = problem.joint_mode, problem.coordinates
-    of_groups = 1.0 - mode.tau / mode.D
+    of_groups = sum(np.square(1.0 - mode.tau / mode.D[piece.groups]).sum() for piece in mode.pieces)
     of_levels = 1.0 - mode.prior * Uncertainty(mode, over_coef=True).of_levels
-    by_log = 0.5 * problem.rows.sum_by_factor(float(of_groups @ of_groups), of_levels**2) + 1e-6
-    by_x = by_log * (1.0 + coordinates.noise / mode.variances) ** 2
-    return np.diag(coordinates.join(by_x, problem.scales.dispersion_information, np.empty(0)))
+    by_log = 0.5 * problem.rows.sum_by_factor(of_groups, of_levels**2)
+    share = len(mode.pieces) / len(problem.rows.layout.blocks)
+    by_x = by_log * (1.0 + coordinates.noise / mode.variances) ** 2 + 1e-6
+    return np.diag(coordinates.join(by_x, problem.scales.dispersion_information * share, np.empty(0)))

@@ -8,7 +8,7 @@ import pytest
 import hlik
 from hlik import estimators
 from hlik.core import layout, quadrature
-from hlik.estimators import problem, screening
+from hlik.estimators import problem, screening, starts
 
 METHODS = ["hl11", "hl01", "agh0", "agh1", "agh7", "iglm", "iglm1"]
 pytestmark = pytest.mark.parametrize("method", METHODS)
@@ -61,6 +61,7 @@ def test_blocks_threads_and_sampled_start(method, simulate, monkeypatch):
         monkeypatch.setattr(module, name, value)
     assert_same(fit, hlik.estimate(model, method, threads=2), 1e-8)
     monkeypatch.setattr(screening, "SAMPLE_ROWS", 40)
+    monkeypatch.setattr(starts, "REHEARSAL_BLOCKS", 2)
     assert_same(fit, hlik.estimate(model, method, threads=2))
 
 
@@ -105,3 +106,24 @@ def test_swapping_success_and_failure_flips_the_signs(method, simulate):
     model = simulate("binomial", rows=300)
     other = hlik.estimate(replace(model, y=model.trials - model.y, offset=-model.offset), method)
     assert_same(hlik.estimate(model, method), replace(other, coef=-other.coef))
+
+
+@pytest.mark.parametrize("family", ["poisson", "gaussian"])
+@pytest.mark.parametrize("fault", ["a column of zeros", "no events in a category", "no events", "one level"])
+def test_a_rehearsal_on_an_awkward_sample_changes_nothing(method, fault, family, simulate, monkeypatch):
+    model = simulate(
+        "binomial" if family == "gaussian" and method.startswith("iglm") else family, sizes=(200, 9), rows=1200
+    )
+    y, X, groups = model.y.copy(), model.X.copy(), {name: codes.copy() for name, codes in model.groups.items()}
+    sampled = (groups["g0"] // 20) % 5 == 0  # blocks of 20 groups, of which the rehearsal takes every fifth
+    if fault == "a column of zeros":
+        X[sampled, 2] = 0
+    elif fault == "one level":
+        groups["g1"][sampled] = 0
+    else:
+        y[sampled & ((X[:, 2] == 1) | (fault == "no events"))] = 0
+    model = replace(model, y=y, X=X, groups=groups)
+    fit = hlik.estimate(model, method)
+    monkeypatch.setattr(layout, "BLOCK_ROWS", 120)
+    monkeypatch.setattr(starts, "REHEARSAL_BLOCKS", 2)
+    assert_same(fit, hlik.estimate(model, method))
