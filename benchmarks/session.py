@@ -49,11 +49,14 @@ class Session:
     def __init__(self, library: Library, peers: Collection[str], limit: float, record: Path) -> None:
         self.library, self.peers, self.limit, self.record = library, peers, limit, record
         self.shown: list[Measurement] = []  # what the current suite has asked for
-        self._taken: dict[tuple[str, str, int], Measurement] = {}
+        self._taken: dict[tuple[str, str, int, int], Measurement] = {}
 
-    def fit(self, name: str, data: Data, threads: int = 1, patience: float = 1.0) -> Measurement:
-        """Time a contender in a process of its own. `patience` multiplies a peer's time limit."""
-        key = name, data.name, threads
+    def fit(self, name: str, data: Data, threads: int = 1, patience: float = 1.0, turn: int = 0) -> Measurement:
+        """Time a contender in a process of its own. `patience` multiplies a peer's time limit.
+
+        A measurement is taken once for each `turn`, and then remembered.
+        """
+        key = name, data.name, threads, turn
         if key not in self._taken:
             excuse = self._excuse(name, data)
             limit = self.limit * patience if name in PEERS else OUR_LIMIT

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from statistics import median
 from tempfile import mkdtemp
 
 from joblib import cpu_count
@@ -59,10 +60,11 @@ def nuts(session: Session) -> Findings:
 
 
 def threads(session: Session) -> Findings:
-    """Two threads against one, from the table as recorded: the time includes building the splines."""
+    """Two threads against one, from the table as recorded: the time includes building the splines. They take three
+    turns each, since a shared machine's speed drifts."""
     data = session.library.cohort(MILLION)
-    one, two = (session.fit("hl11", data, count).finished_seconds for count in (1, 2))
-    yield at_least("Times hl11 is faster on two threads", one / two, 1.5)
+    times = [[session.fit("hl11", data, count, turn=turn).finished_seconds for count in (1, 2)] for turn in range(3)]
+    yield at_least("Times hl11 is faster on two threads", median(one / two for one, two in times), 1.5)
     one, two = (session.fit("X.T @ X", data, count).finished_seconds for count in (1, 2))
     yield figure("The same for X.T @ X in BLAS", one / two)
 

@@ -111,7 +111,7 @@ class Mode:
         """Add the mode's predicted move to the Newton step that is still due. Returns the `swell` of u."""
 
         def task(piece: Piece, rhs: Floats) -> None:
-            passes.anticipate_base(*piece.arrays, self._base[piece.rows], base[piece.rows], rhs)
+            passes.anticipate_base(*piece.arrays[:5], self._base[piece.rows], base[piece.rows], rhs)
 
         size, factors = len(self.dense), self.rows.layout.factor_of_level
         rhs = np.zeros(size) if base is self._base else self.rows.workers.sweep(task, self.pieces, size)[0]

@@ -34,14 +34,13 @@ def unpack(sums: Floats, columns: int, size: int) -> tuple[Floats, Floats, Float
 
 @kernel
 def anticipate_base(
-    starts: Indices, levels: Indices, X: Floats, W: Floats, D: Floats, alone: Floats, u: Floats,
-    base: Floats, new_base: Floats, rhs: Floats,
-) -> None:  # fmt: skip
+    starts: Indices, levels: Indices, X: Floats, W: Floats, D: Floats, base: Floats, new_base: Floats, rhs: Floats
+) -> None:
     """Add the right-hand side for the dense effects' first-order move, which is −H⁻¹AᵀW Δbase."""
     by_row = np.empty(len(W))
     for i in range(len(W)):
         by_row[i] = W[i] * (base[i] - new_base[i])
-    elimination.condense(starts, levels, X, W, D, by_row, np.zeros(len(u)), rhs)
+    elimination.condense(starts, levels, X, W, D, by_row, np.zeros(len(D)), rhs)
 
 
 @kernel

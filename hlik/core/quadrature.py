@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hlik.core import nodes
+from hlik.core import nodes, passes
 from hlik.core.dense import Cholesky, NumericalFailure
 from hlik.core.layout import Block, Indices, Layout
 from hlik.core.mode import MAX_STEPS, STALLED_BELOW
@@ -47,14 +47,17 @@ class Quadrature:
             for block in cells.split(rows.layout.cuts(self._slice_rows))
         ]
         self._start = u, v
+        self._mean_W, self._mean_D = np.empty(cells.rows), np.empty(cells.groups)
         self._restart()
 
     def evaluate(self, base: Floats, variances: Floats, dispersion: float, tolerance: float) -> Derivatives:
+        if self._factor is not None and self._cell_of_row is None:
+            self._anticipate(self._factor, base)
         self._base, self._dispersion = base, dispersion
         self._tau, self._prior = 1.0 / variances[0], 1.0 / variances[self._rows.layout.factor_of_level]
         try:
-            factor, residual = self._find_levels(tolerance)
-            return self._differentiate(variances, factor, residual, tolerance)
+            self._factor, residual = self._find_levels(tolerance)
+            return self._differentiate(variances, self._factor, residual, tolerance)
         except NumericalFailure:
             self._restart()
             raise
@@ -62,6 +65,19 @@ class Quadrature:
     def _restart(self) -> None:
         self._centre, self._v = self._start[0].copy(), self._start[1]
         self._spread, self._z = np.ones_like(self._centre), np.zeros_like(self._v)
+        self._factor: Cholesky | None = None
+
+    def _anticipate(self, factor: Cholesky, base: Floats) -> None:
+        """Move v as a `Mode` would for this change of the base, with E W for W. That often saves a pass."""
+
+        def task(piece: Piece, rhs: Floats) -> None:
+            block, W, D = piece.cells, self._mean_W[piece.rows], self._mean_D[piece.cells.groups]
+            sparsity = block.starts, block.levels, np.empty((len(W), 0))
+            passes.anticipate_base(*sparsity, W, D, self._base[piece.rows], base[piece.rows], rhs)
+
+        if len(self._v):
+            step = factor.solve(self._rows.workers.sweep(task, self._pieces, len(self._v))[0])
+            self._v = self._v + step * min(1.0, self._rows.reach / np.abs(step).max())
 
     def _find_levels(self, tolerance: float) -> tuple[Cholesky, Floats]:
         """Newton's method for v̂. Returns the factorization of S there, and what is left of score − τv."""
@@ -88,6 +104,7 @@ class Quadrature:
         if score.size:
             _, pi, _, (_, _, *sums) = self._integrate(piece, score)
             nodes.add_curvature(block.levels, block.touch_starts, block.touched, pi, *sums, S)
+            self._mean_W[block.rows], self._mean_D[block.groups] = sums[:2]
 
     def _differentiate(self, variances: Floats, factor: Cholesky, residual: Floats, tolerance: float) -> Derivatives:
         rows, v, prior, P = self._rows, self._v, self._prior, factor.inverse
