@@ -47,6 +47,7 @@ class Quadrature:
             for block in cells.split(rows.layout.cuts(self._slice_rows))
         ]
         self._start = u, v
+        self._factor: Cholesky | None  # of S, at the last evaluation
         self._mean_W, self._mean_D = np.empty(cells.rows), np.empty(cells.groups)
         self._restart()
 
@@ -65,7 +66,7 @@ class Quadrature:
     def _restart(self) -> None:
         self._centre, self._v = self._start[0].copy(), self._start[1]
         self._spread, self._z = np.ones_like(self._centre), np.zeros_like(self._v)
-        self._factor: Cholesky | None = None
+        self._factor = None
 
     def _anticipate(self, factor: Cholesky, base: Floats) -> None:
         """Move v as a `Mode` would for this change of the base, with E W for W. That often saves a pass."""
