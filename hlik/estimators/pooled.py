@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hlik.core.compiler import kernel
-from hlik.core.dense import factorize, substitute
+from hlik.core.dense import Cholesky, NumericalFailure
 from hlik.core.products import add_gram, add_weighted_rows
 from hlik.core.simd import inner, total
 from hlik.errors import InputError
@@ -93,11 +93,19 @@ def _loglik(terms: Floats, weight: Floats) -> float:
     return value if abs(value + total(terms.reshape(terms.size))) < np.inf else -np.inf
 
 
-@kernel
 def _newton_step(X: Floats, weight: Floats, W: Floats, score: Floats) -> Floats:
+    information, gradient = _quadratic_model(X, weight, W, score)
+    try:
+        return Cholesky(information).solve(gradient)
+    except NumericalFailure:
+        return np.zeros(len(gradient))
+
+
+@kernel
+def _quadratic_model(X: Floats, weight: Floats, W: Floats, score: Floats) -> tuple[Floats, Floats]:
     """With |W|, and a trace of a ridge for the directions in which separation has left no curvature."""
     columns = X.shape[1]
-    information, L, gradient = np.zeros((columns, columns)), np.zeros((columns, columns)), np.zeros(columns)
+    information, gradient = np.zeros((columns, columns)), np.zeros(columns)
     row_information, row_score = np.empty(len(X)), np.empty(len(X))
     for i in range(len(X)):
         row_information[i], row_score[i] = weight[i] * abs(W[i]), weight[i] * score[i]
@@ -108,5 +116,4 @@ def _newton_step(X: Floats, weight: Floats, W: Floats, score: Floats) -> Floats:
         ridge += 1e-14 * information[a, a]
     for a in range(columns):
         information[a, a] += ridge
-    factorize(information, L)
-    return substitute(L, gradient)
+    return information, gradient

@@ -4,12 +4,13 @@ Full rank and the absence of separation both carry over from a subset of the row
 cleared on a sample, and only one that fails there is examined in full.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
 
-from hlik.core.dense import factorize
+from hlik.core.dense import Cholesky, NumericalFailure
 from hlik.errors import InputError, NotEstimableError
 from hlik.estimators.pooled import Pooled, Sample, fit_pooled
 from hlik.families.base import SCORE, Family
@@ -128,10 +129,12 @@ def independent_columns(X: Floats, rows: Integers) -> tuple[Mask, Floats]:
 
 def _plain_triangle(A: Floats) -> Floats | None:
     """R from AᵀA, which is quick but halves the digits. None unless every column is clearly independent."""
-    with np.errstate(all="ignore"):
-        gram, L = A.T.dot(A), np.zeros((A.shape[1], A.shape[1]))
-        factorize(gram, L)
-        return L.T if (L.diagonal() ** 2 > CLEAR_SHARE * gram.diagonal() + 1e-200).all() else None
+    with np.errstate(all="ignore"), suppress(NumericalFailure):
+        gram = A.T.dot(A)
+        least = CLEAR_SHARE * gram.diagonal() + 1e-200
+        if ((R := Cholesky(gram).lower.T).diagonal() ** 2 > least).all():
+            return R
+    return None
 
 
 def _triangle(A: Floats) -> Floats:

@@ -4,7 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from hlik.core.dense import Cholesky, NumericalFailure, factorize
+from hlik.core.dense import Cholesky, NumericalFailure
 from hlik.core.laplace import Uncertainty
 from hlik.core.rows import Parameters
 from hlik.estimators.coordinates import block_diagonal
@@ -21,9 +21,9 @@ from hlik.model import Floats
 FAR_SD, FAR_SHIFT = 7.5, 4.5
 RARE_SHARE = 0.15  # of the groups have an event; the two peaks are level at about 0.1
 FAR_MARGIN = 0.45  # for each such group, the most that the far peak can rise above our guess at it
-LEADING_SD = 2.0  # times the largest factor's limit: the other factors get Laplace's approximation in any case
+LEADING_SD = 2.0  # moderate SDs, up to which Laplace may lead a smaller factor; it leads the largest up to one
 REHEARSAL_BLOCKS, LEAST_STRIDE = 30, 4  # a rehearsal takes half a million rows, if that is a small share of all
-ROUGH = 0.1  # the decrement at which two peaks are compared
+ROUGH = 0.1  # the decrement that is close enough for a start, and to compare two peaks
 
 
 def set_out_for_variances(problem: Problem, criterion: Criterion) -> Search:
@@ -132,8 +132,10 @@ def _survey(problem: Problem, search: Search) -> Search:
     """
     guess, count = search.information, min(problem.coordinates.dispersions + 1, len(search.point.x))
     (surface, point, information), _, exact = measure(search, np.arange(count))
-    if exact is not None and np.isfinite(factorize(information, np.zeros(information.shape))):
-        return Search(surface, point, information)
+    if exact is not None:
+        with suppress(NumericalFailure):
+            Cholesky(information.copy())
+            return Search(surface, point, information)
     information[:count, :count] = positive_definite(information[:count, :count])
 
     def explained(matrix: Floats) -> Floats:

@@ -69,9 +69,8 @@ def _shift(problem: Problem, outcome: Outcome, solution: Solution) -> float:
         gradient[factors:count] -= outcome.restricted * point.gradient[factors:count]
     coupling = np.where(variances[theta] > 0, curvature[coef, theta], 0.0)
     of_theta, mixed = covariance[theta, theta], covariance[coef, theta]
-    given_theta = (
-        covariance[coef, coef] - mixed @ Cholesky(cut_off(of_theta.copy(), variances[theta] > 0)).inverse @ mixed.T
-    )
+    theta_information = Cholesky(cut_off(of_theta.copy(), variances[theta] > 0)).inverse
+    given_theta = covariance[coef, coef] - mixed @ theta_information @ mixed.T
     theta_step = of_theta @ (gradient[theta] - coupling.T @ given_theta @ gradient[coef])
     coef_step = problem.screened.basis @ given_theta @ (gradient[coef] - coupling @ theta_step)
     return float(
