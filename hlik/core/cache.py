@@ -1,4 +1,4 @@
-"""Numba's disk cache, changed to load three times as fast and to notice every edit.
+"""Numba's disk cache, changed to load faster and to notice every edit.
 
 This reaches into Numba, which is why the project pins Numba's minor version.
 """

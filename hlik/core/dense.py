@@ -10,7 +10,7 @@ from hlik.core.products import add_cross_product, add_symmetric, padded
 from hlik.core.rowops import add_scaled, dot, scale
 from hlik.model import Floats
 
-# Up to this size plain loops are as fast as LAPACK, whose import takes longer than many small fits.
+# Up to this size plain loops serve, since importing LAPACK takes longer than many small fits.
 LARGEST_SMALL = 96
 
 

@@ -75,13 +75,17 @@ class Mode:
         try:
             self._climb(self._longest() if warm else 0.0, swell, tolerance)
         except NumericalFailure:
-            self.restart(np.zeros_like(self.u), self._start)
+            self.reset()
             raise
         self._found = True
 
     def restart(self, u: Floats, dense: Floats) -> None:
         """Make the next search start from these effects."""
         self.u[:], self.dense, self._found = u, dense, False
+
+    def reset(self) -> None:
+        """Make the next search start where the first did, with the random effects at zero."""
+        self.restart(np.zeros_like(self.u), self._start)
 
     @contextmanager
     def thinned(self, stride: int) -> Iterator[None]:

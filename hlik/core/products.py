@@ -1,7 +1,8 @@
 """Products of tall, thin matrices.
 
-BLAS is built for square ones, and here it reaches half of this speed. These also skip the half of a symmetric result,
-read single precision as it is, and can run on a few rows at a time inside a pass, while those are in the cache.
+BLAS is built for square ones, and here it reaches about two thirds of this speed. These also skip the half of a
+symmetric result, read single precision as it is, and can run on a few rows at a time inside a pass, while those are in
+the cache.
 """
 
 import numpy as np

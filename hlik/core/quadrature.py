@@ -78,7 +78,10 @@ class Quadrature:
 
         if len(self._v):
             step = factor.solve(self._rows.workers.sweep(task, self._pieces, len(self._v))[0])
-            self._v = self._v + step * min(1.0, self._rows.reach / np.abs(step).max())
+            self._v = self._v + self._within_reach(step)
+
+    def _within_reach(self, step: Floats) -> Floats:
+        return step * min(1.0, self._rows.reach / np.abs(step).max())
 
     def _find_levels(self, tolerance: float) -> tuple[Cholesky, Floats]:
         """Newton's method for v̂. Returns the factorization of S there, and what is left of score − τv."""
@@ -92,7 +95,7 @@ class Quadrature:
             if decrement < tolerance or previous < decrement < STALLED_BELOW:
                 return factor, residual
             if decrement < 4 * previous:
-                previous, step = decrement, newton * min(1.0, self._rows.reach / np.abs(newton).max())
+                previous, step = decrement, self._within_reach(newton)
                 self._v = self._v + step
             else:  # overshot
                 step = step / 2

@@ -58,7 +58,7 @@ def marginal_laplace(problem: Problem) -> Criterion:
 def marginal_quadrature(problem: Problem, nodes: int) -> Criterion:
     """The likelihood with `nodes` nodes for the largest factor. It starts from the effects in `effects_mode`."""
     mode = problem.effects_mode
-    quadrature = Quadrature(problem.held.rows, *problem.cells, nodes, mode.u.copy(), mode.v)
+    quadrature = Quadrature(problem.held.rows, *problem.cells, nodes, mode.u, mode.v)
 
     def evaluate(at: Parameters, tolerance: float) -> Evaluation:
         base, extra = problem.held.base(at.coef)

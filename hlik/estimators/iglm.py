@@ -11,17 +11,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hlik.core.dense import Cholesky
 from hlik.core.laplace import Uncertainty
 from hlik.core.rows import Parameters
 from hlik.estimators.coordinates import block_diagonal
 from hlik.estimators.criteria import Evaluation, marginal_laplace
-from hlik.estimators.optimize import LOOSE, TIGHT, Search, climb, newton_step
+from hlik.estimators.optimize import TIGHT, Search, climb, newton_step
 from hlik.estimators.outcome import Outcome, effects_at, share_effects
 from hlik.estimators.problem import Problem
 from hlik.estimators.roots import find_stable_root
 from hlik.estimators.stages import Stages
-from hlik.estimators.starts import set_out_for_variances
+from hlik.estimators.starts import set_out_for_variances, start_at_joint_mode
 from hlik.estimators.surface import Free, Surface
 from hlik.model import Floats
 
@@ -41,10 +40,7 @@ def iglm(problem: Problem, stages: Stages) -> Outcome:
 
 def iglm1(problem: Problem, stages: Stages) -> Outcome:
     """The coefficients solve ∂p_u(h)/∂β = 0."""
-    joint, start = problem.joint_mode, problem.start
-    joint.find(problem.offset, start.variances, start.dispersion, LOOSE)
-    share_effects(problem)
-    information = Cholesky(Uncertainty(joint, over_coef=True).of_coef).inverse
+    joint, information = problem.joint_mode, start_at_joint_mode(problem)
 
     def corrected_glm(at: Parameters, tolerance: float) -> Uncertainty:
         nonlocal information

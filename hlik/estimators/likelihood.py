@@ -1,7 +1,5 @@
 """The estimators that maximize an approximate likelihood."""
 
-import numpy as np
-
 from hlik.core.dense import Cholesky
 from hlik.core.laplace import Uncertainty
 from hlik.estimators.coordinates import block_diagonal
@@ -44,8 +42,8 @@ def hl11(problem: Problem, stages: Stages) -> Outcome:
 
 def hl11_3(problem: Problem, stages: Stages) -> Outcome:
     """`hl11`, with the random effects found again from zero."""
-    outcome, effects = hl11(problem, stages), problem.effects_mode
-    effects.restart(np.zeros_like(effects.u), np.zeros_like(effects.v))
+    outcome = hl11(problem, stages)
+    problem.effects_mode.reset()
     return outcome
 
 

@@ -49,17 +49,24 @@ def _rehearse(problem: Problem) -> tuple[Parameters, Floats | float]:
         correction = measured / _variance_information(problem).diagonal()
         if (search.point.x < surface.upper).all():
             return search.point.parameters, np.where(correction > 0, np.clip(correction, 0.1, 10.0), 1.0)
-        mode.restart(np.zeros_like(mode.u), np.append(start.coef, np.zeros_like(mode.v)))
+        mode.reset()
     return start, 1.0
+
+
+def start_at_joint_mode(problem: Problem) -> Floats:
+    """Put both workspaces at the joint mode for moderate variances. Returns the information that h has on β there."""
+    start, joint = problem.start, problem.joint_mode
+    joint.find(problem.offset, start.variances, start.dispersion, LOOSE)
+    share_effects(problem)
+    return Cholesky(Uncertainty(joint, over_coef=True).of_coef).inverse
 
 
 def set_out(problem: Problem) -> Search:
     """A search of p_u(h) in all the parameters, from the joint mode at moderate variances."""
-    start, joint = problem.start, problem.joint_mode
-    joint.find(problem.offset, start.variances, start.dispersion, LOOSE)
-    share_effects(problem)
-    surface = Surface(problem, marginal_laplace(problem), Free.ALL, start._replace(coef=joint.coef))
-    guess = block_diagonal(_variance_information(problem), Cholesky(Uncertainty(joint, over_coef=True).of_coef).inverse)
+    of_coef = start_at_joint_mode(problem)
+    start = problem.start._replace(coef=problem.joint_mode.coef)
+    surface = Surface(problem, marginal_laplace(problem), Free.ALL, start)
+    guess = block_diagonal(_variance_information(problem), of_coef)
     return _survey(problem, Search(surface, surface(surface.start, LOOSE), guess))
 
 
