@@ -45,11 +45,17 @@ def count_sample(table: pd.DataFrame) -> dict[str, int]:
 
 def attempt(job: Job, table: pd.DataFrame, seed: int, columns: int) -> dict[str, Any]:
     """The fields of a `Record` that the fit decides. A fit that fails is an outcome like any other."""
+    from numba.core import event
+
     if job.method != "nuts":  # which compiles for each size of model, and says how long that took
         _warm_up(job.model, job.method, job.threads)
     start = time.perf_counter()
     try:
-        fit = _fit(table, job.model, job.method, job.threads, seed)
+        with event.install_recorder("numba:compile") as compiled:
+            fit = _fit(table, job.model, job.method, job.threads, seed)
+        if compiled.buffer and job.method != "nuts":  # a huge design has kernels that the warm-up does not reach
+            start = time.perf_counter()
+            fit = _fit(table, job.model, job.method, job.threads, seed)
         seconds = time.perf_counter() - start - fit.timings.get("compile", 0.0)
         estimates = _estimates(fit, columns) if job.keeps_estimates else None
     except Exception as error:
