@@ -1,18 +1,24 @@
-"""Time hlik and its peers, and print Markdown tables with each target met or missed."""
+"""Time hlik and its peers, and print Markdown tables with each target met or missed.
+
+`quick` names the suites that take five minutes together, and `targets` those that hold a target against a peer or at
+full size.
+"""
 
 import argparse
 import math
 import sys
 from collections.abc import Collection, Sequence
+from dataclasses import astuple
 from datetime import UTC, datetime
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from benchmarks import report
+from benchmarks.baseline import names_a_version
 from benchmarks.contenders import PEERS
 from benchmarks.data import Library
 from benchmarks.session import Session
-from benchmarks.suites import SUITES
+from benchmarks.suites import GROUPS, SUITES
 from benchmarks.targets import Finding
 from hlik.errors import did_you_mean
 
@@ -21,26 +27,37 @@ def main(arguments: Sequence[str]) -> int:
     """Exit with 0 when done, whatever the verdicts; 2 for bad input; 130 when interrupted."""
     options = _parse(arguments)
 
-    def publish(markdown: str) -> None:
+    if options.publish:
+        for name in report.publish(options.publish, options.page):
+            print(f"The run has no suite {name!r}, so its tables are unchanged.", file=sys.stderr)
+        return 0
+
+    def show(name: str, lead: str, tables: str, rest: str = "") -> None:
+        """Print a section and add it to the report. Its `tables` are also saved alone, for `--publish`."""
+        (options.output / f"{name}.md").write_text(tables, encoding="utf-8")
+        markdown = "\n\n".join(filter(None, (lead, tables, rest)))
         print(markdown, end="\n\n", flush=True)
         with (options.output / "report.md").open("a", encoding="utf-8") as file:
             print(markdown, end="\n\n", file=file)
 
     try:
-        publish(report.heading(arguments, options.scale))
+        command = " ".join(["python -m benchmarks", *arguments])
+        show(report.MACHINE, f"# Benchmarks\n\n`{command}`", report.machine(options.scale))
         with TemporaryDirectory(prefix="hlik-benchmarks-") as folder:
-            library = Library(Path(folder), options.scale)
-            session = Session(library, options.peers, options.limit, options.output / "measurements.jsonl")
+            library, record = Library(Path(folder), options.scale), options.output / "measurements.jsonl"
+            session = Session(library, options.peers, options.limit, record, options.baseline)
             for name in options.suites or SUITES:
                 session.shown.clear()
                 findings: list[Finding] = []
                 try:
                     for finding in SUITES[name](session):
                         findings.append(finding)  # one at a time, so that Ctrl-C keeps them
+                        print(" | ".join(filter(None, astuple(finding))), file=sys.stderr)
                 except ModuleNotFoundError as error:
                     findings.append(Finding(f"Needs the package {error.name}", "–", verdict="not measured"))
                 finally:
-                    publish(report.section(name, SUITES[name].__doc__ or "", session.shown, findings))
+                    lead = f"## {name}\n\n{' '.join((SUITES[name].__doc__ or '').split())}"
+                    show(name, lead, report.summary(session.shown, findings), report.details(session.shown))
     except KeyboardInterrupt:
         return 130
     finally:
@@ -50,7 +67,7 @@ def main(arguments: Sequence[str]) -> int:
 
 def _parse(arguments: Sequence[str]) -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("suites", nargs="*", metavar="suite", help=f"{', '.join(SUITES)} (default: all)")
+    parser.add_argument("suites", nargs="*", metavar="suite", help=f"{', '.join([*GROUPS, *SUITES])} (default: all)")
     parser.add_argument("--peers", default=",".join(PEERS), help="a list, or none (default: %(default)s)")
     parser.add_argument(
         "--limit",
@@ -63,6 +80,9 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
     parser.add_argument("--scale", type=float, default=1.0, help="shrink the large data sets, for a trial run")
     stamped = Path("results", "benchmarks", f"{datetime.now(UTC):%Y%m%d-%H%M%S}")
     parser.add_argument("--output", type=Path, default=stamped, help="a folder (default: results/benchmarks/<time>)")
+    parser.add_argument("--baseline", metavar="VERSION", help="a git revision or a folder with an older hlik")
+    parser.add_argument("--publish", type=Path, metavar="RUN", help="time nothing; put a saved run's tables in --page")
+    parser.add_argument("--page", type=Path, default=Path("docs", "performance.md"), help="(default: %(default)s)")
     options = parser.parse_intermixed_args(arguments)
     options.peers = [] if options.peers == "none" else options.peers.split(",")
 
@@ -74,7 +94,15 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
             if name not in known:
                 refuse(f"Unknown {kind} {name!r}. {did_you_mean(name, known)}")
 
-    check("suite", options.suites, SUITES)
+    if options.publish:
+        for path in (options.publish / "report.md", options.page):
+            if not path.is_file():
+                refuse(f"There is no file {path}.")
+        return options
+    check("suite", options.suites, [*GROUPS, *SUITES])
+    options.suites = list(dict.fromkeys(suite for name in options.suites for suite in GROUPS.get(name, [name])))
+    if options.baseline and not names_a_version(options.baseline):
+        refuse(f"--baseline {options.baseline!r} is neither a folder that holds hlik nor a git revision.")
     check("peer", options.peers, PEERS)
     if not 0 < options.limit < math.inf:
         refuse("--limit must be a positive number of seconds.")

@@ -1,38 +1,39 @@
-"""What is timed. `prepare` does what is off the clock, and returns the call that makes one fit with standard errors."""
+"""What is timed. `prepare` does what is off the clock, and returns the call that makes one fit with standard errors.
+
+Each imports its own library, so that a process holds only that. The peers in R are in worker.R.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from time import perf_counter
 from typing import Any
-from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 
-import hlik
-from benchmarks.data import SEED, Data
-from hlik.estimators import problem
-from hlik.formula import build
-from methods import glmm, gpboost
-from methods._peers import installed
-from methods._rscript import SCRIPTS, r_installed, run_r
+from benchmarks.description import SEED, Data
 
-Answer = dict[str, Any]  # `seconds`, and what the fitter has of `loglik`, `status`, `ess` and `largest_z`
+# `seconds`, and what the fitter has of `status`, `loglik`, its `criterion`, whether it is `approximate`, and more.
+Answer = dict[str, Any]
 Call = Callable[[], Answer]
 
-# Enough rows to load every kernel that a larger fit uses, and to load a peer's library.
-OUR_WARM_UP_ROWS, PEER_WARM_UP_ROWS = 250_000, 500
+OUR_WARM_UP_ROWS, PEER_WARM_UP_ROWS = 10_000, 500  # enough to load the libraries
+GLMM_FAMILIES = {"nbinom2": "negativebinomial"}
+GPBOOST_FAMILIES = {"binomial": "bernoulli_logit", "nbinom2": "negative_binomial"}
 
 
 @dataclass(frozen=True)
 class Contender:
-    """`prepare(data, table, threads)` returns the timed call."""
+    """`prepare(data, table, threads)` returns the timed call. It is None for a program in R."""
 
-    prepare: Callable[[Data, pd.DataFrame, int], Call]
-    available: Callable[[], bool] = lambda: True
-    in_r: bool = False
+    prepare: Callable[[Data, pd.DataFrame, int], Call] | None
+    package: str = "hlik"
+    serves: Callable[[Data], bool] = lambda data: True
+
+    @property
+    def in_r(self) -> bool:
+        return self.prepare is None
 
 
 def _timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[float, Any]:
@@ -41,19 +42,34 @@ def _timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tup
     return perf_counter() - began, found
 
 
-def _status(converged: bool) -> str:
-    return "converged" if converged else "not_converged"
+def _peer_answer(seconds: float, loglik: float, converged: bool) -> Answer:
+    status = "converged" if converged else "not_converged"
+    return {"seconds": seconds, "loglik": loglik, "criterion": "agh1", "status": status}
+
+
+def _our_fit(method: str, data: Data, table: pd.DataFrame, threads: int, **options: Any) -> Any:
+    import hlik
+
+    return hlik.fit(
+        data.formula, table, family=data.family, method=method, seed=SEED, threads=threads, progress=False, **options
+    )
+
+
+def _timed_fit(method: str, data: Data, table: pd.DataFrame, threads: int, **options: Any) -> tuple[Answer, Any]:
+    from numba.core.event import install_recorder
+
+    with install_recorder("numba:compile") as compilations:
+        seconds, found = _timed(_our_fit, method, data, table, threads, **options)
+    answer = {"seconds": seconds, "loglik": found.loglik, "criterion": method, "status": found.status}
+    answer |= {"stages": dict(found.timings), "solver": found.solver, "approximate": found.solver == "iterative"}
+    return answer | {"compiled": method != "nuts" and bool(compilations.buffer)}, found
 
 
 def _hlik(method: str, data: Data, table: pd.DataFrame, threads: int) -> Call:
-    def fit(rows: pd.DataFrame) -> Any:
-        return hlik.fit(
-            data.formula, rows, family=data.family, method=method, seed=SEED, threads=threads, progress=False
-        )
+    import scipy.linalg  # noqa: F401  Only a large fit imports it.
 
     def call() -> Answer:
-        seconds, found = _timed(fit, table)
-        answer = {"seconds": seconds, "loglik": found.loglik, "status": found.status, "stages": dict(found.timings)}
+        answer, found = _timed_fit(method, data, table, threads)
         if method == "nuts":
             answer["ess"] = _smallest_ess(np.dstack([found.draws.posterior[name] for name in ("coef", "sd")]))
         if data.truth:
@@ -61,48 +77,83 @@ def _hlik(method: str, data: Data, table: pd.DataFrame, threads: int) -> Call:
             answer["largest_z"] = float(np.nanmax(np.abs(errors / np.append(found.se, found.sd_se))))
         return answer
 
-    # A huge design is stored in single precision, which has kernels of its own. The warm-up must reach the same ones.
-    with patch.object(problem, "LARGEST_DOUBLE", problem.LARGEST_DOUBLE * min(1, OUR_WARM_UP_ROWS / len(table))):
-        fit(table.head(OUR_WARM_UP_ROWS))
+    _our_fit(method, data, table.head(OUR_WARM_UP_ROWS), threads)
+    return call
+
+
+def _iterative_against_exact(data: Data, table: pd.DataFrame, threads: int) -> Call:
+    def numbers(fit: Any) -> tuple[np.ndarray, np.ndarray]:
+        effects = pd.concat([fit.ranef[name] for name in fit.sd.index])
+        return np.concatenate([fit.coef, fit.sd, effects["estimate"]]), np.concatenate(
+            [fit.se, fit.sd_se, effects["se"]]
+        )
+
+    def call() -> Answer:
+        answer, found = _timed_fit("agh1", data, table, threads, solver="iterative")
+        estimates, errors = numbers(found)
+        answer["largest_shift"] = float(np.abs((estimates - exact) / exact_errors).max())
+        return answer | {"largest_se_error": float(np.abs(errors / exact_errors - 1).max())}
+
+    exact, exact_errors = numbers(_our_fit("agh1", data, table, threads, solver="dense"))
+    return call
+
+
+def _profile(data: Data, table: pd.DataFrame, threads: int) -> Call:
+    def call() -> Answer:
+        fit = _our_fit("agh1", data, table, threads)  # anew, in case it keeps its intervals
+        return {"seconds": _timed(fit.confint, method="profile")[0], "status": fit.status}
+
+    call()
     return call
 
 
 def _glmm(data: Data, table: pd.DataFrame, threads: int) -> Call:
-    def call() -> Answer:
-        seconds, found = _timed(glmm.fit, data.formula, table, data.family)
-        return {"seconds": seconds, "loglik": found.loglik, "status": _status(found.converged)}
+    import glmm
 
-    glmm.fit("y ~ 1 + (1|g0)", table.head(PEER_WARM_UP_ROWS), data.family)
+    # Its default tests would add refits.
+    fit = partial(glmm.fit, family=GLMM_FAMILIES.get(data.family, data.family), anova_test="Wald", reml=False)
+
+    def call() -> Answer:
+        seconds, found = _timed(fit, table, data.formula)
+        return _peer_answer(seconds, found.loglik, found.converged)
+
+    fit(table.head(PEER_WARM_UP_ROWS), "y ~ 1 + (1|g0)")
     return call
 
 
 def _gpboost(solver: str, data: Data, table: pd.DataFrame, threads: int) -> Call:
-    model = build(data.formula, table, family=data.family).model  # GPBoost takes arrays, and gets them for free
+    import gpboost
+
+    def fit(y: np.ndarray, X: np.ndarray, groups: np.ndarray, offset: np.ndarray | None) -> Any:
+        likelihood = GPBOOST_FAMILIES.get(data.family, data.family)
+        model = gpboost.GPModel(likelihood, groups, matrix_inversion_method=solver, num_parallel_threads=threads)
+        model.fit(y=y, X=X, offset=offset)
+        model.get_coef(std_err=True), model.get_cov_pars(std_err=True)
+        return model
 
     def call() -> Answer:
-        seconds, (found, _, _) = _timed(gpboost.fit, model, solver)
-        loglik = -found.get_current_neg_log_likelihood()
-        return {"seconds": seconds, "loglik": loglik, "status": _status(gpboost.converged(found))}
+        seconds, found = _timed(fit, *arrays)
+        # GPBoost has no public flag for convergence.
+        answer = _peer_answer(seconds, -found.get_current_neg_log_likelihood(), found._get_convergence_status() == 0)
+        return answer | {"approximate": solver == "iterative"}
 
+    # It takes arrays, and gets them for free.
+    X = np.column_stack([np.ones(len(table)), table.filter(regex="^x")])
+    groups = np.column_stack([pd.factorize(table[name])[0] for name in table.filter(regex="^g")])
+    arrays = table["y"].to_numpy(float), X, groups, table["shift"].to_numpy() if "shift" in table else None
     rows = np.arange(PEER_WARM_UP_ROWS)
-    gpboost.fit(hlik.Model(rows % 3 == 0, np.ones((len(rows), 1)), {"a": rows % 7, "b": rows % 5}, data.family), solver)
+    fit(1.0 * (rows % 3 == 0), np.ones((len(rows), 1)), np.column_stack([rows % 7, rows % 5]), None)
     return call
 
 
-def _r(script: Path, function: str, data: Data, table: pd.DataFrame, threads: int) -> Call:
-    def call() -> Answer:
-        numbers, _ = run_r(script, function, data.formula, table, data.family, warm=function != "posterior")
-        answer = {"seconds": float(numbers["seconds"][0]), "status": _status(bool(numbers["converged"][0]))}
-        if "draws" in numbers:
-            draws = numbers["draws"].reshape(numbers["shape"].astype(int), order="F")
-            return answer | {"ess": _smallest_ess(draws.swapaxes(0, 1))}
-        return answer | {"loglik": float(numbers["loglik"][0])}
-
-    return call
+def _only_intercepts(data: Data) -> bool:
+    return data.formula.count("|") == data.formula.count("(1|")
 
 
 def _cross_product(data: Data, table: pd.DataFrame, threads: int) -> Call:
-    X = build(data.formula, table, family=data.family).model.X
+    from hlik.formula import build
+
+    X = np.asarray(build(data.formula, table, family=data.family).model.X, dtype=np.float64)
     return lambda: {"seconds": _timed(np.matmul, X.T, X)[0]}
 
 
@@ -113,21 +164,20 @@ def _smallest_ess(draws: np.ndarray) -> float:
     return float(min(arviz.ess(series) for series in draws.transpose(2, 0, 1)))
 
 
-def _in_r(package: str, script: Path, function: str) -> Contender:
-    return Contender(partial(_r, script, function), r_installed(package), in_r=True)
-
-
 PEERS = {
-    "glmm": Contender(_glmm, installed("glmm")),
-    "gpboost-cholesky": Contender(partial(_gpboost, "cholesky"), installed("gpboost")),
-    "gpboost-iterative": Contender(partial(_gpboost, "iterative"), installed("gpboost")),
-    "glmmTMB": _in_r("glmmTMB", SCRIPTS / "glmmtmb.R", "laplace"),
-    "glmmTMB-two-stage": _in_r("glmmTMB", SCRIPTS / "glmmtmb.R", "two_stage"),
-    "glmer": _in_r("lme4", SCRIPTS / "glmer.R", "laplace"),
-    "rstanarm": _in_r("rstanarm", Path(__file__).with_name("rstanarm.R"), "posterior"),
+    "glmm": Contender(_glmm, "glmm"),
+    "gpboost-cholesky": Contender(partial(_gpboost, "cholesky"), "gpboost", _only_intercepts),
+    "gpboost-iterative": Contender(partial(_gpboost, "iterative"), "gpboost", _only_intercepts),
+    "glmmTMB": Contender(None, "glmmTMB"),
+    "glmmTMB-two-stage": Contender(None, "glmmTMB"),
+    "glmer": Contender(None, "lme4"),  # or lmer or glmer.nb, by the family
+    "glmer-profile": Contender(None, "lme4"),
+    "rstanarm": Contender(None, "rstanarm"),
 }
 CONTENDERS = {
     **{method: Contender(partial(_hlik, method)) for method in ("hl11", "agh1", "agh9", "nuts")},
+    "agh1, iterative": Contender(_iterative_against_exact),
+    "agh1, profile": Contender(_profile),
     "X.T @ X": Contender(_cross_product),
     **PEERS,
 }

@@ -18,19 +18,23 @@ THREAD_VARIABLES = [f"{library}_NUM_THREADS" for library in ("OMP", "OPENBLAS", 
 
 @dataclass(frozen=True)
 class Ended:
-    """`code` is None if the command was stopped. Peaks are of resident memory, in bytes."""
+    """`code` is None if the command was stopped. The peak is of resident memory, in bytes."""
 
     code: int | None
     seconds: float
     peak: int
-    child_peak: int  # of the largest process that it started
     last_line: str
+
+
+def with_threads(threads: int) -> dict[str, str]:
+    """The environment, with every library's thread count set."""
+    return {**os.environ, **dict.fromkeys(THREAD_VARIABLES, str(threads))}
 
 
 def watch(command: Sequence[str], threads: int, overdue: Callable[[], bool], variables: Mapping[str, str]) -> Ended:
     """Run `command` to its end, or stop it and its children once `overdue()`."""
-    environment = {**os.environ, **dict.fromkeys(THREAD_VARIABLES, str(threads)), **variables}
-    peak = child_peak = 0
+    environment = {**with_threads(threads), **variables}
+    peak = 0
     code = None
     with TemporaryFile("w+", errors="replace") as output:
         began = perf_counter()
@@ -40,8 +44,7 @@ def watch(command: Sequence[str], threads: int, overdue: Callable[[], bool], var
         try:
             while code is None and not overdue():
                 with suppress(psutil.Error):
-                    peak = max(peak, _peak(process))
-                    child_peak = max([child_peak, *map(_peak, _children(process))])
+                    peak = max(peak, peak_bytes(process))
                 with suppress(psutil.TimeoutExpired):
                     code = process.wait(POLL_SECONDS)
             seconds = perf_counter() - began
@@ -52,7 +55,7 @@ def watch(command: Sequence[str], threads: int, overdue: Callable[[], bool], var
                         member.kill()
                 process.wait()
         output.seek(0)
-        return Ended(code, seconds, peak, child_peak, output.read().strip().rpartition("\n")[2])
+        return Ended(code, seconds, peak, output.read().strip().rpartition("\n")[2])
 
 
 def _children(process: psutil.Process) -> list[psutil.Process]:
@@ -61,7 +64,7 @@ def _children(process: psutil.Process) -> list[psutil.Process]:
     return []
 
 
-def _peak(process: psutil.Process) -> int:
+def peak_bytes(process: psutil.Process) -> int:
     """Linux keeps a high-water mark, which no short spike escapes. Elsewhere this is a sample."""
     with suppress(OSError, IndexError):
         return 1024 * int(Path(f"/proc/{process.pid}/status").read_text().split("VmHWM:")[1].split()[0])

@@ -1,7 +1,8 @@
-"""Markdown for the machine, and for each suite's measurements and targets."""
+"""Markdown for the machine and for each suite, and its place in a page of the docs."""
 
 import math
 import platform
+import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import astuple
@@ -17,43 +18,68 @@ from methods._rscript import r_version
 
 PYTHON_PACKAGES = ("hlik", "numpy", "scipy", "pandas", "numba", "pymc", "nutpie", "glmm", "gpboost")
 R_PACKAGES = ("base", "lme4", "glmmTMB", "rstanarm")
-RULES = (
-    "Every fit includes standard errors and runs in a process of its own, after a warm-up fit. hlik's time is the "
-    "whole `hlik.fit` call from a DataFrame; the peers' leaves out start-up and loading. Time is the median of the "
-    "runs. Memory is the peak of the process that fits, with its data and libraries; every Python process imports "
-    "hlik. hl11 and two-stage glmmTMB maximize another criterion than the rest, so their log-likelihoods compare "
-    "only with each other."
-)
+# In a page, what stands between <!-- benchmark NAME --> and <!-- end --> is NAME.md of a saved run.
+SLOT = re.compile(r"(<!-- benchmark (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
+MACHINE = "machine"
 
 
-def heading(arguments: Sequence[str], scale: float) -> str:
-    """The command, the hardware, the versions and the rules."""
+def machine(scale: float) -> str:
+    """The hardware and the versions."""
     versions = {"Python": platform.python_version()}
     for package in PYTHON_PACKAGES:
         with suppress(PackageNotFoundError):
             versions[package] = version(package)
     versions |= {"R" if name == "base" else name: found for name in R_PACKAGES if (found := r_version(name))}
     paragraphs = [
-        "# Benchmarks",
-        f"`{' '.join(['python -m benchmarks', *arguments])}`",
         f"{_processor()}, {cpu_count()} cores, {psutil.virtual_memory().total / 1e9:.0f} GB, {platform.system()}. "
         + ", ".join(f"{name} {found}" for name, found in versions.items())
         + ".",
-        RULES,
     ]
     if scale != 1:
         paragraphs.append(f"**A trial run: the large data sets are at {scale:g} of their size, so no verdict counts.**")
     return "\n\n".join(paragraphs)
 
 
-def section(name: str, about: str, measurements: Sequence[Measurement], findings: Sequence[Finding]) -> str:
-    """One suite's two tables."""
+def summary(measurements: Sequence[Measurement], findings: Sequence[Finding]) -> str:
+    """A suite's seconds, by data set and fitter, and its targets."""
+    cells: dict[str, dict[str, list[Measurement]]] = {}
+    for found in measurements:
+        fitter = found.contender + (f", {found.threads} threads" if found.threads > 1 else "")
+        if not math.isnan(found.seconds) or found.status.startswith("error"):
+            cells.setdefault(found.data, {}).setdefault(fitter, []).append(found)
+    fitters = list(dict.fromkeys(fitter for row in cells.values() for fitter in row))
+    rows = [[data, *(", ".join(map(_seconds, row.get(name, []))) for name in fitters)] for data, row in cells.items()]
+    width = 5 if any(finding.logliks for finding in findings) else 4
+    columns = ("What", "Measured", "Target", "Verdict", "Log-likelihoods")
+    targets = _table(columns[:width], (astuple(finding)[:width] for finding in findings))
+    return f"{_table(['Seconds', *fitters], rows)}\n\n{targets}" if rows else targets
+
+
+def details(measurements: Sequence[Measurement]) -> str:
+    """A row for each measurement."""
     columns = ("Data", "Rows", "Fitter", "Threads", "Seconds", "Runs", "Peak MB", "Log-likelihood", "Status")
-    tables = (
-        _table(columns, map(_cells, measurements)),
-        _table(("What", "Measured", "Target", "Verdict"), map(astuple, findings)),
-    )
-    return "\n\n".join([f"## {name}", " ".join(about.split()), *tables])
+    return _table(columns, map(_cells, measurements))
+
+
+def publish(run: Path, page: Path) -> list[str]:
+    """Fill the page's slots from a saved run. Returns the names of those that the run lacks, which stay as they are."""
+    missing = []
+
+    def fill(slot: re.Match[str]) -> str:
+        if (saved := run / f"{slot[2]}.md").exists():
+            return f"{slot[1]}\n{saved.read_text(encoding='utf-8')}\n\n{slot[3]}"
+        missing.append(slot[2])
+        return slot[0]
+
+    page.write_text(SLOT.sub(fill, page.read_text(encoding="utf-8")), encoding="utf-8")
+    return missing
+
+
+def _seconds(found: Measurement) -> str:
+    if found.status.startswith("error"):
+        return "failed"
+    note = " (not converged)" if found.status == "not_converged" else ""
+    return ("> " if found.status == "stopped" else "") + number(found.seconds) + note
 
 
 def _cells(found: Measurement) -> tuple[str, ...]:

@@ -5,18 +5,23 @@ import math
 import sys
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
+from importlib.util import find_spec
 from pathlib import Path
 from statistics import median
 from time import perf_counter
 from typing import Any
 
 from benchmarks.contenders import CONTENDERS, PEERS
-from benchmarks.data import Data, Library
+from benchmarks.data import Library
+from benchmarks.description import Data
 from benchmarks.process import watch
+from benchmarks.worker import REPEATS
+from methods._rscript import r_version
 
 FORMAT = 1
 OUR_LIMIT = 1800.0  # seconds for one of our fits, and for anyone's loading and compiling
-R_START_UP = 10.0  # allowed on top of the time limit, since it is off the clock
+LEAST_LIMIT = 1.0  # seconds that a peer gets however fast the others were
+R_WORKER = Path(__file__).with_name("worker.R")
 
 
 @dataclass(frozen=True)
@@ -44,29 +49,47 @@ class Measurement:
 
 
 class Session:
-    """`limit` is the seconds that a peer gets for one fit. Measurements are appended to `record`."""
+    """`limit` is the seconds that a peer gets for one fit. Measurements are appended to `record`.
 
-    def __init__(self, library: Library, peers: Collection[str], limit: float, record: Path) -> None:
-        self.library, self.peers, self.limit, self.record = library, peers, limit, record
+    `baseline` is the path or the git revision of an older hlik to compare with.
+    """
+
+    def __init__(
+        self, library: Library, peers: Collection[str], limit: float, record: Path, baseline: str | None = None
+    ) -> None:
+        self.library, self.peers, self.limit, self.record, self.baseline = library, peers, limit, record, baseline
         self.shown: list[Measurement] = []  # what the current suite has asked for
         self._taken: dict[tuple[str, str, int, int], Measurement] = {}
 
-    def fit(self, name: str, data: Data, threads: int = 1, patience: float = 1.0, turn: int = 0) -> Measurement:
-        """Time a contender in a process of its own. `patience` multiplies a peer's time limit.
+    def fit(self, name: str, data: Data, threads: int = 1, limit: float | None = None, turn: int = 0) -> Measurement:
+        """Time a contender in a process of its own. `limit` replaces a peer's usual one.
 
         A measurement is taken once for each `turn`, and then remembered.
         """
         key = name, data.name, threads, turn
-        if key not in self._taken:
-            excuse = self._excuse(name, data)
-            limit = self.limit * patience if name in PEERS else OUR_LIMIT
-            self._taken[key] = self._save(
-                Measurement(name, data.name, data.rows, threads, excuse)
-                if excuse
-                else self._run(name, data, threads, limit)
-            )
-        self.shown.append(self._taken[key])
+        if key in self._taken:
+            self.shown.append(self._taken[key])
+        elif excuse := self._excuse(name, data):
+            self._taken[key] = self.save(Measurement(name, data.name, data.rows, threads, excuse))
+        else:
+            seconds = (limit or self.limit) if name in PEERS else OUR_LIMIT
+            found = self._run(name, data, threads, seconds)
+            if found.details.get("compiled"):  # which spoils the time and the memory; the kernels are now on disk
+                found = self._run(name, data, threads, seconds)
+            self._taken[key] = self.save(found)
         return self._taken[key]
+
+    def compare(self, peers: Sequence[str], data: Data, patience: float = 1, margin: float = 1) -> list[Measurement]:
+        """Time the peers in order, and stop each once it has taken `margin` times as long as the fastest so far.
+
+        `patience` multiplies the limit that holds until one has finished.
+        """
+        found, limit = [], patience * self.limit
+        for peer in peers:
+            found.append(self.fit(peer, data, limit=limit))
+            if found[-1].runs:
+                limit = min(limit, max(margin * found[-1].seconds, LEAST_LIMIT))
+        return found
 
     def command(
         self, name: str, arguments: Sequence[str], data: Data, threads: int, repeats: int, **variables: str
@@ -80,21 +103,26 @@ class Session:
         else:
             seconds, peak = median(end.seconds for end in ends), max(end.peak for end in ends)
             found = Measurement(name, data.name, data.rows, threads, "done", seconds, repeats, peak)
-        self.shown.append(self._save(found))
+        return self.save(found)
+
+    def save(self, found: Measurement) -> Measurement:
+        """Record a measurement, and show it under the current suite."""
+        self.shown.append(found)
+        with self.record.open("a", encoding="utf-8") as file:
+            print(json.dumps({"format": FORMAT, **asdict(found)}), file=file)
+        took = "" if math.isnan(found.seconds) else f", {found.seconds:.3g} s"
+        print(f"  {found.contender} on {found.data}: {found.status}{took}", file=sys.stderr)
         return found
 
     def _excuse(self, name: str, data: Data) -> str | None:
         if name in PEERS and name not in self.peers:
             return "not selected"
-        if not CONTENDERS[name].available():
+        contender = CONTENDERS[name]
+        if not (r_version if contender.in_r else find_spec)(contender.package):
             return "not installed"
-        for earlier in self._taken.values():
-            if earlier.contender == name and earlier.status == "stopped" and earlier.rows <= data.rows:
-                return f"skipped: stopped at {earlier.rows:,} rows"
-        return None
+        return None if contender.serves(data) else "cannot fit this model"
 
     def _run(self, name: str, data: Data, threads: int, limit: float) -> Measurement:
-        in_r = CONTENDERS[name].in_r
         log = self.library.folder / "log"
         log.write_text("")
         size, deadline = 0, perf_counter() + OUR_LIMIT
@@ -102,24 +130,23 @@ class Session:
         def overdue() -> bool:
             nonlocal size, deadline
             if log.stat().st_size > size:  # a fit has just begun
-                size, deadline = log.stat().st_size, perf_counter() + limit + R_START_UP * in_r
+                size, deadline = log.stat().st_size, perf_counter() + limit
             return perf_counter() > deadline
 
-        command = [sys.executable, "-m", "benchmarks.worker", name, json.dumps(asdict(data)), str(threads), str(log)]
+        if CONTENDERS[name].in_r:
+            path, columns = self.library.for_r(data)
+            arguments = [name, data.formula, data.family, path, ",".join(columns), data.rows, log, *REPEATS]
+            command = ["Rscript", *map(str, [R_WORKER, CONTENDERS[name].package, *arguments])]
+        else:
+            arguments = [name, json.dumps(asdict(data)), threads, log]
+            command = [sys.executable, "-m", "benchmarks.worker", *map(str, arguments)]
         ended = watch(command, threads, overdue, {"TMPDIR": str(self.library.folder)})
         answers: list[Mapping[str, Any]] = [json.loads(line) for line in log.read_text().splitlines()[1:]]
-        about, peak = (name, data.name, data.rows, threads), ended.child_peak if in_r else ended.peak
+        about, peak = (name, data.name, data.rows, threads), ended.peak
         if ended.code:
             return Measurement(*about, f"error: {ended.last_line or f'exit code {ended.code}'}")
         if not answers:
             return Measurement(*about, "stopped", limit, peak_bytes=peak)
-        details = {key: value for key, value in answers[-1].items() if key not in ("seconds", "status")}
+        details = {key: value for key, value in answers[0].items() if key not in ("seconds", "status")}
         seconds = median(answer["seconds"] for answer in answers)
-        return Measurement(*about, answers[-1].get("status", "done"), seconds, len(answers), peak, details)
-
-    def _save(self, found: Measurement) -> Measurement:
-        with self.record.open("a", encoding="utf-8") as file:
-            print(json.dumps({"format": FORMAT, **asdict(found)}), file=file)
-        took = f", {found.seconds:.3g} s" if found.runs else ""
-        print(f"  {found.contender} on {found.data}: {found.status}{took}", file=sys.stderr)
-        return found
+        return Measurement(*about, answers[0].get("status", "done"), seconds, len(answers), peak, details)

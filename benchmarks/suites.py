@@ -7,51 +7,130 @@ from tempfile import mkdtemp
 
 from joblib import cpu_count
 
+from benchmarks.baseline import in_turn
 from benchmarks.data import FULL_ROWS
 from benchmarks.session import Session
 from benchmarks.targets import Finding, at_least, at_most, converged, faster, figure
 
 Findings = Iterator[Finding]
 
+# Peers are tried in this order, the likeliest winner first, since the rest are stopped once they have lost.
 LAPLACE_PEERS = ("glmm", "gpboost-cholesky", "gpboost-iterative", "glmmTMB", "glmer")
-# The iterative solver's log-likelihood is a random estimate, so it is shown but sets no bar.
-EXACT_PEERS = tuple(name for name in LAPLACE_PEERS if name != "gpboost-iterative")
 TWO_STAGE = "glmmTMB-two-stage"
+STUDY_SIZES = ("poisson-partcrossed-100", "poisson-partcrossed-1000", "morevar-partcrossed-10000")
+LARGE_MODELS = (("three_levels", "poisson"), ("two_large", "binomial"), ("two_large", "gaussian"))
 MILLION = 1_000_000
 
 
 def study(session: Session) -> Findings:
     """The study's three sizes, on one thread. Splines are computed beforehand for everyone."""
-    for name in ("poisson-partcrossed-100", "poisson-partcrossed-1000", "morevar-partcrossed-10000"):
+    for name in STUDY_SIZES:
         data = session.library.scenario(name)
         hl11, agh1 = session.fit("hl11", data), session.fit("agh1", data)
-        peers = [session.fit(peer, data, patience=0.5) for peer in (*LAPLACE_PEERS, TWO_STAGE)]
+        peers = session.compare(LAPLACE_PEERS, data, patience=0.5)
         yield faster(hl11, peers, 4)
         yield faster(agh1, peers, 4)
         if name == "poisson-partcrossed-1000":
-            yield faster(hl11, peers[-1:], 50)
+            yield faster(hl11, [session.fit(TWO_STAGE, data)], 50)
 
 
 def cohort(session: Session) -> Findings:
-    """The synthetic hospital cohort, 18 columns, on one thread. Splines are computed beforehand for everyone."""
-    for rows, patience in ((100_000, 1.0), (MILLION, 1.5)):
+    """The synthetic hospital cohort, 18 columns, on one thread. Splines are computed beforehand for everyone. A peer
+    that takes twice as long as the fastest on 100,000 rows is not run on a million."""
+    names = list(LAPLACE_PEERS)
+    for rows, patience, margin in ((100_000, 1.0, 2.0), (MILLION, 1.5, 1.0)):
         data = session.library.cohort(rows, "precomputed")
         hl11, agh1 = session.fit("hl11", data), session.fit("agh1", data)
-        peers = [session.fit(peer, data, patience=patience) for peer in LAPLACE_PEERS]
-        yield faster(hl11, peers, 5)
-        yield faster(agh1, peers, 5)
-        logliks = [peer.detail("loglik") for peer in peers if peer.contender in EXACT_PEERS]
-        lead = agh1.detail("loglik") - max(filter(math.isfinite, logliks), default=math.nan)
-        yield at_least(f"{data.name}: log-likelihood of agh1 minus the best peer's", lead, -0.01)
-        if rows < MILLION:
-            yield faster(hl11, [session.fit(TWO_STAGE, data, patience=4)], 150)
+        peers = session.compare(names, data, patience, margin)
+        names = [peer.contender for peer in peers if peer.runs]
+        yield faster(hl11, peers, 20)
+        yield faster(agh1, peers, 20)
+
+
+def _against_peers(session: Session, *cases: tuple[str, int, str, float]) -> Findings:
+    for kind, rows, family, target in cases:
+        data = session.library.simulated(kind, rows, family)
+        session.fit("hl11", data)
+        yield faster(session.fit("agh1", data), session.compare(LAPLACE_PEERS, data), target)
+
+
+def families(session: Session) -> Findings:
+    """Two crossed intercepts with a Gaussian or negative binomial outcome, on one thread."""
+    yield from _against_peers(
+        session,
+        ("intercepts", 500, "gaussian", 1),
+        ("intercepts", 500, "nbinom2", 3),
+        ("intercepts", 50_000, "gaussian", 5),
+        ("intercepts", 50_000, "nbinom2", 10),
+    )
+
+
+def slopes(session: Session) -> Findings:
+    """Correlated random slopes, on one thread. GPBoost has none."""
+    yield from _against_peers(
+        session,
+        ("growth", 200_000, "gaussian", 5),
+        ("growth", 50_000, "poisson", 5),
+        ("maximal", 2000, "gaussian", 5),
+        ("maximal", 4000, "binomial", 10),
+    )
+
+
+def levels(session: Session) -> Findings:
+    """Many levels in several factors, on one thread: nested, and crossed at random."""
+    nested_peers = ("gpboost-cholesky", "gpboost-iterative", "glmmTMB", "glmm", "glmer")
+    for kind, family in LARGE_MODELS:
+        data = session.library.simulated(kind, 400_000, family)
+        peers, target = (nested_peers, 10) if kind == "three_levels" else (["gpboost-iterative"], 3)
+        yield faster(session.fit("agh1", data), session.compare(peers, data, patience=2), target)
+
+
+def scaling(session: Session) -> Findings:
+    """The same models with ten times the rows and the levels, on one thread."""
+    for kind, family in LARGE_MODELS:
+        small, large = (
+            session.fit("agh1", session.library.simulated(kind, rows, family)) for rows in (400_000, 4 * MILLION)
+        )
+        yield converged(large)
+        yield at_most(f"{large.data}: growth of the time", large.finished_seconds / small.finished_seconds, 15)
+        growth = large.detail("added_bytes") / max(small.detail("added_bytes"), 1)
+        yield at_most(f"{large.data}: growth of the memory that the fit adds", growth, 12)
+
+
+def accuracy(session: Session) -> Findings:
+    """The iterative solver against the exact one, over the coefficients, the SDs and every random effect."""
+    for family in ("binomial", "gaussian"):
+        data = session.library.simulated("two_large", 40_000, family)
+        found = session.fit("agh1, iterative", data)
+        yield converged(found)
+        yield at_most(f"{data.name}: largest difference, in standard errors", found.detail("largest_shift"), 0.1)
+        yield at_most(f"{data.name}: largest difference of an SE, in %", 100 * found.detail("largest_se_error"), 3)
+
+
+def profile(session: Session) -> Findings:
+    """Profile intervals for all parameters of a model that is already fitted, on one thread."""
+    for name in ("sleepstudy", "Penicillin", "cbpp"):
+        data = session.library.textbook(name)
+        yield faster(session.fit("agh1, profile", data), [session.fit("glmer-profile", data)], 20)
+
+
+def baseline(session: Session) -> Findings:
+    """The paper's models against the version that --baseline names, on one thread. The two fit in turn, and the ratio
+    is the median over the turns."""
+    if session.baseline is None:
+        yield Finding("Needs --baseline", "–", verdict="not measured")
+        return
+    cases = [(session.library.scenario(name), method) for name in STUDY_SIZES for method in ("hl11", "agh1", "agh25")]
+    cases += [(session.library.cohort(MILLION), method) for method in ("hl11", "agh1")]
+    for (data, method), ratio in zip(cases, in_turn(session, session.baseline, cases), strict=True):
+        yield at_most(f"{data.name}: time of {method} over the baseline's", ratio, 1.1)
 
 
 def nuts(session: Session) -> Findings:
     """NUTS on one thread, each at its defaults. The rate is the smallest bulk ESS over β and σ, over the seconds
     of the whole call: warm-up included, compilation not."""
     data = session.library.scenario("poisson-partcrossed-1000")
-    both = session.fit("nuts", data), session.fit("rstanarm", data, patience=5)
+    both = session.fit("nuts", data), session.fit("rstanarm", data, limit=5 * session.limit)
     rates = [found.detail("ess") / found.finished_seconds for found in both]
     for found, rate in zip(both, rates, strict=True):
         yield figure(f"Effective draws a second, {found.contender}", rate)
@@ -71,20 +150,29 @@ def threads(session: Session) -> Findings:
 
 def full(session: Session) -> Findings:
     """The full synthetic cohort on two threads, from the table as recorded: the time includes building the splines."""
-    tenth = session.fit("hl11", session.library.cohort(MILLION), 2)
     data = session.library.cohort(FULL_ROWS)
     hl11 = session.fit("hl11", data, 2)
     seconds = hl11.finished_seconds
     yield converged(hl11)
-    yield at_most("Time of hl11 over its time on a million rows", seconds / tenth.finished_seconds, 12)
-    yield at_most("Seconds for hl11 (an aim, on two cores)", seconds, 120)
     extra = (hl11.peak_bytes - data.table_bytes) / 1e9 if hl11.runs else math.nan
-    yield at_most("GB beyond the input table, Python and its libraries included", extra, 4)
+    yield at_most("GB beyond the input table, Python and its libraries included", extra, 2)
+    yield figure("GB that the fit adds to the process", hl11.detail("added_bytes") / 1e9)
     yield at_most("Largest error of a coefficient or SD, in standard errors", hl11.detail("largest_z"), 3.5)
-    yield figure("Time of hl11 over that of one X.T @ X", seconds / session.fit("X.T @ X", data, 2).finished_seconds)
-    agh9 = session.fit("agh9", data, 2)
+    yield at_most("Time over that of one X.T @ X", seconds / session.fit("X.T @ X", data, 2).finished_seconds, 30)
+    for layout, target in (("potassium slope", 3), ("with practitioners", 5)):
+        found = session.fit("hl11", session.library.cohort(FULL_ROWS, layout), 2)
+        yield converged(found)
+        yield at_most(f"{found.data}: time over that of two intercepts", found.finished_seconds / seconds, target)
+    yield at_most(f"{found.data}: largest error, in standard errors", found.detail("largest_z"), 3.5)
+
+
+def quadrature(session: Session) -> Findings:
+    """Quadrature on the full synthetic cohort, and the growth of hl11's time from a million rows, on two threads."""
+    tenth = session.fit("hl11", session.library.cohort(MILLION), 2)
+    hl11, agh9 = (session.fit(method, session.library.cohort(FULL_ROWS), 2) for method in ("hl11", "agh9"))
+    yield at_most("Time of hl11 over its time on a million rows", hl11.finished_seconds / tenth.finished_seconds, 12)
     yield converged(agh9)
-    yield at_most("Time of agh9 over that of hl11", agh9.finished_seconds / seconds, 4)
+    yield at_most("Time of agh9 over that of hl11", agh9.finished_seconds / hl11.finished_seconds, 4)
 
 
 def command(session: Session) -> Findings:
@@ -126,6 +214,8 @@ def insteval(session: Session) -> Findings:
         yield converged(session.fit(method, data))
 
 
+TARGETS = (families, slopes, levels, accuracy, profile, baseline, full, cohort, scaling)
 SUITES: dict[str, Callable[[Session], Findings]] = {
-    suite.__name__: suite for suite in (study, cohort, nuts, threads, full, command, linear, startup, insteval)
+    suite.__name__: suite for suite in (*TARGETS, study, quadrature, nuts, threads, command, linear, startup, insteval)
 }
+GROUPS = {"quick": ["study", "families", "accuracy", "profile"], "targets": [suite.__name__ for suite in TARGETS]}

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from benchmarks.session import Measurement
 
 FITTED = ("converged", "boundary")
+SAME_LOGLIK = 0.005  # ours may be this much below a peer's
 
 
 @dataclass(frozen=True)
@@ -17,6 +18,7 @@ class Finding:
     value: str
     target: str = ""
     verdict: str = ""
+    logliks: str = ""  # of the fits that were compared
 
 
 def figure(what: str, value: float) -> Finding:
@@ -41,18 +43,29 @@ def converged(ours: Measurement) -> Finding:
 
 
 def faster(ours: Measurement, peers: Sequence[Measurement], target: float) -> Finding:
-    """Our speed over that of the fastest peer. A peer that was stopped gives only a lower bound."""
+    """Our speed over that of the fastest peer, at a likelihood no lower than that of any peer with our criterion.
+
+    A peer that was stopped gives only a lower bound.
+    """
     if ours.status not in FITTED:
         return converged(ours)
     timed = [peer for peer in peers if not math.isnan(peer.seconds)]
     if not timed:
         return at_least(f"{ours.data}: times {ours.contender} is faster than a peer", math.nan, target)
-    best = min(timed, key=lambda peer: peer.seconds)
+    best = min(timed, key=lambda peer: (peer.seconds, not peer.runs))
     what = f"{ours.data}: times {ours.contender} is faster than {best.contender}"
     found = at_least(what, best.seconds / ours.seconds, target)
-    if best.runs:
+    if not best.runs:
+        found = replace(found, value=f"> {found.value}", verdict="met" if found.verdict == "met" else "undecided")
+    rivals = [peer for peer in peers if peer.runs and peer.details.get("criterion") == ours.details.get("criterion")]
+    if not (rivals := [peer for peer in rivals if math.isfinite(peer.detail("loglik"))]):
         return found
-    return Finding(what, f"> {found.value}", found.target, "met" if found.verdict == "met" else "undecided")
+    highest = max(rivals, key=lambda peer: (not peer.detail("approximate") > 0, peer.detail("loglik")))
+    found = replace(found, logliks="; ".join(f"{fit.contender} {fit.detail('loglik'):,.3f}" for fit in (ours, highest)))
+    is_random = ours.detail("approximate") > 0 or highest.detail("approximate") > 0  # then it is shown, but sets no bar
+    if not is_random and ours.detail("loglik") < highest.detail("loglik") - SAME_LOGLIK:
+        return replace(found, verdict="missed: lower likelihood")
+    return found
 
 
 def number(value: float) -> str:

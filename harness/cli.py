@@ -50,33 +50,45 @@ def _run(arguments: argparse.Namespace) -> int:
 
 def _parser() -> Parser:
     parser = Parser(
-        description="Simulate data, race methods for mixed models on them, and draw the results.",
+        description="Simulate data, compare methods for mixed models on them, and draw the results.",
         epilog="Example: %(prog)s --scenario nested --replicates 5",
         allow_abbrev=False,
     )
     add = parser.add_argument_group("run a study, or resume one").add_argument
-    add("--scenario", metavar="WHICH", help="all, a name, a word of a name, a TOML file, or a comma-separated list")
+    add("--scenario", metavar="WHICH", help="all, a generator, a name, a word of a name, a TOML file, or a list")
     add("--methods", metavar="A,B", help="the methods to fit (default: those that --list marks)")
-    add("--replicates", metavar="N", type=int, default=200, help="data sets per scenario (default: 200)")
+    add("--replicates", metavar="N", type=int, help="data sets per scenario (default: 200)")
     add("--seed", metavar="S", type=int, help="default: that of the results folder, or 1 in a new one")
-    add("--plugin", metavar="FILE", action="append", default=[], help="a Python file of methods; may be repeated")
+    add(
+        "--plugin", metavar="FILE", action="append", default=[], help="your generators, methods or measures; repeatable"
+    )
     add("--jobs", metavar="N", type=int, help="worker processes (default: one for each core)")
-    add("--timeout", metavar="SECONDS", type=float, help="stop any fit that takes longer, compilation aside")
+    add("--timeout", metavar="SECONDS", type=float, help="stop any fit or generator that takes longer")
     add("--scheduler", metavar="ADDRESS", help="fit on the Dask cluster at this address")
     add("--retry", action="store_true", help="fit again what ended as error, crashed or timeout")
-    add("--refit", metavar="A,B", help="discard these methods' stored fits, and fit them again")
-    add("--no-figures", action="store_true", help="stop after the summary tables")
+    add("--refit", metavar="A,B", help="discard these methods' or generators' stored results, and make them again")
+    add("--keep-going", action="store_true", help="do not stop a method whose first fits all end in an error")
     add("--case-study", metavar="SIZES", help="run the hospital case study at these percentages, as in 1,10,100")
+    add("--case-study-extras", action="store_true", help="run the case study's comparisons with other programs")
+    add = parser.add_argument_group("the report").add_argument
+    add("--title", metavar="TEXT", help="default: the first line of the generator's docstring")
+    add("--reference", metavar="METHOD", help="the method that the others are compared with")
+    add("--show", metavar="A,B", help="the methods to show (default: all that are stored)")
+    add("--parameters", metavar="A,B", help="the parameters to plot; the first leads the page")
+    add("--no-figures", action="store_true", help="stop after the summary tables")
     add = parser.add_argument_group("folders").add_argument
-    add("--results", metavar="DIR", type=_path, default="results/local", help="default: results/local")
+    add("--results", metavar="DIR", type=_path, help="default: results/local")
     add("--reports", metavar="DIR", type=_path, help="default: reports/<name of the results folder>")
-    add = parser.add_argument_group("instead of a run").add_mutually_exclusive_group().add_argument
+    instead = parser.add_argument_group("instead of a run")
+    add = instead.add_mutually_exclusive_group().add_argument
     add("--list", action="store_true", help="show the scenarios and methods")
     add("--figures", action="store_true", help="draw the figures and report from stored results; fits nothing")
     add("--replay", nargs=3, metavar=("SCENARIO", "REPLICATE", "METHOD"), help="do one fit in the foreground")
     add("--export", nargs=3, metavar=("SCENARIO", "REPLICATE", "FILE"), help="write one data set as CSV")
-    add("--export-estimates", metavar="FILE", type=_path, help="write all estimates as CSV, in a form for rsimsum")
+    add("--export-estimates", metavar="FILE", type=_path, help="write the estimates as CSV, in a form for rsimsum")
     add("--publish", metavar="DIR", type=_path, help="write a compact copy of the results, which runs never change")
+    add("--merge", metavar="DIR", type=_path, nargs="+", help="add these folders' fits to --results")
+    instead.add_argument("--pdb", action="store_true", help="with --replay or --export, debug where an error is raised")
     return parser
 
 

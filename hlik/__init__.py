@@ -6,17 +6,28 @@ from typing import TYPE_CHECKING, Any
 from hlik.errors import FitWarning, InputError, NotEstimableError
 from hlik.model import Model
 from hlik.solution import Solution
+from hlik.terms import Term
 
 if TYPE_CHECKING:
     from hlik.api import fit
     from hlik.estimators import estimate
-    from hlik.result.fit import Fit
-    from hlik.result.storage import load
+    from hlik.result.fit import Fit, load
 
-__all__ = ["Fit", "FitWarning", "InputError", "Model", "NotEstimableError", "Solution", "estimate", "fit", "load"]
+__all__ = [
+    "Fit",
+    "FitWarning",
+    "InputError",
+    "Model",
+    "NotEstimableError",
+    "Solution",
+    "Term",
+    "estimate",
+    "fit",
+    "load",
+]
 
 # Imported on first use: a study's worker needs no pandas, and a program that only builds models needs no Numba.
-_HOMES = {"fit": "api", "estimate": "estimators", "Fit": "result.fit", "load": "result.storage"}
+_HOMES = {"fit": "api", "estimate": "estimators", "Fit": "result.fit", "load": "result.fit"}
 
 
 def __getattr__(name: str) -> Any:

@@ -13,14 +13,18 @@ class BadValueError(InputError):
 
     def __init__(self, part: str, row: int, problem: str, column: str | None = None) -> None:
         super().__init__(part, row, problem, column)
-        self.part = part  # "y", "X", "offset", "trials" or "groups"
+        self.part = part  # "y", "X", "Z", "offset", "trials", "weights" or "groups"
         self.row = row  # position, from 0
         self.problem = problem
-        self.column = column  # the name of the column of X, or of the grouping factor
+        self.column = column  # the name of the column of X, of the random effect, or of the grouping factor
 
     def __str__(self) -> str:
         where = self.part if self.column is None else f"{self.part}[{self.column!r}]"
         return f"{where}, row {self.row}: {self.problem}"
+
+
+class ArgumentError(InputError):
+    """A function of a formula was misused. Whoever evaluates the call adds which one it was."""
 
 
 class NotEstimableError(ValueError):

@@ -1,98 +1,128 @@
 """The validated array form of a mixed model."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from types import MappingProxyType
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from hlik.errors import BadValueError, InputError, did_you_mean
+from hlik.arrays import Floats, Integers, read_only_floats, refuse
+from hlik.errors import InputError, did_you_mean
+from hlik.families import Family, LogDensity, find_family
+from hlik.lazy import LazyMatrix
+from hlik.terms import Term
 
-Floats = NDArray[Any]  # of float64; NumPy's annotations lose the type in products, counts and solves
-Integers = NDArray[np.integer[Any]]
-Mask = NDArray[np.bool_]
-LogDensity = Callable[..., Any]
-
-# The first link of each family is its default.
-FAMILY_LINKS = {
-    "poisson": ("log",),
-    "binomial": ("logit", "probit", "cloglog"),
-    "gaussian": ("identity",),
-    "nbinom2": ("log",),
-}
-# A user's log-density applies its own link. Naming it only tells `predict` how to turn η into a mean.
-CUSTOM_LINKS = ("identity", "log", "logit", "probit", "cloglog")
 MAX_LEVELS = 2**31 - 1
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Model:
-    """η = offset + Xβ + Σₖ uₖ[groups[k]], with y drawn from `family`. Read-only; arrays are viewed, not copied.
+    """η = offset + Xβ + Zu, with y drawn from `family`. Read-only; arrays are viewed, not copied.
 
-    `y` counts successes when the family is binomial. `offset` defaults to zeros and `trials` to ones. `groups` maps
+    `y` counts successes when the family takes trials. `offset` defaults to zeros and `trials` to ones. `groups` maps
     each factor's name to codes 0, 1, ...; a code that no row has is a level without data. `family` is a name, or a
-    JAX log-density `f(y, eta)` or `f(y, eta, dispersion)`. `names` labels the columns of `X`.
+    JAX log-density `f(y, eta)`, with any positive parameters after `eta`. `names` labels the columns of `X`.
+
+    `terms` gives Z and the effects' covariance; by default each factor has a random intercept. `weights` are precisions
+    in the Gaussian family (a row's variance is σ²/w), and multiply the log-density in the others. None means ones.
+
+    `fixed` is `X` as it was given. For a large table `build` gives a `LazyMatrix`, which computes `fixed[rows]` and
+    `fixed @ coef` on demand; reading `X` then makes the whole array, and keeps it.
     """
 
     y: Floats
-    X: Floats
+    fixed: Floats | LazyMatrix
     offset: Floats
     trials: Floats
     groups: Mapping[str, Integers]
     family: str | LogDensity
     link: str
     names: tuple[str, ...]
+    terms: tuple[Term, ...]  # in the order of `groups`
+    weights: Floats | None
 
     def __init__(
         self,
         y: ArrayLike,
-        X: ArrayLike,
-        groups: Mapping[str, ArrayLike],
-        family: str | LogDensity,
+        X: ArrayLike | None = None,
+        groups: Mapping[str, ArrayLike] | None = None,
+        family: str | LogDensity | None = None,
         offset: ArrayLike | None = None,
         trials: ArrayLike | None = None,
         names: Sequence[str] | None = None,
         link: str | None = None,
+        terms: Sequence[Term] | None = None,
+        weights: ArrayLike | None = None,
+        *,
+        fixed: ArrayLike | None = None,  # how `dataclasses.replace` passes X on, without making the whole array
     ) -> None:
-        link = checked_link(family, link)
-        y = _floats(y, "y", dimensions=1)
+        X = fixed if X is None else X
+        if X is None or groups is None or family is None:
+            raise TypeError("A Model needs y, X, groups and family.")
+        distribution = find_family(family, link)
+        y = read_only_floats(y, "y", dimensions=1)
         rows = len(y)
         if rows == 0:
             raise InputError("The data have no rows.")
-        X = _floats(X, "X", dimensions=2, rows=rows)
+        if not (isinstance(X, LazyMatrix) and len(X) == rows):
+            X = read_only_floats(X, "X", dimensions=2, rows=rows)
         names = tuple(f"x{j}" for j in range(X.shape[1])) if names is None else tuple(map(str, names))
         if len(names) != X.shape[1] or len(set(names)) != len(names):
             raise InputError(f"X has {X.shape[1]} columns, so `names` needs {X.shape[1]} different names.")
-        if trials is not None and family != "binomial" and np.any(np.asarray(trials) != 1):
-            raise InputError("Only the binomial family takes trials.")
-        if not groups:
-            raise InputError("The model has no grouping factor. Add a random intercept such as (1|patient).")
+        if trials is not None and not distribution.takes_trials and np.any(np.asarray(trials) != 1):
+            raise InputError("Only the binomial and betabinomial families take trials.")
         fields = {
             "y": y,
-            "X": X,
-            "offset": _floats(np.zeros(rows) if offset is None else offset, "offset", dimensions=1, rows=rows),
-            "trials": _floats(
+            "fixed": X,
+            "offset": read_only_floats(np.zeros(rows) if offset is None else offset, "offset", dimensions=1, rows=rows),
+            "trials": read_only_floats(
                 np.broadcast_to(1.0, rows) if trials is None else trials, "trials", dimensions=1, rows=rows
             ),
             "groups": MappingProxyType({name: _codes(codes, name, rows) for name, codes in groups.items()}),
             "family": family,
-            "link": link,
+            "_distribution": distribution,
+            "link": distribution.link.name,
             "names": names,
+            "terms": _terms(terms, groups, rows),
+            "weights": None if weights is None else _weights(weights, rows),
         }
         for field, value in fields.items():
             object.__setattr__(self, field, value)
         self._check_finite()
-        self._check_outcome()
+        for field, value in zip(("y", "trials"), distribution.checked_outcome(self.y, self.trials), strict=True):
+            object.__setattr__(self, field, value)
+
+    @cached_property
+    def X(self) -> Floats:
+        """The fixed-effects matrix as an array."""
+        return read_only_floats(self.fixed, "X", dimensions=2) if isinstance(self.fixed, LazyMatrix) else self.fixed
+
+    @property
+    def distribution(self) -> Family:
+        """All that is known of the family."""
+        return self.__dict__["_distribution"]
 
     @property
     def levels(self) -> dict[str, int]:
         """The number of levels of each grouping factor."""
         return {name: int(codes.max()) + 1 for name, codes in self.groups.items()}
 
+    @property
+    def effects(self) -> dict[str, str]:
+        """The grouping factor of each random effect: `patient` for an intercept, and `age|patient` for a slope."""
+        return {effect: term.factor for term in self.terms for effect in term.effects}
+
+    @property
+    def has_slopes(self) -> bool:
+        """Whether some random effect is not an intercept."""
+        return any(term.Z is not None for term in self.terms)
+
     def __reduce__(self) -> tuple[type["Model"], tuple[Any, ...]]:
-        return Model, (self.y, self.X, dict(self.groups), self.family, self.offset, self.trials, self.names, self.link)
+        arrays = self.y, self.fixed, dict(self.groups), self.family, self.offset, self.trials
+        return Model, (*arrays, self.names, self.link, self.terms, self.weights)
 
     def __repr__(self) -> str:
         return f"Model({self.family!r}, rows={len(self.y)}, columns={len(self.names)}, levels={self.levels})"
@@ -100,46 +130,46 @@ class Model:
     def _check_finite(self) -> None:
         for part in ("y", "offset", "trials"):
             values = getattr(self, part)
-            _refuse(~np.isfinite(values), values, part, "is not a finite number")
+            refuse(~np.isfinite(values), values, part, "is not a finite number")
+        if isinstance(self.fixed, LazyMatrix):
+            return
         with np.errstate(over="ignore", invalid="ignore"):
             suspects = np.flatnonzero(~np.isfinite(self.X.sum(axis=0)))
         for j in suspects:
-            _refuse(~np.isfinite(self.X[:, j]), self.X[:, j], "X", "is not a finite number", self.names[j])
-
-    def _check_outcome(self) -> None:
-        y, trials = self.y, self.trials
-        if self.family in ("poisson", "nbinom2", "binomial"):
-            _refuse(y < 0, y, "y", "is negative, and a count cannot be")
-            _refuse(y != np.rint(y), y, "y", "is not a whole number, and a count must be")
-        if self.family == "binomial":
-            _refuse(y > trials, y, "y", "is more successes than there are trials")
-            _refuse(trials != np.rint(trials), trials, "trials", "is not a whole number of trials")
+            refuse(~np.isfinite(self.X[:, j]), self.X[:, j], "X", "is not a finite number", self.names[j])
 
 
-def checked_link(family: str | LogDensity, link: str | None) -> str:
-    """The link's name, once the family is known to exist and to take it."""
-    if callable(family):
-        links: tuple[str, ...] = CUSTOM_LINKS
-    elif isinstance(family, str) and family in FAMILY_LINKS:
-        links = FAMILY_LINKS[family]
-    else:
-        raise InputError(f"Unknown family {family!r}. {did_you_mean(str(family), FAMILY_LINKS)}")
-    if link is not None and link not in links:
-        raise InputError(f"The link {link!r} is not available for this family. Choose from {', '.join(links)}.")
-    return link or links[0]
+def _terms(terms: Sequence[Term] | None, groups: Mapping[str, ArrayLike], rows: int) -> tuple[Term, ...]:
+    """An intercept for each factor that `terms` does not mention, so that `replace(model, groups=...)` works."""
+    given = list(terms or ())
+    for term in given:
+        if not isinstance(term, Term):
+            raise InputError(f"`terms` must hold hlik.Term objects, not {type(term).__name__}.")
+        if term.Z is None:
+            continue
+        if term.factor not in groups:
+            raise InputError(f"The term {term} has no codes in `groups`. {did_you_mean(term.factor, groups)}")
+        if len(term.Z) != rows:
+            raise InputError(f"Z of the term {term} has {len(term.Z)} rows, but y has {rows}.")
+        for effect, column in zip(term.effects, term.Z.T, strict=True):
+            refuse(~np.isfinite(column), column, "Z", "is not a finite number", effect)
+    ordered = [term for name in groups for term in [t for t in given if t.factor == name] or [Term(name)]]
+    effects = [effect for term in ordered for effect in term.effects]
+    if len(set(effects)) < len(effects):
+        twice = next(effect for effect in effects if effects.count(effect) > 1)
+        both = " and ".join(str(term) for term in ordered if twice in term.effects)
+        raise InputError(
+            f"The random effect {twice!r} is in both {both}, so its two variances cannot be told apart. Keep it in one "
+            "term; `0 +` takes the intercept out of a term."
+        )
+    return tuple(ordered)
 
 
-def _floats(values: ArrayLike, part: str, *, dimensions: int, rows: int | None = None) -> Floats:
-    try:
-        array = np.asarray(values, dtype=np.float64).view()
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{part} must hold numbers: {error}") from error
-    if array.ndim != dimensions:
-        raise InputError(f"{part} must have {dimensions} dimension(s), but its shape is {array.shape}.")
-    if rows is not None and len(array) != rows:
-        raise InputError(f"{part} has {len(array)} rows, but y has {rows}.")
-    array.flags.writeable = False
-    return array
+def _weights(values: ArrayLike, rows: int) -> Floats | None:
+    weights = read_only_floats(values, "weights", dimensions=1, rows=rows)
+    refuse(~np.isfinite(weights), weights, "weights", "is not a finite number")
+    refuse(weights <= 0, weights, "weights", "is not positive, and a weight must be")
+    return None if np.all(weights == 1) else weights
 
 
 def _codes(values: ArrayLike, name: str, rows: int) -> Integers:
@@ -148,14 +178,8 @@ def _codes(values: ArrayLike, name: str, rows: int) -> Integers:
         raise InputError(f"The grouping factor {name!r} needs one integer code for each of the {rows} rows.")
     lowest, highest = int(codes.min()), int(codes.max())
     if lowest < 0 or highest >= MAX_LEVELS:
-        _refuse((codes < 0) | (codes >= MAX_LEVELS), codes, "groups", "is not a code: number the levels from 0", name)
+        refuse((codes < 0) | (codes >= MAX_LEVELS), codes, "groups", "is not a code: number the levels from 0", name)
     if lowest == highest:
         raise InputError(f"The grouping factor {name!r} has only one level, and a variance needs at least two.")
     codes.flags.writeable = False
     return codes
-
-
-def _refuse(bad: Mask, values: NDArray[Any], part: str, problem: str, column: str | None = None) -> None:
-    if bad.any():
-        row = int(bad.argmax())
-        raise BadValueError(part, row, f"{values[row]:g} {problem}", column)

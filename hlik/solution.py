@@ -1,13 +1,22 @@
 """What an estimator returns: arrays, without the labels of a table."""
 
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from hlik.model import Floats
+from hlik.arrays import Floats
 
 Status = Literal["converged", "boundary", "separated", "not_converged"]
+Pair = tuple[str, str]  # two effects of one factor, in the order of `Model.effects`
+
+
+class CovarianceSlopes(NamedTuple):
+    """What Satterthwaite's degrees of freedom need. θ holds the variance parameters, in any coordinates."""
+
+    cov: Floats  # of β with θ known, (XᵀV⁻¹X)⁻¹; zero for an aliased column
+    slopes: Floats  # its derivative by each entry of θ, along the first axis
+    theta_cov: Floats  # the inverse Hessian of the criterion that chose θ; zero for an entry on the boundary
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -16,8 +25,8 @@ class Solution:
 
     `coef` and `cov` cover every column of X. A column in `aliased` is a linear function of earlier ones, and its
     entries are NaN. A column in `separated` has no finite estimate: its coefficient is a large number of the right
-    sign, so that predictions are right, and its variance is infinite. The dictionaries follow the order of
-    `Model.groups`, and random effects are indexed by code. `sd_se` is NaN for a variance at zero.
+    sign, so that predictions are right, and its variance is infinite. `sd` and `ranef` have the keys of
+    `Model.effects`, and random effects are indexed by code. `sd_se` is NaN for a variance at zero.
     """
 
     method: str
@@ -29,7 +38,8 @@ class Solution:
     ranef: dict[str, Floats]
     ranef_se: dict[str, Floats]
     loglik: float  # NaN for NUTS, which maximizes nothing
-    # Which function `loglik` is: "laplace", "restricted laplace", "quadrature 9", "restricted quadrature 9", "none".
+    # Which function `loglik` is: "laplace", "quadrature 9", either with "restricted " before it, "quadrature by level"
+    # for two factors under pagh, or "none".
     criterion: str
     dispersion: float | None = None
     dispersion_se: float | None = None
@@ -39,6 +49,17 @@ class Solution:
     timings: dict[str, float] = field(default_factory=dict)  # seconds by stage
     diagnostics: dict[str, float] = field(default_factory=dict)  # counts of passes; R-hat and the like for NUTS
     draws: Any = None  # ArviZ data, for NUTS
+    corr: dict[Pair, float] = field(default_factory=dict)  # those that were estimated; NaN if either SD is zero
+    corr_se: dict[Pair, float] = field(default_factory=dict)  # NaN at ±1
+    # By level, the covariance of the errors in two of its effects. It goes with `ranef_se`.
+    ranef_error_cov: dict[Pair, Floats] = field(default_factory=dict)
+    # A log-density's parameters after the first, which is `dispersion`.
+    extra: dict[str, float] = field(default_factory=dict)
+    extra_se: dict[str, float] = field(default_factory=dict)
+    covariance_slopes: CovarianceSlopes | None = None  # for the Gaussian family
+    solver: str = "dense"  # or "sparse", or "iterative", whose answer is approximate
+    # Of an iterative fit, by the labels of `Fit.confint`, and for "loglik".
+    monte_carlo_error: dict[str, float] = field(default_factory=dict)
 
     @property
     def se(self) -> Floats:

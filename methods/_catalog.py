@@ -1,23 +1,17 @@
-"""Finds every competitor: in this folder, in installed packages, in plug-in files, and in the running program."""
+"""Finds the methods in this folder, in installed packages, and in the running program."""
 
-import inspect
 import re
-import sys
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache, partial
 from importlib import import_module
 from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
 from pkgutil import iter_modules
-from types import CodeType, FunctionType
-from typing import Any
 
 from hlik import InputError
 from hlik.errors import did_you_mean
 from methods._engine import register_estimator
-from methods._plugins import Plugin, fingerprint
 from methods._registry import REGISTERED, Method, register
 
 ENTRY_POINTS = "hlik.methods"
@@ -33,24 +27,16 @@ class Installed:
 
 
 class Catalog:
-    """The competitors of one run. Its plug-ins do not stay registered, so the next run starts clean."""
+    """The methods that are registered now."""
 
-    def __init__(self, plugins: Iterable[Plugin] = (), scratch: Path | None = None) -> None:
+    def __init__(self) -> None:
         self.installed = _import_installed()
-        self.plugins: dict[str, Plugin] = {}
-        before = dict(REGISTERED)
-        try:
-            for plugin in plugins:
-                if plugin.path.parent.resolve() == FOLDER.resolve() or plugin in self.plugins.values():
-                    continue
-                names = _registered_by(partial(plugin.run, scratch))
-                if not names:
-                    raise InputError(f'The plug-in {plugin.path} has no method. Put @register("name") above one.')
-                self.plugins |= dict.fromkeys(names, plugin)
-            self.methods = dict(sorted(REGISTERED.items(), key=lambda item: (item[1].order, item[0])))
-        finally:
-            REGISTERED.clear()
-            REGISTERED.update(before)
+        ordered = sorted(REGISTERED.values(), key=lambda method: (method.order, method.base, method.position))
+        self.methods = {method.name: method for method in ordered}
+
+    def select(self, name: str) -> list[Method]:
+        """A method by name, or all those of a grid."""
+        return [method for method in self.methods.values() if method.base == name] or [self.find(name)]
 
     def find(self, name: str) -> Method:
         """A method by name. Quadrature with any number of nodes is made on demand."""
@@ -63,23 +49,12 @@ class Catalog:
             self.methods[name] = REGISTERED.pop(name)
             self.installed.modules[name] = __name__
         if name not in self.methods:
-            advice = [did_you_mean(name, self.methods), *self.installed.problems]
+            if members := [method.name for method in self.methods.values() if method.base == name]:
+                raise InputError(f"{name!r} is {len(members)} methods. Name one of them, such as {members[0]}.")
+            known = dict.fromkeys(found for method in self.methods.values() for found in (method.base, method.name))
+            advice = [did_you_mean(name, known), *self.installed.problems]
             raise InputError(f"Unknown method {name!r}. {' '.join(advice)}")
         return self.methods[name]
-
-    def source(self, name: str) -> str:
-        """What stands for a method's code in the store. Fits with different sources are never mixed."""
-        method = self.find(name)
-        if method.revision is not None:
-            return f"revision {method.revision}"
-        if name in self.plugins:
-            return self.plugins[name].fingerprint
-        functions = [function for function in (method.function, method.shared) if function is not None]
-        if name not in self.installed.modules:
-            return fingerprint(text.encode() for function in functions for text in _definitions(function, set()))
-        modules = sorted({self.installed.modules[name], *(function.__module__ for function in functions)})
-        files = [getattr(sys.modules[module], "__file__", None) for module in modules]
-        return fingerprint(Path(file).read_bytes() for file in files if file)
 
 
 @cache
@@ -116,43 +91,3 @@ def _registered_by(load: Callable[[], object]) -> list[str]:
     before = set(REGISTERED)
     load()
     return [name for name in REGISTERED if name not in before]
-
-
-def _definitions(value: Any, seen: set[int]) -> Iterator[str]:
-    """The code of a function from a script or notebook, with the constants and the module's functions that it uses.
-
-    The script's text would not do: it also holds the call that runs the study, which changes from run to run.
-    """
-    if id(value) in seen:
-        return
-    if isinstance(value, FunctionType):
-        seen.add(id(value))
-        codes = list(_codes(value.__code__))
-        try:
-            yield inspect.getsource(value)
-        except OSError:
-            for code in codes:
-                constants = [item for item in code.co_consts if not isinstance(item, CodeType | frozenset)]
-                yield repr((code.co_code, code.co_names, constants))
-        used = [value.__globals__.get(name) for code in codes for name in code.co_names]
-        for cell in value.__closure__ or ():
-            with suppress(ValueError):
-                used.append(cell.cell_contents)
-        for item in [*used, value.__defaults__, value.__kwdefaults__]:
-            if not isinstance(item, FunctionType) or item.__module__ == value.__module__:
-                yield from _definitions(item, seen)
-    elif isinstance(value, partial):
-        yield from _definitions((value.func, value.args, value.keywords), seen)
-    elif isinstance(value, tuple | list | dict):
-        seen.add(id(value))
-        for item in [*value, *value.values()] if isinstance(value, dict) else value:
-            yield from _definitions(item, seen)
-    elif isinstance(value, int | float | str):
-        yield repr(value)
-
-
-def _codes(code: CodeType) -> Iterator[CodeType]:
-    yield code
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _codes(constant)

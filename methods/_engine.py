@@ -1,5 +1,7 @@
 """Enters one of hlik's own estimators in the study."""
 
+from collections.abc import Iterable
+
 from numpy.random import Generator
 
 import hlik
@@ -8,7 +10,16 @@ from methods._registry import register
 
 
 def register_estimator(
-    name: str, description: str, *, label: str, order: float, colour: str | None = None, default: bool = True
+    name: str,
+    description: str,
+    *,
+    label: str,
+    order: float,
+    colour: str | None = None,
+    default: bool = True,
+    families: Iterable[str] | None = None,
+    slopes: bool = True,
+    weights: bool = True,
 ) -> None:
     """Register `hlik.estimate(model, name)`, on one thread: the study's parallelism is across data sets."""
 
@@ -18,4 +29,15 @@ def register_estimator(
         return Estimates.of(estimate(model, name, seed=int(rng.integers(2**32)), threads=1, progress=False))
 
     fit.__doc__ = description
-    register(name, label=label, colour=colour, order=order, default=default, cost=0.01, revision=1)(fit)
+    register(
+        name,
+        label=label,
+        colour=colour,
+        order=order,
+        families=families,
+        slopes=slopes,
+        weights=weights,
+        default=default,
+        cost=0.01,
+        revision=1,
+    )(fit)

@@ -1,25 +1,33 @@
-"""What a competitor returns."""
+"""What a method returns."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from hlik import Solution
 
 ByColumn = ArrayLike | Mapping[str, Any]
+FROM_SOLUTION = (
+    *("coef", "se", "sd", "sd_se", "ranef", "ranef_se", "corr", "corr_se", "dispersion", "dispersion_se"),
+    *("status", "warnings", "diagnostics"),
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
     """One method's answer for one data set. Every field is optional, and NaN means "not estimated".
 
-    `coef` and `se` have one value for each of `model.names`, or map some of those names to values. `sd`, `sd_se`,
-    `ranef` and `ranef_se` map a grouping factor's name to a number, or to one number for each of its codes.
-    `coef_interval` and `sd_interval` are laid out like `coef` and `sd`, with a 95% (lower, upper) pair in place of
-    each number; without them, coverage is that of the Wald interval. `status` is "converged", "boundary",
-    "separated", "not_converged" or "not_estimable".
+    `coef`, `se` and `p_value` have one value for each of `model.names`, or map some of those names to values. `sd`,
+    `sd_se`, `sd_p_value`, `ranef` and `ranef_se` map the names in `model.effects` to a number, or to one number for
+    each code. `corr` and `corr_se` map pairs of those names. `other` and its companions map names of your own, and
+    also give the interval or p-value of "dispersion" or of a correlation such as "cor(g, x|g)".
+
+    Intervals are laid out like their estimates, with a 95% (lower, upper) pair in place of each number, and a limit may
+    be infinite. Without one, the Wald interval is scored. Without a p-value, a test rejects if the interval excludes
+    zero. `status` is "converged", "boundary", "separated", "not_converged" or "not_estimable".
     """
 
     coef: ByColumn | None = None
@@ -33,9 +41,30 @@ class Estimates:
     sd_interval: Mapping[str, ArrayLike] | None = None
     warnings: Sequence[str] = ()
     diagnostics: Mapping[str, float] = field(default_factory=dict)
+    p_value: ByColumn | None = None
+    sd_p_value: Mapping[str, float] | None = None
+    corr: Mapping[Any, float] | None = None
+    corr_se: Mapping[Any, float] | None = None
+    dispersion: float | None = None
+    dispersion_se: float | None = None
+    other: Mapping[str, float] | None = None
+    other_se: Mapping[str, float] | None = None
+    other_interval: Mapping[str, ArrayLike] | None = None
+    other_p_value: Mapping[str, float] | None = None
 
     @classmethod
     def of(cls, solution: Solution, **more: Any) -> Self:
-        """The estimates in one of the engine's solutions, with any `more` fields, such as intervals."""
-        names = ("coef", "se", "sd", "sd_se", "ranef", "ranef_se", "status", "warnings", "diagnostics")
-        return cls(**{name: getattr(solution, name) for name in names} | more)
+        """The estimates in one of the engine's solutions, with any `more` fields, such as intervals.
+
+        A Gaussian fit gets Satterthwaite's intervals and p-values, unless `more` has its own inference for `coef`.
+        """
+        fields = {name: getattr(solution, name) for name in FROM_SOLUTION}
+        if solution.covariance_slopes is not None and not more.keys() & {"coef", "se", "coef_interval"}:
+            from hlik.satterthwaite import coefficient_intervals, coefficient_p_values
+
+            fields["coef_interval"] = np.column_stack(coefficient_intervals(solution))
+            fields["p_value"] = coefficient_p_values(solution)
+        for name, extra in (("other", solution.extra), ("other_se", solution.extra_se)):
+            if extra:
+                more[name] = extra | dict(more.get(name) or {})
+        return cls(**fields | more)

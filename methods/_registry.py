@@ -1,32 +1,45 @@
-"""The table of competitors, and the decorator that fills it."""
+"""The table of methods, and the decorator that fills it."""
 
+import inspect
 import re
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, TypeVar
 
 from numpy.random import Generator
 
 from hlik import InputError, Model
 from hlik.errors import did_you_mean
-from hlik.model import FAMILY_LINKS
+from hlik.families import FAMILIES
+from hlik.grid import Files, Grid, Settings, check_arguments, expand_grid, source_files
 from methods._estimates import Estimates
 
 Fitter = TypeVar("Fitter", bound=Callable[..., Estimates])
 NAME = re.compile(r"\w[\w.+-]{0,63}")  # a name is also a folder, and an item of a comma-separated list
+CUSTOM = "custom"  # stands for any log-density among the names of families
+ON_REQUEST = ("table", "formula")  # passed to a function that has an argument of that name
 
 
 @dataclass(frozen=True, kw_only=True)
 class Method:
-    """A competitor. `register` explains the fields."""
+    """A method at one of its settings. `register` explains the fields."""
 
     name: str
+    base: str  # the name that it was registered under, which selects all of its grid
+    settings: Settings
+    position: int  # in its grid
     function: Callable[..., Estimates]
     label: str
     colour: str | None
     order: float
     families: tuple[str, ...]
     default_families: tuple[str, ...]
+    slopes: bool
+    weights: bool
+    requests: tuple[str, ...]  # among ON_REQUEST
+    files: tuple[Path, ...]
     cost: float
     available: Callable[[], bool] | None
     install: str
@@ -39,8 +52,27 @@ class Method:
         """The first line of the function's docstring."""
         return (self.function.__doc__ or "").strip().partition("\n")[0]
 
+    @property
+    def fits_any_model(self) -> bool:
+        """Whether it would run on a scenario whatever its model, so that planning need not know the model."""
+        return (
+            self.slopes
+            and self.weights
+            and len(self.families) > len(FAMILIES)
+            and self.default_families in ((), self.families)
+        )
+
     def is_available(self) -> bool:
         return self.available is None or bool(self.available())
+
+    def objection(self, family: object, slopes: bool, weights: bool) -> str | None:
+        """Why it must not be given such a model, as the rest of a sentence that starts with its name."""
+        if (family if isinstance(family, str) else CUSTOM) not in self.families:
+            return f"fits only {' and '.join(self.families)} models"
+        for option, what, has in (("slopes", "random slopes", slopes), ("weights", "weights", weights)):
+            if has and not getattr(self, option):
+                return f"is not registered for {what} (if it does fit them, register it with {option}=True)"
+        return None
 
 
 REGISTERED: dict[str, Method] = {}
@@ -60,8 +92,14 @@ def register(
     warm_up: Callable[[Model], object] | None = None,
     shared: Callable[[Model, Generator], Any] | None = None,
     revision: int | None = None,
+    grid: Grid | None = None,
+    slopes: bool | None = None,
+    weights: bool = False,
+    files: Files = (),
 ) -> Callable[[Fitter], Fitter]:
     """Enter `function(model, rng) -> Estimates` in the study under `name`.
+
+    If the function has further arguments named `table` or `formula`, without defaults, it gets those of the data set.
 
     label, colour, order: how figures show it. `colour` is "#rrggbb"; without one it gets a free colour-blind-safe one.
     families: the families that it can fit; all, if not given.
@@ -71,7 +109,12 @@ def register(
     warm_up: called with the model before every fit, off the clock. Compile here, and cache what was compiled.
     shared: a first stage `shared(model, rng)` that several methods have in common. It runs once for a data set, on
         a random stream named after that function, and each method gets its result as a third argument.
-    revision: stored fits stay valid until this number changes. Without it, any edit of the method's file counts.
+    revision: stored fits stay valid until this number changes. Without it, any edit of the method's source counts.
+    grid: the values of further arguments, as in `{"penalty": [0.1, 1.0]}`. Each combination is a method of its own,
+        named like `ridge-0.1`, and `name` selects them all.
+    slopes, weights: whether it fits the random slopes in `model.terms`, and `model.weights`. If not, it is never
+        given such a model. One that asks for the formula is taken to fit slopes.
+    files: data or scripts that it reads. They count as its source, and travel to a cluster.
     """
     if not isinstance(name, str) or not NAME.fullmatch(name):
         raise InputError(
@@ -79,44 +122,74 @@ def register(
         )
     if colour is not None and not re.fullmatch(r"#[0-9a-fA-F]{6}", colour):
         raise InputError(f'The colour of {name!r} must look like "#0072b2", but is {colour!r}.')
-    can_fit = _families(FAMILY_LINKS if families is None else families)
+    can_fit = _families([*FAMILIES, CUSTOM] if families is None else families)
     by_default = (can_fit if default else ()) if isinstance(default, bool) else _families(default)
+    if colour is not None and grid:
+        raise InputError(f"Each method in the grid of {name!r} needs a colour of its own. Leave `colour` out.")
+    members, paths = expand_grid(name, grid), source_files(name, files)
+    if too_long := [member for member in members if not NAME.fullmatch(member)]:
+        raise InputError(f"The name {too_long[0]!r} is too long. Give the grid shorter values.")
+    factors = list(next(iter(members.values())))
 
     def enter(function: Fitter) -> Fitter:
-        _refuse_taken(name, function)
-        REGISTERED[name] = Method(
-            name=name,
-            function=function,
-            label=str(label or name),
-            colour=colour,
-            order=float(order),
-            families=can_fit,
-            default_families=tuple(family for family in by_default if family in can_fit),
-            cost=float(cost),
-            available=available,
-            install=install,
-            warm_up=warm_up,
-            shared=shared,
-            revision=revision,
-        )
+        positional = 2 if shared is None else 3
+        requests = tuple(request for request in _requests(function, positional) if request not in factors)
+        if factors:
+            check_arguments(name, function, positional, [*factors, *requests])
+        _refuse_taken(name, members, function)
+        for earlier in [method for method in REGISTERED.values() if method.base == name]:
+            del REGISTERED[earlier.name]
+        for position, (member, settings) in enumerate(members.items()):
+            REGISTERED[member] = Method(
+                name=member,
+                base=name,
+                settings=settings,
+                position=position,
+                function=function,
+                label=f"{label or name}{member.removeprefix(name)}",
+                colour=colour,
+                order=float(order),
+                families=can_fit,
+                default_families=tuple(family for family in by_default if family in can_fit),
+                slopes="formula" in requests if slopes is None else bool(slopes),
+                weights=bool(weights),
+                requests=requests,
+                files=paths,
+                cost=float(cost),
+                available=available,
+                install=install,
+                warm_up=warm_up,
+                shared=shared,
+                revision=revision,
+            )
         return function
 
     return enter
 
 
+def _requests(function: Callable[..., Estimates], positional: int) -> tuple[str, ...]:
+    with suppress(ValueError):  # a compiled function may have no signature
+        parameters = list(inspect.signature(function).parameters.values())
+        further = [p for i, p in enumerate(parameters) if i >= positional or p.kind is p.KEYWORD_ONLY]
+        return tuple(p.name for p in further if p.name in ON_REQUEST and p.default is p.empty)
+    return ()
+
+
 def _families(names: Iterable[str]) -> tuple[str, ...]:
     families = (names,) if isinstance(names, str) else tuple(names)
     for family in families:
-        if family not in FAMILY_LINKS:
-            raise InputError(f"Unknown family {family!r}. {did_you_mean(str(family), FAMILY_LINKS)}")
+        if family not in (*FAMILIES, CUSTOM):
+            raise InputError(f"Unknown family {family!r}. {did_you_mean(str(family), FAMILIES)}")
     return families
 
 
-def _refuse_taken(name: str, function: Callable[..., Estimates]) -> None:
+def _refuse_taken(name: str, members: Iterable[str], function: Callable[..., Estimates]) -> None:
     """Only the same definition, run again as in a notebook, may take a name over. Case does not tell folders apart."""
+    wanted = {member.lower() for member in (name, *members)}
     for other in REGISTERED.values():
-        if other.name.lower() == name.lower() and (other.name, _place(other.function)) != (name, _place(function)):
-            raise InputError(f"The name {other.name!r} is taken by {_place(other.function)}. Choose another.")
+        taken = [found for found in (other.name, other.base) if found.lower() in wanted]
+        if taken and (other.base, _place(other.function)) != (name, _place(function)):
+            raise InputError(f"The name {taken[0]!r} is taken by {_place(other.function)}. Choose another.")
 
 
 def _place(function: Callable[..., Estimates]) -> str:

@@ -1,10 +1,11 @@
 """Interconnected GLMs."""
 
+from functools import partial
+
 from methods._engine import register_estimator
 
-register_estimator(
-    "iglm", "Interconnected GLMs, by extended quasi-likelihood.", label="iGLM", colour="#cc79a7", order=300
-)
-register_estimator(
+register_iglm = partial(register_estimator, families=("poisson", "binomial"), slopes=False)
+register_iglm("iglm", "Interconnected GLMs, by extended quasi-likelihood.", label="iGLM", colour="#cc79a7", order=300)
+register_iglm(
     "iglm1", "Interconnected GLMs, with the first-order correction.", label="iGLM1", colour="#882255", order=301
 )

@@ -5,7 +5,7 @@ from numpy.random import Generator
 
 from hlik import InputError, Model
 from methods import Estimates, register
-from methods._peers import by_factor, check_link, collected_warnings
+from methods._peers import by_effect, check_link, collected_warnings
 
 COEF_PRIOR_SD = 10.0  # its default of 2 would pull a rare event's intercept far towards zero
 
@@ -41,10 +41,10 @@ def variational(model: Model, rng: Generator) -> Estimates:
     return Estimates(
         coef=found.fe_mean,
         se=found.fe_sd,
-        sd=by_factor(model, sd),
-        sd_se=by_factor(model, sd * np.sqrt(np.expm1(found.vcp_sd**2))),
-        ranef=by_factor(model, np.split(found.vc_mean, cuts)),
-        ranef_se=by_factor(model, np.split(found.vc_sd, cuts)),
+        sd=by_effect(model, sd),
+        sd_se=by_effect(model, sd * np.sqrt(np.expm1(found.vcp_sd**2))),
+        ranef=by_effect(model, np.split(found.vc_mean, cuts)),
+        ranef_se=by_effect(model, np.split(found.vc_sd, cuts)),
         status="converged" if found.optim_retvals.success else "not_converged",
         warnings=warnings,
     )

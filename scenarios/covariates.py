@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from hlik.model import Floats, Integers
+from hlik.arrays import Floats, Integers
 from scenarios.distributions import LARGE, Bernoulli, NegativeBinomial, Normal
 from scenarios.schema import BadKeyError, Section, key, number, numbers
 

@@ -1,8 +1,11 @@
-"""Which facility each visit takes place at."""
+"""Which facility each visit takes place at, and how far that crosses patients with facilities."""
+
+from typing import Any
 
 import numpy as np
 
-from hlik.model import Floats, Integers
+from hlik.arrays import Floats, Integers
+from hlik.model import Model
 
 
 def assign_facilities(rng: np.random.Generator, patient: Integers, choices: Integers, weights: Floats) -> Integers:
@@ -28,3 +31,26 @@ def _pick_without_replacement(rng: np.random.Generator, choices: Integers, facil
         candidate = (rng.random(len(choices)) * (newest + 1)).astype(np.int16)
         picks[turn] = np.where((picks[:turn] == candidate).any(axis=0), newest, candidate)
     return picks.T[np.arange(len(picks)) < choices[:, None]]
+
+
+def describe_visits(model: Model) -> dict[str, Any]:
+    """The numbers of rows and events, and histograms {value: count} of how visits fall into the two factors."""
+    patient, facility = model.groups["patient"], model.groups["facility"]
+    facilities = model.levels["facility"]
+    pairs = np.sort(patient.astype(np.int64) * facilities + facility)
+    pair_patient, pair_facility = np.divmod(pairs[np.diff(pairs, prepend=-1) > 0], facilities)
+    rows, events = len(patient), int(model.y.sum())
+    return {
+        "rows": rows,
+        "events": events,
+        "event_rate": events / rows,
+        "visits_per_patient": _size_histogram(patient),
+        "facilities_per_patient": _size_histogram(pair_patient),
+        "visits_per_facility": _size_histogram(facility),
+        "patients_per_facility": _size_histogram(pair_facility),
+    }
+
+
+def _size_histogram(codes: Integers) -> dict[int, int]:
+    sizes, counts = np.unique(np.bincount(codes), return_counts=True)
+    return dict(zip(sizes.tolist(), counts.tolist(), strict=True))

@@ -1,60 +1,183 @@
 """One simulated data set, and the truth behind it."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Container, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import combinations
+from numbers import Real
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from hlik.model import Floats, Integers, Model
+from hlik.arrays import Floats
+from hlik.errors import InputError, did_you_mean
+from hlik.model import LogDensity, Model
+from hlik.terms import correlation_name
+from scenarios.crossing import describe_visits
 
 if TYPE_CHECKING:
     import pandas as pd
 
-INTERCEPT = "(Intercept)"
-
 
 @dataclass(frozen=True, eq=False)
 class Truth:
-    """The values that made the data. `coef` is in the order of X's columns, and `ranef` is indexed by code."""
+    """The values that made the data, as far as they are known. `ranef` is indexed by code.
+
+    `other` holds correlations under names such as "cor(g, x|g)", the "dispersion", and quantities of the user's.
+    """
 
     coef: dict[str, float]
     sd: dict[str, float]
     ranef: dict[str, Floats]
+    other: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    """`model` is all that a method sees. `variables` holds the covariates as drawn, before splines and logarithms."""
+    """What a scenario draws. A method sees `model`, and on request `table()` and `formula`, but never `truth`.
+
+    `Dataset.of` makes one from a table. Without `make_table`, the table is the outcome, the groups' codes and
+    `variables`, which holds the covariates as drawn, before splines and logarithms.
+    """
 
     model: Model
     truth: Truth
-    variables: dict[str, NDArray[Any]]
+    variables: dict[str, NDArray[Any]] = field(default_factory=dict)
+    formula: str | None = None
+    make_table: Callable[[], "pd.DataFrame"] | None = None
+
+    @classmethod
+    def of(
+        cls,
+        table: Any,
+        formula: str,
+        family: str | LogDensity,
+        *,
+        link: str | None = None,
+        weights: str | ArrayLike | None = None,
+        coef: Mapping[str, float] | Sequence[float] | None = None,
+        sd: Mapping[str, float] | None = None,
+        corr: Mapping[Any, float] | None = None,
+        dispersion: float | None = None,
+        other: Mapping[str, float] | None = None,
+        ranef: Mapping[str, Any] | None = None,
+    ) -> Self:
+        """A table with the model to fit to it, given as for `hlik.fit`. A truth that is not given is not scored.
+
+        Args:
+            table: A DataFrame, or a dict of columns.
+            coef: True coefficients by name, such as `{"treat": 0.4}`, or one for each column of X.
+            sd: True SDs by effect: `"clinic"` for an intercept, and `"time|clinic"` for a slope.
+            corr: True correlations by pair of effects, such as `{("clinic", "time|clinic"): 0.3}`.
+            dispersion: As `Fit.dispersion` defines it: the residual SD of a Gaussian model.
+            other: Quantities of your own, which methods estimate in `Estimates.other`.
+            ranef: The true random effects, by effect: a dict or Series by the groups' labels or, if the labels are
+                whole numbers, an array.
+        """
+        from hlik.formula import as_frame, build
+
+        frame = as_frame(table)
+        built = build(formula, frame, family=family, link=link, weights=weights)
+        model = built.model
+        others = _named(other, "other") | _correlations(corr, model)
+        if dispersion is not None:
+            others["dispersion"] = _number(dispersion, "dispersion")
+        effects = {}
+        for effect, values in _checked_keys(ranef, "ranef", list(model.effects)).items():
+            effects[effect] = _by_code(values, built.design.group_levels[model.effects[effect]], effect)
+        truth = Truth(_coefficients(coef, model.names), _named(sd, "sd", list(model.effects)), effects, others)
+        if negative := [effect for effect, value in truth.sd.items() if value < 0]:
+            raise InputError(f"The true sd[{negative[0]!r}] is negative.")
+        if weights is not None and np.any(model.trials != 1):  # whoever gets only the formula must see the trials
+            formula, outcome = outcome_of(formula, model, ())
+            frame = frame[built.used].assign(**outcome)
+        return cls(model, truth, formula=formula, make_table=frame.copy)
 
     def table(self) -> "pd.DataFrame":
-        """A row per visit, with the columns that the scenario's formula names."""
+        """A new copy of the data, with the columns that `formula` names."""
         import pandas as pd
 
-        return pd.DataFrame({"y": self.model.y.astype(np.int64), **self.model.groups, **self.variables})
+        if self.make_table is not None:
+            return self.make_table()
+        y = self.model.y
+        outcome = y.astype(np.int64) if np.array_equal(y, np.rint(y)) else y
+        return pd.DataFrame({"y": outcome, **self.model.groups, **self.variables})
 
     def structure(self) -> dict[str, Any]:
-        """The numbers of rows and events, and histograms {value: count} of how visits fall into the two factors."""
-        patient, facility = self.model.groups["patient"], self.model.groups["facility"]
-        facilities = self.model.levels["facility"]
-        pairs = np.sort(patient.astype(np.int64) * facilities + facility)
-        pair_patient, pair_facility = np.divmod(pairs[np.diff(pairs, prepend=-1) > 0], facilities)
-        rows, events = len(patient), int(self.model.y.sum())
-        return {
-            "rows": rows,
-            "events": events,
-            "event_rate": events / rows,
-            "visits_per_patient": _size_histogram(patient),
-            "facilities_per_patient": _size_histogram(pair_patient),
-            "visits_per_facility": _size_histogram(facility),
-            "patients_per_facility": _size_histogram(pair_facility),
-        }
+        """The number of rows. For visits of patients to facilities, also events and histograms {value: count}."""
+        if self.make_table is None and self.model.groups.keys() == {"patient", "facility"}:
+            return describe_visits(self.model)
+        return {"rows": len(self.model.y)}
 
 
-def _size_histogram(codes: Integers) -> dict[int, int]:
-    sizes, counts = np.unique(np.bincount(codes), return_counts=True)
-    return dict(zip(sizes.tolist(), counts.tolist(), strict=True))
+def outcome_of(formula: str, model: Model, columns: Container[str]) -> tuple[str, dict[str, Floats]]:
+    """The formula with a left side that is `model`'s outcome as it stands, and the columns which that names."""
+    left, _, right = formula.partition("~")
+    if np.any(model.trials != 1):
+        return f"cbind(successes, failures) ~{right}", {"successes": model.y, "failures": model.trials - model.y}
+    if (column := left.strip().strip("`")) in columns:
+        return formula, {column: model.y}
+    return f"simulated ~{right}", {"simulated": model.y}  # in place of an expression, such as log(y)
+
+
+def correlation_labels(model: Model) -> dict[tuple[str, str], str]:
+    """The label of each pair of effects of one factor, in either order."""
+    labels = {}
+    for (first, factor), (second, same) in combinations(model.effects.items(), 2):
+        if factor == same:
+            labels[first, second] = labels[second, first] = correlation_name(first, second)
+    return labels
+
+
+def _number(value: Any, what: str) -> float:
+    if not isinstance(value, Real) or not np.isfinite(float(value)):
+        raise InputError(f"The true {what} must be a finite number, but is {value!r:.60}.")
+    return float(value)
+
+
+def _checked_keys(values: Any, what: str, known: Sequence[str] | None = None) -> dict[Any, Any]:
+    if values is not None and not hasattr(values, "keys"):
+        raise InputError(f"The true {what} must be a dict by name, but is {values!r:.60}.")
+    given = {} if values is None else dict(values)
+    for name in given:
+        if known is not None and name not in known:
+            advice = did_you_mean(str(name), known) if known else "The model has none."
+            raise InputError(f"The true {what} names {name!r}, which is not in the model. {advice}")
+    return given
+
+
+def _named(values: Any, what: str, known: Sequence[str] | None = None) -> dict[str, float]:
+    given = _checked_keys(values, what, known)
+    return {str(name): _number(value, f"{what}[{name!r}]") for name, value in given.items()}
+
+
+def _coefficients(coef: Any, names: Sequence[str]) -> dict[str, float]:
+    if coef is not None and not hasattr(coef, "keys"):
+        if np.shape(coef) != (len(names),):
+            raise InputError(f"The true coef must be a dict by name, or one number for each of {', '.join(names)}.")
+        coef = dict(zip(names, coef, strict=True))
+    return _named(coef, "coef", names)
+
+
+def _correlations(corr: Any, model: Model) -> dict[str, float]:
+    """A pair may come in either order, or by its label. One that the model holds at zero can be named too."""
+    labels = correlation_labels(model)
+    given = {labels.get(pair, pair): value for pair, value in _checked_keys(corr, "corr").items()}
+    found = _named(given, "corr", list(dict.fromkeys(labels.values())))
+    if outside := [name for name, value in found.items() if abs(value) > 1]:
+        raise InputError(f"The true {outside[0]} is not between -1 and 1.")
+    return found
+
+
+def _by_code(values: Any, labels: "pd.Index", effect: str) -> Floats:
+    import pandas as pd
+
+    if not hasattr(values, "keys"):
+        if labels.dtype.kind not in "iu":
+            raise InputError(f"The true ranef[{effect!r}] must be a dict or Series by label: labels are not numbers.")
+        # With one value for each group, they are in the order of the labels. With more, some groups have no row.
+        values = pd.Series(values, index=labels if len(values) == len(labels) else None)
+    found = pd.Series(values, dtype=float).reindex(labels)
+    if found.hasnans:
+        raise InputError(f"The true ranef[{effect!r}] has no value for the group {labels[found.isna()].tolist()[0]!r}.")
+    return found.to_numpy()

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import gammaln, ndtr, ndtri
 
-from hlik.model import Floats, Integers
+from hlik.arrays import Floats, Integers
 from scenarios.schema import BadKeyError, Section, flag, key, number, whole
 
 MAX_COUNT = 100_000

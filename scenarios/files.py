@@ -112,11 +112,11 @@ def _expand_grid(entry: Table, room: int) -> Iterator[Table]:
     schema.refuse_unknown(entry, [*SCENARIO_KEYS, "grid"])
     fixed = {name: value for name, value in entry.items() if name != "grid"}
     with under("grid"):
-        axes = _leaves(_settings(entry.get("grid", {})))
+        axes = leaves(_settings(entry.get("grid", {})))
     for dotted, values in axes.items():
         if not isinstance(values, list) or not values:
             raise BadKeyError(f"grid.{dotted}", f"must be a list of at least one value, not {values!r}.")
-        if dotted in _leaves(fixed):
+        if dotted in leaves(fixed):
             raise BadKeyError(dotted, "is set both in the scenario and in its grid.")
     size = prod(map(len, axes.values()))
     if size > room:
@@ -141,7 +141,7 @@ def _resolve(keys: Table, defaults: Table, presets: Mapping[str, Table]) -> Scen
 
 def _fill_name(keys: Table) -> Any:
     """The name, with each {dotted.key} in it replaced by that key's value."""
-    values = _leaves(keys)
+    values = leaves(keys)
 
     def fill(match: re.Match[str]) -> str:
         if match[1] not in values:
@@ -165,11 +165,12 @@ def _merge(below: Table, above: Table) -> dict[str, Any]:
     return merged
 
 
-def _leaves(table: Table, prefix: str = "") -> dict[str, Any]:
-    leaves: dict[str, Any] = {}
+def leaves(table: Table, prefix: str = "") -> dict[str, Any]:
+    """Nested tables as one, with dotted keys."""
+    found: dict[str, Any] = {}
     for name, value in table.items():
-        leaves |= _leaves(value, f"{prefix}{name}.") if isinstance(value, Mapping) else {prefix + name: value}
-    return leaves
+        found |= leaves(value, f"{prefix}{name}.") if isinstance(value, Mapping) else {prefix + name: value}
+    return found
 
 
 def _nest(dotted: str, value: Any) -> Table:

@@ -11,12 +11,14 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import expit
 
+from hlik.arrays import Floats
 from hlik.errors import InputError
-from hlik.model import Floats, Model
+from hlik.model import Model
+from hlik.terms import INTERCEPT
 from scenarios import schema
 from scenarios.covariates import Covariate
 from scenarios.crossing import assign_facilities
-from scenarios.dataset import INTERCEPT, Dataset, Truth
+from scenarios.dataset import Dataset, Truth
 from scenarios.distributions import Lognormal, NegativeBinomial, Poisson
 from scenarios.schema import BadKeyError, Section, choice, key, number, text, under, whole
 
@@ -92,7 +94,7 @@ class Scenario(Section):
     def _check_size(self) -> None:
         if (self.patients - 1) * np.log10(self.facilities) < 5:
             raise BadKeyError("patients", f"is only {self.patients}: too often, all would attend the same facility.")
-        rows = self.patients * self.visits.expectation()
+        rows = self.expected_rows
         most_rows = min(MAX_ROWS, MAX_CELLS // len(self.coef))
         if rows > most_rows:
             raise BadKeyError("patients", f"gives about {rows:,.0f} visits per data set. The limit is {most_rows:,}.")
@@ -101,6 +103,11 @@ class Scenario(Section):
         if picks > MAX_CELLS:
             problem = f"gives up to {picks:,} pairs of patient and facility. The limit is {MAX_CELLS:,}."
             raise BadKeyError("facilities_per_patient", problem)
+
+    @property
+    def expected_rows(self) -> float:
+        """The mean number of visits in a data set."""
+        return self.patients * self.visits.expectation()
 
     @property
     def coef(self) -> dict[str, float]:
@@ -152,7 +159,7 @@ class Scenario(Section):
         eta = offset + X @ list(truth.coef.values()) + ranef["patient"][patient] + ranef["facility"][facility]
         groups = {"patient": patient, "facility": facility}
         model = Model(self._draw_outcome(rng, eta), X, groups, self.family, offset, names=list(truth.coef))
-        return Dataset(model, truth, variables)
+        return Dataset(model, truth, variables, self.formula)
 
     def _choices(self) -> Poisson:
         """How many facilities a patient picks: never more than there are."""

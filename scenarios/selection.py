@@ -1,5 +1,6 @@
 """The built-in scenarios, and choosing scenarios by name, word, pattern or file."""
 
+from collections.abc import Iterable, Sequence
 from fnmatch import fnmatchcase
 from functools import cache
 from os import PathLike
@@ -9,9 +10,12 @@ from pathlib import Path
 from hlik.errors import InputError, did_you_mean
 from hlik.files import user_path
 from scenarios.files import ScenarioFile, read_file
+from scenarios.generators import GeneratedScenario, Generator
 from scenarios.scenario import Scenario
 
 TABLES = Path(__file__).parent / "tables"
+# All that a study asks of either kind is `name`, `definition()` and `simulate(rng)`.
+AnyScenario = Scenario | GeneratedScenario
 
 
 def builtin() -> list[Scenario]:
@@ -22,19 +26,27 @@ def builtin() -> list[Scenario]:
 def select(spec: str | PathLike[str]) -> list[Scenario]:
     """The scenarios that a comma-separated list asks for, each once.
 
-    An item is `all` (the paper's 21), `control`, a name, a word of the paper's names (`nested`, `poisson`, `1000`),
-    a pattern (`poisson-*-100`) or the path of a TOML file.
+    An item is `all` (the paper's 21), `control`, `untruncated`, a name, a word of the paper's names (`nested`,
+    `poisson`, `1000`), a pattern (`poisson-*-100`) or the path of a TOML file.
     """
+    return [scenario for scenario in select_among(spec, []) if isinstance(scenario, Scenario)]
+
+
+def select_among(spec: str | PathLike[str], generators: Iterable[Generator]) -> list[AnyScenario]:
+    """As `select`, but first among these generators and their scenarios."""
     items = [str(spec)] if isfile(spec) else [item.strip() for item in str(spec).split(",") if item.strip()]
     if not items:
         raise InputError(
             "No scenario was named. Give 'all', a name, a word of a name such as 'nested', or a TOML file."
         )
+    own = {generator.name: generator.scenarios for generator in generators}
+    generated = [scenario for scenarios in own.values() for scenario in scenarios]
+    own |= {scenario.name: [scenario] for scenario in generated}
     # Names become folders, and some file systems ignore case.
-    known = {scenario.name.lower(): scenario for scenario in builtin()}
-    chosen: dict[str, Scenario] = {}
+    known: dict[str, AnyScenario] = {scenario.name.lower(): scenario for scenario in builtin()}
+    chosen: dict[str, AnyScenario] = {}
     for item in items:
-        for scenario in _matches(item):
+        for scenario in own.get(item) or _like(item, generated) or _matches(item, own):
             if known.setdefault(scenario.name.lower(), scenario) != scenario:
                 raise InputError(
                     f"{item}: 'name' is {scenario.name!r}, which a different scenario already has. Set another `name`."
@@ -43,19 +55,26 @@ def select(spec: str | PathLike[str]) -> list[Scenario]:
     return list(chosen.values())
 
 
-def _matches(item: str) -> list[Scenario]:
+def _matches(item: str, others: Iterable[str]) -> Sequence[AnyScenario]:
     if item.lower().endswith(".toml"):
-        return list(read_file(user_path(item), _controls()).scenarios)
+        return read_file(user_path(item), _controls()).scenarios
     selectors = _selectors()
-    found = selectors.get(item) or [scenario for scenario in builtin() if fnmatchcase(scenario.name, item)]
+    found = selectors.get(item) or _like(item, builtin()) or _like(item, _untruncated().scenarios)
     if not found:
-        advice = "A scenario file's name must end in .toml." if isfile(item) else did_you_mean(item, selectors)
+        advice = did_you_mean(item, [*others, *selectors])
+        if isfile(item):
+            advice = "A scenario file's name must end in .toml. A Python file of generators is given with --plugin."
         raise InputError(f"Unknown scenario {item!r}. {advice}")
     return found
 
 
+def _like(pattern: str, scenarios: Sequence[AnyScenario]) -> list[AnyScenario]:
+    return [scenario for scenario in scenarios if fnmatchcase(scenario.name, pattern)]
+
+
 def _selectors() -> dict[str, list[Scenario]]:
-    selectors = {"all": list(_paper().scenarios), "control": list(_controls().scenarios)}
+    files = {"all": _paper(), "control": _controls(), "untruncated": _untruncated()}
+    selectors = {word: list(file.scenarios) for word, file in files.items()}
     for scenario in _paper().scenarios:
         for word in scenario.name.split("-"):
             selectors.setdefault(word, []).append(scenario)
@@ -70,3 +89,9 @@ def _paper() -> ScenarioFile:
 @cache
 def _controls() -> ScenarioFile:
     return read_file(TABLES / "controls.toml", _paper())
+
+
+@cache
+def _untruncated() -> ScenarioFile:
+    """Users' files do not build on this one, so its names stay free for them."""
+    return read_file(TABLES / "untruncated.toml", _paper())

@@ -1,6 +1,7 @@
-"""The packages import one another in one direction only, and so do the layers of the engine."""
+"""The packages import one another in one direction only, as do the layers of the engine, and all files."""
 
 import ast
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -34,3 +35,19 @@ def test_imports_point_one_way(folder):
     banned = tuple(f"{name}." for name in FORBIDDEN[folder])
     assert files
     assert [(path.name, name) for path in files for name in imported(path) if f"{name}.".startswith(banned)] == []
+
+
+def test_no_files_import_each_other_in_a_circle():
+    """Imports inside functions and under TYPE_CHECKING count too."""
+    files = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for package in ("hlik", "methods", "scenarios", "harness", "benchmarks")
+        for path in (ROOT / package).rglob("*.py")
+    }
+
+    def home(name):
+        return name if name in files else name.rpartition(".")[0]
+
+    graph = {module: {home(name) for name in imported(path)} & files.keys() for module, path in files.items()}
+    assert "hlik.result.fit" in graph["hlik.api"]
+    TopologicalSorter(graph).prepare()  # its CycleError lists the files

@@ -1,42 +1,27 @@
-"""The report: all figures, and one HTML page that needs no other file."""
+"""Writes a page as one HTML file that needs no other, with its tables beside it as LaTeX and Markdown."""
 
 import base64
 import re
+import struct
 from pathlib import Path
 
-import pandas as pd
-
-from harness.report import claims, listings
-from harness.report.claims.verdict import FEWEST_REPLICATES, RULES
-from harness.report.figures import draw_figures, update_figures
-from harness.report.study import Study
+from harness.report import export
+from harness.report.labels import without_tex
+from harness.report.parts import FigureFile, Page, Table, flatten
+from harness.report.style import DPI
 from harness.store import write_atomically
-from harness.store.manifest import FILE as MANIFEST_FILE
-from hlik.errors import InputError
 
-NUMERIC = re.compile(r"[▼▲<>]? ?[-−–+(]?(\d.{0,30})?")
+FILE = "index.html"
+SUBSCRIPT = re.compile(r"\bp_(?:\{([^{}]+)\}|(\w)\b)")  # as in the adjusted profile likelihoods p_u and p_{β,u}
 
 
-def draw(results: str | Path, reports: str | Path, *, reuse: bool = False) -> Path:
-    """Draw the figures and index.html from the summary tables and the case study, and return the page's path.
-
-    Nothing is fitted, and nothing is written to `results`. With `reuse`, figures that are up to date are kept.
-    """
+def write(page: Page, folder: Path) -> list[Path]:
+    """Return the page's path, and then those of its tables and figures. The figures must be in `folder` already."""
     from jinja2 import Environment, PackageLoader, StrictUndefined
+    from markupsafe import Markup, escape
 
-    from harness.case_study import present  # which draws in this package's style
-
-    results, reports = Path(results), Path(reports)
-    study = Study.read(results) if (results / MANIFEST_FILE).exists() else None
-    if study is not None and study.scenarios.empty:
-        study = None
-    case = present(results, reports)
-    if study is None and case is None:
-        raise InputError(f"{results} holds no results to draw. Run a study first, or name another --results folder.")
-    reports.mkdir(parents=True, exist_ok=True)
-    plates = {}
-    if study is not None:
-        plates = update_figures(study, results, reports) if reuse else draw_figures(study, reports)
+    def png(name: str) -> bytes:
+        return (folder / f"{name}.png").read_bytes()
 
     environment = Environment(
         loader=PackageLoader("harness.report", "."),
@@ -45,21 +30,21 @@ def draw(results: str | Path, reports: str | Path, *, reuse: bool = False) -> Pa
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters["embedded"] = lambda name: base64.b64encode((reports / f"{name}.png").read_bytes()).decode()
-    environment.tests["numeric"] = _is_numeric
-    page = environment.get_template("page.html").render(
-        study=study,
-        case=case,
-        plates=plates,
-        verdicts=claims.judge(study, case),
-        rules=RULES,
-        fewest_replicates=FEWEST_REPLICATES,
-        listings=listings,
-    )
-    write_atomically(reports / "index.html", page.encode())
-    return reports / "index.html"
-
-
-def _is_numeric(column: pd.Series) -> bool:
-    """Whether a column of text holds mostly numbers, and so is set flush right."""
-    return 2 * sum(bool(NUMERIC.fullmatch(str(cell))) for cell in column) > len(column)
+    environment.filters |= {
+        "embedded": lambda name: base64.b64encode(png(name)).decode(),
+        "inches": lambda name: round(struct.unpack(">I", png(name)[16:20])[0] / DPI, 2),  # the header's width
+        "kind": lambda block: type(block).__name__,
+        "text": lambda text: Markup(SUBSCRIPT.sub(r"p<sub>\1\2</sub>", str(escape(without_tex(str(text)))))),
+    }
+    environment.tests["numeric"] = export.is_numeric
+    texts = {folder / FILE: environment.get_template("page.html").render(page=page)}
+    figures = []
+    for block in flatten([*page.figures, *page.blocks]):
+        if isinstance(block, FigureFile):
+            figures += [folder / f"{block.name}.{end}" for end in ("png", "pdf")]
+        elif isinstance(block, Table) and block.name:
+            texts[folder / "tables" / f"{block.name}.tex"] = export.latex(block)
+            texts[folder / "tables" / f"{block.name}.md"] = export.markdown_document(block)
+    for path, text in texts.items():
+        write_atomically(path, text.encode())
+    return [*texts, *figures]

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from harness.report.style import tick_text
-from hlik.model import Floats
+from hlik.arrays import Floats
 
 MARGIN = 0.05  # of the axis, left free at each end
 MOST_TICKS = 11
@@ -21,6 +21,7 @@ class Scale:
     low: float
     high: float
     choices: list[Floats]
+    is_log: bool = False
 
     def __call__(self, values: ArrayLike) -> Floats:
         """Positions; a value off the scale is put at its end."""
@@ -28,13 +29,15 @@ class Scale:
         inside = np.clip(np.asarray(values, dtype=float), self.low, self.high)
         return MARGIN + (1 - 2 * MARGIN) * (self.transform(inside) - low) / (high - low)
 
-    def ticks(self, length: float) -> list[tuple[float, str]]:
+    def ticks(self, length: float, *, vertical: bool = False) -> list[tuple[float, str]]:
         """The densest ticks whose labels fit along `length` inches; failing that, two far apart, or a single one."""
-        inside = [ticks[(ticks >= self.low * (1 - 1e-9)) & (ticks <= self.high * (1 + 1e-9))] for ticks in self.choices]
+        low, high = self.low - 1e-9 * abs(self.low), self.high + 1e-9 * abs(self.high)
+        inside = [ticks[(ticks >= low) & (ticks <= high)] for ticks in self.choices]
         several = sorted((ticks for ticks in inside if len(ticks) > 1), key=len, reverse=True)
-        for values in (*several, *(ticks[[0, -1]] for ticks in reversed(several)), inside[0][:1]):
+        with_zero = [np.unique([0, ticks[np.abs(ticks).argmax()]]) for ticks in several if 0 in ticks]
+        for values in (*several, *with_zero, *(ticks[[0, -1]] for ticks in reversed(several)), inside[0][:1]):
             places, labels = self(values), [tick_text(value) for value in values]
-            widths = np.array([0.053 * len(label) + 0.05 for label in labels])
+            widths = np.array([0.19 if vertical else 0.053 * len(label) + 0.05 for label in labels])
             room = np.maximum((widths[1:] + widths[:-1]) / 2, length / MOST_TICKS)
             if (np.diff(places) * length >= room).all():
                 break
@@ -46,13 +49,22 @@ def linear(low: float, high: float) -> Scale:
     return Scale(lambda x: x, low, high, _even_ticks(low, high))
 
 
+def spanning(*values: ArrayLike) -> Scale:
+    """A linear scale that just holds the finite values."""
+    known = np.concatenate([np.ravel(np.asarray(part, dtype=float)) for part in values])
+    known = known[np.isfinite(known)]
+    low, high = (known.min(), known.max()) if known.size else (0.0, 1.0)
+    spare = 0.0 if high - low > 1e-6 * abs(high) else 0.1 * abs(high) or 1.0
+    return linear(low - spare, high + spare)
+
+
 def logarithmic(values: ArrayLike) -> Scale:
     """A log scale that just holds the positive values, and spans at least a factor of 1.5."""
     known = _known(values)
     low, high = (known.min(), known.max()) if known.size else (1.0, 1.0)
     widen = max(1.5 * low / high, 1) ** 0.5
     low, high = low / widen, high * widen
-    return Scale(np.log, low, high, _even_ticks(low, high) if high < 6 * low else _log_ticks(low, high))
+    return Scale(np.log, low, high, _even_ticks(low, high) if high < 6 * low else _log_ticks(low, high), is_log=True)
 
 
 def log_from_zero(values: ArrayLike, knee: float) -> Scale:
@@ -60,8 +72,9 @@ def log_from_zero(values: ArrayLike, knee: float) -> Scale:
     high = _known(values).max(initial=2 * knee)
     ticks = _even_ticks(0, high)
     if high >= 5 * knee:
+        high = min(tick for tick in _log_ticks(knee, high)[1] if tick >= high)  # so that the largest value has a tick
         ticks = [np.append(0, t[t >= first]) for t in _log_ticks(knee, high) for first in (knee, 3 * knee)]
-    return Scale(lambda x: np.arcsinh(x / knee), 0, high, ticks)
+    return Scale(lambda x: np.arcsinh(x / knee), 0, high, ticks, is_log=True)
 
 
 def _known(values: ArrayLike) -> Floats:

@@ -4,14 +4,17 @@ Build and save a figure inside `with journal():`. Nothing here touches pyplot or
 """
 
 import io
-import warnings
+import string
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from harness.report.labels import FONT
 from harness.store.files import write_atomically
 
 if TYPE_CHECKING:
@@ -19,15 +22,19 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PAGE_WIDTH = 7.2  # inches: a journal's two columns
+LEAD_WIDTH = 4.2  # a figure on the first screen, which a phone shows whole
 DPI = 220
 INK = "#222222"
 MUTED = "#6b6b6b"
 RULE = "#dadada"
+NOMINAL = "#d5e6d0"  # the band around a nominal coverage or level
+
+COMMON = frozenset(string.ascii_letters + string.digits + string.punctuation + " ±×–−…σβ⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 _SETTINGS: dict[Any, Any] = {
-    "font.family": "DejaVu Sans",  # ships with matplotlib, so every machine draws the same glyphs
+    "font.family": FONT,
     "font.size": 7,
-    "text.parse_math": False,  # a "$" in a name is a dollar sign
+    "text.parse_math": False,  # switched on for each label that is valid TeX
     "text.color": INK,
     "figure.dpi": DPI,
     "figure.titlesize": 8.5,
@@ -71,8 +78,7 @@ def journal() -> Iterator[None]:
     """Apply the style, whatever the user's matplotlibrc says."""
     import matplotlib.style
 
-    with matplotlib.style.context(["default", _SETTINGS]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message="Glyph .* missing from font")
+    with matplotlib.style.context(["default", _SETTINGS]):
         yield
 
 
@@ -86,10 +92,33 @@ def new_figure(width: float, height: float, *, constrained: bool = True) -> "Fig
     return figure
 
 
+@cache
+def light_font(weight: str) -> Path:
+    """A copy of the usual font with only the `COMMON` characters, which lasts as long as Python runs.
+
+    Cutting the whole font down takes a third of a second for each face in each PDF: most of a small report's time.
+    """
+    from fontTools import subset
+    from fontTools.ttLib import TTFont
+    from matplotlib.font_manager import FontProperties, findfont
+
+    options = subset.Options(legacy_kern=True, glyph_names=True, notdef_outline=True, name_IDs=["*"])
+    options.drop_tables += ["GSUB", "GPOS", "GDEF", "MATH", "FFTM"]
+    path, subsetter = Path(_scratch().name, f"{weight}.ttf"), subset.Subsetter(options)
+    subsetter.populate(unicodes=map(ord, COMMON))
+    with TTFont(findfont(FontProperties(family=FONT, weight=weight)), recalcTimestamp=False) as font:
+        subsetter.subset(font)
+        font.save(path)
+    return path
+
+
+_scratch = cache(TemporaryDirectory)
+
+
 def tick_text(value: float) -> str:
     """A tick's number without mathtext: 0.01, 1,000, 10⁻⁶, 3×10⁷."""
     if value == 0 or 1e-3 <= abs(value) < 1e5:
-        return f"{value:,.6g}".replace("-", "−")
+        return f"{value + 0.0:,.6g}".replace("-", "−")
     mantissa, exponent = f"{value:.2e}".split("e")
     lead = f"{float(mantissa):g}×".replace("-", "−") if float(mantissa) != 1 else ""
     return f"{lead}10{str(int(exponent)).translate(_SUPERSCRIPTS)}"

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from harness.run.messages import Outcome, RunError, Setup, Task
-from harness.run.sandbox import Pool
+from harness.run.messages import RunError, Setup, Task, TaskResult
+from harness.run.pool import Pool
 from harness.run.schedule import Workers
 from hlik import InputError
 
@@ -39,7 +39,7 @@ def connect(address: str) -> Iterator[Any]:
             client.close(timeout=5)
 
 
-def cluster_workers(client: Any, setup: Setup, say: Callable[[str], None]) -> Workers:
+def cluster_workers(client: Any, say: Callable[[str], None]) -> Workers:
     from joblib._dask import DaskDistributedBackend
 
     class Backend(DaskDistributedBackend):
@@ -49,7 +49,7 @@ def cluster_workers(client: Any, setup: Setup, say: Callable[[str], None]) -> Wo
 
         def submit(self, func: Any, callback: Any = None) -> Any:
             # joblib never hears of a task that Dask gives up on after losing several workers under it, and would wait
-            # for ever. Report it as done with no outcome: the run then asks for its fits again.
+            # for ever. Report it as done with no result: the run then asks for its fits again.
             future = super().submit(func, callback)
             future.add_done_callback(lambda done: callback([None]) if done.exception() else None)
             return future
@@ -57,7 +57,7 @@ def cluster_workers(client: Any, setup: Setup, say: Callable[[str], None]) -> Wo
     watch = _Watch(client, client.scheduler.address, say)
     queued = max(LEAST_QUEUED, 4 * sum(client.nthreads().values()))
     options = {"backend": Backend(client=client), "n_jobs": -1, "pre_dispatch": queued}
-    return Workers(partial(_run_there, setup, client.id), options, watch.check)
+    return Workers(partial(_run_there, client.id), options, watch.check)
 
 
 @dataclass
@@ -81,16 +81,16 @@ class _Watch:
         self.empty = not threads
 
 
-def _run_there(setup: Setup, client_id: str, task: Task) -> Outcome:
-    """Runs in a Dask worker, which fits in sandboxes as a local run does: a crash or a timeout never reaches Dask."""
+def _run_there(client_id: str, setup: Setup, tasks: list[Task]) -> list[TaskResult]:
+    """Runs in a Dask worker, which fits in processes of its own, as a local run does: a crash never reaches Dask."""
     from distributed import get_client
 
     with _pools_lock:
         if setup.run not in _pools:
-            _pools[setup.run] = Pool(setup)
+            _pools[setup.run] = Pool()
             threading.Thread(target=_close_after_run, args=(setup.run, client_id, get_client()), daemon=True).start()
         pool = _pools[setup.run]
-    return pool.run(task)
+    return pool.run(setup, tasks)
 
 
 def _close_after_run(run: str, client_id: str, client: Any) -> None:

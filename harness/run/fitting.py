@@ -10,20 +10,28 @@ from typing import Any
 
 import numpy as np
 
+from harness.plugins.user_files import is_users
 from harness.run import rows
 from harness.run.clock import Clock
 from harness.run.messages import Row
 from harness.run.streams import Streams
-from hlik import NotEstimableError
+from hlik import InputError, NotEstimableError
 from methods._registry import Method
-from scenarios import Scenario
+from scenarios.selection import AnyScenario
+
+
+class UnsuitedModelError(InputError):
+    """A method is not registered for this kind of model."""
 
 
 class Replicate:
-    def __init__(self, scenario: Scenario, number: int, seed: int, clock: Clock) -> None:
+    def __init__(self, scenario: AnyScenario, number: int, seed: int, clock: Clock) -> None:
         self.streams = Streams(seed, scenario.name, number)
         self.clock = clock
-        self.dataset = scenario.simulate(self.streams.data())
+        rng = self.streams.data()
+        with clock.timing():
+            _seed_global_generators(rng)
+            self.dataset = scenario.simulate(rng)
         self.blank = rows.blank_row(self.dataset, number)
         self._shared: dict[Callable[..., Any], tuple[Any, float]] = {}  # a first stage's result and its seconds
 
@@ -31,13 +39,23 @@ class Replicate:
         """Whatever the method returns. It gets its own copy of the model, so it cannot alter another's data."""
         model = deepcopy(self.dataset.model)
         rng = self.streams.method(method.name)
+        self.clock.seconds = 0.0
+        if objection := method.objection(model.family, model.has_slopes, model.weights is not None):
+            raise UnsuitedModelError(f"The method {method.name} {objection}.")
+        if method.requests and self.dataset.formula is None:
+            raise UnsuitedModelError(
+                f"The method {method.name} asks for the table or formula, but there is no formula."
+            )
+        requested = {
+            name: self.dataset.table() if name == "table" else self.dataset.formula for name in method.requests
+        }
         with self.clock.timing():
             if method.warm_up is not None:
                 with self.clock.paused():
                     method.warm_up(model)
             first_stage = () if method.shared is None else (self._first_stage(method.shared),)
             _seed_global_generators(rng)
-            return method.function(model, rng, *first_stage)
+            return method.function(model, rng, *first_stage, **method.settings, **requested)
 
     def row(self, method: Method) -> Row:
         """The fit as it is stored. Nothing that the method raises gets past."""
@@ -47,7 +65,7 @@ class Replicate:
                 warnings.simplefilter("ignore", category)
             try:
                 answer = self.answer(method)
-                filled = rows.estimates_row(answer, self.dataset.model, _texts(caught))
+                filled = rows.estimates_row(answer, self.dataset.model, _texts(caught), self.dataset.truth)
             except BaseException as error:
                 status = "not_estimable" if isinstance(error, NotEstimableError) else "error"
                 filled = {"status": status, "message": explain(error), "warnings": rows.joined(_texts(caught))}
@@ -67,9 +85,12 @@ class Replicate:
 
 def explain(error: BaseException) -> str:
     """An exception and where it was raised, as a fit's message."""
-    if isinstance(error, NotEstimableError | rows.BadEstimatesError):
+    if isinstance(error, NotEstimableError | UnsuitedModelError | rows.BadEstimatesError):
         return rows.storable(str(error))
-    frame = traceback.extract_tb(error.__traceback__)[-1]
+    frames = traceback.extract_tb(error.__traceback__)
+    # A refusal by hlik is about the user's call, so that is the line to show.
+    own = [frame for frame in frames if isinstance(error, InputError) and is_users(Path(frame.filename))]
+    frame = (own or frames)[-1]
     text = "".join(traceback.format_exception_only(error)).strip()
     return rows.storable(f"{text} ({Path(frame.filename).name}, line {frame.lineno})")
 

@@ -3,7 +3,9 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from methods._plugins import Plugin
+from harness.plugins.catalog import Entry
+from harness.plugins.loaded import Loaded
+from harness.plugins.plugin import Plugin
 from scenarios import Scenario
 
 Row = dict[str, Any]  # of one of the store's tables; a column that is left out is null
@@ -15,30 +17,38 @@ class RunError(RuntimeError):
 
 @dataclass(frozen=True)
 class Setup:
-    """All that a worker needs besides its tasks."""
+    """All that a worker needs besides its tasks. A run has one for each combination of plug-ins."""
 
     run: str  # unique to the run
     seed: int
     timeout: float | None
-    sources: dict[str, str]  # of every method of the run
     plugins: tuple[Plugin, ...]
-    pickled: dict[str, bytes]  # methods that were defined in a script or notebook
+    sources: dict[Entry, str]  # of every method and generator that a task may name
+    pickled: dict[Entry, bytes]  # those of them that a worker cannot find in any file
 
 
 @dataclass(frozen=True)
 class Task:
     """Simulate one data set, and fit these methods to it. `describe` asks for the data set's own row too."""
 
-    scenario: Scenario
+    scenario: Scenario | str  # a generator's scenario goes by its name
     replicate: int
     methods: tuple[str, ...]
     describe: bool
 
+    @property
+    def scenario_name(self) -> str:
+        return self.scenario if isinstance(self.scenario, str) else self.scenario.name
+
 
 @dataclass
-class Outcome:
+class TaskResult:
     """What came of a task. It may lack some of the methods: the run asks for those again."""
 
     scenario: str
     dataset: Row | None = None
     fits: dict[str, Row] = field(default_factory=dict)
+    seconds: float = 0.0  # all that it took a worker
+    model: Row | None = None  # what kind of model it is, for a generator's first few replicates
+    failure: Row | None = None  # the row of any fit, if the data set could not be simulated
+    loaded: dict[Entry, Loaded] = field(default_factory=dict)  # what this worker has not reported before

@@ -1,19 +1,27 @@
 """Checks on what a user asks for, made before any work."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
+from fnmatch import fnmatchcase
 from numbers import Integral, Real
 from os import PathLike
+from os.path import isfile
 from pathlib import Path
 
-import scenarios
-from harness.store import manifest
+from harness.plugins.catalog import Catalog
+from harness.plugins.plugin import Plugin
+from harness.store import Results, manifest
 from hlik import InputError
+from hlik.errors import did_you_mean
 from hlik.files import user_path
-from methods._catalog import Catalog
-from methods._plugins import Plugin
-from scenarios import Scenario
+from scenarios import Dataset, Scenario
+from scenarios.selection import AnyScenario, select_among
 
 Location = str | PathLike[str]
+Names = str | Iterable[str]
+Item = Location | Scenario | Callable[..., Dataset]
+Wanted = Item | Iterable[Item] | None
+DEFAULT_RESULTS = "results/local"
+DEFAULT_REPLICATES = 200
 MOST_REPLICATES = 1_000_000
 LARGEST_SEED = 2**63 - 1
 LONGEST_TIMEOUT = 10_000_000
@@ -37,7 +45,7 @@ def timeout(value: object) -> float | None:
     return float(value)
 
 
-def names(value: str | Iterable[str], option: str) -> list[str]:
+def names(value: Names, option: str) -> list[str]:
     """A list of names, from a list or from text with commas."""
     items = [item.strip() for item in (value.split(",") if isinstance(value, str) else value) if item.strip()]
     if not items:
@@ -50,15 +58,51 @@ def catalog(plugins: Location | Iterable[Location]) -> Catalog:
     return Catalog(Plugin.read(user_path(file).resolve()) for file in files)
 
 
-def chosen_scenarios(wanted: Location | Iterable[Location | Scenario]) -> list[Scenario]:
-    chosen: dict[str, Scenario] = {}
-    for item in [wanted] if isinstance(wanted, str | PathLike | Scenario) else wanted:
-        for scenario in [item] if isinstance(item, Scenario) else scenarios.select(item):
+def stored_methods(wanted: Names, bases: Mapping[str, str], option: str) -> list[str]:
+    """The methods that these names select. `bases` has the name that each method was registered under."""
+    chosen = []
+    for name in names(wanted, option):
+        if not (found := [method for method, base in bases.items() if name in (method, base)]):
+            raise InputError(
+                f"{option} names {name!r}, which is not a method of this study. {did_you_mean(name, bases)}"
+            )
+        chosen += found
+    return list(dict.fromkeys(chosen))
+
+
+def stored_scenarios(wanted: str, results: Results, catalog: Catalog) -> list[str]:
+    """The names of the stored scenarios that a list selects. A generator's are found without its plug-in."""
+    chosen = []
+    for item in [wanted] if isfile(wanted) else names(wanted, "--scenario"):
+        own = [name for name in results.scenarios if fnmatchcase(name, item) or item == results.generator(name)]
+        selected = own or [scenario.name for scenario in chosen_scenarios(item, catalog)]
+        if not (found := [name for name in selected if name in results.scenarios]):
+            raise InputError(f"--scenario names {item!r}, but {results.folder} has no such scenario.")
+        chosen += found
+    return chosen
+
+
+def chosen_scenarios(wanted: Wanted, catalog: Catalog) -> list[AnyScenario]:
+    """None stands for all the generators."""
+    chosen: dict[str, AnyScenario] = {}
+    items = list(catalog.generators) if wanted is None else wanted
+    for item in [items] if isinstance(items, str | PathLike | Scenario) or callable(items) else items:
+        for scenario in _scenarios(item, catalog):
             if chosen.setdefault(scenario.name.lower(), scenario) != scenario:
                 raise InputError(f"Two different scenarios are named {scenario.name!r}.")
     if not chosen:
-        raise InputError("No scenario was named. --list shows them all.")
+        raise InputError("No scenario was named. Try --scenario nested --replicates 5, or see --list.")
     return list(chosen.values())
+
+
+def _scenarios(item: Item, catalog: Catalog) -> Iterable[AnyScenario]:
+    if isinstance(item, Scenario):
+        return [item]
+    if callable(item):
+        if not (found := [generator for generator in catalog.generators.values() if generator.function is item]):
+            raise InputError(f'{item!r} is not a generator. Put @generator("name") above it.')
+        return [scenario for generator in found for scenario in generator.scenarios]
+    return select_among(item, catalog.generators.values())
 
 
 def reports_folder(results: Path, reports: Location | None) -> Path:

@@ -1,54 +1,122 @@
 """One replicate of a study in the foreground: fit it again, or write its data as CSV."""
 
 import faulthandler
+import sys
 import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any, TypeVar
 
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
+from harness.plugins.catalog import Catalog, Entry
 from harness.run import options, rows
 from harness.run.clock import Clock
-from harness.run.fitting import Replicate
-from harness.run.plan import find_available
-from harness.store import Results, manifest
+from harness.run.fitting import Replicate, UnsuitedModelError
+from harness.run.messages import Row
+from harness.run.plan import find_available, generator_of
+from harness.store import manifest
 from harness.store.writer import DEFAULT_SEED
 from hlik import InputError, NotEstimableError
-from methods._catalog import Catalog
+from hlik.grid import expand_grid
+from methods._registry import Method
+from methods._rscript import close_sessions
 from scenarios import Scenario
+from scenarios.generators import GeneratedScenario
+from scenarios.selection import AnyScenario
+
+Answer = TypeVar("Answer")
 
 
-def locate(name: str, number: int, folder: Path, seed: int | None, among: str | None) -> tuple[Scenario, Replicate]:
-    """A replicate of the study in `folder`, with its stored seed and definition unless others are given."""
-    number = options.whole(number, "The replicate", 1, options.MOST_REPLICATES)
-    stored = Results(folder).manifest if (folder / manifest.FILE).exists() else manifest.new(DEFAULT_SEED)
-    found = [scenario for scenario in options.chosen_scenarios(among) if scenario.name == name] if among else []
+def find_scenario(
+    name: str, folder: Path, seed: int | None, among: str | None, catalog: Catalog
+) -> tuple[AnyScenario, int]:
+    """The scenario and the seed."""
+    stored = manifest.load(folder) if (folder / manifest.FILE).exists() else manifest.new(DEFAULT_SEED)
+    found = (
+        [scenario for scenario in options.chosen_scenarios(among, catalog) if scenario.name == name] if among else []
+    )
     if not found and name in stored["scenarios"]:
-        found = [Scenario.from_definition(stored["scenarios"][name])]
-    found = found or options.chosen_scenarios(name)
+        found = [_from_definition(name, stored["scenarios"][name], catalog)]
+    found = found or options.chosen_scenarios(name, catalog)
     if len(found) > 1:
         raise InputError(f"{name!r} is {len(found)} scenarios. Name one of them, such as {found[0].name}.")
-    return found[0], Replicate(found[0], number, stored["seed"] if seed is None else seed, Clock())
+    return found[0], stored["seed"] if seed is None else seed
 
 
-def replay(scenario: Scenario, replicate: Replicate, catalog: Catalog, name: str) -> bool:
-    """Fit in this process, where prints, breakpoints and tracebacks reach the user. False if the method failed."""
-    method = find_available(catalog, name)
-    if scenario.family not in method.families:
-        raise InputError(f"The method {name} does not fit {scenario.family} models such as {scenario.name}.")
-    streams, model = replicate.streams, replicate.dataset.model
-    print(f"{name} on {scenario.name}, replicate {streams.replicate}, seed {streams.seed}: {model}", flush=True)
+@contextmanager
+def foreground(
+    scenario: AnyScenario, method: str | None, catalog: Catalog
+) -> Iterator[tuple[AnyScenario, Method | None]]:
+    """The scenario and the method, loaded into this process as a worker has them."""
+    entries = [*generator_of(scenario), *([Entry("method", find_available(catalog, method).name)] if method else [])]
+    plugins = catalog.plugins_needed(entries)
+    catalog.check_side_by_side(plugins)
     faulthandler.enable(2)
+    with TemporaryDirectory(prefix="hlik-") as scratch, threadpool_limits(1):
+        loaded = Catalog(plugins, Path(scratch))
+        if isinstance(scenario, GeneratedScenario) and catalog.plugins_needed(entries[:1]):
+            scenario = replace(scenario, generator=loaded.generators[entries[0].name])
+        try:
+            yield scenario, loaded.find(method) if method else None
+        finally:
+            close_sessions()
+
+
+def attempt(action: Callable[[], Answer], *, debug: bool) -> Answer | None:
+    """Run the user's code. If it fails, show the traceback and, with `debug`, stop where the error was raised."""
     try:
-        with threadpool_limits(1):
-            row = replicate.blank | rows.estimates_row(replicate.answer(method), model)
+        return action()
+    except (UnsuitedModelError, BrokenPipeError):
+        raise
+    except (Exception, SystemExit) as error:
+        traceback.print_exc()
+        if debug:
+            import pdb
+
+            pdb.post_mortem(error.__traceback__)
+        return None
+
+
+def simulate(scenario: AnyScenario, number: int, seed: int) -> Replicate:
+    return Replicate(scenario, number, seed, Clock())
+
+
+def show_fit(replicate: Replicate, method: Method) -> Row:
+    """Fit, and print the row that a run would store."""
+    streams, dataset = replicate.streams, replicate.dataset
+    print(
+        f"{method.name} on {streams.scenario}, replicate {streams.replicate}, seed {streams.seed}: {dataset.model}",
+        flush=True,
+    )
+    try:
+        row = replicate.blank | rows.estimates_row(replicate.answer(method), dataset.model, (), dataset.truth)
     except NotEstimableError as error:
         print(f"status: not_estimable\n{error}")
-        return True
-    except (Exception, SystemExit):
-        traceback.print_exc()
-        return False
+        return replicate.blank
     table = pd.DataFrame({column: row[column] for column in ("group", "parameter", "estimate", "se", "truth")})
-    print(table.to_string(index=False, float_format="{:.10g}".format))
+    own = pd.DataFrame({column: row[column] for column in ("lower", "upper", "p_value")}).dropna(axis=1, how="all")
+    print(table.join(own).to_string(index=False, float_format="{:.10g}".format))
     print(f"status: {row['status']}\ndiagnostics: {row['diagnostics']}\n{row['warnings']}".strip())
-    return True
+    return row
+
+
+def is_being_debugged() -> bool:
+    """Whether pdb, or a debugger built on it, runs this program."""
+    return any(frame.f_globals.get("__name__") == "bdb" for frame, _ in traceback.walk_stack(None))
+
+
+def _from_definition(name: str, definition: dict[str, Any], catalog: Catalog) -> AnyScenario:
+    if "generator" not in definition:
+        return Scenario.from_definition(definition)
+    entry = Entry("generator", definition["generator"])
+    if entry.name not in catalog.generators:
+        raise InputError(f"{name} comes from the generator {entry.name}. Give the file that has it with --plugin.")
+    if catalog.source(entry) != definition["source"]:
+        print(f"The source of {entry.name} has changed, so these may not be the stored study's data.", file=sys.stderr)
+    [settings] = expand_grid(entry.name, [definition["design"]] if definition["design"] else None).values()
+    return GeneratedScenario(name, catalog.generators[entry.name], settings)

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
+from itertools import chain
 from numbers import Real
 from typing import Any
 
@@ -9,11 +10,15 @@ import numpy as np
 
 from harness.run.messages import Row
 from hlik import Model
-from hlik.model import Floats
+from hlik.arrays import Floats
 from methods import Estimates
-from scenarios import Dataset
+from methods._registry import CUSTOM
+from scenarios import Dataset, Truth
+from scenarios.dataset import correlation_labels
 
 STATUSES = ("converged", "boundary", "separated", "not_converged", "not_estimable")
+FIRST_FITS = 10  # replicates that show what a scenario's model is, and whether a method works on it
+NO_PARAMETERS: Row = {"group": [], "parameter": [], "truth": []}
 MOST_WARNINGS = 10
 LONGEST_TEXT = 2000
 
@@ -23,57 +28,81 @@ class BadEstimatesError(TypeError):
 
 
 def dataset_row(dataset: Dataset, replicate: int) -> Row:
+    levels = _levels(dataset.model, dataset.truth)
     return {
         "replicate": replicate,
         "structure": json.dumps(dataset.structure(), separators=(",", ":")),
-        "levels": json.dumps(dataset.model.levels),
-        "ranef": _packed([dataset.truth.ranef[factor] for factor in dataset.model.groups]),
+        "levels": json.dumps(levels),
+        "ranef": _packed(_by_name(dataset.truth.ranef, "the true ranef", {e: (n,) for e, n in levels.items()})),
+    }
+
+
+def model_row(dataset: Dataset, replicate: int) -> Row | None:
+    """What kind of model a data set has, if it is among the first. The checksum tells it from other draws."""
+    if replicate > FIRST_FITS:
+        return None
+    model = dataset.model
+    return {
+        "replicate": replicate,
+        "formula": dataset.formula,
+        "family": model.family if isinstance(model.family, str) else CUSTOM,
+        "link": model.link,
+        "slopes": model.has_slopes,
+        "weights": model.weights is not None,
+        "rows": len(model.y),
+        "checksum": float(np.sqrt(np.arange(1, len(model.y) + 1)) @ (np.abs(model.y) + np.abs(model.X).sum(axis=1))),
     }
 
 
 def blank_row(dataset: Dataset | None, replicate: int) -> Row:
     """A fit's row with the truth, if the data set could be made, but with no estimate yet."""
-    coef = {name: dataset.truth.coef[name] for name in dataset.model.names} if dataset else {}
-    sd = {factor: dataset.truth.sd[factor] for factor in dataset.model.groups} if dataset else {}
-    return {
-        "replicate": replicate,
-        "seconds": 0.0,
-        "warnings": "",
-        "message": "",
-        "diagnostics": "{}",
-        "group": ["fixed"] * len(coef) + ["variance"] * len(sd),
-        "parameter": [*coef, *sd],
-        "truth": [*coef.values(), *sd.values()],
-    } | dict.fromkeys(("estimate", "se", "lower", "upper"), [np.nan] * (len(coef) + len(sd)))
+    labels = _labels(dataset.model, dataset.truth, list(dataset.truth.other)) if dataset else NO_PARAMETERS
+    row = {"replicate": replicate, "seconds": 0.0, "warnings": "", "message": "", "diagnostics": "{}", **labels}
+    return row | dict.fromkeys(("estimate", "se", "lower", "upper", "p_value"), [np.nan] * len(labels["truth"]))
 
 
-def estimates_row(answer: object, model: Model, raised_warnings: Sequence[str] = ()) -> Row:
-    """The columns that a method's answer fills."""
+def estimates_row(answer: object, model: Model, raised_warnings: Sequence[str] = (), truth: Truth | None = None) -> Row:
+    """The columns that a method's answer fills. With a `truth`, only the random effects that it has are kept."""
     if not isinstance(answer, Estimates):
         raise BadEstimatesError(f"Expected the method to return Estimates(coef=..., ...), but got {_kind(answer)}.")
     if not isinstance(answer.status, str) or answer.status not in STATUSES:
         raise BadEstimatesError(f"Expected status to be one of {', '.join(STATUSES)}, but got {answer.status!r}.")
+    effects = model.effects
+    others = {suffix: _others(answer, suffix, model) for suffix in ("", "_se", "_interval", "_p_value")}
+    names = list(dict.fromkeys(chain(truth.other if truth else (), *others.values())))
 
-    def parameters(coef_field: str, sd_field: str, shape: tuple[int, ...] = ()) -> Floats:
-        by_factor = _by_name(getattr(answer, sd_field), sd_field, dict.fromkeys(model.groups, shape))
-        return np.concatenate([_by_column(getattr(answer, coef_field), coef_field, model.names, shape), by_factor])
+    def parameters(coef_field: str, suffix: str, shape: tuple[int, ...] = ()) -> Floats:
+        if getattr(answer, coef_field) is None and getattr(answer, f"sd{suffix}") is None and not others[suffix]:
+            return np.full((len(model.names) + len(effects) + len(names), *shape), np.nan)
+        coef = _by_column(getattr(answer, coef_field), coef_field, model.names, shape)
+        sd = _by_name(getattr(answer, f"sd{suffix}"), f"sd{suffix}", dict.fromkeys(effects, shape))
+        other = _by_name(others[suffix], f"other{suffix}", dict.fromkeys(names, shape))
+        return np.array([*coef, *sd, *other]).reshape(-1, *shape)
 
-    lower, upper = parameters("coef_interval", "sd_interval", (2,)).T
+    lower, upper = parameters("coef_interval", "_interval", (2,)).T
     if np.any(lower > upper):
         raise BadEstimatesError("Expected each interval to be (lower, upper), but a lower end is above its upper end.")
+    if np.any(np.isnan(lower) != np.isnan(upper)):
+        raise BadEstimatesError("Expected each interval to have two limits, but one is NaN. Use inf for an open end.")
+    p_value = parameters("p_value", "_p_value")
+    if np.any((p_value < 0) | (p_value > 1)):
+        raise BadEstimatesError("Expected each p-value to be from 0 to 1.")
     row = {
         "status": str(answer.status),
-        "estimate": parameters("coef", "sd").tolist(),
-        "se": parameters("se", "sd_se").tolist(),
+        "estimate": parameters("coef", "").tolist(),
+        "se": parameters("se", "_se").tolist(),
         "lower": lower.tolist(),
         "upper": upper.tolist(),
+        "p_value": p_value.tolist(),
         "warnings": joined([*_sentences(answer.warnings), *raised_warnings]),
         "diagnostics": _diagnostics(answer.diagnostics),
-    }
-    shapes = {factor: (levels,) for factor, levels in model.levels.items()}
+    } | _labels(model, truth or Truth({}, {}, {}), names)
+    shapes = {effect: (levels,) for effect, levels in _levels(model, None).items()}
     for field in ("ranef", "ranef_se"):
         if getattr(answer, field) is not None:
-            row[field] = _packed(_by_name(getattr(answer, field), field, shapes))
+            given = zip(shapes, _by_name(getattr(answer, field), field, shapes), strict=True)
+            if kept := [values for effect, values in given if truth is None or effect in truth.ranef]:
+                row[field] = _packed(kept)
     return row
 
 
@@ -88,6 +117,43 @@ def storable(text: str) -> str:
     return text[:LONGEST_TEXT].encode(errors="replace").decode()
 
 
+def _levels(model: Model, truth: Truth | None) -> dict[str, int]:
+    """The number of levels of each random effect, or of those with true values."""
+    levels = model.levels
+    return {
+        effect: levels[factor] for effect, factor in model.effects.items() if truth is None or effect in truth.ranef
+    }
+
+
+def _labels(model: Model, truth: Truth, others: Sequence[str]) -> Row:
+    groups = {"fixed": (model.names, truth.coef), "variance": (model.effects, truth.sd), "other": (others, truth.other)}
+    return {
+        "group": [group for group, (names, _) in groups.items() for _ in names],
+        "parameter": [name for names, _ in groups.values() for name in names],
+        "truth": [known.get(name, np.nan) for names, known in groups.values() for name in names],
+    }
+
+
+def _others(answer: Estimates, suffix: str, model: Model) -> dict[str, Any]:
+    """One of the fields `other`, `other_se` and so on, with the correlations and the dispersion under their labels."""
+    own, corr = getattr(answer, f"other{suffix}"), getattr(answer, f"corr{suffix}", None)
+    for field, value in (("other", own), ("corr", corr)):
+        if value is not None and not hasattr(value, "keys"):
+            raise BadEstimatesError(f"Expected {field}{suffix} to be a dict by name, but got {_kind(value)}.")
+    found = {}
+    if corr is not None and len(corr):
+        labels = correlation_labels(model)
+        for pair, value in dict(corr).items():
+            if labels.get(pair, pair) not in labels.values():
+                raise BadEstimatesError(
+                    f"Expected the keys of corr{suffix} to be two effects of one factor, but got {pair!r}."
+                )
+            found[labels.get(pair, pair)] = value
+    if (dispersion := getattr(answer, f"dispersion{suffix}", None)) is not None:
+        found["dispersion"] = dispersion
+    return found | ({} if own is None else {storable(str(name)): value for name, value in dict(own).items()})
+
+
 def _by_column(value: Any, field: str, names: Sequence[str], shape: tuple[int, ...]) -> Floats:
     is_series = hasattr(value, "keys") and getattr(value, "ndim", None) == 1
     if value is None or isinstance(value, Mapping) or (is_series and any(isinstance(key, str) for key in value.index)):
@@ -96,11 +162,12 @@ def _by_column(value: Any, field: str, names: Sequence[str], shape: tuple[int, .
 
 
 def _by_name(value: Any, field: str, shapes: Mapping[str, tuple[int, ...]]) -> list[Floats]:
-    known = ", ".join(map(repr, shapes))
     if value is not None and not hasattr(value, "keys"):
+        known = ", ".join(map(repr, shapes))
         raise BadEstimatesError(f"Expected {field} to be a dict with keys among {known}, but got {_kind(value)}.")
     given = {} if value is None else dict(value)
     if unknown := [key for key in given if key not in shapes]:
+        known = ", ".join(map(repr, shapes))
         raise BadEstimatesError(f"Expected the keys of {field} to be among {known}, but got {unknown[0]!r}.")
     return [
         np.full(shape, np.nan) if given.get(name) is None else _numbers(given[name], f"{field}[{name!r}]", shape)
@@ -118,7 +185,7 @@ def _numbers(value: Any, what: str, shape: tuple[int, ...], hint: str = "") -> F
         raise BadEstimatesError(f"{expected}, but got {_kind(value)} holding {array.dtype.name}.")
     if array.shape != shape:
         raise BadEstimatesError(f"{expected}, but got shape {array.shape}.")
-    if what.partition("[")[0] in ("se", "sd", "sd_se", "ranef_se") and np.any(array < 0):
+    if what.partition("[")[0] in ("se", "sd", "sd_se", "ranef_se", "other_se") and np.any(array < 0):
         raise BadEstimatesError(f"Expected {what} to be zero or more, but got {np.nanmin(array):g}.")
     return array.astype(np.float64)
 
@@ -138,7 +205,7 @@ def _diagnostics(diagnostics: Any) -> str:
 
 def _packed(by_factor: Sequence[Floats]) -> bytes:
     with np.errstate(over="ignore"):
-        return np.concatenate(by_factor).astype("<f4").tobytes()
+        return b"".join(values.astype("<f4").tobytes() for values in by_factor)
 
 
 def _kind(value: object) -> str:

@@ -1,152 +1,152 @@
 """A study from start to end: plan, fit what is missing, summarize, draw."""
 
 from collections.abc import Iterable
-from contextlib import ExitStack, closing
-from pathlib import Path
+from contextlib import ExitStack
+from functools import partial
 from typing import Any
-from uuid import uuid4
 
-import cloudpickle
 from joblib import cpu_count
-from rich.console import Console
 
+from harness.plugins.catalog import Catalog, Entry
+from harness.plugins.loaded import edited
 from harness.run import cluster, options
-from harness.run.ending import conclude, report_failures
-from harness.run.messages import RunError, Setup
-from harness.run.options import Location
-from harness.run.plan import Plan, make_plan
-from harness.run.progress import Progress, plain_console
-from harness.run.schedule import Workers, local_workers
+from harness.run.execution import Execution, Setups
+from harness.run.options import Location, Names
+from harness.run.output import Report, conclude, report_failures
+from harness.run.plan import Plan, generator_of, make_plan
+from harness.run.progress import plain_console
+from harness.run.schedule import local_workers
 from harness.store import Results
 from harness.store.files import check_writable
-from harness.store.tables import FAILURES, Series
+from harness.store.tables import FAILURES
 from harness.store.writer import Store, open_store
 from hlik import InputError
 from hlik.files import user_path
-from methods._catalog import Catalog
-from scenarios import Scenario
 
 LONG_STAGE_SECONDS = 300  # before a stage that may take this long, draw what there is
-IDLE_PASSES = 3
 
 
 def run_study(
-    scenario: Location | Iterable[Location | Scenario],
+    scenario: options.Wanted,
     *,
-    methods: str | Iterable[str] | None = None,
-    replicates: int = 200,
+    methods: Names | None = None,
+    replicates: int = options.DEFAULT_REPLICATES,
     seed: int | None = None,
     jobs: int | None = None,
     timeout: float | None = None,
     plugins: Location | Iterable[Location] = (),
     scheduler: str | None = None,
-    results: Location = "results/local",
+    results: Location = options.DEFAULT_RESULTS,
     reports: Location | None = None,
     retry: bool = False,
-    refit: str | Iterable[str] | None = None,
+    refit: Names | None = None,
+    keep_going: bool = False,
     figures: bool = True,
+    title: str | None = None,
+    reference: str | None = None,
+    show: Names | None = None,
+    parameters: Names | None = None,
     quiet: bool = False,
 ) -> Results:
     """Run or resume a study, and return its results. The arguments are the options of `hlik-study`.
 
-    Without `methods` the default ones run, among them any that this program has registered. Without `seed`, the
-    folder's own is used, or 1 in a new folder.
+    Methods, generators and measures that this program has registered need no plug-in. With None for `scenario`, all
+    generators run. Without `methods` the default ones run. Without `seed`, the folder's own is used, or 1 in a new one.
     """
     console = plain_console(quiet=quiet)
     replicates = options.whole(replicates, "--replicates", 1, options.MOST_REPLICATES)
     jobs = cpu_count() if jobs is None else options.whole(jobs, "--jobs", 1, max(64, 4 * cpu_count()))
     seed, timeout = options.seed(seed), options.timeout(timeout)
-    scenarios = options.chosen_scenarios(scenario)
     catalog = options.catalog(plugins)
+    scenarios = options.chosen_scenarios(scenario, catalog)
     for problem in catalog.installed.problems:
         console.print(problem)
-    plan = make_plan(scenarios, None if methods is None else options.names(methods, "--methods"), catalog, replicates)
-    discard = [] if refit is None else [catalog.find(name).name for name in options.names(refit, "--refit")]
-    if absent := [name for name in discard if name not in plan.all_methods]:
-        raise InputError(f"--refit names {absent[0]}, which this run does not fit. Add it to --methods.")
+    names = None if methods is None else options.names(methods, "--methods")
+    plan_for = partial(make_plan, scenarios, names, catalog, replicates, stop_early=not keep_going)
+    plan = plan_for({})
+    discard = [] if refit is None else _to_refit(options.names(refit, "--refit"), plan, catalog)
     folder = user_path(results)
-    report = options.reports_folder(folder, reports) if figures else None
-    if report is not None:
-        check_writable(report)
-    entries = _manifest_entries(plan, catalog)
-    pickled = _pickled(plan, catalog)
+    report = Report(options.reports_folder(folder, reports), reference, show, parameters)
+    if figures:
+        check_writable(report.folder)
+        report.check_methods(folder, plan)
+    elif (reference, show, parameters) != (None, None, None):
+        raise InputError("--reference, --show and --parameters are for the report, which --no-figures leaves out.")
+    setups = Setups(plan, catalog, timeout)
 
     with ExitStack() as stack:
         client = None if scheduler is None else stack.enter_context(cluster.connect(scheduler))
         store = stack.enter_context(open_store(folder, seed, console.print))
-        store.admit({scenario.name: scenario.definition() for scenario in plan.methods}, entries, discard)
-        if retry:
-            store.forget(plan.series, replicates, FAILURES)
-        missing, wanted = sum(plan.count_missing(store.statuses).values()), len(plan.series) * replicates
-        console.print(f"{folder}, seed {store.seed}: {wanted - missing:,} of {wanted:,} fits are stored already.")
-        if missing:
-            store.log_run([scenario.name for scenario in plan.methods], entries, replicates, jobs)
-        plugins_used = {catalog.plugins[name].path: catalog.plugins[name] for name in entries.keys() & catalog.plugins}
-        sources = {name: entry["source"] for name, entry in entries.items()}
-        setup = Setup(uuid4().hex, store.seed, timeout, sources, tuple(plugins_used.values()), pickled)
+        _admit(store, plan, setups, discard, title)
         with ExitStack() as fitting:
             if client is None:
-                workers = fitting.enter_context(local_workers(setup, jobs))
+                workers = fitting.enter_context(local_workers(jobs))
             else:
-                workers = cluster.cluster_workers(client, setup, console.print)
-            _fit_all(plan, store, workers, console, report, jobs)
-        conclude(folder, report, console)
-        report_failures(plan, store, catalog, console)
+                workers = cluster.cluster_workers(client, console.print)
+            execution = Execution(store, workers, setups, console)
+            if not all(method.fits_any_model for method in plan.all_methods.values()):
+                execution.find_models(scenarios, replicates, retry=retry)
+                plan = plan_for(store.models)
+                store.drop_unused(keep=plan.all_methods)
+            for sentence in plan.left_out:
+                console.print(sentence)
+            if retry:
+                store.forget(plan.series, replicates, FAILURES)
+            stored = sum(plan.count_stored(series, store.statuses) for series in plan.series)
+            wanted = len(plan.series) * replicates
+            console.print(f"{folder}, seed {store.seed}: {stored:,} of {wanted:,} fits are stored already.")
+            if any(plan.count_missing(store.statuses).values()):
+                store.log_run([scenario.name for scenario in plan.methods], plan.all_methods, replicates, jobs)
+            execution.store_known_failures(plan)
+            stages = [stage for stage in plan.stages(catalog) if next(stage.tasks(store.statuses), None)]
+            for position, stage in enumerate(stages):
+                if figures and position and _seconds(stage, store, jobs) > LONG_STAGE_SECONDS:
+                    console.print("Slower methods are still to come. So far:")
+                    conclude(folder, Report(report.folder), catalog.measures, console)
+                execution.fit(stage)
+        try:
+            conclude(folder, report if figures else None, catalog.measures, console)
+        finally:
+            report_failures(plan, store, catalog, console)
     return Results(folder)
 
 
-def _fit_all(plan: Plan, store: Store, workers: Workers, console: Console, report: Path | None, jobs: int) -> None:
-    for position, stage in enumerate(plan.stages()):
-        if next(stage.tasks(store.statuses), None) is None:
-            continue
-        missing = stage.count_missing(store.statuses)
-        cost = next(iter(stage.all_methods.values())).cost
-        if position and report is not None and cost * sum(missing.values()) / jobs > LONG_STAGE_SECONDS:
-            console.print("Slower methods are still to come. So far:")
-            conclude(store.folder, report, console)
-        weights = {scenario.name: 300 + scenario.patients for scenario in stage.methods}
-        with Progress(console, ", ".join(stage.all_methods), missing, weights) as progress:
-            _fit_stage(stage, store, workers, progress)
+def _to_refit(names: list[str], plan: Plan, catalog: Catalog) -> list[Entry]:
+    entries = []
+    for name in names:
+        if name in catalog.generators:
+            entries.append(Entry("generator", name))
+        else:
+            entries += [Entry("method", method.name) for method in catalog.select(name)]
+    for kind, name in entries:
+        if (kind, name) not in plan.entries:
+            option = "--methods" if kind == "method" else "--scenario"
+            raise InputError(f"--refit names {name}, which this run does not use. Add it to {option}.")
+    return entries
 
 
-def _fit_stage(stage: Plan, store: Store, workers: Workers, progress: Progress) -> None:
-    """Go over what is missing until nothing is: a task that met a crash or a slow fit leaves some methods undone."""
-    idle_passes = 0
-    while next(stage.tasks(store.statuses), None) is not None:
-        idle_passes += 1
-        if idle_passes > IDLE_PASSES:
-            raise RunError("The workers keep failing without finishing any fit.")
-        try:
-            with closing(workers.outcomes(stage.tasks(store.statuses))) as outcomes:
-                for outcome in outcomes:
-                    if outcome is not None and (outcome.dataset or outcome.fits):
-                        idle_passes = 0
-                        if outcome.dataset:
-                            store.add(Series(outcome.scenario), outcome.dataset)
-                        for method, row in outcome.fits.items():
-                            store.add(Series(outcome.scenario, method), row)
-                        failed = sum(row["status"] in FAILURES for row in outcome.fits.values())
-                        progress.advance(outcome.scenario, len(outcome.fits), failed)
-                    store.flush_if_due()
-                    progress.show()
-        finally:
-            store.flush()
+def _admit(store: Store, plan: Plan, setups: Setups, discard: list[Entry], title: str | None) -> None:
+    """Enter the plan's scenarios, methods and generators in the store, which refuses what has changed."""
+    catalog, sources = setups.catalog, setups.sources
+    definitions = {}
+    for scenario in plan.methods:
+        definitions[scenario.name] = scenario.definition()
+        for entry in generator_of(scenario):
+            definitions[scenario.name]["source"] = sources[entry]
+    entries: dict[str, dict[str, dict[str, Any]]] = {"method": {}, "generator": {}}
+    for entry in plan.entries:
+        found = catalog.get(entry)
+        described: dict[str, Any] = {"description": found.description, "source": sources[entry]}
+        if catalog.is_watched(entry):
+            described["edited"] = edited(store.loaded(*entry), catalog.folder(entry))
+        entries[entry.kind][entry.name] = described
+    for name, method in plan.all_methods.items():
+        shown = {field: getattr(method, field) for field in ("label", "colour", "order")}
+        in_grid = {field: getattr(method, field) for field in ("base", "settings", "position") if method.settings}
+        former = {"first_format_source": catalog.first_format_source(name)}
+        entries["method"][name] = shown | entries["method"][name] | in_grid | former
+    store.admit(definitions, entries["method"], [name for _, name in discard], entries["generator"], title)
 
 
-def _manifest_entries(plan: Plan, catalog: Catalog) -> dict[str, dict[str, Any]]:
-    shown = ("label", "colour", "order", "description")
-    return {
-        name: {field: getattr(method, field) for field in shown} | {"source": catalog.source(name)}
-        for name, method in plan.all_methods.items()
-    }
-
-
-def _pickled(plan: Plan, catalog: Catalog) -> dict[str, bytes]:
-    """The methods that a worker cannot find in any file."""
-    pickled = {}
-    for name in plan.all_methods.keys() - catalog.plugins.keys() - catalog.installed.modules.keys():
-        try:
-            pickled[name] = cloudpickle.dumps(plan.all_methods[name])
-        except Exception as error:
-            raise InputError(f"The method {name} cannot be sent to workers ({error}). Put it in a plug-in.") from error
-    return pickled
+def _seconds(stage: Plan, store: Store, jobs: int) -> float:
+    return next(iter(stage.all_methods.values())).cost * sum(stage.count_missing(store.statuses).values()) / jobs

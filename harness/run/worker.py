@@ -1,70 +1,129 @@
 """The worker process: `python -m harness.run.worker CONNECTION TIMEOUT_REPORT SCRATCH`.
 
-It answers the setup with "ready" or "refused", and each task with "dataset", then "fitting" and "fit" for each
-method, then "done". So when it dies, the other side knows which fit to blame.
+It answers the setup with "ready" or "refused". It answers a list of tasks with "dataset" or "no dataset" for each, and
+"fit" for each of its methods, and ends with "done". So when it dies, the other side knows which fit to blame.
 """
 
 import faulthandler
 import os
 import pickle
 import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from multiprocessing.connection import Connection
 from pathlib import Path
 
+from harness.plugins.catalog import Catalog, Entry
+from harness.plugins.loaded import Found, Loaded, Watcher, to_store
 from harness.run import rows
 from harness.run.clock import Clock
 from harness.run.fitting import Replicate, explain
 from harness.run.messages import Setup, Task
 from hlik import InputError
-from methods._catalog import Catalog
 from methods._registry import Method
+from methods._rsession import SCRATCH
 
-# A task ends early once it holds this much finished work, so that a slow fit never keeps others from the disk.
-HELD_SECONDS = 1.0
+HELD_SECONDS = 1.0  # of finished fits, at most, that a slow one can keep from the disk
+
+
+class Worker:
+    def __init__(self, connection: Connection, setup: Setup, clock: Clock, scratch: Path) -> None:
+        self.connection = connection
+        self.seed = setup.seed
+        self.clock = clock
+        self.watcher = Watcher()
+        self.catalog = catalog = Catalog(setup.plugins, scratch, self.watcher)
+        # Python loads a module once, so a method may rest on any that this process has loaded. A generator is spared
+        # those of the methods, or an edit to one of them would discard the data.
+        self.modules: dict[str, Found] = {"method": {}, "generator": {}}
+        for entry in sorted(setup.sources):
+            self._load(entry, setup)
+        self.scenarios = {found.name: found for made in catalog.generators.values() for found in made.scenarios}
+        self.unreported: dict[Entry, Loaded] = {}
+        self.reported: dict[Entry, Found] = {entry: {} for entry in setup.sources if catalog.is_watched(entry)}
+
+    def work(self, tasks: Sequence[Task]) -> None:
+        """It stops early once it holds much finished work, but never between methods that share a first stage."""
+        held = 0.0
+        for task in tasks:
+            if held > HELD_SECONDS:
+                return
+            replicate, stage = self._simulate(task), None
+            if replicate is None:
+                continue
+            for method in map(self.catalog.find, task.methods):
+                if held > HELD_SECONDS and (stage is None or method.shared is not stage):
+                    return
+                with self._watching(Entry("method", method.name)):
+                    row = replicate.row(method)
+                self._send("fit", row)
+                held, stage = held + row["seconds"], method.shared
+
+    def _simulate(self, task: Task) -> Replicate | None:
+        scenario = self.scenarios[task.scenario] if isinstance(task.scenario, str) else task.scenario
+        generator = getattr(scenario, "generator", None)
+        try:
+            with self._watching(generator and Entry("generator", generator.name)):
+                replicate = Replicate(scenario, task.replicate, self.seed, self.clock)
+            described = rows.dataset_row(replicate.dataset, task.replicate) if task.describe else None
+            model = rows.model_row(replicate.dataset, task.replicate) if generator else None
+        except BaseException as error:
+            self._send("no dataset", explain(error))
+            return None
+        self._send("dataset", (described, replicate.blank, model))
+        return replicate
+
+    def _send(self, kind: str, content: object) -> None:
+        self.connection.send((kind, content, self.unreported))
+        self.unreported = {}
+
+    def _load(self, entry: Entry, setup: Setup) -> None:
+        catalog, found = self.catalog, Found()
+        if entry in setup.pickled:
+            with self.watcher.watching(found):
+                sent = pickle.loads(setup.pickled[entry])
+            if isinstance(sent, Method):
+                catalog.methods[entry.name] = sent
+            else:
+                catalog.generators[entry.name] = sent
+        elif catalog.source(entry) != setup.sources[entry]:
+            raise InputError(f"Its source of {entry.name} is not the one that this run began with.")
+        elif entry in catalog.plugins:
+            found = catalog.loaded[catalog.plugins[entry].path]
+        for kind in {entry.kind, "method"}:
+            self.modules[kind] |= found
+
+    @contextmanager
+    def _watching(self, entry: Entry | None) -> Iterator[None]:
+        """Note, for the run, the user's code that this block rests on."""
+        if entry is None or not self.reported:
+            yield
+            return
+        found = Found()
+        with self.watcher.watching(found):
+            yield
+        for kind in {entry.kind, "method"}:
+            self.modules[kind] |= {key: file for key, file in found.items() if isinstance(key, str)}
+        if (reported := self.reported.get(entry)) is not None:
+            new = dict((self.modules[entry.kind] | found).items() - reported.items())
+            reported |= new
+            if new and (loaded := to_store(new, self.catalog.folder(entry), self.catalog.fingerprinted(entry))):
+                self.unreported[entry] = loaded
 
 
 def serve(connection: Connection, timeout_report: int, scratch: Path) -> None:
     setup: Setup = connection.recv()
-    try:
-        methods = _load_methods(setup, scratch)
-    except Exception as error:
-        connection.send(("refused", str(error) if isinstance(error, InputError) else explain(error)))
-        return
     clock = Clock(setup.timeout, timeout_report)
-    clock.exempt_compilation()
-    connection.send(("ready", None))
-    while True:
-        _work(connection.recv(), setup.seed, methods, clock, connection)
-        connection.send(("done", None))
-
-
-def _load_methods(setup: Setup, scratch: Path) -> dict[str, Method]:
-    catalog = Catalog(setup.plugins, scratch)
-    methods = {name: pickle.loads(pickled) for name, pickled in setup.pickled.items()}
-    for name in setup.sources.keys() - methods.keys():
-        methods[name] = catalog.find(name)
-        if catalog.source(name) != setup.sources[name]:
-            raise InputError(f"Its source of {name} is not the one that this run began with.")
-    return methods
-
-
-def _work(task: Task, seed: int, methods: dict[str, Method], clock: Clock, connection: Connection) -> None:
     try:
-        replicate = Replicate(task.scenario, task.replicate, seed, clock)
+        worker = Worker(connection, setup, clock, scratch)
     except Exception as error:
-        connection.send(("no dataset", explain(error)))
+        connection.send(("refused", str(error) if isinstance(error, InputError) else explain(error), {}))
         return
-    described = rows.dataset_row(replicate.dataset, task.replicate) if task.describe else None
-    connection.send(("dataset", (described, replicate.blank)))
-    held, stage = 0.0, None
-    for name in task.methods:
-        method = methods[name]
-        if held > HELD_SECONDS and (stage is None or method.shared is not stage):
-            return
-        connection.send(("fitting", name))
-        row = replicate.row(method)
-        connection.send(("fit", row))
-        held, stage = held + row["seconds"], method.shared
+    clock.exempt_compilation()
+    connection.send(("ready", None, {}))
+    while True:
+        worker.work(connection.recv())
+        connection.send(("done", None, {}))
 
 
 if __name__ == "__main__":
@@ -72,4 +131,5 @@ if __name__ == "__main__":
     descriptors = [int(argument) for argument in sys.argv[1:3]]
     for descriptor in descriptors:
         os.set_inheritable(descriptor, False)
+    os.environ[SCRATCH] = sys.argv[3]
     serve(Connection(descriptors[0]), descriptors[1], Path(sys.argv[3]))

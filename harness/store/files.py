@@ -11,7 +11,7 @@ from filelock import FileLock, Timeout
 from hlik import InputError
 from hlik.files import drafting
 
-FORMAT = 1
+FORMAT = 2
 CASE_STUDY = "case_study"  # its folder, inside a results folder
 
 
@@ -27,13 +27,13 @@ class DamagedFileError(InputError):
         return f"{self.path} is damaged ({self.reason}). Run the study again to set it aside and recompute it."
 
 
-def check_format(version: object, path: Path) -> None:
+def check_format(version: object, path: Path, newest: int = FORMAT) -> None:
     """Refuse a file from a later hlik. That is not damage: the file must stay where it is."""
     if not isinstance(version, int):
         raise DamagedFileError(path, "it has no format version")
-    if version > FORMAT:
+    if version > newest:
         raise InputError(
-            f"{path} has format version {version}, which is newer than this hlik reads ({FORMAT}). "
+            f"{path} has format version {version}, which is newer than this hlik reads ({newest}). "
             "Upgrade hlik, or choose another --results folder."
         )
 

@@ -24,7 +24,7 @@ PACKAGES = (
 )
 # From Paul Tol's colour-blind-safe schemes, leaving out those of the default methods.
 SPARE_COLOURS = (
-    *("#ee3377", "#999933", "#aa4499", "#661100", "#ddcc77", "#6699cc", "#cc3311", "#225555"),
+    *("#999933", "#aa4499", "#661100", "#ddcc77", "#6699cc", "#cc3311", "#225555"),
     *("#bbcc33", "#ee99aa", "#997700", "#004488", "#99ddff", "#994455", "#666633", "#bbbbbb"),
 )
 
@@ -76,15 +76,30 @@ def rebuilt(stamps: list[Stamp]) -> Manifest:
 
 def enter(manifest: Manifest, scenarios: Mapping[str, Any], methods: Mapping[str, dict[str, Any]]) -> None:
     """Add scenarios and methods, in an order that does not depend on how they were asked for."""
+    manifest["format_version"] = FORMAT
     manifest["scenarios"] = dict(sorted((manifest["scenarios"] | dict(scenarios)).items()))
     known = manifest["methods"]
     for name, entry in methods.items():
         known[name] = entry | {"colour": entry["colour"] or known.get(name, {}).get("colour")}
-    manifest["methods"] = dict(sorted(known.items(), key=lambda item: (item[1]["order"], item[0])))
+    manifest["methods"] = dict(sorted(known.items(), key=lambda item: _rank(*item)))
     taken = {entry["colour"] for entry in known.values()}
     free = chain((colour for colour in SPARE_COLOURS if colour not in taken), cycle(SPARE_COLOURS))
     for entry in manifest["methods"].values():
         entry["colour"] = entry["colour"] or next(free)
+
+
+def _rank(name: str, entry: Mapping[str, Any]) -> tuple[float, str, int]:
+    return entry["order"], entry.get("base", name), entry.get("position", 0)
+
+
+def bases(manifest: Manifest) -> dict[str, str]:
+    """The name that each stored method was registered under, which is that of its grid if it has one."""
+    return {name: entry.get("base", name) for name, entry in manifest["methods"].items()}
+
+
+def sources(entry: Mapping[str, Any]) -> set[str]:
+    """The fingerprints of a method's source. One from format 1 keeps that fingerprint, and gains today's."""
+    return {entry[key] for key in ("source", "same_source", "first_format_source") if key in entry}
 
 
 def log_run(manifest: Manifest, scenarios: Iterable[str], methods: Iterable[str], replicates: int, jobs: int) -> None:

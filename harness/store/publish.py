@@ -12,6 +12,7 @@ from harness.store import tables
 from harness.store.files import FORMAT, check_writable
 from harness.store.results import Results
 from harness.store.tables import Series
+from harness.store.writer import write_design
 from hlik import InputError
 
 SMALLEST = 19  # zstd level: written once, cloned often
@@ -27,7 +28,8 @@ def publish(results: Results, target: Path, extras: Iterable[str]) -> None:
     target.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=target.parent, prefix=".publishing-") as scratch:
         draft = Path(scratch, "new")
-        manifests.save(draft, results.manifest | {"published_as": manifests.place(target)})
+        manifests.save(draft, results.manifest | {"format_version": FORMAT, "published_as": manifests.place(target)})
+        write_design(results, draft)
         stamp = {"format_version": FORMAT, "seed": results.manifest["seed"]}
         fits = results.gather([name for name in tables.FITS.names[1:] if name not in tables.EFFECTS])
         for file, table, dropped in (

@@ -14,11 +14,12 @@ from numpy.typing import NDArray
 
 from harness.store import manifest as manifests
 from harness.store import tables
-from harness.store.files import DamagedFileError
+from harness.store.files import FORMAT, DamagedFileError
 from harness.store.tables import Series
 from hlik import InputError
 from hlik.errors import did_you_mean
 from hlik.files import user_path
+from scenarios.design import design_factors
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +54,24 @@ class Results:
     def methods(self) -> list[str]:
         return list(self.manifest["methods"])
 
+    @property
+    def title(self) -> str | None:
+        """The title that a run gave the study, or else the first line of its only generator's docstring."""
+        [generator, *others] = {self.generator(name) for name in self.scenarios} or {None}
+        described = {} if others else self.manifest.get("generators", {}).get(generator, {})
+        return self.manifest.get("title") or described.get("description", "").rstrip(".") or None
+
+    def generator(self, scenario: str) -> str | None:
+        """The name of the generator behind a scenario. None for a built-in scenario, or one from a TOML file."""
+        _check_known(scenario, self.scenarios, "scenario")
+        return self.manifest["scenarios"][scenario].get("generator")
+
+    def design(self) -> pd.DataFrame:
+        """design.csv: a row per scenario, with a column for each factor of the design, in order of their values."""
+        design = design_factors(self.manifest["scenarios"])
+        names = sorted(design, key=lambda name: [self.generator(name) or "", *map(_sort_key, design[name].values())])
+        return pd.DataFrame([{"scenario": name} | design[name] for name in names] or {"scenario": []})
+
     def summary(self) -> pd.DataFrame:
         """summary.csv: scenario, method, group, parameter, measure, value, mcse, n."""
         labels = dict.fromkeys(("scenario", "method", "group", "parameter", "measure"), str)
@@ -66,8 +85,9 @@ class Results:
     def estimates(self, scenario: str | None = None) -> pd.DataFrame:
         """A row per fit and parameter, with NaN for what the fit did not give.
 
-        The columns are scenario, replicate, method, status, group ("fixed" or "variance"), parameter, estimate, se,
-        truth, and lower and upper for a method with intervals of its own. Variances are on the SD scale.
+        The columns are scenario, replicate, method, status, group ("fixed", "variance" or "other"), parameter,
+        estimate, se, truth, and lower, upper and p_value for a method that gives its own. Variances are on the SD
+        scale. The truth is NaN where a generator gave none.
         """
         lists = ["group", "parameter", *tables.NUMBERS]
         table = self.gather(["status", *lists], scenario).combine_chunks()
@@ -127,7 +147,7 @@ class Results:
     def block(self, path: Path, series: Series, columns: list[str] | None = None) -> pa.Table:
         """One file's rows, once it is known to belong here."""
         table, stamp = tables.read(path, columns)
-        if stamp != manifests.stamp(self.manifest, series):
+        if stamp | {"format_version": FORMAT} != manifests.stamp(self.manifest, series):
             raise DamagedFileError(path, "it comes from another seed, scenario or method")
         if table.schema != pa.schema(series.schema.field(name) for name in columns or series.schema.names):
             raise DamagedFileError(path, "its columns are not the expected ones")
@@ -161,6 +181,11 @@ class Results:
 def _check_known(name: str, known: list[str], kind: str) -> None:
     if name not in known:
         raise InputError(f"These results have no {kind} {name!r}. {did_you_mean(name, known)}")
+
+
+def _sort_key(value: Any) -> tuple[bool, Any]:
+    """Numbers in their order, then all else as text."""
+    return (False, value) if isinstance(value, int | float) else (True, str(value))
 
 
 def _labelled(table: pa.Table, scenario: str, method: str) -> pa.Table:

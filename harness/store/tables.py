@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from harness.store.files import DamagedFileError, check_format, write_atomically
@@ -18,7 +19,7 @@ Stamp = dict[str, Any]
 WHOLE, PARTIAL = "whole", "partial"
 FAILURES = ("error", "crashed", "timeout")  # the statuses of fits that gave no answer of any kind
 
-NUMBERS = ("estimate", "se", "truth", "lower", "upper")
+NUMBERS = ("estimate", "se", "truth", "lower", "upper", "p_value")
 # Random effects are most of the bytes. Each cell is the raw little-endian float32 values of all factors in turn.
 EFFECTS = ("ranef", "ranef_se")
 FITS = pa.schema(
@@ -93,15 +94,42 @@ def read(path: Path, columns: list[str] | None = None) -> tuple[pa.Table, Stamp]
             file = pq.ParquetFile(source, page_checksum_verification=True)
             stamp = json.loads(file.metadata.metadata[b"hlik"])
             version = stamp["format_version"]
-            table = file.read(columns, use_threads=False)
+            if version == 1 and "parameter" in file.schema_arrow.names:
+                table = _read_format_1_fits(file, columns)
+            else:
+                table = file.read(columns, use_threads=False)
+            has_whole_lists = _has_whole_lists(table, file.metadata)
         except MemoryError:
             raise
         except (pa.ArrowException, OSError, ValueError, KeyError, TypeError) as error:
             raise DamagedFileError(path, error) from error
     check_format(version, path)
-    if table.num_rows != file.metadata.num_rows or (columns and table.column_names != columns):
-        raise DamagedFileError(path, "some rows or columns are missing")
+    if table.num_rows != file.metadata.num_rows or (columns and table.column_names != columns) or not has_whole_lists:
+        raise DamagedFileError(path, "some rows, columns or values are missing")
     return table.replace_schema_metadata(), stamp
+
+
+def _has_whole_lists(table: pa.Table, metadata: pq.FileMetaData) -> bool:
+    """No checksum covers a page's count of values, and a smaller one cuts a list short. The footer has it too."""
+    for n in range(metadata.num_columns):
+        name, is_list, _ = metadata.schema.column(n).path.partition(".list.")
+        if is_list and name in table.column_names:
+            stored = sum(metadata.row_group(group).column(n).num_values for group in range(metadata.num_row_groups))
+            lengths = pc.list_value_length(table[name]).fill_null(0).to_numpy()
+            if np.maximum(lengths, 1).sum() != stored:  # an empty list counts as one value
+                return False
+    return True
+
+
+def _read_format_1_fits(file: pq.ParquetFile, columns: list[str] | None) -> pa.Table:
+    """Format 1 has no p-values."""
+    if columns is not None and "p_value" not in columns:
+        return file.read(columns, use_threads=False)
+    table = file.read(columns and list({*columns, "upper"} - {"p_value"}), use_threads=False)
+    upper = table["upper"].combine_chunks()
+    missing = pa.ListArray.from_arrays(upper.offsets, pa.repeat(np.nan, len(upper.values)))
+    table = table.add_column(table.column_names.index("upper") + 1, FITS.field("p_value"), missing)
+    return table.select(columns) if columns else table
 
 
 def latest(tables: list[pa.Table]) -> pa.Table:

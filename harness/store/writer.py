@@ -1,6 +1,7 @@
 """Adds fits to a results folder: one run at a time, and never beside results that mean something else."""
 
 import json
+import math
 import shutil
 import sys
 import time
@@ -16,7 +17,7 @@ import pyarrow.compute as pc
 
 from harness.store import manifest as manifests
 from harness.store import tables
-from harness.store.files import DamagedFileError, locked
+from harness.store.files import FORMAT, DamagedFileError, locked, write_atomically
 from harness.store.results import Results
 from harness.store.tables import FAILURES, PARTIAL, WHOLE, Series
 from hlik import InputError
@@ -26,6 +27,7 @@ DEFAULT_SEED = 1
 FLUSH_SECONDS = 2.0
 FLUSH_ROWS = 2000
 Say = Callable[[str], None]
+Entries = Mapping[str, dict[str, Any]]  # of methods or generators, by name
 
 
 @contextmanager
@@ -33,6 +35,14 @@ def open_store(folder: Path, seed: int | None, say: Say) -> Iterator["Store"]:
     manifests.refuse_published(folder)
     with locked(folder):
         yield Store(folder, seed, say)
+
+
+def write_design(results: Results, folder: Path) -> None:
+    """design.csv. A factor of whole numbers stays whole where some scenarios lack it."""
+    design = results.design()
+    whole = [name for name in design if design[name].hasnans and design[name].dtype == float]
+    design[whole] = design[whole].convert_dtypes()
+    write_atomically(folder / "design.csv", design.to_csv(index=False, lineterminator="\n").encode())
 
 
 class Store:
@@ -45,6 +55,7 @@ class Store:
         self.statuses: dict[Series, dict[int, str]] = defaultdict(dict)  # of every replicate stored or about to be
         self._waiting: dict[tuple[Series, Path], list[dict[str, Any]]] = defaultdict(list)
         self._flushed = time.monotonic()
+        self._manifest_waits = False
         if seed not in (None, self.manifest["seed"]):
             if self._holds_results():
                 raise InputError(
@@ -57,29 +68,83 @@ class Store:
     def seed(self) -> int:
         return self.manifest["seed"]
 
+    @property
+    def models(self) -> dict[str, dict[str, Any]]:
+        """What kind of model a generator's scenario has, as far as is known."""
+        return self.manifest.get("models", {})
+
+    def loaded(self, kind: str, name: str) -> dict[str, list[str]]:
+        """The path and fingerprint of each file of code that a method or generator has been seen to load."""
+        return self.manifest.get("loaded", {}).get(kind, {}).get(name, {})
+
     def admit(
-        self, scenarios: Mapping[str, Any], methods: Mapping[str, dict[str, Any]], refit: Collection[str]
+        self,
+        scenarios: Mapping[str, Any],
+        methods: Entries,
+        refit: Collection[str],
+        generators: Entries | None = None,
+        title: str | None = None,
     ) -> None:
-        """Check that a run's scenarios and methods are the stored ones, enter them, and find what is already done."""
-        scenarios = json.loads(json.dumps(scenarios))
+        """Check that a run's scenarios and methods are the stored ones, enter them, and find what is already done.
+
+        An entry's "edited" lists those of its `loaded` files that have changed.
+        """
+        scenarios, methods, generators = json.loads(json.dumps([scenarios, methods, generators or {}]))
+        self.statuses.clear()
         self._scan()
-        self._check_scenarios(scenarios)
-        stored = self.manifest["methods"]
-        changed = [name for name in methods if name in stored and stored[name]["source"] != methods[name]["source"]]
-        # A method that has only ever failed has nothing to lose, and its author is probably mending it.
-        useful = {series.method for series, found in self.statuses.items() if set(found.values()) - set(FAILURES)}
-        if stale := [name for name in changed if name in useful and name not in refit]:
-            raise InputError(
-                f"The source of {', '.join(stale)} has changed since its fits were stored in {self.folder}. Add "
-                f"--refit {','.join(stale)} to discard them and fit again, rename the method to keep both, "
-                "or choose another --results folder."
-            )
-        for name in dict.fromkeys([*changed, *refit]):
-            if name in changed:
-                self.say(f"The source of {name} has changed.")
-            self._discard(name, list(self.manifest["scenarios"] if name in changed else scenarios))
+        changed = self._changed(methods, generators)
+        self._refuse_changed(changed, refit, {"method": methods, "generator": generators})
+        self._check_scenarios(
+            {n: found for n, found in scenarios.items() if ("generator", found.get("generator")) not in changed}
+        )
+        for kind, name in changed:
+            self.say(f"The source of {name} has changed.")
+            self.manifest.get("loaded", {}).get(kind, {}).pop(name, None)
+        for name in generators:
+            if (is_changed := ("generator", name) in changed) or name in refit:
+                self._discard_scenarios(
+                    [found for found in self._scenarios_of(name) if is_changed or found in scenarios]
+                )
+        for name, entry in methods.items():
+            if (is_changed := ("method", name) in changed) or name in refit:
+                self._discard_method(name, list(self.manifest["scenarios"] if is_changed else scenarios))
+            stored = entry if is_changed else self.manifest["methods"].get(name, entry)
+            if stored["source"] != entry["source"]:  # its files are stamped with the older fingerprint
+                entry |= {"source": stored["source"], "same_source": entry["source"]}
+            for key in ("edited", "first_format_source"):
+                entry.pop(key, None)
         manifests.enter(self.manifest, scenarios, methods)
+        for name, entry in generators.items():
+            self.manifest.setdefault("generators", {})[name] = {"description": entry["description"]}
+        if title is not None:
+            self.manifest["title"] = title
         manifests.save(self.folder, self.manifest)
+        write_design(Results(self.folder, self.manifest), self.folder)
+
+    def drop_unused(self, keep: Collection[str]) -> None:
+        """Take methods without any fit out of the manifest."""
+        used = {series.method for series, found in self.statuses.items() if found}
+        if unused := self.manifest["methods"].keys() - used - set(keep):
+            self.manifest["methods"] = {name: e for name, e in self.manifest["methods"].items() if name not in unused}
+            manifests.save(self.folder, self.manifest)
+
+    def note_model(self, scenario: str, model: dict[str, Any]) -> None:
+        self.manifest["models"] = self.models | {scenario: model}
+        self._manifest_waits = True
+
+    def note_loaded(self, kind: str, name: str, loaded: Mapping[str, list[str]]) -> None:
+        """Remember the code behind a result that is about to be added, and refuse it if earlier ones had other code."""
+        known = self.manifest.setdefault("loaded", {}).setdefault(kind, {}).setdefault(name, {})
+        for key, (path, digest) in loaded.items():
+            # With the new path and the old fingerprint, the next run sees the change before it starts.
+            known[key] = [path, known.get(key, [path, digest])[1]]
+            if known[key][1] != digest:
+                manifests.save(self.folder, self.manifest)
+                raise InputError(
+                    f"The source of {name} has changed: {path} is not the code that its stored results in "
+                    f"{self.folder} came from. Add --refit {name} to discard them and start again."
+                )
+        self._manifest_waits = True
 
     def log_run(self, scenarios: Iterable[str], methods: Iterable[str], replicates: int, jobs: int) -> None:
         before = self.manifest["packages"]
@@ -96,6 +161,8 @@ class Store:
             self.statuses[series] = {r: status for r, status in found if r > replicates or status not in statuses}
 
     def add(self, series: Series, row: dict[str, Any]) -> None:
+        if "parameter" in row and "p_value" not in row:
+            row = row | {"p_value": [math.nan] * len(row["parameter"])}
         self._waiting[series, series.block(row["replicate"])].append(row)
         self.statuses[series][row["replicate"]] = _status(row)
 
@@ -105,6 +172,9 @@ class Store:
 
     def flush(self) -> None:
         """Write what waits. Data sets go first, so that a stored fit always finds its true random effects."""
+        if self._manifest_waits:
+            manifests.save(self.folder, self.manifest)
+            self._manifest_waits = False
         results = Results(self.folder, self.manifest)
         for series, block in sorted(self._waiting, key=lambda key: key[0].method is not None):
             path, rows = self.folder / block, self._waiting[series, block]
@@ -139,6 +209,41 @@ class Store:
 
     def _holds_results(self) -> bool:
         return bool(tables.blocks_in(self.folder)) or (self.folder / tables.COMPACT_FITS).exists()
+
+    def _scenarios_of(self, generator: str) -> list[str]:
+        return [name for name, found in self.manifest["scenarios"].items() if found.get("generator") == generator]
+
+    def _changed(self, methods: Entries, generators: Entries) -> list[tuple[str, str]]:
+        """The kind and name of each one whose source is not the stored one."""
+        changed = []
+        for name, entry in generators.items():
+            stored = {self.manifest["scenarios"][scenario]["source"] for scenario in self._scenarios_of(name)}
+            if entry.get("edited") or stored - {entry["source"]}:
+                changed.append(("generator", name))
+        for name, entry in methods.items():
+            known = self.manifest["methods"].get(name, entry)
+            if entry.get("edited") or not manifests.sources(known) & manifests.sources(entry):
+                changed.append(("method", name))
+        return changed
+
+    def _refuse_changed(
+        self, changed: list[tuple[str, str]], refit: Collection[str], entries: Mapping[str, Entries]
+    ) -> None:
+        # One that has only ever failed has nothing to lose, and its author is probably mending it.
+        useful = set()
+        for series, found in self.statuses.items():
+            if series.method is not None and set(found.values()) - set(FAILURES):
+                generator = self.manifest["scenarios"].get(series.scenario, {}).get("generator")
+                useful |= {("method", series.method), ("generator", generator)}
+        if stale := [(kind, name) for kind, name in changed if (kind, name) in useful and name not in refit]:
+            names = [name for _, name in stale]
+            files = dict.fromkeys(file for kind, name in stale for file in entries[kind][name].get("edited", ()))
+            where = f" (in {', '.join(files)})" if files else ""
+            raise InputError(
+                f"The source of {', '.join(names)} has changed{where} since its fits were stored in {self.folder}. Add "
+                f"--refit {','.join(names)} to discard them and fit again, "
+                "rename it to keep both, or choose another --results folder."
+            )
 
     def _check_scenarios(self, scenarios: Mapping[str, Any]) -> None:
         for name, definition in scenarios.items():
@@ -183,18 +288,32 @@ class Store:
                 statuses = list(map(sys.intern, table["status"].to_pylist()))
             self.statuses[series].update(zip(table["replicate"].to_pylist(), statuses, strict=True))
 
-    def _discard(self, method: str, scenarios: list[str]) -> None:
-        compact = self.folder / tables.COMPACT_FITS
-        if compact.exists():
-            table, stamp = tables.read(compact)
-            unwanted = (pc.field("method") == method) & pc.field("scenario").isin(scenarios)
-            tables.write(compact, table.filter(~unwanted), stamp)
-        discarded = 0
-        for series in (Series(scenario, method) for scenario in scenarios):
-            discarded += len(self.statuses.pop(series, {}))
+    def _discard_method(self, method: str, scenarios: list[str]) -> None:
+        self._filter_published(tables.COMPACT_FITS, (pc.field("method") == method) & _among(scenarios))
+        self.say(f"Discarded {self._remove(Series(name, method) for name in scenarios):,} stored fits of {method}.")
+
+    def _discard_scenarios(self, scenarios: list[str]) -> None:
+        for file in (tables.COMPACT_FITS, tables.COMPACT_DATASETS):
+            self._filter_published(file, _among(scenarios))
+        fits = self._remove(Series(name, method) for name in scenarios for method in self.manifest["methods"])
+        self._remove(map(Series, scenarios))
+        for name in scenarios:
+            del self.manifest["scenarios"][name]
+            self.models.pop(name, None)
+        self.say(f"Discarded the data sets of {len(scenarios):,} scenario(s), with {fits:,} stored fits.")
+
+    def _filter_published(self, file: str, unwanted: pc.Expression) -> None:
+        if (self.folder / file).exists():
+            table, stamp = tables.read(self.folder / file)
+            tables.write(self.folder / file, table.filter(~unwanted), stamp | {"format_version": FORMAT})
+
+    def _remove(self, unwanted: Iterable[Series]) -> int:
+        removed = 0
+        for series in unwanted:
+            removed += len(self.statuses.pop(series, {}))
             with suppress(FileNotFoundError):
                 shutil.rmtree(self.folder / series.folder)
-        self.say(f"Discarded {discarded:,} stored fits of {method}.")
+        return removed
 
     def _set_aside(self, damage: DamagedFileError) -> None:
         name = "--".join(damage.path.relative_to(self.folder).parts)
@@ -205,5 +324,9 @@ class Store:
         self.say(f"{damage.path} is damaged ({damage.reason}). It is set aside as {place}, to be recomputed.")
 
 
+def _among(scenarios: list[str]) -> pc.Expression:
+    return pc.field("scenario").isin(pa.array(scenarios, pa.string()))
+
+
 def _status(row: Mapping[str, Any]) -> str:
-    return sys.intern(row["status"]) if "status" in row else WHOLE if row.get("ranef") else PARTIAL
+    return sys.intern(row["status"]) if "status" in row else PARTIAL if row.get("ranef") is None else WHOLE

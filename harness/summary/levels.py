@@ -5,7 +5,7 @@ from collections import defaultdict
 import numpy as np
 
 from harness.summary.measures import Measure, performance, wald_hits
-from hlik.model import Floats
+from hlik.arrays import Floats
 
 QUANTILES = {"q05": 0.05, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q95": 0.95}
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from hlik.model import Floats
+from hlik.arrays import Floats
 
 Z_95 = 1.959963984540054
 
@@ -97,6 +97,13 @@ def share(hits: Floats) -> Measure:
     return replace(found, mcse=np.sqrt(found.value * (1 - found.value) / found.n))
 
 
+def mean_width(width: Floats) -> Measure:
+    """The mean, which one interval with an infinite limit makes infinite."""
+    found, infinite = mean(width), np.isinf(width).any(axis=0)
+    value, mcse = np.where(infinite, np.inf, found.value), np.where(infinite, np.nan, found.mcse)
+    return Measure(value, mcse, (~np.isnan(width)).sum(axis=0), found.influence)
+
+
 def median(x: Floats) -> Measure:
     """The median, with the error of Maritz and Jarrett: that of a bootstrap with infinitely many resamples."""
     from scipy.special import betainc
@@ -129,7 +136,7 @@ def wald_hits(error: Floats, se: Floats) -> Floats:
 
 
 def performance(error: Floats, se: Floats, hits: Floats) -> dict[str, Measure]:
-    """Every measure of `summary.csv`, from errors (estimate − truth), standard errors and interval hits."""
+    """The measures that random effects have too, from errors (estimate − truth), standard errors and interval hits."""
     with np.errstate(all="ignore"):
         bias = mean(error)
         return {

@@ -7,7 +7,7 @@ import pandas as pd
 
 from harness.summary.measures import mean, median, standardized_bias
 from harness.summary.tables import ALL_PARAMETERS, AVERAGES
-from hlik.model import Floats
+from hlik.arrays import Floats
 
 BATCH = 200_000  # entries compared at a time
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from harness.summary.tables import ALL_PARAMETERS, DIFFERENCES, Summary
 
-REFERENCE = "hl11"  # the paper's own method
+REFERENCE = "hl11"  # the default of hlik.fit
 
 
 def against(paired: pd.DataFrame, versus: str) -> pd.DataFrame:
@@ -27,20 +27,32 @@ def pool(table: pd.DataFrame, by: str | list[str], value: str = "value") -> pd.D
     return pd.DataFrame({"value": groups[value].mean(), "mcse": error, "scenarios": count})
 
 
-def rank(tables: Summary, scenarios: Collection[str], group: str) -> pd.DataFrame:
+def shared(rows: pd.DataFrame) -> pd.DataFrame:
+    """One measure's rows for the scenarios in which every method has a value, so that means over them compare."""
+    rows = rows[np.isfinite(rows.value)]
+    return rows[rows.groupby("scenario").method.transform("nunique") == rows.method.nunique()]
+
+
+def rank(
+    tables: Summary, scenarios: Collection[str], group: str, reference: str = REFERENCE, parameter: str = ALL_PARAMETERS
+) -> pd.DataFrame:
     """Methods from best to worst by `ratio`: the geometric mean over scenarios and parameters of their MSE divided
     by the reference method's, each on the replicates that both fitted.
 
-    The reference is hl11, or without it the method with the most fits. Methods whose ratios agree to three decimals
-    share a rank, and one that shares no replicate with the reference has none.
+    If `reference` has no fit here, the method with the most takes its place. Methods whose ratios agree to three
+    decimals share a rank, and one that shares no replicate with the reference has none.
     """
     accuracy = tables.accuracy[tables.accuracy.scenario.isin(scenarios) & (tables.accuracy.group == group)]
+    if parameter != ALL_PARAMETERS:
+        rows = tables.summary[tables.summary.scenario.isin(scenarios) & (tables.summary.measure == "mse")]
+        accuracy = rows[(rows.group == group) & (rows.parameter == parameter)]
+        accuracy = accuracy.rename(columns={"value": "mse", "mcse": "mse_mcse"})
     if accuracy.empty:
         return pd.DataFrame()
     fits = accuracy.groupby("method").n.sum()
-    reference = REFERENCE if REFERENCE in fits.index else fits.idxmax()
+    reference = reference if reference in fits.index else fits.idxmax()
     paired = tables.paired
-    chosen = paired.scenario.isin(scenarios) & (paired.group == group) & (paired.parameter == ALL_PARAMETERS)
+    chosen = paired.scenario.isin(scenarios) & (paired.group == group) & (paired.parameter == parameter)
     pairs = against(paired[chosen], reference)
     mse = pool(accuracy, "method", "mse")
     difference, log_ratio = (pool(pairs, "method", name) for name in ("mse", "log_mse"))

@@ -1,7 +1,9 @@
 """From one scenario's stored fits to its rows of every summary table."""
 
+import re
 from collections import Counter, defaultdict
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,12 +11,14 @@ import pandas as pd
 
 from harness.store import Results
 from harness.summary.effects import summarize_effects
-from harness.summary.measures import performance, wald_hits, without_infinities
+from harness.summary.intervals import scored
+from harness.summary.measures import mean, mean_width, performance, share, without_infinities
 from harness.summary.paired import Errors, accuracy, differences
 from harness.summary.tables import COUNTED
-from hlik.model import Floats
+from hlik.arrays import Floats
 
 Tables = Mapping[str, pd.DataFrame]
+NUMBER = re.compile(r"(?<![\w.])\d+(?:[.,]\d+)*(?:e[-+]?\d+)?(?!\w)")
 
 
 @np.errstate(all="ignore")  # what cannot be computed is NaN
@@ -25,10 +29,12 @@ def summarize_scenario(results: Results, scenario: str, fits: pd.DataFrame, old:
     parts["status"].append(by_status.agg(count="size", median_seconds="median").reset_index())
     parts["timing"].append(by_method.agg(median_seconds="median", total_seconds="sum").reset_index())
     parts["structure"].append(_structure(results.structure(scenario)))
+    parts["warnings"].append(_warnings(fits))
 
     comparable = []
     estimates = results.estimates(scenario)
-    for group, rows in estimates[estimates.status.isin(COUNTED)].groupby("group", observed=True):
+    parts["truth"].append(_truth(estimates))
+    for group, rows in scored(estimates).groupby("group", observed=True):
         errors, measured = _measure(str(group), rows)
         parts["summary"].append(measured)
         comparable.append(errors)
@@ -40,7 +46,7 @@ def summarize_scenario(results: Results, scenario: str, fits: pd.DataFrame, old:
         comparable.append(Errors("random", methods, factors, *arrays))
 
     parts["accuracy"] += map(accuracy, comparable)
-    parts["paired"] += map(differences, comparable)
+    parts["paired"] += (differences(errors) for errors in comparable if len(errors.methods) > 1)
     filled = {name: [table for table in tables if len(table)] for name, tables in parts.items()}
     return {name: pd.concat(tables).assign(scenario=scenario) for name, tables in filled.items() if tables}
 
@@ -51,22 +57,45 @@ def _arrays(rows: pd.DataFrame, columns: list[str]) -> tuple[pd.Index, pd.Index,
     codes, labels = zip(*(pd.factorize(key, sort=True) for key in keys), strict=True)
     arrays = np.full((len(columns), *map(len, labels)), np.nan)
     arrays[:, *codes] = rows.reindex(columns=columns).to_numpy(dtype=float).T
-    return labels[1], labels[2], list(without_infinities(arrays))
+    return labels[1], labels[2], list(arrays)
 
 
 def _measure(group: str, rows: pd.DataFrame) -> tuple[Errors, pd.DataFrame]:
-    """The measures of fixed effects or variance components. A method's own interval takes the place of Wald's."""
-    methods, parameters, (estimate, se, truth, lower, upper) = _arrays(
-        rows, ["estimate", "se", "truth", "lower", "upper"]
+    """The measures of one group of parameters, from its scored rows."""
+    methods, parameters, (estimate, se, truth, hit, reject, width) = _arrays(
+        rows, ["estimate", "se", "truth", "hit", "reject", "width"]
     )
-    error = estimate - truth
-    own_interval = np.isfinite(error + lower + upper)
-    hits = np.where(own_interval, (lower <= truth) & (truth <= upper), wald_hits(error, se))
-    found = performance(error, se, hits)
+    error = without_infinities(estimate - truth)
+    found = performance(error, se, hit) | {
+        "relative_bias": mean(error / truth),
+        "rejection": share(reject),
+        "width": mean_width(width),
+    }
+    # Infinite and missing estimates are in no mean, so their share is kept wherever a method has some.
+    lost = share(np.where(np.isnan(truth), np.nan, np.isnan(error)))
+    found["no_estimate"] = replace(lost, n=np.where((lost.value > 0) & ~np.isnan(estimate).all(axis=0), lost.n, 0))
     cells = pd.MultiIndex.from_product([found, methods, parameters], names=["measure", "method", "parameter"])
     columns = {name: np.ravel([getattr(m, name) for m in found.values()]) for name in ("value", "mcse", "n")}
     table = pd.DataFrame({"group": group, **columns}, cells)[columns["n"] > 0].reset_index()
-    return Errors(group, methods, parameters, error, np.square(error), hits), table
+    return Errors(group, methods, parameters, error, np.square(error), hit), table
+
+
+def _truth(estimates: pd.DataFrame) -> pd.DataFrame:
+    """Each scored parameter's true value, or its mean if the data sets differ, and its place in the model."""
+    given = estimates[np.isfinite(estimates.truth)].drop_duplicates(["replicate", "group", "parameter"])
+    found = given.groupby(["group", "parameter"], sort=False, observed=True).truth.mean().reset_index()
+    return found.assign(position=found.index)
+
+
+def _warnings(fits: pd.DataFrame) -> pd.DataFrame:
+    """How many fits gave each warning or error. Texts that differ only in their numbers count as one."""
+    counts: Counter[tuple[str, str]] = Counter()
+    for (method, warnings, message), repeats in Counter(
+        zip(fits.method, fits.warnings, fits.message, strict=True)
+    ).items():
+        for line in {NUMBER.sub("#", line) for line in (*warnings.splitlines(), *message.splitlines()[:1])}:
+            counts[method, line] += repeats
+    return pd.DataFrame([(*key, count) for key, count in counts.items()], columns=["method", "warning", "count"])
 
 
 def _structure(datasets: list[dict[str, Any]]) -> pd.DataFrame:

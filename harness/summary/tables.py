@@ -4,7 +4,7 @@ import hashlib
 import io
 import json
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ import pandas as pd
 from harness.store import write_atomically
 from hlik.errors import InputError
 
-FORMAT = 1
+FORMAT = 2
 INDEX_FILE = "summary.json"
 COUNTED = ("converged", "boundary")  # the statuses whose estimates enter the measures
 STATUSES = (*COUNTED, "separated", "not_converged", "not_estimable", "timeout", "error", "crashed")
@@ -30,12 +30,18 @@ class Layout:
     text: tuple[str, ...]
     numbers: Mapping[str, str]
     order: tuple[str, ...] = ()
+    since: int = 1  # the first format that has it
+
+    @property
+    def types(self) -> dict[str, str]:
+        return dict.fromkeys(self.text, "str") | dict(self.numbers)
 
     def join(self, parts: Iterable[pd.DataFrame]) -> pd.DataFrame:
         """One table in its one order, whatever the order of the parts."""
-        types = dict.fromkeys(self.text, "str") | dict(self.numbers)
-        filled = [part for part in parts if len(part)] or [pd.DataFrame(columns=list(types))]
-        return pd.concat(filled)[list(types)].astype(types).sort_values([*self.text, *self.order], ignore_index=True)
+        if not (filled := [part for part in parts if len(part)]):
+            return pd.DataFrame({column: pd.Series([], dtype=kind) for column, kind in self.types.items()})
+        table = pd.concat(filled)[list(self.types)].astype(self.types)
+        return table.sort_values([*self.text, *self.order], ignore_index=True)
 
     def encode(self, table: pd.DataFrame) -> bytes:
         if self.file.endswith(".parquet"):
@@ -47,8 +53,8 @@ class Layout:
             return self.join([pd.read_parquet(io.BytesIO(content))])
         # Only a number can be missing: "NA" and "1000" are good names.
         missing = {column: [""] for column in self.numbers}
-        names = dict.fromkeys(self.text, "str")
-        return self.join([pd.read_csv(io.BytesIO(content), dtype=names, keep_default_na=False, na_values=missing)])
+        table = pd.read_csv(io.BytesIO(content), dtype=self.types, keep_default_na=False, na_values=missing)
+        return table[list(self.types)]
 
 
 def _floats(*columns: str, kind: str = "float64") -> dict[str, str]:
@@ -81,6 +87,8 @@ LAYOUTS = {
     "structure": Layout(
         "structure.parquet", ("scenario", "quantity"), _floats("value") | {"count": "int64"}, order=("value",)
     ),
+    "truth": Layout("truth.csv", ("scenario", "group", "parameter"), _floats("truth") | {"position": "int64"}, since=2),
+    "warnings": Layout("warnings.csv", (*_CELL, "warning"), {"count": "int64"}, since=2),
 }
 FILES = (*(layout.file for layout in LAYOUTS.values()), INDEX_FILE)
 
@@ -96,12 +104,15 @@ class Summary:
     timing: pd.DataFrame
     random_errors: pd.DataFrame
     structure: pd.DataFrame
+    truth: pd.DataFrame = field(default_factory=lambda: LAYOUTS["truth"].join([]))
+    warnings: pd.DataFrame = field(default_factory=lambda: LAYOUTS["warnings"].join([]))
 
 
 def load(folder: str | Path) -> Summary:
-    """The stored summary of a results folder."""
+    """The stored summary of a results folder. Tables that its format did not have are empty."""
     tables, _ = read(Path(folder))
-    if lacking := [layout.file for name, layout in LAYOUTS.items() if name not in tables]:
+    version = _read_index(Path(folder, INDEX_FILE)).get("format_version", 1)
+    if lacking := [layout.file for name, layout in LAYOUTS.items() if name not in tables and layout.since <= version]:
         raise InputError(f"{folder} has no readable {', '.join(lacking)}. Run the study on it to summarize its fits.")
     return Summary(**tables)
 
@@ -109,7 +120,8 @@ def load(folder: str | Path) -> Summary:
 def read(folder: Path) -> tuple[dict[str, pd.DataFrame], dict[str, str]]:
     """The tables that can be read, and the fingerprint of the fits behind each scenario's rows.
 
-    No fingerprint is given if any table is not as it was written, so that all are computed again.
+    No fingerprint is given if any table is not as it was written, or is of an earlier format, so that all are
+    computed again.
     """
     index = _read_index(folder / INDEX_FILE)
     tables, digests = {}, {}
@@ -120,7 +132,8 @@ def read(folder: Path) -> tuple[dict[str, pd.DataFrame], dict[str, str]]:
         except (OSError, ValueError, KeyError):
             continue
         digests[layout.file] = hashlib.sha256(content).hexdigest()
-    return tables, index.get("scenarios", {}) if digests == index.get("files") else {}
+    current = digests == index.get("files") and index["format_version"] == FORMAT
+    return tables, index.get("scenarios", {}) if current else {}
 
 
 def write(folder: Path, tables: Mapping[str, pd.DataFrame], fingerprints: Mapping[str, str]) -> None:
@@ -142,7 +155,7 @@ def _read_index(path: Path) -> dict[str, Any]:
         return {}
     if version > FORMAT:
         raise InputError(f"{path} has format {version}, but this version of hlik reads up to {FORMAT}. Upgrade hlik.")
-    return index
+    return index | {"format_version": version}
 
 
 def _replace(path: Path, content: bytes) -> None:

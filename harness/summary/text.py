@@ -1,24 +1,54 @@
 """Numbers as they are shown in tables and sentences."""
 
 import math
+from collections.abc import Callable, Iterable
 
 
 def number(value: float, digits: int = 3) -> str:
     """A number to `digits` significant figures, or a dash if there is none."""
     if math.isnan(value):
         return "–"
+    if math.isinf(value):
+        return "∞" if value > 0 else "−∞"
     text = f"{value:,.0f}" if 10**digits <= abs(value) + 0.5 < 1e6 else f"{value + 0.0:.{digits}g}"
     return text.replace("-", "−")
 
 
-def with_error(value: float, mcse: float) -> str:
-    """As in 0.832 ± 0.041: the error to two figures, and the value to the same place."""
+def with_error(value: float, mcse: float, figures: int = 2) -> str:
+    """As in 0.832 ± 0.041: the error to so many figures, and the value to the same place."""
     if not (math.isfinite(value) and math.isfinite(mcse)):
         return number(value)
-    places = min(max(1 - math.floor(math.log10(mcse)), 0), 4 if abs(value) >= 0.01 else 6) if mcse > 1e-7 else 2
+    places = (
+        min(max(figures - 1 - math.floor(math.log10(mcse)), 0), 4 if abs(value) >= 0.01 else 6) if mcse > 1e-7 else 2
+    )
     if max(abs(value), mcse) >= 1e6:
         return f"{number(value, 2)} ± {number(mcse, 2)}"
     return f"{round(value, places) + 0.0:,.{places}f} ± {mcse:,.{places}f}".replace("-", "−")
+
+
+def percent(share: float, mcse: float = math.nan) -> str:
+    """A share in percent, without the % sign: 94.5 ± 1.6."""
+    if math.isnan(share):
+        return "–"
+    return f"{round(100 * share, 1) + 0.0:.1f}".replace("-", "−") + (
+        f" ± {100 * mcse:.1f}" if math.isfinite(mcse) else ""
+    )
+
+
+def span(values: Iterable[float], show: Callable[[float], str] = number) -> str:
+    """As in "3 to 6", or one number if the smallest and the largest look the same."""
+    ordered = sorted(value for value in values if not math.isnan(value)) or [math.nan]
+    return " to ".join(dict.fromkeys((show(ordered[0]), show(ordered[-1]))))
+
+
+def listed(names: Iterable[str]) -> str:
+    """As in "a, b and c"."""
+    *first, last = names
+    return f"{', '.join(first)} and {last}" if first else last
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def duration(seconds: float) -> str:

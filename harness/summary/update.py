@@ -2,19 +2,26 @@
 
 import hashlib
 import json
+from collections.abc import Iterable
 from pathlib import Path
 
 import pandas as pd
 
+from harness.own_measures import OwnMeasure
 from harness.store import Results
 from harness.summary import tables
+from harness.summary.resampling import own_rows
 from harness.summary.scenario import Tables, summarize_scenario
 from harness.summary.tables import LAYOUTS
 
 
-def summarize(folder: str | Path) -> None:
-    """Write summary.csv, status.csv and the other tables, computing only the scenarios whose fits have changed."""
-    folder = Path(folder)
+def summarize(folder: str | Path, measures: Iterable[OwnMeasure] = ()) -> None:
+    """Write summary.csv, status.csv and the other tables, computing only the scenarios whose fits have changed.
+
+    `measures` are the user's own, which are always computed afresh. The stored rows of any that is not given stay
+    until their scenario's fits change.
+    """
+    folder, measures = Path(folder), list(measures)
     results = Results(folder)
     readable, summarized = tables.read(folder)
     stored = {name: readable.get(name, layout.join([])) for name, layout in LAYOUTS.items()}
@@ -28,9 +35,13 @@ def summarize(folder: str | Path) -> None:
         rows: Tables = {name: table[table.scenario == scenario] for name, table in stored.items()}
         if fingerprints[scenario] != summarized.get(scenario):
             rows = summarize_scenario(results, scenario, fits, rows)
+        if measures and "summary" in rows:
+            kept = rows["summary"][~rows["summary"].measure.isin([own.name for own in measures])]
+            rows = {**rows, "summary": kept}
+            parts["summary"].append(own_rows(results.estimates(scenario), measures))
         for name, found in rows.items():
             parts[name].append(found)
-    if fingerprints != summarized or not fingerprints:
+    if fingerprints != summarized or measures or not fingerprints:
         tables.write(folder, {name: layout.join(parts[name]) for name, layout in LAYOUTS.items()}, fingerprints)
 
 

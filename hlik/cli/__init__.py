@@ -3,18 +3,23 @@
 import os
 import sys
 import time
+import warnings
 from argparse import Namespace
 from collections.abc import Sequence
+from pathlib import Path
+
+import pandas as pd
 
 from hlik.cli.arguments import FILE_OPTIONS, SAMPLER_OPTIONS, given, parse
 from hlik.cli.outputs import check_curve, check_destinations, deliver
 from hlik.errors import InputError, NotEstimableError
 from hlik.estimators import check_method, estimate
+from hlik.families import find_family
 from hlik.formula import build, variables
-from hlik.model import checked_link
 from hlik.result.display.text import printable
-from hlik.result.fit import Fit
-from hlik.result.storage import load
+from hlik.result.fit import Fit, load
+from hlik.result.fitted import PROFILED_METHODS
+from hlik.result.source import Source
 from hlik.tables import read_table
 
 __all__ = ["main"]
@@ -26,7 +31,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         args = parse(argv)
         check_destinations(args)
-        deliver(_fit(args) if args.command == "fit" else _load(args), args)
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
+            deliver(_fit(args) if args.command == "fit" else _load(args), args)
     except (InputError, NotEstimableError) as error:
         return _stop(f"error: {error}", BAD_INPUT)
     except OSError as error:
@@ -40,26 +47,48 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _fit(args: Namespace) -> Fit:
-    """As `hlik.fit`, but what is asked of the result is checked first, and the table is freed before the long part."""
-    link = checked_link(args.family, args.link)
+    """As `hlik.fit`, but what is asked of the result is checked first, and the table is freed if nothing needs it."""
+    family = find_family(args.family, args.link)
     check_method(args.method)
-    columns, labels = variables(args.formula)
-    table = read_table(args.file, columns, labels=labels, **given(args, FILE_OPTIONS))
+    if args.intervals == "profile" and args.method.startswith("nuts"):
+        raise InputError(f"The method {args.method} has no likelihood to profile.")
+    table = _read(args.file, args.formula, args.weights, args)
     start = time.perf_counter()
-    built = build(args.formula, table, family=args.family, link=link)
+    built = build(args.formula, table, family=args.family, link=args.link, weights=args.weights)
     design_seconds = time.perf_counter() - start
+    profiled = args.intervals == "profile" or args.method in PROFILED_METHODS
+    source = Source(given(args, ("solver", *SAMPLER_OPTIONS)), table if profiled else None, threads=args.threads)
     del table
-    check_curve(args, built.design, link)
-    options = given(args, ("seed", "threads", "progress", "check_laplace", *SAMPLER_OPTIONS))
-    return Fit.of(built, estimate(built.model, args.method, **options), design_seconds)
+    check_curve(args, built.design, family)
+    options = given(args, ("seed", "threads", "progress", "check_laplace")) | source.options
+    fit = Fit.of(built, estimate(built.model, args.method, **options), design_seconds, source)
+    return fit if args.intervals is None or fit.status == "not_converged" else fit.with_intervals(args.intervals)
 
 
 def _load(args: Namespace) -> Fit:
     fit = load(args.file)
-    check_curve(args, fit.design, fit.link)
-    return fit
+    check_curve(args, fit.design, fit.distribution)
+    method = args.intervals or fit.intervals
+    if args.data is not None:
+        return fit.with_intervals(method, data=_read(args.data, fit.formula, fit.design.weights, args))
+    if method == "profile" and fit.status != "not_converged" and args.level not in fit.profiles:
+        raise InputError(
+            f"The saved fit has no profile intervals at the level {args.level:g}. Name the file that it was fitted to "
+            "with --data, or pass --intervals wald."
+        )
+    return fit if method == fit.intervals else fit.with_intervals(method)
+
+
+def _read(path: Path, formula: str, weights: str | None, args: Namespace) -> pd.DataFrame:
+    columns, labels = variables(formula)
+    wanted = list(dict.fromkeys([*columns] if weights is None else [*columns, weights]))
+    return read_table(path, wanted, labels=labels, **given(args, FILE_OPTIONS))
 
 
 def _stop(message: str, code: int) -> int:
-    print(f"hlik: {printable(' '.join(message.splitlines()))}", file=sys.stderr)
+    _say(message)
     return code
+
+
+def _say(message: str) -> None:
+    print(f"hlik: {printable(' '.join(message.splitlines()))}", file=sys.stderr)

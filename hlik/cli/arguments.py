@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from hlik.errors import InputError
+from hlik.families import FAMILIES
 from hlik.files import user_path
-from hlik.model import FAMILY_LINKS
 from hlik.result.curve import BAND, check_band
-from hlik.result.wald import normal_quantile
+from hlik.result.intervals import TABLE_METHODS, normal_quantile
 
-FILE_OPTIONS = ("encoding", "separator", "decimal", "sheet", "header_row")
+FILE_OPTIONS = ("encoding", "separator", "decimal", "quote", "sheet", "header_row", "value_labels")
 SAMPLER_OPTIONS = ("priors", "chains", "draws")
 CURVE_OPTIONS = ("reference", "span", "band", "at")
 EXAMPLE = 'Example: hlik fit visits.csv "died ~ ns(k, df=3) + (1|patient)" --family poisson --curve k --reference 4'
@@ -29,6 +29,8 @@ def parse(argv: Sequence[str] | None) -> Namespace:
     args = _parser().parse_args(argv)
     if args.curve is None and (stray := given(args, CURVE_OPTIONS)):
         raise InputError(f"--{next(iter(stray))} describes a curve. Name its covariate with --curve.")
+    if args.command == "show" and args.data is None and given(args, FILE_OPTIONS):
+        raise InputError("The options for reading a data file need one. Name it with --data.")
     if args.span and args.span[0] >= args.span[1]:
         raise InputError("--span takes the lower end first.")
     args.band = tuple(args.band or BAND)
@@ -48,7 +50,7 @@ def _parser() -> Parser:
     commands = parser.add_subparsers(dest="command", required=True)
 
     fit = commands.add_parser("fit", help="fit a model to a data file", epilog=EXAMPLE, allow_abbrev=False)
-    fit.add_argument("file", type=_path, help="CSV or TSV (also gzipped), Parquet or xlsx")
+    fit.add_argument("file", type=_path, help="CSV or TSV (also gzipped), Parquet, xlsx, Stata, SPSS or SAS")
     fit.add_argument("formula", help="in R's notation, and in quotes")
     _add_model_options(fit)
     _add_file_options(fit)
@@ -56,20 +58,25 @@ def _parser() -> Parser:
 
     show = commands.add_parser("show", help="print, plot or report a saved fit", allow_abbrev=False)
     show.add_argument("file", type=_path, help="written by hlik fit --save")
+    show.add_argument("--data", type=_path, metavar="FILE", help="the data that were fitted, for --intervals profile")
+    _add_file_options(show)
     _add_output_options(show)
     return parser
 
 
 def _add_model_options(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("model").add_argument
-    add("--family", required=True, help=", ".join(FAMILY_LINKS))
+    add("--family", required=True, help=", ".join(FAMILIES))
     add("--link", help="probit or cloglog, in place of the binomial's logit")
-    add("--method", default="hl11", help="hl11 (default), hl01, hl11-3, agh0, agh1, aghK, iglm, iglm1, nuts, nuts-mode")
+    add("--weights", metavar="COLUMN", help="trials of a proportion, Gaussian precisions, or else multipliers")
+    methods = "hl11 (default), hl01, hl11-3, agh0, agh1, aghK, pagh, iglm, iglm1, nuts, nuts-mode"
+    add("--method", default="hl11", help=methods)
+    add("--solver", choices=("dense", "sparse", "iterative"), help="default: chosen from the factors' structure")
     add("--threads", type=int, metavar="N", help="default: all cores for a large fit")
     add("--no-laplace-check", dest="check_laplace", action="store_false", help="skip the check against quadrature")
     add("--no-progress", dest="progress", action="store_const", const=False, help="never show a progress bar")
     add("--seed", type=int, metavar="N", help="for NUTS")
-    add("--priors", help="for NUTS: weak (default) or flat")
+    add("--priors", help="for NUTS: weak (default), flat-slopes or flat")
     add("--chains", type=int, metavar="N", help="for NUTS")
     add("--draws", type=int, metavar="N", help="for NUTS: draws per chain")
 
@@ -79,8 +86,11 @@ def _add_file_options(parser: ArgumentParser) -> None:
     add("--encoding", help="such as utf-8, utf-16 or cp1252")
     add("--separator", metavar="CHARACTER", help="between the fields of a row")
     add("--decimal", metavar="CHARACTER", help="the decimal mark: a point or a comma")
+    add("--quote", choices=("none", "double"), help="whether quotes are ordinary characters, or enclose cells")
     add("--sheet", metavar="NAME", help="of an xlsx workbook")
     add("--header-row", type=int, metavar="N", help="the row with the columns' names, counting from 1")
+    as_numbers = "keep the codes of Stata and SPSS columns as numbers"
+    add("--no-value-labels", dest="value_labels", action="store_const", const=False, help=as_numbers)
 
 
 def _add_output_options(parser: ArgumentParser) -> None:
@@ -89,11 +99,12 @@ def _add_output_options(parser: ArgumentParser) -> None:
     add("--reference", type=_finite, metavar="VALUE", help="where the ratio is 1 (default: the median)")
     add("--band", type=_finite, nargs=2, metavar=("LOW", "HIGH"), help="ratios that bound the range (default: 0.9 1.1)")
     add("--span", type=_finite, nargs=2, metavar=("FROM", "TO"), help="of the curve (default: that of the data)")
-    add("--at", action="append", metavar="COLUMN=VALUE", help="hold an interacting covariate here; may be repeated")
+    add("--at", action="append", metavar="COLUMN=VALUE", help="hold an interacting covariate or a group; repeatable")
 
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print one JSON object in place of the summary")
     add("--level", type=_finite, default=0.95, help="of all intervals (default: 0.95)")
+    add("--intervals", choices=TABLE_METHODS, help="default: wald, and profile for pagh")
     add("--report", type=_path, metavar="FILE", help="write a one-file HTML report")
     add("--title", help="of the report (default: from the name of the input file)")
     add("--tables", type=_path, metavar="FOLDER", help="write the tables as CSV")

@@ -5,6 +5,7 @@ import os
 import sys
 import tempfile
 from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +13,15 @@ import numpy as np
 
 from hlik.cli.record import record
 from hlik.errors import InputError
+from hlik.families import Family
 from hlik.files import replacing
 from hlik.formula import Design
-from hlik.result.curve import GRID_POINTS, RiskCurve, check_curve_variable, held_values
+from hlik.result.curve import GRID_POINTS, RiskCurve, check_curve_variable, chosen_levels, held_values
 from hlik.result.display.spreadsheet import TABLE_NAMES
 from hlik.result.display.summary import curve_text
 from hlik.result.display.text import printable, slug
 from hlik.result.fit import Fit
-from hlik.result.links import ratio_name
+from hlik.result.tables import ratio_name
 
 PLOT_DPI = 200
 
@@ -30,7 +32,7 @@ def check_destinations(args: Namespace) -> None:
     files += [("--tables", args.tables / f"{name}.csv") for name in TABLE_NAMES if args.tables]
     files += [("--plots", args.plots / f"forest.{args.plot_format}")] if args.plots else []
     taken = {os.path.realpath(folder): "a folder of other outputs" for folder in (args.tables, args.plots) if folder}
-    taken[os.path.realpath(args.file)] = "the input file"
+    taken |= {os.path.realpath(path): "the input file" for path in (args.file, vars(args).get("data")) if path}
     for option, path in files:
         if path is None:
             continue
@@ -40,16 +42,20 @@ def check_destinations(args: Namespace) -> None:
         _check_writable(option, path)
 
 
-def check_curve(args: Namespace, design: Design, link: str) -> None:
+def check_curve(args: Namespace, design: Design, family: Family) -> None:
     if args.curve is not None:
-        ratio_name(link)
+        ratio_name(family)
         check_curve_variable(design, args.curve)
         held_values(design, args.curve, _at(args, design))
+        chosen_levels(design, args.curve, _at(args, design))
 
 
 def deliver(fit: Fit, args: Namespace) -> None:
     """Save first and print next, so that a failure further on does not cost the fit."""
     if args.save:
+        if fit.intervals == "profile":
+            replace(fit, intervals="wald").save(args.save)  # in case the profile is interrupted
+            fit.coef_table(args.level)
         fit.save(args.save)
     if not args.json:
         _print(fit.summary(args.level))
@@ -108,11 +114,11 @@ def _write_plots(fit: Fit, curve: RiskCurve | None, args: Namespace) -> None:
     figures = {"curve": curve.plot(*args.band)} if curve else {}
     if len(fit.coef):
         figures["forest"] = fit.forest_plot(level=args.level)
-    for factor in fit.levels:
-        name = f"caterpillar-{slug(factor)}"
-        while name.casefold() in map(str.casefold, figures):  # factors that differ only in case or punctuation
+    for effect in fit.effects:
+        name = f"caterpillar-{slug(effect)}"
+        while name.casefold() in map(str.casefold, figures):  # names that differ only in case or punctuation
             name += "_"
-        figures[name] = fit.caterpillar_plot(factor, args.level)
+        figures[name] = fit.caterpillar_plot(effect, args.level)
     for name, figure in figures.items():
         with replacing(args.plots / f"{name}.{args.plot_format}") as stream:
             figure.savefig(stream, format=args.plot_format, dpi=PLOT_DPI)

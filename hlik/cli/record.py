@@ -5,12 +5,13 @@ from typing import Any
 
 from hlik.result.curve import RiskCurve
 from hlik.result.fit import Fit
+from hlik.result.intervals import shows_profile, table_limits
 
 FORMAT_VERSION = 1
 ATTRIBUTES = (
     *("formula", "family", "link", "method", "status", "n", "levels", "missing"),
     *("dispersion", "dispersion_se", "loglik", "criterion", "aic", "bic"),
-    *("aliased", "separated", "warnings", "notes", "diagnostics", "timings"),
+    *("aliased", "separated", "warnings", "notes", "diagnostics", "timings", "solver", "monte_carlo_error"),
 )
 
 
@@ -19,15 +20,25 @@ def record(fit: Fit, curve: RiskCurve | None, band: tuple[float, float], level: 
     table = fit.coef_table(level)
     fields = {
         "format_version": FORMAT_VERSION,
-        **{name: getattr(fit, name).to_dict() for name in ("coef", "se", "sd", "sd_se")},
-        **{name: table[name].to_dict() for name in ("lower", "upper", "p_value")},
+        **{
+            name: getattr(fit, name).to_dict()
+            for name in ("coef", "se", "sd", "sd_se", "corr", "corr_se", "extra", "extra_se")
+        },
+        **{name: table[name].to_dict() for name in ("lower", "upper", "p_value", "df") if name in table},
         "level": level,
+        "intervals": "profile" if shows_profile(fit, level) else "wald",
+        "limits": table_limits(fit, level),
+        "ranef_cov": {factor: matrix.to_dict() for factor, matrix in fit.ranef_cov.items()},
+        "weights": fit.design.weights,
         "term_tests": fit.term_tests().to_dict("index"),
         **{name: getattr(fit, name) for name in ATTRIBUTES},
     }
     if curve:
         found = curve.reference_range(*band)
-        fields["curve"] = {name: getattr(curve, name) for name in ("variable", "reference", "measure", "held", "notes")}
+        fields["curve"] = {
+            name: getattr(curve, name)
+            for name in ("variable", "reference", "measure", "held", "groups", "varies_by", "notes")
+        }
         fields["curve"] |= curve.table.to_dict("list")
         fields["reference_range"] = {"lower": found.lower, "upper": found.upper, **vars(found)}
     return _strict(fields)

@@ -1,31 +1,45 @@
-"""How loops are compiled."""
+"""How loops are compiled. NaN and infinity keep their meaning."""
 
+import os
 from collections.abc import Callable
 from typing import Any
 
 from numba import njit
 
-from hlik.core.cache import KernelCache
+from hlik.core.cache import compile_cached
+from hlik.core.sources import describe, digest
 
 
-def _compiler(*liberties: str) -> Callable[[Callable[..., Any]], Any]:
-    """A decorator that compiles a function and caches it on disk. NaN and infinity keep their meaning."""
+def _compiler(*liberties: str, cached: bool = True, **options: Any) -> Callable[[Callable[..., Any]], Any]:
+    options |= {"error_model": "numpy", "fastmath": set(liberties)}
 
     def decorate(function: Callable[..., Any]) -> Any:
-        options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-        compiled = njit(fastmath=set(liberties), **options)(function)
-        compiled._cache = KernelCache(function)
-        return compiled
+        _name_closure(function)
+        return compile_cached(function, **options) if cached else njit(**options)(function)
 
     return decorate
 
 
+def _name_closure(function: Any) -> None:
+    """Give each closure of one definition a name of its own.
+
+    Numba tells their symbols apart by a counter. Code that two processes cached can hold the same count, and the
+    linker would then run one closure in place of the other.
+    """
+    if function.__closure__:
+        try:
+            suffix = digest(describe([cell.cell_contents for cell in function.__closure__]))
+        except (OSError, TypeError, ValueError):
+            suffix = os.urandom(10).hex()
+        function.__qualname__ = f"{function.__code__.co_qualname}_{suffix}"
+
+
 # This rounds as NumPy does, on every processor.
-strict_kernel = _compiler()
-kernel = _compiler("contract")
+strict_kernel = _compiler(nogil=True, no_cfunc_wrapper=True)
+kernel = _compiler("contract", nogil=True, no_cfunc_wrapper=True)
 # This also reorders sums, so that they vectorize. If such a loop also stores, its rounding can depend on where its
 # arrays lie in memory, so keep them well apart.
-summing_kernel = _compiler("reassoc", "contract", "nsz", "arcp")
+summing_kernel = _compiler("reassoc", "contract", "nsz", "arcp", nogil=True, no_cfunc_wrapper=True)
 # For functions that only other kernels call. They are cached as part of those.
-subroutine = njit(error_model="numpy", fastmath={"contract"}, no_cpython_wrapper=True, no_cfunc_wrapper=True)
-inline = njit(forceinline=True, error_model="numpy", fastmath={"contract"})
+subroutine = _compiler("contract", cached=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+inline = _compiler("contract", cached=False, forceinline=True)

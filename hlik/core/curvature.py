@@ -12,57 +12,56 @@ The trace is taken through the elimination. With bⱼ = cⱼ/Dⱼ, eⱼ = ċⱼ 
 
 import numpy as np
 
-from hlik.core import elimination
+from hlik.arrays import Floats
+from hlik.core import elimination, heuristics, passes
+from hlik.core.block import Block, Elimination, Indices
 from hlik.core.compiler import kernel, subroutine
-from hlik.core.held import HeldCoef
+from hlik.core.fixed_coef import FixedCoef
 from hlik.core.laplace import Laplace
-from hlik.core.layout import Indices
-from hlik.core.mode import Piece
 from hlik.core.products import add_cross_product, add_gram, add_symmetric, add_weighted_rows, padded
 from hlik.core.rowops import add_scaled, clear, combine, sum_rows
+from hlik.core.solvers.dense import DenseInverse
 from hlik.core.workers import Workers
 from hlik.families.base import WEIGHT_SLOPE
-from hlik.model import Floats
 
-# Entries of Ṡ. With more, the dense algebra is most of the cost, and differences of the gradient need less of it.
-LARGEST_SLOPES = 4_000_000
 STRIP = 32  # rows or columns of S that a thread takes at a time
 NUDGE = 3e-5  # of the reach: the step in η for the central difference that gives W″
 
 
-def laplace_information(found: Laplace, held: HeldCoef) -> Floats | None:
-    """Minus the Hessian in (β, λ), or None if the dense block is too large for it."""
-    mode, columns, by_base = found.mode, held.columns, found.derivatives.by_base
-    rows, size, width = mode.rows, len(mode.dense), columns + len(mode.variances)
-    if size**2 * width > LARGEST_SLOPES:
+def laplace_information(found: Laplace, fixed: FixedCoef, coef: Floats) -> Floats | None:
+    """Minus the Hessian in (β, λ). None unless the terms are intercepts, and the levels are few."""
+    uncertainty, columns, by_base = found.uncertainty, fixed.columns, found.derivatives.by_base
+    mode, h, data = uncertainty.mode, uncertainty.mode.h, uncertainty.mode.h.data
+    size, width, every = len(mode.w), columns + len(h.tau), range(len(h.parts))
+    if data.layout.has_slopes or not isinstance(uncertainty.inverse, DenseInverse):
         return None
-    P, factor_of_level = mode.factor.inverse, rows.layout.factor_of_level
-    nudge = NUDGE * rows.reach if rows.reach < np.inf else 1.0
+    if size**2 * width > heuristics.LARGEST_HESSIAN:
+        return None
+    P, effect_of_level, tau = uncertainty.inverse.matrix, data.layout.effect_of_level, h.tau.item(0)
+    base, nudge = fixed.base(coef), NUDGE * data.reach if data.reach < np.inf else 1.0
 
-    def add_pull(piece: Piece, pull: Floats) -> None:
-        _add_pull(*piece.arrays, mode.tau, columns, held.slopes(piece.rows, piece.groups, width), pull)
+    def add_rhs(n: int, rhs: Floats) -> None:
+        part = h.parts[n]
+        _add_rhs(part.block, mode.groups[n], tau, columns, fixed.slopes(base, part.rows, part.groups, width), rhs)
 
-    def add_terms(piece: Piece, information: Floats, S_dot: Floats) -> None:
-        y, trials, eta = piece.outcome
-        W_slopes = [
-            rows.family.terms(y, trials, eta + shift, mode.dispersion)[WEIGHT_SLOPE] for shift in (-nudge, 0.0, nudge)
-        ]
-        slopes = held.slopes(piece.rows, piece.groups, width)
-        held.add_bend(piece.rows, piece.groups, slopes, by_base[piece.rows], information)
+    def add_terms(n: int, information: Floats, S_dot: Floats) -> None:
+        part = h.parts[n]
+        below, W_slope, above = (mode.terms(n, shift)[WEIGHT_SLOPE] for shift in (-nudge, 0.0, nudge))
+        slopes = fixed.slopes(base, part.rows, part.groups, width)
+        fixed.add_curvature(base, part.rows, part.groups, slopes, by_base[part.rows], information)
         _add_terms(
-            *(*piece.arrays, *piece.touches, mode.tau, columns, slopes, v_dot, P, found.z_alone[piece.groups], found.z),
-            *(W_slopes[1], (W_slopes[2] - W_slopes[0]) / (2 * nudge), information, S_dot),
+            *(*uncertainty.arguments(n), tau, columns, slopes, v_dot, P, found.z_own[n], found.z),
+            *(W_slope, (above - below) / (2 * nudge), information, S_dot),
         )
 
-    (pull,) = rows.workers.sweep(add_pull, mode.pieces, (size, width))
-    own = np.arange(size), columns + factor_of_level
-    pull[own] -= mode.prior * mode.dense
-    v_dot = P @ pull
-    information, S_dot = rows.workers.sweep(add_terms, mode.pieces, (width, width), (size**2, width))
-    _add_level_terms(columns, factor_of_level, mode.prior, mode.dense, found.z, v_dot, information, S_dot)
-    information -= 0.5 * _trace_of_products(P, S_dot.reshape(size, size, width), rows.workers)
+    (rhs,) = data.workers.sweep(add_rhs, every, (size, width))
+    rhs[np.arange(size), columns + effect_of_level] -= h.prior * mode.w
+    v_dot = P @ rhs
+    information, S_dot = data.workers.sweep(add_terms, every, (width, width), (size**2, width))
+    _add_level_terms(columns, effect_of_level, h.prior, mode.w, found.z, v_dot, information, S_dot)
+    information -= 0.5 * _trace_of_products(P, S_dot.reshape(size, size, width), data.workers)
     information.flat[columns * (width + 1) :: width + 1] += (
-        0.5 * rows.sizes + mode.variances * found.derivatives.by_variance
+        0.5 * data.layout.labels_of_effect + h.covariance.variances * found.derivatives.by_covariance.diagonal()
     )
     return information
 
@@ -98,33 +97,32 @@ def _follow(starts: Indices, W: Floats, D: Floats, u: Floats, tau: float, own: i
 
 
 @kernel
-def _add_pull(
-    starts: Indices, levels: Indices, X: Floats, W: Floats, D: Floats, alone: Floats, u: Floats,
-    tau: float, own: int, slopes: Floats, pull: Floats,
-) -> None:  # fmt: skip
+def _add_rhs(block: Block, groups: Elimination, tau: float, own: int, slopes: Floats, rhs: Floats) -> None:
     """Add the right-hand side of S v̇."""
-    _follow(starts, W, D, u, tau, own, slopes)
+    levels, W = block.levels, groups.W
+    _follow(block.starts, W, groups.D, groups.u, tau, own, slopes)
     for f in range(levels.shape[1]):
         for i in range(len(W)):
-            add_scaled(pull, levels[i, f], -W[i], slopes, i)
+            add_scaled(rhs, levels[i, f], -W[i], slopes, i)
 
 
 @kernel
 def _add_terms(
-    starts: Indices, levels: Indices, X: Floats, W: Floats, D: Floats, alone: Floats, u: Floats,
-    touch_starts: Indices, touched: Indices, tau: float, own: int, eta_dot: Floats, v_dot: Floats, P: Floats,
-    z_alone: Floats, z: Floats, W_slope: Floats, W_bend: Floats, information: Floats, S_dot: Floats,
+    block: Block, groups: Elimination, of_row: Floats, PC: Floats, R: Floats, tau: float, own: int,
+    eta_dot: Floats, v_dot: Floats, P: Floats, z_own: Floats, z: Floats, W_slope: Floats, W_second: Floats,
+    information: Floats, S_dot: Floats,
 ) -> None:  # fmt: skip
     """Add the sums over rows and groups. `eta_dot` comes as the base's slopes. Ṡ has a row for each entry of S."""
+    starts, levels, u, D, W = block.starts, block.levels, groups.u, groups.D, groups.W
     for f in range(levels.shape[1]):
         for i in range(len(W)):
             add_scaled(eta_dot, i, 1.0, v_dot, levels[i, f])
     u_dot = _follow(starts, W, D, u, tau, own, eta_dot)
-    z_u, Az = elimination.back_substitute(starts, levels, X, W, D, z_alone, z)
-    of_row, of_group = np.empty(len(W)), np.empty(len(D))
-    elimination.level_variances(starts, levels, touch_starts, touched, W, D, P[:, :], of_row, of_group)
+    z_u, Az = elimination.back_substitute(block, groups, z_own, z)
+    passes.variances(block, groups, of_row, PC, R)
+    of_group = np.empty(len(D))
     for i in range(len(W)):
-        of_row[i] = W[i] + 0.5 * (of_row[i] * W_bend[i] - W_slope[i] * Az[i])
+        of_row[i] = W[i] + 0.5 * (of_row[i] * W_second[i] - W_slope[i] * Az[i])
     add_gram(eta_dot, of_row, information)
 
     coupling = np.zeros(len(information))
@@ -145,15 +143,16 @@ def _add_terms(
         D_dot[j, own] += tau
         of_group[j] = -0.5 / D[j] ** 2
     add_gram(D_dot, of_group, information)
-    _add_elimination(starts, levels, touch_starts, touched, W, D, W_slope, eta_dot, D_dot, P, information, S_dot)
+    _add_elimination(block, W, D, W_slope, eta_dot, D_dot, P, information, S_dot)
 
 
 @subroutine
 def _add_elimination(
-    starts: Indices, levels: Indices, touch_starts: Indices, touched: Indices, W: Floats, D: Floats,
-    W_slope: Floats, eta_dot: Floats, D_dot: Floats, P: Floats, information: Floats, S_dot: Floats,
+    block: Block, W: Floats, D: Floats, W_slope: Floats, eta_dot: Floats, D_dot: Floats, P: Floats,
+    information: Floats, S_dot: Floats,
 ) -> None:  # fmt: skip
     """Add −Σ eⱼᵀPeⱼ/Dⱼ to the information, and Σ Ẇᵢaᵢaᵢᵀ − Σ (eⱼbⱼᵀ + bⱼċⱼᵀ) to Ṡ."""
+    starts, touch_starts, touched, levels = block.starts, block.touch_starts, block.touched, block.levels
     size, width = len(P), len(information)
     b, c_dot = np.zeros(size), np.zeros((size, width))
     e, Pe, total = np.empty((len(touched), width)), padded(len(touched), width), padded(width, width)
@@ -183,13 +182,13 @@ def _add_elimination(
 
 @kernel
 def _add_level_terms(
-    columns: int, factor_of_level: Indices, prior: Floats, v: Floats, z: Floats, v_dot: Floats,
+    columns: int, effect_of_level: Indices, prior: Floats, v: Floats, z: Floats, v_dot: Floats,
     information: Floats, S_dot: Floats,
 ) -> None:  # fmt: skip
     """What the levels' prior adds."""
     add_gram(v_dot, prior, information)
     for level in range(len(v)):
-        own = columns + factor_of_level[level]
+        own = columns + effect_of_level[level]
         S_dot[level * (len(v) + 1), own] += prior[level]
         for a in range(len(information)):
             coupling = prior[level] * (v[level] - 0.5 * z[level]) * v_dot[level, a]

@@ -1,19 +1,22 @@
 """Compiled steps that eliminate the largest factor from H = AᵀWA + diag(prior precision).
 
-Each row is in one group, so that factor's block of H is diagonal: Dⱼ = τ + Σᵢ Wᵢ over the rows of group j. Let aᵢ be
-row i of the design for all else, the *dense* effects: xᵢ for the coefficients, then a one for each of its levels. With
-cⱼ = Σᵢ Wᵢaᵢ, what is left after the elimination is the Schur complement
+Each row is in one group, so that factor's part of H is block diagonal, and `block.Elimination` makes it diagonal. The
+effects that remain are w: the coefficients, unless they are fixed, and then the levels. Let aᵢ be row i of their
+design, and cⱼ = Σᵢ WᵢTᵢaᵢ over the rows of group j, for each of its effects. What is left is the Schur complement
 
     S = Σᵢ Wᵢaᵢaᵢᵀ − Σⱼ cⱼcⱼᵀ / Dⱼ + diag(prior precision).
 
-Every function takes one `Block`'s arrays. X has no columns when the coefficients are held fixed. A `dense` vector
-holds the coefficients, then the levels.
+The solver sums the levels' block of S, and the coefficients' rows are summed here. To solve Hx = b for a b that is u
+times a matrix, in the groups' entries, only Bu = Σⱼ (cⱼ/Dⱼ)Mⱼ ⊗ uⱼ is needed: one vector for each pair of effects.
 """
+
+from typing import Any
 
 import numpy as np
 
-from hlik.core.compiler import subroutine
-from hlik.core.layout import Indices
+from hlik.arrays import Floats
+from hlik.core.block import Block, Elimination, entry, shaped_like, width
+from hlik.core.compiler import inline, subroutine
 from hlik.core.products import (
     CHUNK_ROWS,
     add_cross_product,
@@ -22,115 +25,236 @@ from hlik.core.products import (
     linear_predictor,
     padded,
 )
-from hlik.core.rowops import add_scaled, clear, combine, dot, dot_of_differences, prefetch, sum_rows
-from hlik.model import Floats
+from hlik.core.rowops import add_scaled, clear, combine, dot, dot_of_differences, prefetch, scale, sum_rows
 
 
 @subroutine
-def predict(levels: Indices, X: Floats, base: Floats, dense: Floats, out: Floats) -> None:
-    """outᵢ = baseᵢ + aᵢᵀdense"""
+def predict(block: Block, base: Floats, w: Floats) -> Floats:
+    """baseᵢ + aᵢᵀw"""
+    levels, Z_level, X = block.levels, block.Z_level, block.X
+    out, v = np.empty(len(base)), w[X.shape[1] :]
     if X.shape[1]:
-        linear_predictor(X, dense, base, out)
+        linear_predictor(X, w, base, out)
     else:
         for i in range(len(out)):
             out[i] = base[i]
-    v = dense[X.shape[1] :]
     for f in range(levels.shape[1]):
         for i in range(len(out)):
-            out[i] += v[levels[i, f]]
+            out[i] += entry(Z_level, i, f) * v[levels[i, f]]
+    return out
 
 
 @subroutine
-def condense(
-    starts: Indices, levels: Indices, X: Floats, W: Floats, D: Floats, by_row: Floats, alone: Floats, rhs: Floats
-) -> None:
-    """First half of solving H x = b, where b is Aᵀ by_row plus, in the groups' entries, what `alone` holds.
+def predict_with_change(block: Block, base: Floats, old_base: Floats, w: Floats, step: Floats) -> tuple[Floats, Floats]:
+    """`predict`, and by how much it has changed since `old_base` and w − step. X is read once."""
+    levels, Z_level, X = block.levels, block.Z_level, block.X
+    out, change, columns = np.empty(len(base)), np.empty(len(base)), X.shape[1]
+    for i in range(len(base)):
+        out[i], change[i] = base[i], base[i] - old_base[i]
+    coef, coef_step, v, v_step = w.reshape(1, len(w)), step.reshape(1, len(w)), w[columns:], step[columns:]
+    for i in range(len(base) if columns else 0):
+        out[i] += dot(X, i, coef, 0)
+        change[i] += dot(X, i, coef_step, 0)
+    for f in range(levels.shape[1]):
+        for i in range(len(base)):
+            out[i] += entry(Z_level, i, f) * v[levels[i, f]]
+            change[i] += entry(Z_level, i, f) * v_step[levels[i, f]]
+    return out, change
 
-    Makes alone = bⱼ / Dⱼ, the groups' solution if nothing else moved. Adds Σ aᵢ(by_rowᵢ − Wᵢ aloneⱼ) to the
-    right-hand side of S, and overwrites `by_row`.
+
+@subroutine
+def add_to_rows(starts: Any, Z: Any, u: Floats, out: Floats) -> None:
+    """outᵢ += Zᵢ · uⱼ"""
+    k = width(Z)
+    for j in range(len(starts) - 1):
+        for c in range(k):
+            effect = u[j * k + c]
+            for i in range(starts[j], starts[j + 1]):
+                out[i] += entry(Z, i, c) * effect
+
+
+@inline
+def diagonalize(A: Floats, M: Floats, D: Floats, first: int) -> None:
+    """From A's lower triangle, write the rows of M and entries of D from `first` on, so that MAMᵀ = diag(D)."""
+    k = len(A)
+    for c in range(k):
+        pivot = A[c, c]
+        for a in range(k):
+            M[first + c, a] = 1.0 if a == c else 0.0
+        for e in range(c):
+            product = 0.0
+            for a in range(e + 1):
+                product += A[c, a] * M[first + e, a]
+            ratio = product / D[first + e]
+            pivot -= ratio * product
+            for a in range(e + 1):
+                M[first + c, a] -= ratio * M[first + e, a]
+        D[first + c] = pivot
+
+
+@subroutine
+def factorize_groups(starts: Any, Z: Any, W: Floats, tau: Floats) -> tuple[Floats, Any, Any]:
+    """D, T and M."""
+    groups, k = len(starts) - 1, width(Z)
+    D, T, M = np.empty(groups * k), shaped_like(Z, len(W)), shaped_like(Z, groups * k)
+    if Z is None:
+        for j in range(groups):
+            precision = tau[0]
+            for i in range(starts[j], starts[j + 1]):
+                precision += W[i]
+            D[j] = precision
+        return D, T, M
+    A = np.empty((k, k))
+    for j in range(groups):
+        for a in range(k):
+            for b in range(a + 1):
+                total = tau[a] if a == b else 0.0
+                for i in range(starts[j], starts[j + 1]):
+                    total += W[i] * Z[i, a] * Z[i, b]
+                A[a, b] = total
+        diagonalize(A, M, D, j * k)
+        for i in range(starts[j], starts[j + 1]):
+            for c in range(k):
+                T[i, c] = dot(M, j * k + c, Z, i)
+    return D, T, M
+
+
+@subroutine
+def couple(block: Block, W: Floats, T: Any) -> Floats:
+    """C, by touch."""
+    slots, Z_level, k = block.slots, block.Z_level, width(T)
+    C = np.zeros(len(block.touched) * k)
+    for f in range(slots.shape[1]):
+        for i in range(len(W)):
+            weight = W[i] * entry(Z_level, i, f)
+            for c in range(k):
+                C[np.uint64(slots[i, f] * k + c)] += weight * entry(T, i, c)
+    return C
+
+
+@subroutine
+def times_M(M: Any, x: Floats) -> Floats:
+    """Mⱼxⱼ for each group: a gradient by u, as one by the effects that T multiplies. It may be x itself."""
+    if M is None:
+        return x
+    k, out = M.shape[1], np.zeros(len(x))
+    for first in range(0, len(x), max(k, 1)):
+        for c in range(k):
+            for a in range(c + 1):
+                out[first + c] += M[first + c, a] * x[first + a]
+    return out
+
+
+@subroutine
+def times_M_transposed(M: Any, x: Floats) -> Floats:
+    """Mⱼᵀxⱼ for each group: from the effects that T multiplies, back to u. It may be x itself."""
+    if M is None:
+        return x
+    k, out = M.shape[1], np.zeros(len(x))
+    for first in range(0, len(x), max(k, 1)):
+        for c in range(k):
+            for a in range(c + 1):
+                out[first + a] += M[first + c, a] * x[first + c]
+    return out
+
+
+@subroutine
+def condense(block: Block, W: Floats, T: Any, D: Floats, by_row: Floats, own: Floats, rhs: Floats) -> None:
+    """First half of solving Hx = b, where b is Aᵀ by_row plus, in the groups' entries, what `own` holds.
+
+    Makes own = bⱼ / Dⱼ, the groups' solution if nothing else moved. Adds Σ aᵢ(by_rowᵢ − WᵢTᵢ·ownⱼ) to the right-hand
+    side of S, and overwrites `by_row`.
     """
-    for j in range(len(D)):
-        b = alone[j]
-        for i in range(starts[j], starts[j + 1]):
-            b += by_row[i]
-        alone[j] = shift = b / D[j]
-        for i in range(starts[j], starts[j + 1]):
-            by_row[i] -= W[i] * shift
+    starts, levels, Z_level, X, k = block.starts, block.levels, block.Z_level, block.X, width(T)
+    for j in range(len(starts) - 1):
+        for c in range(k):
+            b = own[j * k + c]
+            for i in range(starts[j], starts[j + 1]):
+                b += by_row[i] * entry(T, i, c)
+            own[j * k + c] = b
+    for n in range(len(D)):
+        own[n] /= D[n]
+    for j in range(len(starts) - 1):
+        for c in range(k):
+            shift = own[j * k + c]
+            for i in range(starts[j], starts[j + 1]):
+                by_row[i] -= W[i] * entry(T, i, c) * shift
     add_weighted_rows(X, by_row, rhs)
     of_levels = rhs[X.shape[1] :]
     for f in range(levels.shape[1]):
         for i in range(len(W)):
-            of_levels[levels[i, f]] += by_row[i]
+            of_levels[levels[i, f]] += by_row[i] * entry(Z_level, i, f)
 
 
 @subroutine
-def back_substitute(
-    starts: Indices, levels: Indices, X: Floats, W: Floats, D: Floats, alone: Floats, dense: Floats
-) -> tuple[Floats, Floats]:
-    """Second half: from the solution's dense part, its groups' part aloneⱼ − cⱼᵀdense / Dⱼ, and A times the whole."""
-    of_groups, of_rows = np.empty(len(D)), np.zeros(len(W))
-    predict(levels, X, of_rows, dense, of_rows)
-    for j in range(len(D)):
-        pull = 0.0
-        for i in range(starts[j], starts[j + 1]):
-            pull += W[i] * of_rows[i]
-        of_groups[j] = effect = alone[j] - pull / D[j]
-        for i in range(starts[j], starts[j + 1]):
-            of_rows[i] += effect
+def back_substitute(block: Block, groups: Elimination, own: Floats, w: Floats) -> tuple[Floats, Floats]:
+    """Second half: from the solution's part w, its groups' part ownⱼ − cⱼᵀw / Dⱼ, and A times the whole."""
+    starts, W, T, D = block.starts, groups.W, groups.T, groups.D
+    k, of_groups, of_rows = width(T), np.empty(len(own)), predict(block, np.zeros(len(W)), w)
+    for j in range(len(starts) - 1):
+        for c in range(k):
+            total = 0.0
+            for i in range(starts[j], starts[j + 1]):
+                total += W[i] * entry(T, i, c) * of_rows[i]
+            of_groups[j * k + c] = own[j * k + c] - total / D[j * k + c]
+        for c in range(k):
+            effect = of_groups[j * k + c]
+            for i in range(starts[j], starts[j + 1]):
+                of_rows[i] += entry(T, i, c) * effect
     return of_groups, of_rows
 
 
 @subroutine
-def add_level_block(
-    starts: Indices, levels: Indices, touch_starts: Indices, touched: Indices, W: Floats, D: Floats, u: Floats,
-    S: Floats, drag: Floats,
-) -> None:  # fmt: skip
-    """Add to the levels' parts of S and of drag = Σ cⱼuⱼ / Dⱼ. Summing cⱼ first keeps the cost linear in the rows."""
-    c = np.zeros(len(S))
-    for f in range(levels.shape[1]):
-        for g in range(f):
-            for i in range(len(W)):
-                S[levels[i, f], levels[i, g]] += W[i]
-                S[levels[i, g], levels[i, f]] += W[i]
-    for j in range(len(D)):
-        first, last, reciprocal = touch_starts[j], touch_starts[j + 1], 1.0 / D[j]
-        if last == first + 1:  # the usual case: a patient who keeps to one facility
-            weight, level = 0.0, touched[first]
-            for i in range(starts[j], starts[j + 1]):
-                weight += W[i]
-            S[level, level] += weight - weight * reciprocal * weight
-            drag[level] += weight * reciprocal * u[j]
-            continue
-        for f in range(levels.shape[1]):
-            for i in range(starts[j], starts[j + 1]):
-                c[levels[i, f]] += W[i]
-        for s in range(first, last):
-            level = touched[s]
-            share = c[level] * reciprocal
-            drag[level] += share * u[j]
-            S[level, level] += c[level]
-            for t in range(first, last):
-                S[level, touched[t]] -= share * c[touched[t]]
-        for s in range(first, last):
-            c[touched[s]] = 0.0
+def add_level_Bu(block: Block, groups: Elimination, Bu: Floats) -> None:
+    touch_starts, touched, columns = block.touch_starts, block.touched, block.X.shape[1]
+    u, D, C, M = groups.u, groups.D, groups.C, groups.M
+    k = width(M)
+    for a in range(k):
+        for b in range(k):
+            of_levels = Bu[a * k + b, columns:]
+            for j in range(len(touch_starts) - 1):
+                for c in range(a, k):
+                    factor = entry(M, j * k + c, a) * u[j * k + b] / D[j * k + c]
+                    for s in range(touch_starts[j], touch_starts[j + 1]):
+                        of_levels[touched[s]] += factor * C[np.uint64(s * k + c)]
 
 
 @subroutine
-def add_coef_blocks(
-    starts: Indices, levels: Indices, X: Floats, W: Floats, D: Floats, u: Floats,
-    S_coef: Floats, S_mixed: Floats, drag: Floats,
-) -> None:  # fmt: skip
-    """With centredᵢ = Wᵢ(xᵢ − cⱼ/Dⱼ), add Xᵀ centred to S's coefficients' block, and its sums by level to the mixed."""
-    mean, centred, filled = np.empty((1, X.shape[1])), padded(CHUNK_ROWS, X.shape[1]), 0
-    drag_row = drag.reshape(1, len(drag))
-    for j in range(len(D)):
-        sum_rows(mean, 0, 1.0 / D[j], X, starts[j], starts[j + 1], W)
-        add_scaled(drag_row, 0, u[j], mean, 0)
+def weights_by_effect(W: Floats, T: Any) -> Floats:
+    """W ⊙ Tᵀ"""
+    if T is None:
+        return W.reshape(1, len(W))
+    WT = np.empty((T.shape[1], len(W)))
+    for c in range(T.shape[1]):
+        for i in range(len(W)):
+            WT[c, i] = W[i] * T[i, c]
+    return WT
+
+
+@subroutine
+def add_coef_rows(block: Block, groups: Elimination, S_coef: Floats, S_mixed: Floats, Bu: Floats) -> None:
+    """With centredᵢ = Wᵢ(xᵢ − Tᵢ·cⱼ/Dⱼ), add Xᵀ centred to S_coef, and its sums by level to S_mixed."""
+    starts, levels, Z_level, X = block.starts, block.levels, block.Z_level, block.X
+    u, D, W, T, M = groups.u, groups.D, groups.W, groups.T, groups.M
+    k, WT = width(T), weights_by_effect(W, T)
+    mean, centred, filled = np.empty((k, X.shape[1])), padded(CHUNK_ROWS, X.shape[1]), 0
+    weights = WT.reshape(WT.size)
+    for j in range(len(starts) - 1):
+        for c in range(k):
+            sum_rows(mean, c, 1.0 / D[j * k + c], X, starts[j], starts[j + 1], weights[c * len(W) :])
+            for a in range(c + 1):
+                for b in range(k):
+                    add_scaled(Bu, a * k + b, entry(M, j * k + c, a) * u[j * k + b], mean, c)
         for i in range(starts[j], starts[j + 1]):
             prefetch(X, i + CHUNK_ROWS)
-            combine(centred, filled, W[i], X, i, -W[i], mean, 0)
+            if k:
+                combine(centred, filled, W[i], X, i, -W[i] * entry(T, i, 0), mean, 0)
+            else:
+                scale(centred, filled, W[i], X, i)
+            for c in range(1, k):
+                add_scaled(centred, filled, -W[i] * entry(T, i, c), mean, c)
             for f in range(levels.shape[1]):
-                add_scaled(S_mixed, levels[i, f], 1.0, centred, filled)
+                add_scaled(S_mixed, levels[i, f], entry(Z_level, i, f), centred, filled)
             filled += 1
             if filled == CHUNK_ROWS:
                 add_cross_product(X, np.int64(i) + 1 - filled, centred, filled, S_coef)
@@ -139,60 +263,54 @@ def add_coef_blocks(
 
 
 @subroutine
-def level_variances(
-    starts: Indices, levels: Indices, touch_starts: Indices, touched: Indices, W: Floats, D: Floats, P: Floats,
-    of_row: Floats, of_group: Floats,
-) -> None:  # fmt: skip
-    """Variances under H⁻¹, as far as they come from P, the levels' block of S⁻¹.
-
-    For ηᵢ the whole is kᵢ = 1/Dⱼ + (aᵢ − cⱼ/Dⱼ)ᵀ S⁻¹ (aᵢ − cⱼ/Dⱼ), and for uⱼ it is the same with aᵢ = 0.
-    """
-    c, Pc = np.zeros(len(P)), np.zeros(len(P))
-    for j in range(len(D)):
-        first, last, reciprocal = touch_starts[j], touch_starts[j + 1], 1.0 / D[j]
-        if last == first + 1:
-            share, entry = 0.0, P[touched[first], touched[first]]
-            for i in range(starts[j], starts[j + 1]):
-                share += W[i] * reciprocal
-            of_group[j] = reciprocal + entry * share**2
-            for i in range(starts[j], starts[j + 1]):
-                of_row[i] = reciprocal + entry * (1.0 - share) ** 2
-            continue
-        for f in range(levels.shape[1]):
-            for i in range(starts[j], starts[j + 1]):
-                c[levels[i, f]] += W[i] * reciprocal
-        shared = reciprocal
-        for s in range(first, last):
-            total = 0.0
-            for t in range(first, last):
-                total += P[touched[s], touched[t]] * c[touched[t]]
-            Pc[touched[s]] = total
-            shared += c[touched[s]] * total
-        of_group[j] = shared
-        for i in range(starts[j], starts[j + 1]):
-            total = shared
-            for f in range(levels.shape[1]):
-                level = levels[i, f]
-                total += P[level, level] - 2.0 * Pc[level]
-                c[level] = 0.0
-                for g in range(f):
-                    total += 2.0 * P[level, levels[i, g]]
-            of_row[i] = total
+def group_variances(touch_starts: Any, k: int, D: Floats, C: Floats, PC: Floats) -> Floats:
+    """Vⱼ = diag(1/Dⱼ) + (Cⱼ/Dⱼ)ᵀP(Cⱼ/Dⱼ), one below the other: the groups' block of H⁻¹, with β known."""
+    V = np.empty((len(D), k))
+    for j in range(len(touch_starts) - 1):
+        for c in range(k):
+            for e in range(c + 1):
+                total = 0.0
+                for s in range(touch_starts[j], touch_starts[j + 1]):
+                    total += C[np.uint64(s * k + c)] * PC[np.uint64(s * k + e)]
+                own = 1.0 / D[j * k + c]
+                V[j * k + c, e] = V[j * k + e, c] = own * (total / D[j * k + e] + (c == e))
+    return V
 
 
 @subroutine
-def add_coef_variances(
-    starts: Indices, levels: Indices, X: Floats, W: Floats, D: Floats, T: Floats, of_row: Floats, of_group: Floats
-) -> None:
-    """The rest of those variances. T is the coefficients' columns of S⁻¹, folded into a padded lower triangle.
+def add_row_variances(block: Block, groups: Elimination, V: Floats, PC: Floats, of_row: Floats) -> None:
+    """From aᵢᵀPaᵢ to the variance of ηᵢ, by adding TᵢᵀVⱼTᵢ − 2 Tᵢ · aᵢᵀPCⱼ/Dⱼ."""
+    starts, touch_starts, slots, Z_level = block.starts, block.touch_starts, block.slots, block.Z_level
+    D, T = groups.D, groups.T
+    k, scaled = width(T), np.empty(len(PC))
+    for j in range(len(starts) - 1):
+        for c in range(k):
+            factor = 2.0 / D[j * k + c]
+            for s in range(touch_starts[j], touch_starts[j + 1]):
+                scaled[np.uint64(s * k + c)] = factor * PC[np.uint64(s * k + c)]
+            for e in range(k):
+                variance = V[j * k + c, e]
+                for i in range(starts[j], starts[j + 1]):
+                    of_row[i] += entry(T, i, c) * variance * entry(T, i, e)
+    for f in range(slots.shape[1]):
+        for i in range(len(of_row)):
+            for c in range(k):
+                of_row[i] -= entry(Z_level, i, f) * entry(T, i, c) * scaled[np.uint64(slots[i, f] * k + c)]
 
-    With yᵢ = Tᵀaᵢ, and bars for Σ Wᵢ(·) / Dⱼ, the rest of kᵢ is (xᵢ − x̄)·(yᵢ − ȳ).
+
+@subroutine
+def add_coef_variances(block: Block, groups: Elimination, R: Floats, V: Floats, of_row: Floats) -> None:
+    """What the error in the coefficients adds to those variances. It adds RRᵀ to S⁻¹, and R is padded.
+
+    With yᵢ = Rᵀaᵢ and ȳⱼ = Σ WᵢTᵢyᵢ / Dⱼ, a row gains ‖yᵢ − Tᵢ·ȳⱼ‖², and Vⱼ gains ȳⱼȳⱼᵀ.
     """
-    columns, first = X.shape[1], 0
-    Y, x_bar, y_bar = padded(2 * CHUNK_ROWS, columns), padded(CHUNK_ROWS, columns), padded(CHUNK_ROWS, columns)
-    while first < len(D):
+    starts, levels, Z_level, X = block.starts, block.levels, block.Z_level, block.X
+    D, W, T = groups.D, groups.W, groups.T
+    k, WT, columns, first = width(T), weights_by_effect(W, T), X.shape[1], 0
+    Y, y_bar, fitted = padded(2 * CHUNK_ROWS, columns), padded(CHUNK_ROWS * k, columns), padded(1, columns)
+    while first < len(starts) - 1:
         last, top = first + 1, np.int64(starts[first])
-        while last < min(len(D), first + CHUNK_ROWS) and starts[last] < top + CHUNK_ROWS:
+        while last < min(len(starts) - 1, first + CHUNK_ROWS) and starts[last] < top + CHUNK_ROWS:
             last += 1
         count = starts[last] - top
         if count > len(Y):
@@ -201,16 +319,43 @@ def add_coef_variances(
             clear(Y, n)
         for f in range(levels.shape[1]):
             for n in range(count):
-                add_scaled(Y, n, 1.0, T, columns + levels[top + n, f])
-        add_triangular_product(X, top, count, T, Y)
-        weights = W[top:]
+                add_scaled(Y, n, entry(Z_level, top + n, f), R, columns + levels[top + n, f])
+        add_triangular_product(X, top, count, R, Y)
+        for c in range(k):
+            weights = WT[c, top:]
+            for j in range(first, last):
+                sum_rows(
+                    y_bar, (j - first) * k + c, 1.0 / D[j * k + c], Y, starts[j] - top, starts[j + 1] - top, weights
+                )
         for j in range(first, last):
-            sum_rows(x_bar, j - first, 1.0 / D[j], X, starts[j], starts[j + 1], W)
-        for j in range(first, last):
-            sum_rows(y_bar, j - first, 1.0 / D[j], Y, starts[j] - top, starts[j + 1] - top, weights)
-        for j in range(first, last):
-            of_group[j] += dot(x_bar, j - first, y_bar, j - first)
+            own = (j - first) * k
+            for c in range(k):
+                for e in range(k):
+                    V[j * k + c, e] += dot(y_bar, own + c, y_bar, own + e)
             for i in range(starts[j], starts[j + 1]):
                 prefetch(X, i + CHUNK_ROWS)
-                of_row[i] += dot_of_differences(X, i, x_bar, j - first, Y, i - top, y_bar, j - first)
+                if T is None:
+                    of_row[i] += dot_of_differences(Y, i - top, y_bar, own, Y, i - top, y_bar, own)
+                    continue
+                scale(fitted, 0, 1.0, Y, i - top)
+                for c in range(k):
+                    add_scaled(fitted, 0, -entry(T, i, c), y_bar, own + c)
+                of_row[i] += dot(fitted, 0, fitted, 0)
         first = last
+
+
+@subroutine
+def variances_of_u(M: Any, V: Floats) -> Floats:
+    """MⱼᵀVⱼMⱼ for each group. It may be V itself."""
+    if M is None:
+        return V
+    k, out = M.shape[1], np.zeros(V.shape)
+    for first in range(0, len(V), max(k, 1)):
+        for c in range(k):
+            for b in range(k):
+                product = 0.0
+                for e in range(b, k):
+                    product += V[first + c, e] * M[first + e, b]
+                for a in range(c + 1):
+                    out[first + a, b] += M[first + c, a] * product
+    return out

@@ -3,88 +3,87 @@
 The mode moves with the parameters, and H with the mode. With kᵢ the variance of ηᵢ under H⁻¹, one more solve,
 z = H⁻¹Aᵀ(W′ ⊙ k), accounts for all of that movement:
 
-    ∂p/∂σ²   = ½ τ [τ (‖u‖² + tr H⁻¹ − zᵀu) − q], over the factor's q effects
-    ∂p/∂base = r − ½ W′ ⊙ k + ½ W ⊙ Az
-    ∂p/∂φ    = Σ ∂ℓ/∂φ − ½ kᵀ ∂W/∂φ − ½ (Az)ᵀ ∂r/∂φ
+    G = ∂p/∂Σ = ½ τ Σ [uuᵀ − ½(zuᵀ + uzᵀ) + Var u − 1/τ] τ, over the factor's labels
+    ∂p/∂base  = r − ½ W′ ⊙ k + ½ W ⊙ Az
+    ∂p/∂φ     = Σ ∂ℓ/∂φ − ½ kᵀ ∂W/∂φ − ½ (Az)ᵀ ∂r/∂φ
 
 The Newton step δ that the mode has not taken is allowed for: in the value to first order, and in the gradient of h by
 putting z − 2δ for z. So an early, loose mode serves.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from hlik.arrays import Floats
 from hlik.core import passes
-from hlik.core.dense import Cholesky
-from hlik.core.mode import Mode, Piece
-from hlik.core.rows import Derivatives
-from hlik.families.base import SCORE_BY_PHI
-from hlik.model import Floats
+from hlik.core.mode import NO_MATRIX, NOTHING, Mode
+from hlik.core.parameters import Derivatives
 
 HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
-NOTHING, NO_COLUMNS = np.empty(0), np.empty((0, 0))
 
 
 class Uncertainty:
     """Variances of the effects under H⁻¹: over all of a mode's effects, or with its coefficients known."""
 
     def __init__(self, mode: Mode, *, over_coef: bool) -> None:
-        self._mode = mode
-        self.columns = columns = mode.columns if over_coef else 0
-        self.factor = mode.factor if columns == mode.columns else Cholesky(mode.level_block())
-        self.P = P = self.factor.inverse
-        self.blocks = P, passes.fold(P, columns) if columns else NO_COLUMNS
+        self.mode, pairs = mode, mode.h.data.layout.level_pairs
+        self.columns = mode.schur.columns if over_coef else 0
+        self.inverse = mode.schur.levels.inverse
+        self.of_levels = self.inverse.entries(*pairs)  # for `Layout.level_pairs`
+        self._root = mode.schur.root(pairs, self.of_levels) if self.columns else NO_MATRIX
 
-    @property
-    def of_coef(self) -> Floats:
-        return self.P[: self.columns, : self.columns].copy()
-
-    @property
-    def of_levels(self) -> Floats:
-        return self.P.diagonal()[self.columns :]
+    def arguments(self, n: int) -> tuple[Any, ...]:
+        """Those of `passes.variances`, for part n."""
+        part, groups = self.mode.h.parts[n], self.mode.groups[n]
+        return part.block, groups, *self.inverse.contract(part.block, part.positions, groups.C), self._root
 
     def of_groups(self) -> Floats:
-        """The variance of every entry of u. It takes a pass."""
-        variances = np.empty_like(self._mode.u)
+        """The covariance matrix of each group's effects. It takes a pass."""
+        data, parts = self.mode.h.data, self.mode.h.parts
+        k = data.layout.widths[0]
+        variances = np.empty((data.layout.groups, k, k))
 
-        def task(piece: Piece) -> None:
-            passes.variances(*piece.arrays, *piece.touches, *self.blocks, variances[piece.groups])
+        def task(n: int) -> None:
+            variances[parts[n].groups].reshape(-1)[:] = passes.variances(*self.arguments(n)).ravel()
 
-        self._mode.rows.workers.sweep(task, self._mode.pieces)
+        data.workers.sweep(task, range(len(parts)))
         return variances
 
 
 class Laplace(NamedTuple):
-    """It holds while the mode stands still."""
-
     derivatives: Derivatives
-    mode: Mode
-    z_alone: Floats
-    z: Floats  # the dense part
+    uncertainty: Uncertainty
+    z_own: list[Floats]  # by part, the first half of the solve
+    z: Floats  # its part for w
 
 
 def laplace(mode: Mode, *, over_coef: bool = False) -> Laplace:
     """Integrate the random effects out of h, and with `over_coef` the mode's coefficients too."""
-    rows, family, dispersion = mode.rows, mode.rows.family, mode.dispersion
-    uncertainty = Uncertainty(mode, over_coef=over_coef)
-    by_base, z_alone = NOTHING if mode.columns else np.empty(rows.layout.rows), np.empty(len(mode.u))
+    h, schur, data, layout = mode.h, mode.schur, mode.h.data, mode.h.data.layout
+    uncertainty, every = Uncertainty(mode, over_coef=over_coef), range(len(h.parts))
+    extra, k = len(h.family), layout.widths[0]
+    by_base = NOTHING if schur.columns else np.empty(layout.rows)
+    z_own: list[Any] = [None] * len(every)
 
-    def hold_mode(piece: Piece, sums: Floats) -> None:
-        terms, outputs = family.terms(*piece.outcome, dispersion), (z_alone[piece.groups], by_base[piece.rows])
-        passes.differentiate(*piece.arrays, *piece.touches, *uncertainty.blocks, terms, mode.tau, *outputs, sums)
+    def hold_mode(n: int, sums: Floats) -> None:
+        z_own[n] = passes.differentiate(*uncertainty.arguments(n), mode.terms(n), h.tau, by_base[h.parts[n].rows], sums)
 
-    def follow_mode(piece: Piece, by_phi: Floats) -> None:
-        slope = family.terms(*piece.outcome, dispersion)[SCORE_BY_PHI] if family.has_dispersion else NOTHING
-        by_phi[0] += passes.follow_mode(*piece.arrays, z_alone[piece.groups], z, slope, by_base[piece.rows])
+    def follow_mode(n: int, by_family: Floats) -> None:
+        part, terms = h.parts[n], mode.terms(n) if extra else NO_MATRIX
+        passes.follow_mode(part.block, mode.groups[n], z_own[n], z, terms, by_base[part.rows], by_family)
 
-    (sums,) = rows.workers.sweep(hold_mode, mode.pieces, 3 + len(mode.dense))
-    z, by_variance, by_phi = mode.factor.solve(sums[3:]), np.zeros(len(mode.variances)), sums.item(2)
-    levels = rows.layout.factor_of_level, mode.variances, uncertainty.P
-    value = passes.conclude(sums, mode.sums, mode.dense, mode.step, *levels, z, by_variance)
-    value += rows.constant + mode.h + 0.5 * (mode.decrement - uncertainty.factor.log_determinant)
-    if family.has_dispersion or not mode.columns:
-        by_phi += rows.workers.sweep(follow_mode, mode.pieces, 1)[0].item()
-    derivatives = Derivatives(value + uncertainty.columns * HALF_LOG_2PI, by_variance, by_phi, by_base)
-    return Laplace(derivatives, mode, z_alone, z)
+    (sums,) = data.workers.sweep(hold_mode, every, 1 + extra + k * k + len(mode.w))
+    by_family, of_groups, rhs = sums[1 : 1 + extra], sums[1 + extra :], sums[1 + extra + k * k :]
+    z = schur.solve(rhs) - 2.0 * mode.step
+    levels = layout.effect_of_level, *layout.level_pairs, uncertainty.of_levels
+    G = passes.conclude(of_groups, mode.sums, k, mode.w, z, h.tau, *levels)
+    if extra or not schur.columns:
+        by_family = by_family + data.workers.sweep(follow_mode, every, extra)[0]
+
+    log_determinant = schur.levels.log_determinant - np.log(h.tau[k:]).dot(layout.labels_of_effect[k:])
+    if uncertainty.columns:
+        log_determinant += schur.coef.log_determinant - 2 * schur.columns * HALF_LOG_2PI
+    value = data.constant + mode.value + sums.item(0) + 0.5 * (mode.decrement - mode.step.dot(rhs) - log_determinant)
+    return Laplace(Derivatives(float(value), G, by_family, by_base), uncertainty, z_own, z)

@@ -1,48 +1,46 @@
-"""The sparsity of the random effects: rows sorted into groups, and groups cut into blocks.
+"""The random effects' design Z: rows sorted into groups, and groups cut into blocks. `block` defines the words.
 
-A *group* is a level of the largest factor. The levels of all other factors are numbered together, and called *levels*.
 A *cell* holds the rows of one group that also agree in every other factor.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import accumulate, pairwise
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from hlik.arrays import Floats, Integers
+from hlik.core.block import Block, Indices
 from hlik.core.compiler import kernel
-from hlik.model import Integers
 
-Indices = NDArray[np.uint32]  # unsigned, so that compiled loops skip the test for a negative index
-
-BLOCK_ROWS = 16384  # few enough to stay in cache between the steps of a pass, enough to hide the interpreter
-SORT_WINDOW = 8192
+SORT_WINDOW = 8192  # groups that are put in order of size together
 SIZE_CLASSES = 32
+CACHED_LABELS = 4096  # of the second factor; with more, groups are first put in order of the smallest factor
+PLAIN_GROUP = 256  # rows, in a model with no random effect
 
 
-class Block(NamedTuple):
-    """Consecutive whole groups. `starts` and `touch_starts` count from the block's own beginning."""
+class Span(NamedTuple):
+    """A block, and where it lies in the whole."""
 
+    block: Block
     rows: slice
     groups: slice
-    starts: Indices
-    levels: Indices
-    touch_starts: Indices
-    touched: Indices
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """Group j has rows starts[j] to starts[j + 1], and levels touched[touch_starts[j] : touch_starts[j + 1]]."""
+    """The arrays are those of a `Block`, for all rows. Effects are numbered factor by factor, the largest first."""
 
     starts: Indices
-    levels: Indices  # rows × other factors
     touch_starts: Indices
     touched: Indices
-    sizes: tuple[int, ...]  # how many levels each other factor has
+    levels: Indices
+    Z_group: Floats | None
+    Z_level: Floats | None  # None only if Z_group is too
+    labels: tuple[int, ...]  # how many each factor has
+    widths: tuple[int, ...]  # how many effects each factor has
 
     @property
     def rows(self) -> int:
@@ -52,14 +50,44 @@ class Layout:
     def groups(self) -> int:
         return len(self.starts) - 1
 
-    @cached_property
-    def blocks(self) -> list[Block]:
-        return self.split(self.cuts(BLOCK_ROWS))
+    @property
+    def level_count(self) -> int:
+        return len(self.effect_of_level)
+
+    @property
+    def has_slopes(self) -> bool:
+        return self.Z_level is not None
 
     @cached_property
-    def factor_of_level(self) -> Integers:
-        """Counting the largest factor as 0."""
-        return np.arange(1, len(self.sizes) + 1).repeat(self.sizes)
+    def labels_of_effect(self) -> Floats:
+        return np.array(self.labels, dtype=np.float64).repeat(self.widths)
+
+    @cached_property
+    def effect_of_level(self) -> Integers:
+        effects, first = np.empty(sum(map(int.__mul__, self.labels[1:], self.widths[1:])), np.intp), self.widths[0]
+        for levels, k in self.level_spans:
+            effects[levels].reshape(-1, k)[:] = range(first, first + k)
+            first += k
+        return effects
+
+    @cached_property
+    def level_spans(self) -> list[tuple[slice, int]]:
+        """The levels of each factor but the largest, and its number of effects."""
+        spans, first = [], 0
+        for labels, k in zip(self.labels[1:], self.widths[1:], strict=True):
+            spans.append((slice(first, first + labels * k), k))
+            first += labels * k
+        return spans
+
+    @cached_property
+    def level_pairs(self) -> tuple[Integers, Integers]:
+        """Each pair of levels a ≥ b that belong to one label, in the order of a and then b."""
+        every = np.arange(self.level_count)
+        if max(self.widths[1:], default=1) == 1:
+            return every, every
+        parts = [every[levels].reshape(-1, k)[:, np.tril_indices(k)].swapaxes(0, 1) for levels, k in self.level_spans]
+        rows, columns = np.concatenate([part.reshape(2, -1) for part in parts], axis=1)
+        return rows, columns
 
     def cuts(self, rows: int) -> list[int]:
         """The groups at which to cut, for blocks of about `rows` rows."""
@@ -68,49 +96,113 @@ class Layout:
         inner = np.searchsorted(self.starts, np.arange(rows, self.rows - rows // 2, rows, dtype=np.uint32))
         return sorted({0, *inner.tolist(), self.groups})
 
-    def split(self, cuts: Sequence[int]) -> list[Block]:
-        blocks = []
+    def split(self, cuts: Sequence[int], X: Floats | None = None) -> list[Span]:
+        spans = []
         for first, last in pairwise(cuts):
-            starts = self.starts[first : last + 1]
-            rows = slice(int(starts[0]), int(starts[-1]))
-            touches = self.touch_starts[first : last + 1]
-            touched = self.touched[touches[0] : touches[-1]]
-            blocks.append(
-                Block(rows, slice(first, last), starts - starts[0], self.levels[rows], touches - touches[0], touched)
-            )
-        return blocks
+            starts, touches = self.starts[first : last + 1], self.touch_starts[first : last + 1]
+            rows = slice(starts.item(0), starts.item(-1))
+            touched, levels = self.touched[touches.item(0) : touches.item(-1)], self.levels[rows]
+            if first:
+                starts, touches = starts - starts[0], touches - touches[0]
+            slots = _find_slots(starts, touches, touched, levels, self.level_count)
+            Z_group, Z_level = (None if Z is None else Z[rows] for Z in (self.Z_group, self.Z_level))
+            columns = np.empty((len(levels), 0)) if X is None else X[rows]
+            block = Block(starts, touches, touched, levels, slots, Z_group, Z_level, columns)
+            spans.append(Span(block, rows, slice(first, last)))
+        return spans
 
     def cells(self) -> tuple["Layout", Indices]:
-        """The layout that has one row per cell, and each row's cell."""
-        key, keys = np.zeros(self.rows, dtype=np.uint32), 1
-        for factor, (size, end) in enumerate(zip(self.sizes, accumulate(self.sizes), strict=True)):
-            if factor == 0:
-                key, keys = np.ascontiguousarray(self.levels[:, 0]), size
+        """The layout that has one row per cell, and each row's cell. For a model without slopes."""
+        starts, cell_of_row, first_row = _number_cells(self.starts, *self.level_keys())
+        return replace(self, starts=starts, levels=self.levels[first_row]), cell_of_row
+
+    def rearranged(self) -> tuple["Layout", Indices, Indices]:
+        """As `arrange`, with this layout's groups for the first factor's codes. For a model without slopes."""
+        codes = [np.arange(self.groups).repeat(np.diff(self.starts))]
+        codes += [self.levels[:, f] - levels.start for f, (levels, _) in enumerate(self.level_spans)]
+        return arrange(self.rows, codes, self.labels, [None] * len(codes))
+
+    def level_keys(self) -> tuple[Indices, int]:
+        """A number for each row that tells its combination of levels, and a bound on those numbers."""
+        key, keys, column = np.zeros(self.rows, dtype=np.uint32), 1, 0
+        for levels, k in self.level_spans:
+            if column == 0:
+                key, keys = np.ascontiguousarray(self.levels[:, 0]), levels.stop
             else:
-                distinct, inverse = np.unique(key * np.int64(end) + self.levels[:, factor], return_inverse=True)
+                distinct, inverse = np.unique(key * np.int64(levels.stop) + self.levels[:, column], return_inverse=True)
                 key, keys = inverse.astype(np.uint32), len(distinct)
-        starts, cell_of_row, first_row = _number_cells(self.starts, key, keys)
-        return Layout(starts, self.levels[first_row], self.touch_starts, self.touched, self.sizes), cell_of_row
+            column += k
+        return key, keys
 
 
-def arrange(codes: Sequence[Integers], sizes: Sequence[int]) -> tuple[Layout, Indices, Indices]:
+def arrange(
+    rows: int, codes: Sequence[Integers], labels: Sequence[int], designs: Sequence[Floats | None]
+) -> tuple[Layout, Indices, Indices]:
     """Sort the rows by the first factor. Returns the layout, each row's new position, and each code's group.
 
-    Nearby groups are also put in order of size: loops over a group's rows then have a length that the processor
-    predicts, while rows that were close in memory stay close.
+    `designs` holds each factor's columns of Z, or None for an intercept alone.
     """
-    lead = codes[0].astype(np.uint32)
-    counts = _count(lead, sizes[0])
-    size_class = (np.arange(sizes[0], dtype=np.uint32) // SORT_WINDOW) * SIZE_CLASSES + np.minimum(
-        counts, SIZE_CLASSES - 1
-    )
-    _, group_of_code = _counting_sort(size_class, int(size_class.max()) + 1)
-    starts, position = _counting_sort(group_of_code[lead], sizes[0])
-    levels = np.empty((len(lead), len(codes) - 1), dtype=np.uint32)
+    if not codes:
+        return _without_effects(rows), np.arange(rows, dtype=np.uint32), np.empty(0, dtype=np.uint32)
+    if len(codes) > 2 and labels[1] > CACHED_LABELS:
+        # Patients of one facility meet the same practitioners, whose numbers then stay in cache.
+        home = np.full(labels[0], labels[-1] - 1, dtype=np.uint32)
+        np.minimum.at(home, codes[0], codes[-1].astype(np.uint32))
+        rank = _counting_sort(home, labels[-1])[1]
+        starts, position, group_of_rank = _sort(rank[codes[0]], labels[0])
+        group_of_code = group_of_rank[rank]
+    else:
+        starts, position, group_of_code = _sort(codes[0].astype(np.uint32), labels[0])
+    widths = [1 if Z is None else Z.shape[1] for Z in designs]
+    levels = np.empty((rows, sum(widths[1:])), dtype=np.uint32)
+    Z_group = None if designs[0] is None else np.empty((rows, widths[0]))
+    Z_level = None if all(Z is None for Z in designs) else np.ones(levels.shape)
+    if Z_group is not None:
+        Z_group[position] = designs[0]
+    first = column = 0
     for factor in range(1, len(codes)):
-        levels[position, factor - 1] = codes[factor].astype(np.uint32) + sum(sizes[1:factor])
-    touch_starts, touched = _list_touched(starts, levels, sum(sizes[1:]))
-    return Layout(starts, levels, touch_starts, touched, tuple(sizes[1:])), position, group_of_code
+        k = widths[factor]
+        _place_levels(codes[factor].astype(np.uint32), position, first, column, k, levels)
+        if Z_level is not None and designs[factor] is not None:
+            Z_level[position, column : column + k] = designs[factor]
+        first, column = first + labels[factor] * k, column + k
+    touch_starts, touched = _list_touched(starts, levels, first)
+    layout = Layout(starts, touch_starts, touched, levels, Z_group, Z_level, tuple(labels), tuple(widths))
+    return layout, position, group_of_code
+
+
+def _without_effects(rows: int) -> Layout:
+    """Runs of rows stand in for the groups, and have no effects."""
+    starts = np.append(np.arange(0, rows, PLAIN_GROUP), rows).astype(np.uint32)
+    Z, levels = np.empty((rows, 0)), np.empty((rows, 0), dtype=np.uint32)
+    return Layout(starts, np.zeros_like(starts), starts[:0], levels, Z, Z, (0,), (0,))
+
+
+def turn(block: Block, axes: Floats) -> Block:
+    """The same block with Z·axes for Z. `axes` is block diagonal, over all effects."""
+    k = len(axes) - block.levels.shape[1]
+    return block._replace(
+        Z_group=None if block.Z_group is None else block.Z_group.dot(axes[:k, :k]),
+        Z_level=block.Z_level.dot(axes[k:, k:]),
+    )
+
+
+@kernel
+def _sort(codes: Indices, labels: int) -> tuple[Indices, Indices, Indices]:
+    """The groups' starts, each row's position, and each code's group.
+
+    Nearby groups are put in order of size: loops over a group's rows then have a length that the processor predicts,
+    while rows that were close in memory stay close.
+    """
+    size_class = _count(codes, labels)
+    for code in range(labels):
+        size_class[code] = code // SORT_WINDOW * SIZE_CLASSES + min(size_class[code], SIZE_CLASSES - 1)
+    _, group_of_code = _counting_sort(size_class, (labels // SORT_WINDOW + 1) * SIZE_CLASSES)
+    groups = np.empty(len(codes), dtype=np.uint32)
+    for i in range(len(codes)):
+        groups[i] = group_of_code[codes[i]]
+    starts, position = _counting_sort(groups, labels)
+    return starts, position, group_of_code
 
 
 @kernel
@@ -137,20 +229,44 @@ def _counting_sort(keys: Indices, distinct: int) -> tuple[Indices, Indices]:
 
 
 @kernel
+def _place_levels(codes: Indices, position: Indices, first: int, column: int, k: int, levels: Indices) -> None:
+    for c in range(k):
+        for i in range(len(codes)):
+            levels[position[i], column + c] = first + codes[i] * k + c
+
+
+@kernel
 def _list_touched(starts: Indices, levels: Indices, distinct: int) -> tuple[Indices, Indices]:
     touch_starts = np.zeros(len(starts), dtype=np.uint32)
-    touched = np.zeros(levels.size, dtype=np.uint32)
+    touched = np.empty(levels.size, dtype=np.uint32)
     seen_before = np.zeros(distinct, dtype=np.uint32)  # one more than the last group that touched the level
     count = 0
     for j in range(len(starts) - 1):
+        first = count
         for i in range(starts[j], starts[j + 1]):
             for f in range(levels.shape[1]):
-                if seen_before[levels[i, f]] <= j:
-                    seen_before[levels[i, f]] = j + 1
-                    touched[count] = levels[i, f]
+                level = levels[i, f]
+                if seen_before[level] <= j:
+                    seen_before[level], place = j + 1, count
+                    while place > first and touched[place - 1] > level:  # S costs the square of this count anyway
+                        touched[place] = touched[place - 1]
+                        place -= 1
+                    touched[place] = level
                     count += 1
         touch_starts[j + 1] = count
     return touch_starts, touched[:count].copy()
+
+
+@kernel
+def _find_slots(starts: Indices, touch_starts: Indices, touched: Indices, levels: Indices, distinct: int) -> Indices:
+    slots, slot_of_level = np.empty_like(levels), np.empty(distinct, dtype=np.uint32)
+    for j in range(len(starts) - 1):
+        for s in range(touch_starts[j], touch_starts[j + 1]):
+            slot_of_level[touched[s]] = s
+        for f in range(levels.shape[1]):
+            for i in range(starts[j], starts[j + 1]):
+                slots[i, f] = slot_of_level[levels[i, f]]
+    return slots
 
 
 @kernel

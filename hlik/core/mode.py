@@ -1,186 +1,222 @@
-"""The mode of the h-likelihood, h = Σ ℓ + Σ log N(u), by Newton's method on the Schur complement."""
+"""The mode of the h-likelihood, h = Σ ℓ + Σ log N(u), by Newton's method on the Schur complement.
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import NamedTuple
+The effects are u, for the groups, and w, which holds a coefficient for each column of the blocks' X and then the
+levels. Nothing is changed in place: a step makes a new `Mode`, and a search can start from any earlier one.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from hlik.core import passes
-from hlik.core.dense import Cholesky, NumericalFailure
-from hlik.core.layout import Indices
-from hlik.core.rows import Rows
-from hlik.model import Floats
+from hlik.arrays import Floats
+from hlik.core import heuristics, passes, tolerances
+from hlik.core.block import Elimination
+from hlik.core.cholesky import NumericalFailure
+from hlik.core.data import Data, Part, turn_parts
+from hlik.core.parameters import Covariance
+from hlik.core.schur import Schur
+from hlik.core.solver import Coupling
 
-MAX_STEPS = 200
-MAX_HALVINGS = 30
-ROUNDING = 1e-12  # of h, relative to its size
-STALLED_BELOW = 1e-7  # a decrement this small that has stopped falling is rounding error
-
-
-class Piece(NamedTuple):
-    """One block's views of a mode's arrays."""
-
-    arrays: tuple[Floats, ...]  # what every pass begins with: starts, levels, X, W, D, alone and u
-    touches: tuple[Indices, Indices]
-    outcome: tuple[Floats, Floats, Floats]  # y, trials and η
-    moved: tuple[Floats, Floats, Floats]  # η, and u's last position and step
-    rows: slice
-    groups: slice
+NOTHING, NO_MATRIX = np.empty(0), np.empty((0, 0))
 
 
-class Mode:
-    """The effects that maximize h, and the factorization of H there.
+class Effects(NamedTuple):
+    """Values for the effects, along the given axes. They are a start that costs no memory by row."""
 
-    This is a workspace. `find` moves it to new parameters, starting from where it stood, and overwrites its arrays:
-    ten million rows leave no room for copies. The effects are `u`, for the largest factor, and `dense`, which holds a
-    coefficient for each column of X and then the levels of the other factors. The next Newton step is kept half
-    solved: `step` is its dense part.
-    """
+    coef: Floats
+    u: Floats
+    v: Floats
+    axes: Floats | None
 
-    def __init__(self, rows: Rows, X: Floats, coef: Floats) -> None:
-        layout = rows.layout
-        self.rows = rows
-        self.columns = X.shape[1]
-        self.u, self.D, alone, self._u_before, self._u_step = np.zeros((5, layout.groups))
-        self.dense = self._start = np.concatenate([coef, np.zeros(sum(layout.sizes))])
-        self.step = np.zeros_like(self.dense)
-        eta, W = np.empty(layout.rows), np.empty(layout.rows)
-        self.pieces = [
-            Piece(
-                (starts, levels, X[some], W[some], self.D[groups], alone[groups], self.u[groups]),
-                (touch_starts, touched),
-                (rows.y[some], rows.trials[some], eta[some]),
-                (eta[some], self._u_before[groups], self._u_step[groups]),
-                *(some, groups),
-            )
-            for some, groups, starts, levels, touch_starts, touched in layout.blocks
-        ]
-        self._packed_size = passes.packed_size(self.columns, len(self.dense))
-        self._found = False
+    def along(self, axes: Floats | None, data: Data) -> "Effects":
+        turn, k = turning(self.axes, axes), data.layout.widths[0]
+        if not len(turn):
+            return self
+        u = self.u.reshape(-1, k).dot(turn[:k, :k].T).ravel()
+        return Effects(self.coef, u, passes.times_by_label(turn, data.layout.effect_of_level, self.v), axes)
+
+
+class HLikelihood(NamedTuple):
+    """h as a function of the effects: η = base + the effects' part."""
+
+    data: Data
+    parts: list[Part]  # turned to the covariance's axes
+    base: Floats
+    covariance: Covariance
+    family: Floats
+    tau: Floats  # the precision of each effect
+    prior: Floats  # and of each level
+    tolerance: float
+
+
+class Mode(NamedTuple):
+    """The quadratic model of h at some effects. The Newton step from there is kept half solved: `step` is that of w."""
+
+    h: HLikelihood
+    groups: list[Elimination]  # by part
+    kept_terms: dict[int, Floats]  # the family's, for the first few parts
+    w: Floats
+    sums: Floats  # of `passes.gather`
+    value: float  # of h, without its constants
+    schur: Schur
+    step: Floats
+    decrement: float  # gᵀH⁻¹g
+    concave: bool  # if not, the model uses |W|
 
     @property
     def coef(self) -> Floats:
-        return self.dense[: self.columns]
+        return self.w[: self.schur.columns]
 
     @property
     def v(self) -> Floats:
-        return self.dense[self.columns :]
+        return self.w[self.schur.columns :]
 
-    def find(self, base: Floats, variances: Floats, dispersion: float, tolerance: float) -> None:
-        """Move to the mode for η = base + effects, until the Newton decrement gᵀH⁻¹g is below `tolerance`."""
-        warm, self._found = self._found, False
-        swell = self._anticipate(base, variances) if warm else 0.0
-        self._set(base, variances, dispersion)
+    @property
+    def effects(self) -> Effects:
+        data = self.h.data
+        k, u = data.layout.widths[0], np.zeros(data.layout.groups * data.layout.widths[0])
+        for part, groups in zip(self.h.parts, self.groups, strict=True):
+            u[part.groups.start * k : part.groups.stop * k] = groups.u
+        return Effects(self.coef, u, self.v, self.h.covariance.axes)
+
+    def terms(self, n: int, shift: float = 0.0) -> Floats:
+        """The family's terms for part n, with `shift` added to η."""
+        if n in self.kept_terms and not shift:
+            return self.kept_terms[n]
+        h, part = self.h, self.h.parts[n]
+        eta = passes.predict(part.block, h.base[part.rows], self.w, self.groups[n].u)
+        return h.data.family.terms(*part.response, eta + shift if shift else eta, h.family)
+
+
+def zero_effects(data: Data, coef: Floats) -> Effects:
+    return Effects(coef, np.zeros(data.layout.groups * data.layout.widths[0]), np.zeros(data.layout.level_count), None)
+
+
+def turning(old: Floats | None, new: Floats | None) -> Floats:
+    """The matrix that takes effects from the old axes to the new; empty if they are the same."""
+    if old is new:
+        return NO_MATRIX
+    return old if new is None else np.linalg.inv(new) if old is None else np.linalg.solve(new, old)  # type: ignore[return-value]
+
+
+def h_likelihood(
+    data: Data, base: Floats, covariance: Covariance, family: Floats, tolerance: float, like: Any = None
+) -> HLikelihood:
+    """`like` may be a `Mode` whose turned parts can serve again."""
+    same = isinstance(like, Mode) and like.h.data is data and like.h.covariance.axes is covariance.axes
+    parts, tau = like.h.parts if same else turn_parts(data.parts, covariance.axes), 1.0 / covariance.variances
+    return HLikelihood(data, parts, base, covariance, family, tau, tau[data.layout.effect_of_level], tolerance)
+
+
+def find_mode(h: HLikelihood, start: Mode | Effects) -> Mode:
+    """Newton's method, until the decrement is below `h.tolerance`."""
+    mode, previous = expand_at(h, start) if isinstance(start, Effects) else _anticipate(h, start), np.inf
+    for _ in range(heuristics.MAX_NEWTON_STEPS):
+        stalled = previous / 2 < mode.decrement < tolerances.STALLED_BELOW
+        if mode.concave and (mode.decrement < h.tolerance or stalled):
+            return mode
+        previous, mode = mode.decrement, _newton_step(mode)
+    raise NumericalFailure("the random effects did not reach their mode")
+
+
+def expand_at(h: HLikelihood, effects: Effects) -> Mode:
+    """The quadratic model at the given effects, which need not be the mode."""
+    coef, u, v, _ = effects.along(h.covariance.axes, h.data)
+    w, k = np.concatenate((coef, v)) if h.data.columns else v, h.data.layout.widths[0]
+
+    def place(n: int, part: Part) -> tuple[Floats, Floats]:
+        own = u[part.groups.start * k : part.groups.stop * k]
+        return own, passes.predict(part.block, h.base[part.rows], w, own)
+
+    return _expand(h, w, place)
+
+
+def _newton_step(mode: Mode) -> Mode:
+    """Halve the step until h does not fall."""
+    h, reach = mode.h, mode.h.data.reach
+    floor = mode.value - tolerances.ROUNDING * (abs(mode.value) + h.data.layout.rows) - tolerances.STALLED_BELOW
+    length = _within_reach(mode.step, reach)
+    for halvings in range(heuristics.MAX_HALVINGS):
         try:
-            self._climb(self._longest() if warm else 0.0, swell, tolerance)
+            ahead = _move(h, mode, mode.step, length * 0.5**halvings, reach / 2 if halvings else reach)
         except NumericalFailure:
-            self.reset()
-            raise
-        self._found = True
+            continue
+        if ahead.value >= floor:
+            return ahead
+    raise NumericalFailure("no step raises the h-likelihood")
 
-    def restart(self, u: Floats, dense: Floats) -> None:
-        """Make the next search start from these effects."""
-        self.u[:], self.dense, self._found = u, dense, False
 
-    def reset(self) -> None:
-        """Make the next search start where the first did, with the random effects at zero."""
-        self.restart(np.zeros_like(self.u), self._start)
+def _anticipate(h: HLikelihood, old: Mode) -> Mode:
+    """From the mode of another h: take the Newton step that was still due, and the mode's predicted move."""
+    data, before = h.data, old.h
 
-    @contextmanager
-    def thinned(self, stride: int) -> Iterator[None]:
-        """Meanwhile the passes see only every so many blocks, as if the other groups did not exist."""
-        pieces, self.pieces = self.pieces, self.pieces[::stride]
-        try:
-            yield
-        finally:
-            self.pieces, self._found = pieces, False
+    def task(n: int, rhs: Floats) -> None:
+        part, groups = before.parts[n], old.groups[n]
+        passes.anticipate_base(part.block, groups.W, groups.T, groups.D, before.base[part.rows], h.base[part.rows], rhs)
 
-    def place(self, base: Floats, variances: Floats, dispersion: float, u: Floats, dense: Floats) -> None:
-        """Factorize H at the given effects, which need not be the mode."""
-        self.restart(u, dense)
-        self._set(base, variances, dispersion)
-        self._expand(0.0)
+    size, turn, change = len(old.w), turning(before.covariance.axes, h.covariance.axes), NO_MATRIX
+    rhs = np.zeros(size) if h.base is before.base else data.workers.sweep(task, range(len(h.parts)), size)[0]
+    if h.covariance is not before.covariance:
+        levels = old.schur.levels.diagonal, old.w, data.layout.effect_of_level
+        variances = before.covariance.variances, h.covariance.variances
+        change = passes.anticipate_prior(old.sums, data.layout.widths[0], *levels, *variances, turn, rhs)
+    step = old.step + old.schur.solve(rhs)
+    return _move(h, old, step, _within_reach(step, data.reach), data.reach, change, turn)
 
-    def level_block(self) -> Floats:
-        """S as it would be with the coefficients known."""
-        return passes.unpack(self.sums, self.columns, len(self.dense))[-1] + np.diag(self.prior)
 
-    def _set(self, base: Floats, variances: Floats, dispersion: float) -> None:
-        self._base, self.variances, self.dispersion = base, variances, dispersion
-        precisions = 1.0 / variances
-        self.tau, self.prior = precisions.item(0), precisions[self.rows.layout.factor_of_level]
+def _within_reach(step: Floats, reach: float) -> float:
+    """The fraction of the step that moves no entry further than `reach`."""
+    return 1.0 if step.dot(step) <= reach**2 else min(1.0, reach / np.abs(step).max())
 
-    def _anticipate(self, base: Floats, variances: Floats) -> float:
-        """Add the mode's predicted move to the Newton step that is still due. Returns the `swell` of u."""
 
-        def task(piece: Piece, rhs: Floats) -> None:
-            passes.anticipate_base(*piece.arrays[:5], self._base[piece.rows], base[piece.rows], rhs)
+def _move(
+    h: HLikelihood, old: Mode, step: Floats, length: float, reach: float,
+    prior_change: Floats = NO_MATRIX, turn: Floats = NO_MATRIX,
+) -> Mode:  # fmt: skip
+    step, old_base = step if length == 1 else length * step, old.h.base
+    w, columns = old.w + step, old.schur.columns
+    if len(turn):
+        step = step.copy()
+        for effects in (w, step):
+            effects[columns:] = passes.times_by_label(turn, h.data.layout.effect_of_level, effects[columns:])
 
-        size, factors = len(self.dense), self.rows.layout.factor_of_level
-        rhs = np.zeros(size) if base is self._base else self.rows.workers.sweep(task, self.pieces, size)[0]
-        swell = passes.anticipate_variances(
-            self.sums, self.factor.lower, self.dense, factors, self.variances, variances, rhs
-        )
-        self.step = self.step + self.factor.solve(rhs)
-        return swell
+    def place(n: int, part: Part) -> tuple[Floats, Floats]:
+        bases = old_base[part.rows], h.base[part.rows]
+        return passes.move(part.block, old.groups[n], *bases, w, step, length, prior_change, turn, reach)
 
-    def _climb(self, length: float, swell: float, tolerance: float) -> None:
-        concave, previous = self._expand(length, swell), np.inf
-        for _ in range(MAX_STEPS):
-            if concave and (self.decrement < tolerance or previous / 2 < self.decrement < STALLED_BELOW):
-                return
-            previous = self.decrement
-            concave = self._search()
-        raise NumericalFailure("the random effects did not reach their mode")
+    return _expand(h, w, place)
 
-    def _longest(self) -> float:
-        """The fraction of the step that keeps every dense effect within reach."""
-        reach = self.rows.reach
-        return 1.0 if self.step.dot(self.step) <= reach**2 else min(1.0, reach / np.abs(self.step).max())
 
-    def _search(self) -> bool:
-        """Take the Newton step, halving it until h does not fall."""
-        floor = self.h - ROUNDING * (abs(self.h) + self.rows.layout.rows) - STALLED_BELOW
-        dense, step, length, reach = self.dense, self.step, self._longest(), self.rows.reach
-        for halvings in range(MAX_HALVINGS):
-            if halvings:
-                fraction = 0.5**halvings
-                self.u[:] = self._u_before + np.clip(fraction * self._u_step, -reach / 2, reach / 2)
-                self.dense = dense + fraction * length * step
-            try:
-                concave = self._expand(0.0 if halvings else length)
-            except NumericalFailure:
-                continue
-            if self.h >= floor:
-                return concave
-        raise NumericalFailure("no step raises the h-likelihood")
+def _expand(h: HLikelihood, w: Floats, place: Callable[[int, Part], tuple[Floats, Floats]]) -> Mode:
+    """`place` gives a part's u and η."""
+    try:
+        return _sweep(h, w, place, concave=True)
+    except NumericalFailure:
+        return _sweep(h, w, place, concave=False)
 
-    def _expand(self, length: float, swell: float = 0.0) -> bool:
-        """Move, then build h's quadratic model. Returns whether h is concave here; if not, the model uses |W|."""
-        try:
-            self._sweep(length, swell, absolute=False)
-        except NumericalFailure:
-            self._sweep(0.0, 0.0, absolute=True)
-            return False
-        return True
 
-    def _sweep(self, length: float, swell: float, *, absolute: bool) -> None:
-        """One pass: move by `length` times the step, and gather h, S and the next step."""
-        rows, size = self.rows, len(self.dense)
-        if length:
-            self.dense = self.dense + (self.step if length == 1 else length * self.step)
+def _sweep(h: HLikelihood, w: Floats, place: Callable[[int, Part], tuple[Floats, Floats]], *, concave: bool) -> Mode:
+    """One pass, which gathers h, S and the next step."""
+    data, size, k = h.data, len(w), h.data.layout.widths[0]
+    eliminations: list[Any] = [None] * len(h.parts)
+    couplings, kept_terms = eliminations.copy(), {}
 
-        def task(piece: Piece, sums: Floats) -> None:
-            passes.move(*piece.arrays, *piece.moved, self._base[piece.rows], self.dense, length, swell, rows.reach)
-            terms = rows.family.terms(*piece.outcome, self.dispersion)
-            passes.gather(*piece.arrays, *piece.touches, terms, self.tau, absolute, size, sums)
+    def task(n: int, sums: Floats, S: Floats) -> None:
+        part = h.parts[n]
+        u, eta = place(n, part)
+        terms = data.family.terms(*part.response, eta, h.family)
+        eliminations[n] = groups = passes.gather(part.block, u, terms, h.tau, not concave, size, sums)
+        couplings[n] = Coupling(part.block, groups.C, groups.D)
+        if n < heuristics.KEPT_TERMS:
+            kept_terms[n] = terms
+        data.solver.add(part.block, part.positions, groups.W, groups.C, groups.D, S)
 
-        (self.sums,) = rows.workers.sweep(task, self.pieces, self._packed_size)
-        S, rhs = np.empty((size, size)), np.empty(size)
-        self.h, energy = passes.assemble(self.sums, self.prior, self.dense, S, rhs)  # h has no constants
-        if not abs(self.h + energy) < np.inf:
-            raise NumericalFailure("the likelihood is not finite")
-        self.factor = Cholesky(S)
-        self.step = self.factor.solve(rhs)
-        self.decrement = energy + float(rhs.dot(self.step))
+    packed = passes.packed_size(size - len(h.prior), size, k)
+    sums, S = data.workers.sweep(task, range(len(h.parts)), packed, data.solver.size)
+    value, of_groups, rhs, S_coef, S_mixed = passes.assemble(sums, k, h.prior, w)
+    if not abs(value + of_groups) < np.inf:
+        raise NumericalFailure("the likelihood is not finite")
+    schur = Schur(data.solver.factorize(S, h.prior, couplings, h.tolerance), S_coef, S_mixed)
+    step = schur.solve(rhs)
+    return Mode(h, eliminations, kept_terms, w, sums, value, schur, step, of_groups + float(rhs.dot(step)), concave)

@@ -10,21 +10,42 @@ exact integral. With ρ = Σ rᵢ − τu and t = r − bρ,
 
     score = E t,    −Hessian = (I − b1ᵀ) diag(E W) (I − 1bᵀ) + τ bbᵀ − Cov(t).
 
-With one node these are the Laplace formulas. Below, B, C and d are the sums by level of b, E W and t − E t.
+If the group's effect is a slope on z, the 1 there is z, and z multiplies rᵢ in ρ and Wᵢ in bᵢ. With one node these are
+the Laplace formulas. Below, B, C and d are the sums by level of b, E W and t − E t.
 """
 
 from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from hlik.arrays import Floats
+from hlik.core.block import Block, Indices, entry
 from hlik.core.compiler import kernel
-from hlik.core.layout import Indices
 from hlik.core.rowops import add_product, add_scaled, clear, combine, dot, multiply, scale
-from hlik.core.simd import exp
+from hlik.core.simd import exp, log, total
+from hlik.core.solvers.entries import group_position, row_position
 from hlik.families.base import LOGLIK, SCORE, WEIGHT, WEIGHT_SLOPE
-from hlik.model import Floats
 
 ONE, X, X_SQUARED, LOG_WEIGHT = range(4)  # the rows of a rule
+
+
+class Nodes(NamedTuple):
+    """Where a block's groups are integrated."""
+
+    tau: float
+    centre: Floats
+    spread: Floats
+    rule: Floats
+
+
+class Moments(NamedTuple):
+    rho: Floats
+    mean_W: Floats  # E W
+    mean_D: Floats  # τ + Σ z² E W
+    B: Floats
+    C: Floats
+    d: Floats
 
 
 @cache
@@ -37,17 +58,16 @@ def hermite_rule(nodes: int) -> Floats:
 
 
 @kernel
-def improve_centres(
-    starts: Indices, terms: Floats, tau: float, reach: float, low: Floats, high: Floats, centre: Floats, spread: Floats
-) -> float:
+def improve_centres(block: Block, terms: Floats, nodes: Nodes, reach: float, low: Floats, high: Floats) -> float:
     """A Newton step toward each group's mode, or a bisection if it leaves the bracket. Returns the longest, in SDs."""
-    longest = 0.0
+    starts, Z, (tau, centre, spread, _), longest = block.starts, block.Z_group, nodes, 0.0
     for j in range(len(centre)):
         slope, D, D_slope = -tau * centre[j], tau, 0.0
         for i in range(starts[j], starts[j + 1]):
-            slope += terms[SCORE, i]
-            D += terms[WEIGHT, i]
-            D_slope += terms[WEIGHT_SLOPE, i]
+            z = entry(Z, i, 0)
+            slope += z * terms[SCORE, i]
+            D += z * z * terms[WEIGHT, i]
+            D_slope += z * z * z * terms[WEIGHT_SLOPE, i]
         low[j] = centre[j] if slope > 0 else low[j]
         high[j] = centre[j] if slope < 0 else high[j]
         step = min(max(slope / abs(D), -reach), reach)
@@ -60,17 +80,17 @@ def improve_centres(
 
 
 @kernel
-def place(
-    starts: Indices, levels: Indices, base: Floats, v: Floats, centre: Floats, spread: Floats, rule: Floats
-) -> Floats:
+def place(block: Block, base: Floats, v: Floats, nodes: Nodes) -> Floats:
     """η of each cell at each node."""
+    starts, levels, Z, Z_level = block.starts, block.levels, block.Z_group, block.Z_level
+    _, centre, spread, rule = nodes
     eta = np.empty((len(levels), rule.shape[1]))
     for j in range(len(centre)):
         for i in range(starts[j], starts[j + 1]):
-            middle = base[i] + centre[j]
+            middle = base[i] + entry(Z, i, 0) * centre[j]
             for f in range(levels.shape[1]):
-                middle += v[levels[i, f]]
-            combine(eta, i, middle, rule, ONE, spread[j], rule, X)
+                middle += entry(Z_level, i, f) * v[levels[i, f]]
+            combine(eta, i, middle, rule, ONE, entry(Z, i, 0) * spread[j], rule, X)
     return eta
 
 
@@ -83,18 +103,17 @@ def add_by_cell(of_rows: Floats, cell_of_row: Indices, of_cells: Floats) -> None
 
 
 @kernel
-def weigh(
-    starts: Indices, terms: Floats, tau: float, centre: Floats, spread: Floats, rule: Floats
-) -> tuple[Floats, float, Floats]:
-    """The posterior weights π, the sum of the log-integrands at the centres, and each rule's sum relative to that."""
+def weigh(starts: Indices, terms: Floats, nodes: Nodes) -> tuple[Floats, float]:
+    """The posterior weights π, and the sum of the log-integrals."""
+    tau, centre, spread, rule = nodes
     loglik, last = terms[LOGLIK], rule.shape[1] - 1
     pi = np.empty((len(centre), rule.shape[1]))
-    total = 0.0
+    at_centres = 0.0
     for j in range(len(centre)):
         at_centre = 0.0  # the integrand is largest there, so dividing by it prevents overflow
         for i in range(starts[j], starts[j + 1]):
             at_centre += loglik[i, last]
-        total += at_centre - 0.5 * tau * centre[j] ** 2
+        at_centres += at_centre - 0.5 * tau * centre[j] ** 2
         combine(pi, j, -tau * centre[j] * spread[j], rule, X, -0.5 * tau * spread[j] ** 2, rule, X_SQUARED)
         add_scaled(pi, j, 1.0, rule, LOG_WEIGHT)
         add_scaled(pi, j, -at_centre, rule, ONE)
@@ -108,116 +127,87 @@ def weigh(
         mass[j] = dot(pi, j, rule, ONE)
     for j in range(len(centre)):
         scale(pi, j, 1.0 / mass[j], pi, j)
-    return pi, total, mass
+    root = np.sqrt(tau)
+    for j in range(len(centre)):
+        mass[j] *= spread[j] * root
+    for j in range(len(centre)):
+        mass[j] = log(mass[j]) if 1e-300 < mass[j] < np.inf else np.nan
+    return pi, at_centres + total(mass)
 
 
 @kernel
-def moments(
-    starts: Indices,
-    levels: Indices,
-    touch_starts: Indices,
-    touched: Indices,
-    terms: Floats,
-    pi: Floats,
-    tau: float,
-    centre: Floats,
-    spread: Floats,
-    rule: Floats,
-    score: Floats,
-) -> tuple[Indices, Floats, Floats, Floats, Floats, Floats, Floats]:
-    """Add E t to `score`, by level. Returns the cells' places in `touched`, ρ, E W, τ + Σ E W, B, C and d."""
+def moments(block: Block, terms: Floats, pi: Floats, nodes: Nodes, score: Floats) -> Moments:
+    """Also adds E t to `score`, by level."""
+    starts, touch_starts, touched, levels, slots, Z, Z_level, _ = block
+    tau, centre, spread, rule = nodes
     r, W, last = terms[SCORE], terms[WEIGHT], rule.shape[1] - 1
-    slots, slot_of_level = np.empty_like(levels), np.zeros(len(score), dtype=np.uint32)
     rho, mean_W, mean_D = np.empty_like(pi), np.zeros(len(levels)), np.zeros(len(centre))
     B, C, d = np.zeros(len(touched)), np.zeros(len(touched)), np.zeros((len(touched), rule.shape[1]))
     for j in range(len(centre)):
-        for s in range(touch_starts[j], touch_starts[j + 1]):
-            slot_of_level[touched[s]] = s
         combine(rho, j, -tau * centre[j], rule, ONE, -tau * spread[j], rule, X)
         mean_D[j] = tau
         for i in range(starts[j], starts[j + 1]):
-            add_scaled(rho, j, 1.0, r, i)
+            z = entry(Z, i, 0)
+            add_scaled(rho, j, z, r, i)
             mean_W[i] = dot(pi, j, W, i)
-            mean_D[j] += mean_W[i]
+            mean_D[j] += z * z * mean_W[i]
             for f in range(levels.shape[1]):
-                slot = slot_of_level[levels[i, f]]
-                slots[i, f] = slot
-                B[slot] += W[i, last] * spread[j] ** 2
-                C[slot] += mean_W[i]
-                add_scaled(d, slot, 1.0, r, i)
+                slot, a = slots[i, f], entry(Z_level, i, f)
+                B[slot] += a * z * W[i, last] * spread[j] ** 2
+                C[slot] += a * z * mean_W[i]
+                add_scaled(d, slot, a, r, i)
     for j in range(len(centre)):
         for s in range(touch_starts[j], touch_starts[j + 1]):
             add_scaled(d, s, -B[s], rho, j)
             mean = dot(pi, j, d, s)
             score[touched[s]] += mean
             add_scaled(d, s, -mean, rule, ONE)
-    return slots, rho, mean_W, mean_D, B, C, d
+    return Moments(rho, mean_W, mean_D, B, C, d)
 
 
 @kernel
-def add_curvature(
-    levels: Indices,
-    touch_starts: Indices,
-    touched: Indices,
-    pi: Floats,
-    mean_W: Floats,
-    mean_D: Floats,
-    B: Floats,
-    C: Floats,
-    d: Floats,
-    S: Floats,
-) -> None:
+def add_curvature(block: Block, positions: Any, pi: Floats, moments: Moments, S: Floats) -> None:
     """Add minus the Hessian, by level: Aᵀ diag(E W) A − CBᵀ − BCᵀ + (τ + Σ E W) BBᵀ − E[ddᵀ]."""
-    for i in range(len(levels)):
-        for f in range(levels.shape[1]):
-            for g in range(levels.shape[1]):
-                S[levels[i, f], levels[i, g]] += mean_W[i]
+    _, touch_starts, touched, levels, _, _, Z_level, _ = block
+    _, mean_W, mean_D, B, C, d = moments
+    for f in range(levels.shape[1]):
+        for g in range(f + 1):
+            for i in range(len(levels)):
+                S[row_position(positions, levels, i, f, g)] += mean_W[i] * entry(Z_level, i, f) * entry(Z_level, i, g)
     weighted = np.empty((1, pi.shape[1]))
     for j in range(len(pi)):
-        for s in range(touch_starts[j], touch_starts[j + 1]):
+        first = np.int64(touch_starts[j])
+        for s in range(first, touch_starts[j + 1]):
             multiply(weighted, 0, pi, j, d, s)
-            for t in range(touch_starts[j], touch_starts[j + 1]):
-                S[touched[s], touched[t]] += (mean_D[j] * B[s] - C[s]) * B[t] - B[s] * C[t] - dot(weighted, 0, d, t)
+            for t in range(first, s + 1):
+                change = (mean_D[j] * B[s] - C[s]) * B[t] - B[s] * C[t] - dot(weighted, 0, d, t)
+                S[group_position(positions, touched, j, first, s, t)] += change
 
 
 @kernel
 def reverse(
-    starts: Indices,
-    levels: Indices,
-    touch_starts: Indices,
-    touched: Indices,
-    terms: Floats,
-    pi: Floats,
-    tau: float,
-    centre: Floats,
-    spread: Floats,
-    rule: Floats,
-    slots: Indices,
-    rho: Floats,
-    mean_D: Floats,
-    B: Floats,
-    C: Floats,
-    d: Floats,
-    P: Floats,
-    z: Floats,
-    by_v: Floats,
-) -> tuple[Floats, Floats, float]:
+    block: Block, positions: Any, terms: Floats, pi: Floats, nodes: Nodes, moments: Moments,
+    P: Floats, z: Floats, by_v: Floats,
+) -> tuple[Floats, Floats, float]:  # fmt: skip
     """Differentiate T = Σ log-integrals − ½ tr(P · curvature) + zᵀscore, in reverse, the nodes' movement included.
 
     Returns the derivatives of T by each cell's ℓ, −r and W at each node, by each cell's offset, and by τ. The second
     are also added to `by_v`, by level. A name `by_q` is ∂T/∂q.
     """
+    starts, touch_starts, touched, levels, slots, Z, Z_level, _ = block
+    tau, centre, spread, rule = nodes
+    rho, _, mean_D, B, C, d = moments
     r, W, W_slope, last = terms[SCORE], terms[WEIGHT], terms[WEIGHT_SLOPE], rule.shape[1] - 1
     by_terms, by_base, by_tau = np.empty((3, len(levels), last + 1)), np.empty(len(levels)), 0.0
     by_loglik, by_minus_r, by_W = by_terms[0], by_terms[1], by_terms[2]
     h, PB, by_B = np.empty_like(d), np.empty_like(B), np.empty_like(B)  # π ⊙ h is ∂T/∂t, by level
     work = np.empty((6, last + 1))
-    payoff, Bh, pi_rho, by_log_weight, by_node, scratch = 0, 1, 2, 3, 4, 5
+    by_pi, Bh, pi_rho, by_log_weight, by_node, scratch = 0, 1, 2, 3, 4, 5
     for j in range(len(centre)):
-        mu, s = centre[j], spread[j]
+        mu, s, first = centre[j], spread[j], np.int64(touch_starts[j])
 
-        # Through the score and the curvature, with π held. `payoff` is what each node adds to T.
-        clear(work, payoff)
+        # Through the score and the curvature, with π held. `by_pi` is ∂T/∂π.
+        clear(work, by_pi)
         clear(work, Bh)
         multiply(work, pi_rho, pi, j, rho, j)
         BPB, by_log_D = 0.0, -0.5
@@ -225,34 +215,36 @@ def reverse(
             clear(work, scratch)
             PB_a, PC_a = 0.0, 0.0
             for b in range(touch_starts[j], touch_starts[j + 1]):
-                entry = P[touched[a], touched[b]]
-                PB_a += entry * B[b]
-                PC_a += entry * C[b]
-                add_scaled(work, scratch, entry, d, b)
+                P_ab = P[group_position(positions, touched, j, first, np.int64(max(a, b)), np.int64(min(a, b)))]
+                PB_a += P_ab * B[b]
+                PC_a += P_ab * C[b]
+                add_scaled(work, scratch, P_ab, d, b)
             combine(h, a, 1.0, work, scratch, z[touched[a]], rule, ONE)
             combine(work, scratch, 0.5, work, scratch, z[touched[a]], rule, ONE)
-            add_product(work, payoff, work, scratch, d, a)
+            add_product(work, by_pi, work, scratch, d, a)
             add_scaled(work, Bh, B[a], h, a)
             PB[a], by_B[a] = PB_a, PC_a - mean_D[j] * PB_a - dot(work, pi_rho, h, a)
             BPB += B[a] * PB_a
             by_log_D -= by_B[a] * B[a]
         multiply(work, Bh, work, Bh, pi, j)
         for i in range(starts[j], starts[j + 1]):
-            leverage = BPB  # (aᵢ − B)ᵀ P (aᵢ − B)
+            slope = entry(Z, i, 0)
+            leverage = slope * slope * BPB  # (aᵢ − B)ᵀ P (aᵢ − B)
             clear(work, scratch)
             for f in range(levels.shape[1]):
-                leverage -= 2.0 * PB[slots[i, f]]
-                add_scaled(work, scratch, -1.0, h, slots[i, f])
-                for g in range(levels.shape[1]):
-                    leverage += P[levels[i, f], levels[i, g]]
-            add_scaled(work, payoff, -0.5 * leverage, W, i)
+                own = entry(Z_level, i, f)
+                leverage += own * (own * P[row_position(positions, levels, i, f, f)] - 2.0 * slope * PB[slots[i, f]])
+                add_scaled(work, scratch, -own, h, slots[i, f])
+                for g in range(f):
+                    leverage += 2.0 * own * entry(Z_level, i, g) * P[row_position(positions, levels, i, f, g)]
+            add_scaled(work, by_pi, -0.5 * leverage, W, i)
             multiply(by_minus_r, i, work, scratch, pi, j)
-            add_scaled(by_minus_r, i, 1.0, work, Bh)
+            add_scaled(by_minus_r, i, slope, work, Bh)
             scale(by_W, i, -0.5 * leverage, pi, j)
 
         # Through π, then to each node's η and position.
-        multiply(work, payoff, work, payoff, pi, j)
-        combine(work, by_log_weight, 1.0, work, payoff, 1.0 - dot(work, payoff, rule, ONE), pi, j)
+        multiply(work, by_pi, work, by_pi, pi, j)
+        combine(work, by_log_weight, 1.0, work, by_pi, 1.0 - dot(work, by_pi, rule, ONE), pi, j)
         combine(work, by_node, tau, work, Bh, -tau * mu, work, by_log_weight)
         mean_x, mean_x_squared = dot(work, by_log_weight, rule, X), dot(work, by_log_weight, rule, X_SQUARED)
         for i in range(starts[j], starts[j + 1]):
@@ -260,7 +252,7 @@ def reverse(
             multiply(work, scratch, work, by_log_weight, r, i)
             add_product(work, scratch, by_minus_r, i, W, i)
             add_product(work, scratch, by_W, i, W_slope, i)
-            add_scaled(work, by_node, 1.0, work, scratch)
+            add_scaled(work, by_node, entry(Z, i, 0), work, scratch)
             by_base[i] = dot(work, scratch, rule, ONE)
         by_mu = dot(work, by_node, rule, ONE) - tau * s * mean_x
         by_log_D -= 0.5 * s * (dot(work, by_node, rule, X) - tau * s * mean_x_squared)
@@ -269,18 +261,19 @@ def reverse(
 
         # Through D and b, which depend on W at the centre, and last through the equation that μ solves.
         for i in range(starts[j], starts[j + 1]):
-            total = by_log_D
+            slope = entry(Z, i, 0)
+            through = slope * by_log_D
             for f in range(levels.shape[1]):
-                total += by_B[slots[i, f]]
-            by_W[i, last] = total * s * s
-            by_mu += by_W[i, last] * W_slope[i, last]
+                through += entry(Z_level, i, f) * by_B[slots[i, f]]
+            by_W[i, last] = slope * through * s * s
+            by_mu += slope * by_W[i, last] * W_slope[i, last]
         by_r = by_mu * s * s
         by_tau -= by_r * mu
         for i in range(starts[j], starts[j + 1]):
-            by_minus_r[i, last] = -by_r
-            by_base[i] += by_W[i, last] * W_slope[i, last] - by_r * W[i, last]
+            by_minus_r[i, last] = -by_r * entry(Z, i, 0)
+            by_base[i] += by_W[i, last] * W_slope[i, last] + by_minus_r[i, last] * W[i, last]
             for f in range(levels.shape[1]):
-                by_v[levels[i, f]] += by_base[i]
+                by_v[levels[i, f]] += entry(Z_level, i, f) * by_base[i]
     return by_terms, by_base, by_tau
 
 

@@ -1,227 +1,282 @@
 """The steps of `elimination`, joined into one compiled call for each pass over a block, and for what follows a pass.
 
-A small model spends its time in the interpreter, not in the arithmetic, so it should cross over seldom. A pass begins
-with the arrays of a `mode.Piece`.
+A small model spends its time in the interpreter, not in the arithmetic, so it should cross over seldom.
 """
 
 import numpy as np
 
+from hlik.arrays import Floats, Integers
 from hlik.core import elimination
+from hlik.core.block import Block, Elimination, entry, width
+from hlik.core.cholesky import factorize, substitute
 from hlik.core.compiler import kernel
-from hlik.core.layout import Indices
-from hlik.core.products import padded, padded_width
+from hlik.core.products import padded_width
 from hlik.core.simd import inner, log, total
 from hlik.families.base import LOGLIK, LOGLIK_BY_PHI, SCORE, WEIGHT, WEIGHT_BY_PHI, WEIGHT_SLOPE
-from hlik.model import Floats
 
-H, DECREMENT, SQUARES, SQUARES_BY_D = range(4)  # the totals of `gather`: h, and the groups' Σ bⱼ²/Dⱼ, Σ uⱼ², Σ uⱼ²/Dⱼ
+H, DECREMENT, SQUARES = range(3)  # the totals of `gather`: h, the groups' Σ bⱼ²/Dⱼ, then Σ u² and Σ u²/D by effect
 
 
-@kernel
-def packed_size(columns: int, size: int) -> int:
-    return 4 + 2 * size + columns * padded_width(columns) + (size - columns) * size
+def packed_size(columns: int, size: int, k: int) -> int:
+    return 2 + 2 * k + (1 + k * k) * size + columns * padded_width.py_func(columns) + (size - columns) * columns
 
 
 @kernel
-def unpack(sums: Floats, columns: int, size: int) -> tuple[Floats, Floats, Floats, Floats, Floats, Floats]:
-    """The parts of what `gather` adds up: its totals, the right-hand side, the drag, and three blocks of S."""
-    levels, width, coef = size - columns, padded_width(columns), 4 + 2 * size
-    mixed = coef + columns * width
-    rest = mixed + levels * columns
-    S_coef, S_mixed = sums[coef:mixed].reshape(columns, width), sums[mixed:rest].reshape(levels, columns)
-    return sums[:4], sums[4 : 4 + size], sums[4 + size : coef], S_coef, S_mixed, sums[rest:].reshape(levels, levels)
+def unpack(sums: Floats, columns: int, size: int, k: int) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+    """The parts of what `gather` adds up: its totals, the right-hand side, Bu, and the coefficients' blocks of S."""
+    rhs = 2 + 2 * k
+    coef = rhs + (1 + k * k) * size
+    mixed = coef + columns * padded_width(columns)
+    Bu, S_coef = sums[rhs + size : coef].reshape(k * k, size), sums[coef:mixed].reshape(columns, padded_width(columns))
+    return sums[:rhs], sums[rhs : rhs + size], Bu, S_coef, sums[mixed:].reshape(size - columns, columns)
 
 
 @kernel
-def anticipate_base(
-    starts: Indices, levels: Indices, X: Floats, W: Floats, D: Floats, base: Floats, new_base: Floats, rhs: Floats
-) -> None:
-    """Add the right-hand side for the dense effects' first-order move, which is −H⁻¹AᵀW Δbase."""
-    by_row = np.empty(len(W))
-    for i in range(len(W)):
-        by_row[i] = W[i] * (base[i] - new_base[i])
-    elimination.condense(starts, levels, X, W, D, by_row, np.zeros(len(D)), rhs)
-
-
-@kernel
-def anticipate_variances(
-    sums: Floats, L: Floats, dense: Floats, factor_of_level: Indices, variances: Floats, new: Floats, rhs: Floats
-) -> float:
-    """The same for −H⁻¹ Δτ ⊙ effects. Returns the factor by which the groups' entries of u enter the solve.
-
-    An effect on its own moves by exactly −Δτ u / (H + Δτ), so each Δτ is divided by 1 + Δτ Var u.
-    """
-    columns = len(dense) - len(factor_of_level)
-    totals, _, drag, _, _, _ = unpack(sums, columns, len(dense))
-    change = 1.0 / new[0] - 1.0 / variances[0]
-    swell = -change / (1.0 + change * min(totals[SQUARES_BY_D] / (totals[SQUARES] + 1e-300), variances[0]))
-    for a in range(len(dense)):
-        rhs[a] -= swell * drag[a]
-    for a in range(columns, len(dense)):
-        factor = factor_of_level[a - columns]
-        change = 1.0 / new[factor] - 1.0 / variances[factor]
-        rhs[a] -= dense[a] * change / (1.0 + change * min(1.0 / L[a, a] ** 2, variances[factor]))
-    return swell
+def predict(block: Block, base: Floats, w: Floats, u: Floats) -> Floats:
+    """η"""
+    eta = elimination.predict(block, base, w)
+    elimination.add_to_rows(block.starts, block.Z_group, u, eta)
+    return eta
 
 
 @kernel
 def move(
-    starts: Indices, levels: Indices, X: Floats, W: Floats, D: Floats, alone: Floats, u: Floats,
-    eta: Floats, u_before: Floats, u_step: Floats,
-    base: Floats, dense: Floats, length: float, swell: float, reach: float,
-) -> None:  # fmt: skip
-    """Compute η anew. With a `length`, u first takes that much of its step, and answers the move of everything else.
+    block: Block, old: Elimination, old_base: Floats, base: Floats, w: Floats, w_step: Floats,
+    length: float, prior_change: Floats, turn: Floats, reach: float,
+) -> tuple[Floats, Floats]:  # fmt: skip
+    """The new u and η. Each group takes `length` of its own step, and answers the move of everything else.
 
-    A group that would overshoot is held back on its own.
+    A group that would overshoot is held back on its own. `prior_change` is as in `anticipate_prior`, and `turn` takes
+    the groups' effects to the new axes, which w and its step are in already; either may be empty.
     """
-    fixed = np.empty(len(eta))
-    elimination.predict(levels, X, base, dense, fixed)
-    for j in range(len(u)):
-        effect = u[j]
-        if length > 0:
-            pull = -length * swell * effect
+    starts, Z, (u, D, own_step, _, W, T, M) = block.starts, block.Z_group, old
+    k, new_u = width(M), np.empty(len(u))
+    (eta, change), step = elimination.predict_with_change(block, base, old_base, w, w_step), np.empty(k)
+    for j in range(len(starts) - 1):
+        first, longest = j * k, reach
+        for c in range(k):  # the step in the effects that T multiplies, and Mᵀ times it
+            b = 0.0
+            for a in range(c + 1 if len(prior_change) else 0):
+                for e in range(k):
+                    b += length * entry(M, first + c, a) * prior_change[a, e] * u[first + e]
             for i in range(starts[j], starts[j + 1]):
-                pull += W[i] * (fixed[i] + effect - eta[i])
-            u_before[j], u_step[j] = effect, length * alone[j] - pull / D[j]
-            u[j] = effect = effect + min(max(u_step[j], -reach), reach)
-        for i in range(starts[j], starts[j + 1]):
-            eta[i] = fixed[i] + effect
+                b -= W[i] * entry(T, i, c) * change[i]
+            step[c] = length * own_step[first + c] + b / D[first + c]
+            for a in range(c):
+                step[a] += entry(M, first + c, a) * step[c]
+        for c in range(k):
+            longest = max(longest, abs(step[c]))
+        for c in range(k):
+            step[c] = u[first + c] + (step[c] * (reach / longest) if longest > reach else step[c])
+        for c in range(k):
+            effect = 0.0 if len(turn) else step[c]
+            for a in range(k if len(turn) else 0):
+                effect += turn[c, a] * step[a]
+            new_u[first + c] = effect
+            for i in range(starts[j], starts[j + 1]):
+                eta[i] += entry(Z, i, c) * effect
+    return new_u, eta
 
 
 @kernel
-def gather(
-    starts: Indices, levels: Indices, X: Floats, W: Floats, D: Floats, alone: Floats, u: Floats,
-    touch_starts: Indices, touched: Indices, terms: Floats, tau: float, absolute: bool, size: int, sums: Floats,
-) -> None:  # fmt: skip
-    """Add up h, S and the first half of the Newton step. The decrement is NaN if some Dⱼ is not positive."""
-    columns = X.shape[1]
-    totals, rhs, drag, S_coef, S_mixed, S_levels = unpack(sums, columns, size)
+def gather(block: Block, u: Floats, terms: Floats, tau: Floats, absolute: bool, size: int, sums: Floats) -> Elimination:
+    """Add up h, the coefficients' rows of S and the first half of the Newton step. A D ≤ 0 makes the decrement NaN."""
+    groups, k, columns = len(block.starts) - 1, width(block.Z_group), block.X.shape[1]
+    totals, rhs, Bu, S_coef, S_mixed = unpack(sums, columns, size, k)
+    W, score, own = np.empty(terms.shape[1]), terms[SCORE].copy(), np.empty(len(u))
     for i in range(len(W)):
         W[i] = abs(terms[WEIGHT, i]) if absolute else terms[WEIGHT, i]
-    for j in range(len(u)):
-        precision = tau
-        for i in range(starts[j], starts[j + 1]):
-            precision += W[i]
-        D[j], alone[j] = precision, -tau * u[j]
-    elimination.condense(starts, levels, X, W, D, terms[SCORE], alone, rhs)
-    energy, squares_by_D = np.empty(len(u)), np.empty(len(u))
-    for j in range(len(u)):
-        energy[j] = D[j] * alone[j] ** 2 if D[j] > 0 else np.nan
-        squares_by_D[j] = u[j] ** 2 / D[j]
-    squares = inner(u, u)
-    totals[H] += total(terms[LOGLIK]) - 0.5 * tau * squares
-    totals[DECREMENT] += total(energy)
-    totals[SQUARES] += squares
-    totals[SQUARES_BY_D] += total(squares_by_D)
-    if size > columns:
-        elimination.add_level_block(starts, levels, touch_starts, touched, W, D, u, S_levels, drag[columns:])
+    D, T, M = elimination.factorize_groups(block.starts, block.Z_group, W, tau)
+    for c in range(k):
+        for j in range(groups):
+            own[j * k + c] = -tau[c] * u[j * k + c]
+    totals[H] += total(terms[LOGLIK]) + 0.5 * inner(own, u)
+    own = elimination.times_M(M, own)
+    elimination.condense(block, W, T, D, score, own, rhs)
+    energy, squares, squares_by_D = np.empty(groups), np.empty(groups), np.empty(groups)
+    for c in range(k):
+        for j in range(groups):
+            n = j * k + c
+            energy[j] = D[n] * own[n] ** 2 if D[n] > 0 else np.nan
+            squares[j], squares_by_D[j] = u[n] ** 2, u[n] ** 2 / D[n]
+        totals[DECREMENT] += total(energy)
+        totals[SQUARES + c] += total(squares)
+        totals[SQUARES + k + c] += total(squares_by_D)
+    found = Elimination(u, D, own, elimination.couple(block, W, T), W, T, M)
+    elimination.add_level_Bu(block, found, Bu)
     if columns:
-        elimination.add_coef_blocks(starts, levels, X, W, D, u, S_coef, S_mixed, drag)
+        elimination.add_coef_rows(block, found, S_coef, S_mixed, Bu)
+    return found
 
 
 @kernel
-def assemble(sums: Floats, prior: Floats, dense: Floats, S: Floats, rhs: Floats) -> tuple[float, float]:
-    """Add the levels' prior to the sums. Writes S's lower triangle, and returns h and the groups' decrement."""
-    columns = len(dense) - len(prior)
-    totals, score, _, S_coef, S_mixed, S_levels = unpack(sums, columns, len(dense))
-    h = totals[H]
-    for a in range(columns):
-        rhs[a] = score[a]
-        for b in range(a + 1):
-            S[a, b] = S_coef[a, b]
+def assemble(sums: Floats, k: int, prior: Floats, w: Floats) -> tuple[float, float, Floats, Floats, Floats]:
+    """With the levels' prior added: h, the groups' decrement, the right-hand side, S_coef and S_mixed."""
+    columns = len(w) - len(prior)
+    totals, score, _, S_coef, S_mixed = unpack(sums, columns, len(w), k)
+    h, rhs = totals[H], score.copy()
     for level in range(len(prior)):
-        a = columns + level
-        h -= 0.5 * prior[level] * dense[a] ** 2
-        rhs[a] = score[a] - prior[level] * dense[a]
-        for b in range(columns):
-            S[a, b] = S_mixed[level, b]
-        for b in range(level + 1):
-            S[a, columns + b] = S_levels[level, b]
-        S[a, a] += prior[level]
-    return h, totals[DECREMENT]
+        h -= 0.5 * prior[level] * w[columns + level] ** 2
+        rhs[columns + level] -= prior[level] * w[columns + level]
+    return h, totals[DECREMENT], rhs, S_coef, S_mixed
 
 
 @kernel
-def fold(P: Floats, columns: int) -> Floats:
-    """The first columns of the lower triangle T that gives the same quadratic form as P."""
-    T = padded(len(P), columns)
-    for a in range(len(P)):
-        for b in range(min(a + 1, columns)):
-            T[a, b] = P[a, b] if a == b else 2.0 * P[a, b]
-    return T
+def anticipate_base(
+    block: Block, W: Floats, T: Floats | None, D: Floats, base: Floats, new: Floats, rhs: Floats
+) -> None:
+    """Add the right-hand side for the first-order move of w, which is that of −H⁻¹AᵀW Δbase."""
+    by_row = np.empty(len(W))
+    for i in range(len(W)):
+        by_row[i] = W[i] * (base[i] - new[i])
+    elimination.condense(block, W, T, D, by_row, np.zeros(len(D)), rhs)
 
 
 @kernel
-def variances(
-    starts: Indices, levels: Indices, X: Floats, W: Floats, D: Floats, alone: Floats, u: Floats,
-    touch_starts: Indices, touched: Indices, P: Floats, T: Floats, of_group: Floats,
+def anticipate_prior(
+    sums: Floats, k: int, diagonal: Floats, w: Floats, effect_of_level: Integers,
+    variances: Floats, new: Floats, turn: Floats, rhs: Floats,
 ) -> Floats:  # fmt: skip
-    """The variances of η under H⁻¹, from P = S⁻¹ and its `fold`. Those of u are written to `of_group`."""
-    of_row, columns = np.empty(len(W)), X.shape[1] if T.shape[1] else 0
-    elimination.level_variances(starts, levels, touch_starts, touched, W, D, P[columns:, columns:], of_row, of_group)
-    if columns:
-        elimination.add_coef_variances(starts, levels, X, W, D, T, of_row, of_group)
-    return of_row
+    """The same for a change Δ in the prior precision. Returns the matrix that gives b in Hx = b from a label's effects.
+
+    To first order that is −Δ. But effects with the variance V, on their own, move by exactly −VΔ(I + VΔ)⁻¹ times
+    themselves. So it is −Δ(I + VΔ)⁻¹, with a typical V.
+    """
+    effects, columns = len(new), len(w) - len(effect_of_level)
+    totals, _, Bu, _, _ = unpack(sums, columns, len(w), k)
+    squares, weighted = np.zeros(effects), np.zeros(effects)
+    for c in range(k):
+        squares[c], weighted[c] = totals[SQUARES + c], totals[SQUARES + k + c]
+    for level in range(len(effect_of_level)):
+        squares[effect_of_level[level]] += w[columns + level] ** 2
+        weighted[effect_of_level[level]] += w[columns + level] ** 2 / diagonal[level]
+    precision, shifted, L = np.empty(effects), np.zeros((effects, effects)), np.zeros((effects, effects))
+    for a in range(effects):
+        precision[a] = max(squares[a] / (weighted[a] + 1e-300), 1.0 / variances[a])
+        shifted[a, a] = precision[a] - 1.0 / variances[a] + (0.0 if len(turn) else 1.0 / new[a])
+        for b in range(a + 1):
+            for c in range(len(turn)):
+                shifted[a, b] += turn[c, a] * turn[c, b] / new[c]
+    factorize(shifted, L)
+    change, unit = np.empty((effects, effects)), np.zeros(effects)
+    for a in range(effects):
+        unit[a] = precision[a]
+        column = substitute(L, unit)
+        unit[a] = 0.0
+        for b in range(effects):
+            change[a, b] = precision[b] * (column[b] - (a == b))
+    for a in range(k):
+        for b in range(k):
+            for n in range(len(w)):
+                rhs[n] -= change[a, b] * Bu[a * k + b, n]
+    moved = times_by_label(change, effect_of_level, w[columns:])
+    for level in range(len(moved)):
+        rhs[columns + level] += moved[level]
+    return change
+
+
+@kernel
+def times_by_label(matrix: Floats, effect_of_level: Integers, v: Floats) -> Floats:
+    """A matrix over all effects, which is block diagonal by factor, times each label's levels."""
+    out = np.zeros(len(v))
+    for level in range(len(v)):
+        a = effect_of_level[level]
+        for b in range(len(matrix)):
+            if matrix[a, b] != 0:
+                out[level] += matrix[a, b] * v[level + b - a]
+    return out
+
+
+@kernel
+def variances(block: Block, groups: Elimination, of_row: Floats, PC: Floats, R: Floats) -> Floats:
+    """The covariance of each group's effects under H⁻¹. `of_row` goes from aᵢᵀPaᵢ to the variance of ηᵢ."""
+    V = elimination.group_variances(block.touch_starts, width(groups.M), groups.D, groups.C, PC)
+    elimination.add_row_variances(block, groups, V, PC, of_row)
+    if R.shape[1]:
+        elimination.add_coef_variances(block, groups, R, V, of_row)
+    return elimination.variances_of_u(groups.M, V)
 
 
 @kernel
 def differentiate(
-    starts: Indices, levels: Indices, X: Floats, W: Floats, D: Floats, alone: Floats, u: Floats,
-    touch_starts: Indices, touched: Indices, P: Floats, T: Floats,
-    terms: Floats, tau: float, z_alone: Floats, by_base: Floats, sums: Floats,
-) -> None:  # fmt: skip
-    """Laplace's gradient with the mode held still, and the first half of the solve for z. See `laplace`.
+    block: Block, groups: Elimination, of_row: Floats, PC: Floats, R: Floats, terms: Floats, tau: Floats,
+    by_base: Floats, sums: Floats,
+) -> Floats:  # fmt: skip
+    """Laplace's gradient with the mode held still, and the first half of the solve for z, which it returns.
 
-    Adds up the groups' share of the value, and of the gradients by log σ² and log φ, and then the right-hand side.
+    See `laplace`. Adds up the groups' share of the value, the gradient by the family's parameters, the groups' block
+    of 2σGσ, and then the right-hand side.
     """
-    of_group, value = np.empty(len(u)), np.empty(len(u))
-    k = variances(starts, levels, X, W, D, alone, u, touch_starts, touched, P, T, of_group)
-    if len(terms) > LOGLIK_BY_PHI:
-        sums[2] += total(terms[LOGLIK_BY_PHI]) - 0.5 * inner(k, terms[WEIGHT_BY_PHI])
-    skew = k
-    for i in range(len(W)):
-        skew[i] *= terms[WEIGHT_SLOPE, i]
+    count, k, extra = len(block.starts) - 1, width(groups.M), (len(terms) - LOGLIK_BY_PHI) // 3
+    u, D, own = groups.u, groups.D, groups.own_step
+    V = variances(block, groups, of_row, PC, R)
+    for m in range(extra):
+        sums[1 + m] += total(terms[LOGLIK_BY_PHI + 3 * m]) - 0.5 * inner(of_row, terms[WEIGHT_BY_PHI + 3 * m])
+    for i in range(len(of_row)):
+        of_row[i] *= terms[WEIGHT_SLOPE, i]
     for i in range(len(by_base)):
-        by_base[i] = terms[SCORE, i] - 0.5 * skew[i]
-    for j in range(len(u)):
-        z_alone[j] = 0.0
-    elimination.condense(starts, levels, X, W, D, skew, z_alone, sums[3:])
-    for j in range(len(u)):
-        value[j] = log(D[j] / tau) + D[j] * z_alone[j] * alone[j]
-    for j in range(len(u)):
-        z_alone[j] -= 2.0 * alone[j]
-    for j in range(len(u)):
-        of_group[j] = tau * (u[j] * (u[j] - z_alone[j]) + of_group[j]) - 1.0
-    sums[0] -= 0.5 * total(value)
-    sums[1] += 0.5 * total(of_group)
+        by_base[i] = terms[SCORE, i] - 0.5 * of_row[i]
+    z_own, each = np.zeros(len(u)), np.empty(count)
+    elimination.condense(block, groups.W, groups.T, D, of_row, z_own, sums[1 + extra + k * k :])
+    for c in range(k):
+        variance = 1.0 / tau[c]
+        for j in range(count):
+            each[j] = log(D[j * k + c] * variance) + D[j * k + c] * z_own[j * k + c] * own[j * k + c]
+        sums[0] -= 0.5 * total(each)
+    for n in range(len(u)):
+        z_own[n] -= 2.0 * own[n]
+    z = elimination.times_M_transposed(groups.M, z_own)
+    for a in range(k):
+        for b in range(k):
+            scale = np.sqrt(tau[a] * tau[b])
+            for j in range(count):
+                each[j] = scale * (u[j * k + b] * (u[j * k + a] - z[j * k + a]) + V[j * k + a, b]) - (a == b)
+            sums[1 + extra + a * k + b] += total(each)
+    return z_own
 
 
 @kernel
 def conclude(
-    sums: Floats, mode_sums: Floats, dense: Floats, step: Floats, factor_of_level: Indices, variances: Floats,
-    P: Floats, z: Floats, by_variance: Floats,
-) -> float:  # fmt: skip
-    """Add the dense effects to what `differentiate` summed. Finishes z and the gradient, and returns the value."""
-    columns = len(dense) - len(factor_of_level)
-    value = sums[0] - 0.5 * inner(step, sums[3:])
-    for a in range(len(z)):
-        z[a] -= 2.0 * step[a]
-    by_variance[0] = (sums[1] + 0.5 * inner(z, unpack(mode_sums, columns, len(z))[2]) / variances[0]) / variances[0]
-    for a in range(columns, len(z)):
-        factor, own = factor_of_level[a - columns], a - len(z) + len(P)
-        excess = (dense[a] * (dense[a] - z[a]) + P[own, own]) / variances[factor] - 1.0
-        by_variance[factor] += 0.5 * excess / variances[factor]
-        value -= 0.5 * log(variances[factor])
-    return value
+    of_groups: Floats, mode_sums: Floats, k: int, w: Floats, z: Floats, tau: Floats,
+    effect_of_level: Integers, rows: Integers, columns: Integers, of_levels: Floats,
+) -> Floats:  # fmt: skip
+    """G, from the groups' block that `differentiate` summed and the levels' variances."""
+    first = len(w) - len(effect_of_level)
+    Bu = unpack(mode_sums, first, len(w), k)[2]
+    G = level_gradient(w[first:], z[first:], tau, effect_of_level, rows, columns, of_levels)
+    for a in range(k):
+        for b in range(k):
+            scale = np.sqrt(tau[a] * tau[b])
+            half = 0.25 * scale * (of_groups[a * k + b] + scale * inner(z, Bu[a * k + b]))
+            G[a, b] += half
+            G[b, a] += half
+    return G
+
+
+@kernel
+def level_gradient(
+    v: Floats, z: Floats, tau: Floats, effect_of_level: Integers, rows: Integers, columns: Integers, of_levels: Floats
+) -> Floats:
+    """The levels' part of G: ½ τ [vvᵀ − ½(zvᵀ + vzᵀ) + Var v − 1/τ] τ, summed over the labels."""
+    G = np.zeros((len(tau), len(tau)))
+    for n in range(len(rows)):
+        s, t = rows[n], columns[n]
+        a, b = effect_of_level[s], effect_of_level[t]
+        scale = np.sqrt(tau[a] * tau[b])
+        moment = v[s] * v[t] - 0.5 * (z[s] * v[t] + v[s] * z[t]) + of_levels[n]
+        G[a, b] += 0.5 * scale * (scale * moment - (a == b))
+        G[b, a] = G[a, b]
+    return G
 
 
 @kernel
 def follow_mode(
-    starts: Indices, levels: Indices, X: Floats, W: Floats, D: Floats, alone: Floats, u: Floats,
-    z_alone: Floats, z: Floats, score_by_phi: Floats, by_base: Floats,
-) -> float:  # fmt: skip
-    """Add the mode's movement to the gradient by the base, and return what it adds by log φ. Either may be empty."""
-    _, Az = elimination.back_substitute(starts, levels, X, W, D, z_alone, z)
+    block: Block, groups: Elimination, z_own: Floats, z: Floats, terms: Floats, by_base: Floats, by_family: Floats
+) -> None:
+    """Add the mode's movement to the gradients by the base and by the family's parameters. Either may be empty."""
+    _, Az = elimination.back_substitute(block, groups, z_own, z)
+    W = groups.W
     for i in range(len(by_base)):
         by_base[i] += 0.5 * W[i] * Az[i]
-    return -0.5 * inner(score_by_phi, Az)
+    for m in range(len(by_family)):
+        by_family[m] -= 0.5 * inner(Az, terms[LOGLIK_BY_PHI + 3 * m + SCORE])

@@ -10,90 +10,134 @@ of both equations only up to the rule's error, so each is iterated. Nothing of s
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from hlik.core import nodes, passes
-from hlik.core.dense import Cholesky, NumericalFailure
-from hlik.core.layout import Block, Indices, Layout
-from hlik.core.mode import MAX_STEPS, STALLED_BELOW
-from hlik.core.rows import Derivatives, Rows
-from hlik.families.base import LOGLIK_BY_PHI, SCORE_BY_PHI, WEIGHT_BY_PHI
-from hlik.model import Floats
+from hlik.arrays import Floats
+from hlik.core import heuristics, nodes, passes, tolerances
+from hlik.core.block import Block, Indices
+from hlik.core.cholesky import NumericalFailure
+from hlik.core.data import Data
+from hlik.core.layout import Layout, turn
+from hlik.core.mode import Effects
+from hlik.core.parameters import Covariance, Derivatives
+from hlik.core.solver import Factorization
+from hlik.families.base import LOGLIK_BY_PHI
 
-BLOCK_ENTRIES = 49152  # rows × nodes held at once
-CENTRE_TOLERANCE = 1e-5  # in SDs; the step is still taken, which leaves an error of its square
 
-
-class Piece(NamedTuple):
+class CellBlock(NamedTuple):
     """A block of cells, with the rows that they hold."""
 
-    cells: Block
+    block: Block
+    positions: Any
+    cells: slice
+    groups: slice
     rows: slice
 
 
-class Quadrature:
-    """A workspace, like `Mode`: each evaluation starts from the centres, v and z of the last."""
+class Rule:
+    """The data, cut up for a rule of `order` nodes. `cell_of_row` is None if each row is its own cell."""
 
-    def __init__(self, rows: Rows, cells: Layout, cell_of_row: Indices, order: int, u: Floats, v: Floats) -> None:
-        self._rows = rows
-        self._cell_of_row = None if cells.rows == rows.layout.rows else cell_of_row
-        self._rule = nodes.hermite_rule(order)
-        self._slice_rows = BLOCK_ENTRIES // (order + 1)
-        starts = rows.layout.starts
-        self._pieces = [
-            Piece(block, slice(int(starts[block.groups.start]), int(starts[block.groups.stop])))
-            for block in cells.split(rows.layout.cuts(self._slice_rows))
+    def __init__(self, data: Data, cells: Layout, cell_of_row: Indices | None, order: int) -> None:
+        self.data, self.cells = data, cells
+        self.cell_of_row = None if cells.rows == data.layout.rows else cell_of_row
+        self.nodes = nodes.hermite_rule(order)
+        self.only_centre = np.ascontiguousarray(self.nodes[:, -1:])
+        self.rows_at_once = heuristics.BLOCK_NODES // (order + 1)
+        starts = data.layout.starts
+        self.blocks = [
+            CellBlock(
+                block, data.solver.locate(block), some, groups, slice(*starts[[groups.start, groups.stop]].tolist())
+            )
+            for block, some, groups in cells.split(data.layout.cuts(self.rows_at_once))
         ]
-        self._start = u, v
-        self._factor: Cholesky | None  # of S, at the last evaluation
-        self._mean_W, self._mean_D = np.empty(cells.rows), np.empty(cells.groups)
-        self._restart()
 
-    def evaluate(self, base: Floats, variances: Floats, dispersion: float, tolerance: float) -> Derivatives:
-        if self._factor is not None and self._cell_of_row is None:
-            self._anticipate(self._factor, base)
-        self._base, self._dispersion = base, dispersion
-        self._tau, self._prior = 1.0 / variances[0], 1.0 / variances[self._rows.layout.factor_of_level]
-        try:
-            self._factor, residual = self._find_levels(tolerance)
-            return self._differentiate(variances, self._factor, residual, tolerance)
-        except NumericalFailure:
-            self._restart()
-            raise
 
-    def _restart(self) -> None:
-        self._centre, self._v = self._start[0].copy(), self._start[1]
-        self._spread, self._z = np.ones_like(self._centre), np.zeros_like(self._v)
-        self._factor = None
+class Integrals(NamedTuple):
+    """Where an evaluation ended. The next can start from it."""
 
-    def _anticipate(self, factor: Cholesky, base: Floats) -> None:
+    rule: Rule
+    effects: Effects  # the rules' centres, and v̂
+    z: Floats
+    blocks: list[CellBlock]  # turned to the effects' axes
+    base: Floats
+    factorization: Factorization
+    mean_W: Floats
+    mean_D: Floats
+
+
+def integrate(
+    rule: Rule, base: Floats, covariance: Covariance, family: Floats, tolerance: float, start: Integrals | Effects
+) -> tuple[Derivatives, Integrals]:
+    """L and its gradient."""
+    return _Integration(rule, base, covariance, family, start).run(tolerance)
+
+
+def conditional_modes(
+    rule: Rule, base: Floats, covariance: Covariance, family: Floats, start: Effects, *, hold_levels: bool = False
+) -> Effects:
+    """v̂, or with `hold_levels` the start's v; and each group's mode given that."""
+    return _Integration(rule, base, covariance, family, start).find_effects(hold_levels=hold_levels)
+
+
+class _Integration:
+    """The working arrays of one evaluation."""
+
+    def __init__(
+        self, rule: Rule, base: Floats, covariance: Covariance, family: Floats, start: Integrals | Effects
+    ) -> None:
+        self._rule, self._data, self._base, self._family, self._axes = rule, rule.data, base, family, covariance.axes
+        self._tau = 1.0 / covariance.variances
+        self._prior = self._tau[rule.cells.effect_of_level]
+        effects = start if isinstance(start, Effects) else self._anticipate(start)
+        self._coef, centre, self._v, _ = effects.along(self._axes, rule.data)
+        self._centre, self._spread = centre.copy(), np.ones_like(centre)
+        self._z = np.zeros_like(self._v) if isinstance(start, Effects) else start.z
+        self._mean_W, self._mean_D = np.empty(rule.cells.rows), np.empty(rule.cells.groups)
+        self._blocks = rule.blocks
+        if self._axes is not None:
+            self._blocks = [cells._replace(block=turn(cells.block, self._axes)) for cells in rule.blocks]
+
+    def run(self, tolerance: float) -> tuple[Derivatives, Integrals]:
+        factorization, residual = self._find_levels(tolerance)
+        derivatives = self._differentiate(factorization, residual, tolerance)
+        effects, moments = Effects(self._coef, self._centre, self._v, self._axes), (self._mean_W, self._mean_D)
+        return derivatives, Integrals(self._rule, effects, self._z, self._blocks, self._base, factorization, *moments)
+
+    def find_effects(self, *, hold_levels: bool) -> Effects:
+        if hold_levels:
+            self._data.workers.sweep(self._find_centres, self._blocks)
+        else:
+            self._find_levels(tolerances.TIGHT)
+        return Effects(self._coef, self._centre, self._v, self._axes)
+
+    def _anticipate(self, old: Integrals) -> Effects:
         """Move v as a `Mode` would for this change of the base, with E W for W. That often saves a pass."""
 
-        def task(piece: Piece, rhs: Floats) -> None:
-            block, W, D = piece.cells, self._mean_W[piece.rows], self._mean_D[piece.cells.groups]
-            sparsity = block.starts, block.levels, np.empty((len(W), 0))
-            passes.anticipate_base(*sparsity, W, D, self._base[piece.rows], base[piece.rows], rhs)
+        def task(cells: CellBlock, rhs: Floats) -> None:
+            groups = old.mean_W[cells.rows], cells.block.Z_group, old.mean_D[cells.groups]
+            passes.anticipate_base(cells.block, *groups, old.base[cells.rows], self._base[cells.rows], rhs)
 
-        if len(self._v):
-            step = factor.solve(self._rows.workers.sweep(task, self._pieces, len(self._v))[0])
-            self._v = self._v + self._within_reach(step)
+        v = old.effects.v
+        if not len(v) or self._rule.cell_of_row is not None:
+            return old.effects
+        step = old.factorization.solve(self._data.workers.sweep(task, old.blocks, len(v))[0])
+        return old.effects._replace(v=v + self._within_reach(step))
 
     def _within_reach(self, step: Floats) -> Floats:
-        return step * min(1.0, self._rows.reach / np.abs(step).max())
+        return step * min(1.0, self._data.reach / np.abs(step).max())
 
-    def _find_levels(self, tolerance: float) -> tuple[Cholesky, Floats]:
+    def _find_levels(self, tolerance: float) -> tuple[Factorization, Floats]:
         """Newton's method for v̂. Returns the factorization of S there, and what is left of score − τv."""
-        size, previous, step = len(self._v), np.inf, np.zeros_like(self._v)
-        for _ in range(MAX_STEPS):
-            score, S = self._rows.workers.sweep(self._add_curvature, self._pieces, size, (size, size))
-            S.flat[:: size + 1] += self._prior
-            factor, residual = Cholesky(S), score - self._prior * self._v
-            newton = factor.solve(residual)
+        solver, previous, step = self._data.solver, np.inf, np.zeros_like(self._v)
+        for _ in range(heuristics.MAX_NEWTON_STEPS):
+            score, S = self._data.workers.sweep(self._add_curvature, self._blocks, len(step), solver.size)
+            factorization, residual = solver.factorize(S, self._prior, (), tolerance), score - self._prior * self._v
+            newton = factorization.solve(residual)
             decrement = float(residual @ newton)
-            if decrement < tolerance or previous < decrement < STALLED_BELOW:
-                return factor, residual
+            if decrement < tolerance or previous < decrement < tolerances.STALLED_BELOW:
+                return factorization, residual
             if decrement < 4 * previous:
                 previous, step = decrement, self._within_reach(newton)
                 self._v = self._v + step
@@ -102,107 +146,91 @@ class Quadrature:
                 self._v = self._v - step
         raise NumericalFailure("the random effects did not reach their mode")
 
-    def _add_curvature(self, piece: Piece, score: Floats, S: Floats) -> None:
-        block = piece.cells
-        self._find_centres(piece)
+    def _add_curvature(self, cells: CellBlock, score: Floats, S: Floats) -> None:
+        self._find_centres(cells)
         if score.size:
-            _, pi, _, (_, _, *sums) = self._integrate(piece, score)
-            nodes.add_curvature(block.levels, block.touch_starts, block.touched, pi, *sums, S)
-            self._mean_W[block.rows], self._mean_D[block.groups] = sums[:2]
+            _, pi, _, moments = self._moments(cells, self._nodes(cells, self._rule.nodes), score)
+            nodes.add_curvature(cells.block, cells.positions, pi, moments, S)
+            self._mean_W[cells.cells], self._mean_D[cells.groups] = moments.mean_W, moments.mean_D
 
-    def _differentiate(self, variances: Floats, factor: Cholesky, residual: Floats, tolerance: float) -> Derivatives:
-        rows, v, prior, P = self._rows, self._v, self._prior, factor.inverse
-        by_base = np.empty(rows.layout.rows)
+    def _differentiate(self, factorization: Factorization, residual: Floats, tolerance: float) -> Derivatives:
+        data, v, prior, P = self._data, self._v, self._prior, factorization.inverse
+        by_base, extra = np.empty(data.layout.rows), len(self._family)
 
-        def task(piece: Piece, totals: Floats, by_v: Floats) -> None:
-            block = piece.cells
-            terms, pi, value, (slots, rho, _, *sums) = self._integrate(piece, np.zeros_like(v))
+        def task(cells: CellBlock, totals: Floats, by_v: Floats) -> None:
+            at = self._nodes(cells, self._rule.nodes)
+            terms, pi, value, moments = self._moments(cells, at, np.zeros_like(v))
             by_terms, by_cell, by_tau = nodes.reverse(
-                *(block.starts, block.levels, block.touch_starts, block.touched, terms, pi, *self._position(block)),
-                *(slots, rho, *sums, P, self._z, by_v),
+                cells.block, cells.positions, terms, pi, at, moments, P.values, self._z, by_v
             )
             totals[:2] += value, by_tau
-            if rows.family.has_dispersion:
-                by_phi = terms[[LOGLIK_BY_PHI, SCORE_BY_PHI, WEIGHT_BY_PHI]]
-                totals[2] += np.einsum("tik,tik->t", by_terms, by_phi) @ [1.0, -1.0, 1.0]
-            if self._cell_of_row is None:
-                by_base[piece.rows] = by_cell
+            if extra:  # `by_terms` is by ℓ, −r and W
+                slopes = terms[LOGLIK_BY_PHI:].reshape(extra, *by_terms.shape)
+                totals[2:] += np.einsum("tik,mtik->mt", by_terms, slopes) @ [1.0, -1.0, 1.0]
+            if self._rule.cell_of_row is None:
+                by_base[cells.rows] = by_cell
             else:
-                for some, cell, row_terms in self._row_terms(piece, self._rule):
+                for some, cell, row_terms in self._row_terms(cells, at):
                     nodes.pull_back(by_terms, cell, row_terms, by_base[some])
 
         previous = np.inf
-        for _ in range(MAX_STEPS):
+        for _ in range(heuristics.MAX_NEWTON_STEPS):
             z = self._z
-            (value, by_tau, by_phi), by_v = rows.workers.sweep(task, self._pieces, 3, len(v))
+            totals, by_v = data.workers.sweep(task, self._blocks, 2 + extra, len(v))
             left = by_v - prior * (v + z)
-            self._z = z + factor.solve(left)
+            self._z = z + factorization.solve(left)
             decrement = left @ (self._z - z)
-            if not np.isfinite(value + by_tau + decrement):
+            if not np.isfinite(totals.sum() + decrement):
                 raise NumericalFailure("the likelihood is not finite")
-            if decrement < tolerance or previous < decrement < STALLED_BELOW:
+            if decrement < tolerance or previous < decrement < tolerances.STALLED_BELOW:
                 break
             previous = decrement
         else:
             raise NumericalFailure("the quadrature rule is too coarse for these data")
-        value += (
-            rows.constant + 0.5 * (np.log(prior).sum() - prior @ v**2 - factor.log_determinant) + self._z @ residual
-        )
-        of_levels = prior * (v * (v + 2 * z) + P.diagonal()) - 1.0
-        by_variance = 0.5 * rows.sum_by_factor(-2 * self._tau * by_tau, of_levels) / variances
-        return Derivatives(value, by_variance, by_phi, by_base)
+        of_levels = 0.5 * (np.log(prior).sum() - prior @ v**2 - factorization.log_determinant) + self._z @ residual
+        pairs = data.layout.level_pairs
+        G = passes.level_gradient(v, -2.0 * z, self._tau, data.layout.effect_of_level, *pairs, P.entries(*pairs))
+        G[0, 0] = -(self._tau[0] ** 2) * totals[1]
+        return Derivatives(float(totals[0] + data.constant + of_levels), G, totals[2:], by_base)
 
-    def _position(self, block: Block) -> tuple[float, Floats, Floats, Floats]:
-        return self._tau, self._centre[block.groups], self._spread[block.groups], self._rule
+    def _nodes(self, cells: CellBlock, rule: Floats) -> nodes.Nodes:
+        return nodes.Nodes(self._tau.item(0), self._centre[cells.groups], self._spread[cells.groups], rule)
 
-    def _integrate(self, piece: Piece, score: Floats) -> tuple[Floats, Floats, float, tuple[Floats, ...]]:
-        block, position = piece.cells, self._position(piece.cells)
-        terms = self._cell_terms(piece, self._rule)
-        pi, value, mass = nodes.weigh(block.starts, terms, *position)
-        value += np.log(mass * self._spread[block.groups] * np.sqrt(self._tau)).sum()
-        sums = nodes.moments(block.starts, block.levels, block.touch_starts, block.touched, terms, pi, *position, score)
-        return terms, pi, value, sums
+    def _moments(self, cells: CellBlock, at: nodes.Nodes, score: Floats) -> tuple[Floats, Floats, float, nodes.Moments]:
+        terms = self._cell_terms(cells, at)
+        pi, value = nodes.weigh(cells.block.starts, terms, at)
+        return terms, pi, value, nodes.moments(cells.block, terms, pi, at, score)
 
-    def _find_centres(self, piece: Piece) -> None:
-        block, only_centre = piece.cells, np.ascontiguousarray(self._rule[:, -1:])
-        _, centre, spread, _ = self._position(block)
-        low, high = np.full_like(centre, -np.inf), np.full_like(centre, np.inf)
-        for _ in range(MAX_STEPS):
-            spread[:] = 0.0
-            terms = self._cell_terms(piece, only_centre)[:, :, 0]
-            if (
-                not nodes.improve_centres(block.starts, terms, self._tau, self._rows.reach, low, high, centre, spread)
-                > CENTRE_TOLERANCE
-            ):
+    def _find_centres(self, cells: CellBlock) -> None:
+        at = self._nodes(cells, self._rule.only_centre)
+        low, high = np.full_like(at.centre, -np.inf), np.full_like(at.centre, np.inf)
+        for _ in range(heuristics.MAX_NEWTON_STEPS):
+            at.spread[:] = 0.0
+            terms = self._cell_terms(cells, at)[:, :, 0]
+            if not nodes.improve_centres(cells.block, terms, at, self._data.reach, low, high) > tolerances.CENTRE:
                 return
         raise NumericalFailure("the random effects did not reach their mode")
 
-    def _cell_terms(self, piece: Piece, rule: Floats) -> Floats:
-        """The family's terms at the rule's nodes, summed over the rows of each cell."""
-        if self._cell_of_row is None:
-            return self._terms(piece.rows, self._eta(piece.cells, self._base[piece.rows], rule))
-        sums = np.zeros((7 if self._rows.family.has_dispersion else 4, len(piece.cells.levels), rule.shape[1]))
-        for _, cell, terms in self._row_terms(piece, rule):
+    def _cell_terms(self, cells: CellBlock, at: nodes.Nodes) -> Floats:
+        """The family's terms at the nodes, summed over the rows of each cell."""
+        if self._rule.cell_of_row is None:
+            return self._terms(cells.rows, nodes.place(cells.block, self._base[cells.rows], self._v, at))
+        sums = np.zeros((LOGLIK_BY_PHI + 3 * len(self._family), len(cells.block.levels), at.rule.shape[1]))
+        for _, cell, terms in self._row_terms(cells, at):
             nodes.add_by_cell(terms, cell, sums)
         return sums
 
-    def _row_terms(self, piece: Piece, rule: Floats) -> Iterator[tuple[slice, Indices, Floats]]:
+    def _row_terms(self, cells: CellBlock, at: nodes.Nodes) -> Iterator[tuple[slice, Indices, Floats]]:
         """A slice of rows at a time, since one group may hold millions: the slice, its cells and its terms."""
-        assert self._cell_of_row is not None
-        effects = self._eta(piece.cells, np.zeros(len(piece.cells.levels)), rule)
-        for first in range(piece.rows.start, piece.rows.stop, 2 * self._slice_rows):
-            some = slice(first, min(first + 2 * self._slice_rows, piece.rows.stop))
-            cell = self._cell_of_row[some] - np.uint32(piece.cells.rows.start)
+        cell_of_row, count = self._rule.cell_of_row, 2 * self._rule.rows_at_once
+        assert cell_of_row is not None
+        effects = nodes.place(cells.block, np.zeros(len(cells.block.levels)), self._v, at)
+        for first in range(cells.rows.start, cells.rows.stop, count):
+            some = slice(first, min(first + count, cells.rows.stop))
+            cell = cell_of_row[some] - np.uint32(cells.cells.start)
             yield some, cell, self._terms(some, effects.take(cell, axis=0) + self._base[some, None])
 
-    def _eta(self, block: Block, base: Floats, rule: Floats) -> Floats:
-        return nodes.place(
-            block.starts, block.levels, base, self._v, self._centre[block.groups], self._spread[block.groups], rule
-        )
-
     def _terms(self, some: slice, eta: Floats) -> Floats:
-        rows, width = self._rows, eta.shape[1]
-        y = rows.y[some].repeat(width)
-        trials = y if rows.trials is rows.y else rows.trials[some].repeat(width)
-        terms = rows.family.terms(y, trials, eta.ravel(), self._dispersion)
+        response = self._data.response.of(some).repeated(eta.shape[1])
+        terms = self._data.family.terms(*response, eta.ravel(), self._family)
         return terms.reshape(len(terms), *eta.shape)

@@ -20,7 +20,7 @@ TILE_HEIGHT = 6  # rows of WIDEST numbers that fit in the registers of any proce
 FLAGS = ("contract", "reassoc", "nsz")
 
 
-class _Rows:
+class RowCode:
     """Emits the code that walks along rows in pieces of 8, then 4, 2 and 1 numbers."""
 
     def __init__(self, context: Any, builder: Any, signature: Any, arguments: Any) -> None:
@@ -45,7 +45,7 @@ class _Rows:
     def walk(self, piece: Callable[[Any, int], None]) -> None:
         builder, number = self.builder, self.length.type
         whole = builder.and_(self.length, number(-WIDEST))
-        with _rolled_loop(builder, whole, WIDEST) as at:
+        with rolled_loop(builder, whole, WIDEST) as at:
             piece(at, WIDEST)
         for width in (4, 2, 1):
             with builder.if_then(builder.icmp_signed("!=", builder.and_(self.length, number(width)), number(0))):
@@ -55,7 +55,7 @@ class _Rows:
         return self.builder.bitcast(self.builder.gep(row, [at]), ir.VectorType(row.type.pointee, width).as_pointer())
 
     def load(self, operand: Any, at: Any, width: int) -> Any:
-        vector = _zeros(width)
+        vector = zero_vector(width)
         if operand.type != ir.DoubleType():
             loaded = self.builder.load(self.address(operand, at, width), align=4)
             return loaded if loaded.type == vector.type else self.builder.fpext(loaded, vector.type)
@@ -64,7 +64,7 @@ class _Rows:
         return vector
 
     def sum_of_products(self, operands: list[Any], at: Any, width: int) -> Any:
-        total = _zeros(width)
+        total = zero_vector(width)
         for left, right in zip(operands[::2], operands[1::2], strict=True):
             product = self.builder.fmul(self.load(left, at, width), self.load(right, at, width), flags=FLAGS)
             total = self.builder.fadd(total, product, flags=FLAGS)
@@ -79,7 +79,7 @@ class _LoopNode(ir.MDValue):
 
 
 @contextmanager
-def _rolled_loop(builder: Any, stop: Any, step: int) -> Iterator[Any]:
+def rolled_loop(builder: Any, stop: Any, step: int) -> Iterator[Any]:
     """A loop from zero that LLVM must not unroll: the test and the remainder would cost more than a short row does."""
     with cgutils.for_range_slice(builder, stop.type(0), stop, stop.type(step)) as (index, _):
         yield index
@@ -91,7 +91,7 @@ def _rolled_loop(builder: Any, stop: Any, step: int) -> Iterator[Any]:
     body.terminator.set_metadata("llvm.loop", node)
 
 
-def _zeros(width: int) -> Any:
+def zero_vector(width: int) -> Any:
     return ir.Constant(ir.VectorType(ir.DoubleType(), width), None)
 
 
@@ -99,7 +99,7 @@ def _assignment(*kinds: Any, add: bool = False) -> Any:
     """The first row becomes, or grows by, a·b + c·d + ..., from the other operands in pairs."""
 
     def generate(*call: Any) -> None:
-        rows = _Rows(*call)
+        rows = RowCode(*call)
         target, *operands = rows.operands
 
         def piece(at: Any, width: int) -> None:
@@ -110,16 +110,16 @@ def _assignment(*kinds: Any, add: bool = False) -> Any:
 
         rows.walk(piece)
 
-    return (types.void(*kinds), generate) if _contiguous(kinds) else None
+    return (types.void(*kinds), generate) if are_matrices(kinds) else None
 
 
 def _reduction(kinds: tuple[Any, ...], factors: Callable[..., tuple[Any, Any]]) -> Any:
     """The sum along the row of the product of two factors, which `factors` makes from the operands."""
 
     def generate(*call: Any) -> Any:
-        rows = _Rows(*call)
+        rows = RowCode(*call)
         builder = rows.builder
-        sums = {width: cgutils.alloca_once_value(builder, _zeros(width)) for width in (WIDEST, 4, 2, 1)}
+        sums = {width: cgutils.alloca_once_value(builder, zero_vector(width)) for width in (WIDEST, 4, 2, 1)}
 
         def piece(at: Any, width: int) -> None:
             product = builder.fmul(
@@ -137,10 +137,10 @@ def _reduction(kinds: tuple[Any, ...], factors: Callable[..., tuple[Any, Any]]) 
             total = builder.fadd(builder.fadd(low, high), builder.load(sums[width]))
         return builder.extract_element(total, ir.IntType(32)(0))
 
-    return (types.float64(*kinds), generate) if _contiguous(kinds) else None
+    return (types.float64(*kinds), generate) if are_matrices(kinds) else None
 
 
-def _contiguous(kinds: tuple[Any, ...]) -> bool:
+def are_matrices(kinds: tuple[Any, ...]) -> bool:
     arrays = [kind for kind in kinds if isinstance(kind, types.Array)]
     return all(isinstance(kind.dtype, types.Float) and (kind.ndim, kind.layout) == (2, "C") for kind in arrays)
 
@@ -186,14 +186,14 @@ def sum_rows(_context: Any, out: Any, o: Any, a: Any, x: Any, first: Any, last: 
     """out[o] = a · Σ weights[i] x[i] for first ≤ i < last. The sum stays in a register."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        rows = _Rows(context, builder, types.void(*signature.args[:5]), arguments[:5])
+        rows = RowCode(context, builder, types.void(*signature.args[:5]), arguments[:5])
         target, factor, source = rows.operands
         start, stop = (context.cast(builder, arguments[k], signature.args[k], types.intp) for k in (4, 5))
         weight = builder.gep(context.make_array(weights)(context, builder, arguments[6]).data, [start])
 
         def piece(at: Any, width: int) -> None:
-            total = cgutils.alloca_once_value(builder, _zeros(width))
-            with _rolled_loop(builder, builder.sub(stop, start), 1) as i:
+            total = cgutils.alloca_once_value(builder, zero_vector(width))
+            with rolled_loop(builder, builder.sub(stop, start), 1) as i:
                 pair = [builder.load(builder.gep(weight, [i])), builder.gep(source, [builder.mul(i, rows.strides[1])])]
                 builder.store(
                     builder.fadd(builder.load(total), rows.sum_of_products(pair, at, width), flags=FLAGS), total
@@ -206,7 +206,7 @@ def sum_rows(_context: Any, out: Any, o: Any, a: Any, x: Any, first: Any, last: 
 
         rows.walk(piece)
 
-    fits = _contiguous((out, x)) and weights.is_c_contig
+    fits = are_matrices((out, x)) and weights.is_c_contig
     return (types.void(out, o, a, x, first, last, weights), generate) if fits else None
 
 
@@ -219,7 +219,7 @@ def add_tile(_context: Any, out: Any, o: Any, y: Any, j: Any, x: Any, shape: Any
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        rows = _Rows(context, builder, types.void(*signature.args[:4]), arguments[:4])
+        rows = RowCode(context, builder, types.void(*signature.args[:4]), arguments[:4])
         target, source = rows.operands
         column, height, count, start, across, along = (
             context.cast(builder, builder.extract_value(arguments[k], n), signature.args[k][n], types.intp)
@@ -230,8 +230,8 @@ def add_tile(_context: Any, out: Any, o: Any, y: Any, j: Any, x: Any, shape: Any
         lanes = [height.type(r) for r in range(TILE_HEIGHT)]
         exists = [builder.icmp_signed("<", r, height) for r in lanes]
         offsets = [builder.select(e, builder.mul(r, across), lanes[0]) for e, r in zip(exists, lanes, strict=True)]
-        totals = [cgutils.alloca_once_value(builder, _zeros(WIDEST)) for _ in lanes]
-        with _rolled_loop(builder, count, 1) as n:
+        totals = [cgutils.alloca_once_value(builder, zero_vector(WIDEST)) for _ in lanes]
+        with rolled_loop(builder, count, 1) as n:
             row = builder.gep(source, [builder.mul(n, rows.strides[1])])
             for offset, total in zip(offsets, totals, strict=True):
                 number = builder.load(builder.gep(numbers, [builder.add(offset, builder.mul(n, along))]))
@@ -244,7 +244,7 @@ def add_tile(_context: Any, out: Any, o: Any, y: Any, j: Any, x: Any, shape: Any
                 value = builder.fadd(rows.load(row, column, WIDEST), builder.load(total))
                 builder.store(value, rows.address(row, column, WIDEST), align=8)
 
-    return (types.void(out, o, y, j, x, shape, path), generate) if _contiguous((out, y, x)) else None
+    return (types.void(out, o, y, j, x, shape, path), generate) if are_matrices((out, y, x)) else None
 
 
 @intrinsic
@@ -252,15 +252,11 @@ def prefetch(_context: Any, x: Any, i: Any) -> Any:
     """Ask for x[i] to be brought into the cache. The row need not exist."""
 
     def generate(*call: Any) -> None:
-        rows = _Rows(*call)
-        builder, flag, pointer = rows.builder, ir.IntType(32), cgutils.voidptr_t
-        kind = ir.FunctionType(ir.VoidType(), [pointer, flag, flag, flag])
-        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        with _rolled_loop(builder, rows.length, WIDEST) as at:
-            address = builder.bitcast(builder.gep(rows.operands[0], [at]), pointer)
-            builder.call(hint, [address, flag(0), flag(3), flag(1)])  # to read; into every level; data
+        rows = RowCode(*call)
+        with rolled_loop(rows.builder, rows.length, WIDEST) as at:
+            emit_prefetch(rows.builder, rows.builder.gep(rows.operands[0], [at]))
 
-    return (types.void(x, i), generate) if _contiguous((x,)) else None
+    return (types.void(x, i), generate) if are_matrices((x,)) else None
 
 
 @intrinsic
@@ -273,3 +269,10 @@ def dot(_context: Any, x: Any, i: Any, y: Any, j: Any) -> Any:
 def dot_of_differences(_context: Any, a: Any, i: Any, b: Any, j: Any, c: Any, k: Any, d: Any, m: Any) -> Any:
     """(a[i] − b[j]) · (c[k] − d[m])"""
     return _reduction((a, i, b, j, c, k, d, m), lambda builder, a, b, c, d: (builder.fsub(a, b), builder.fsub(c, d)))
+
+
+def emit_prefetch(builder: Any, address: Any) -> None:
+    flag, pointer = ir.IntType(32), cgutils.voidptr_t
+    kind = ir.FunctionType(ir.VoidType(), [pointer, flag, flag, flag])
+    hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(hint, [builder.bitcast(address, pointer), flag(0), flag(3), flag(1)])  # to read; every level; data

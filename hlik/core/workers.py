@@ -9,11 +9,15 @@ from typing import TypeVar
 
 import numpy as np
 
+from hlik.arrays import Floats
 from hlik.core.blas import one_blas_thread
-from hlik.model import Floats
 
 Item = TypeVar("Item")
 SUMS_BUDGET = 200_000_000  # numbers, over all threads: a wide dense block gets fewer threads, not more memory
+
+# The passes make and free arrays of about a megabyte. glibc gives such memory back to the system, and faults it in
+# again page by page, until it has seen a larger block freed. This one is never touched, and halves some fits' time.
+np.empty(30 * 2**20, dtype=np.uint8)
 
 
 class Workers:
@@ -21,7 +25,7 @@ class Workers:
 
     def __init__(self, threads: int, on_pass: Callable[[], None]) -> None:
         self._pool = ThreadPoolExecutor(threads, initializer=np.seterr, initargs=("ignore",)) if threads > 1 else None
-        self._threads = threads
+        self.threads = threads
         self._on_pass = on_pass
         self.stopped = Event()
 
@@ -43,7 +47,7 @@ class Workers:
                 task(item, *sums)
             return sums
         numbers = sum(prod(shape) if isinstance(shape, tuple) else shape for shape in shapes)
-        lanes = min(self._threads, len(items), max(2, SUMS_BUDGET // (1 + numbers)))
+        lanes = min(self.threads, len(items), max(2, SUMS_BUDGET // (1 + numbers)))
         others = [self._pool.submit(self._run, task, items[lane::lanes], shapes) for lane in range(1, lanes)]
         sums = self._run(task, items[::lanes], shapes)
         for other in others:

@@ -1,39 +1,44 @@
 """The estimators, and the one function that runs any of them on a `Model`."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from numbers import Integral
 from typing import Any
 
-import numpy as np
-
-from hlik.core.dense import NumericalFailure
-from hlik.core.layout import BLOCK_ROWS
-from hlik.core.workers import start_workers
+from hlik.core import heuristics, tolerances
+from hlik.core.cholesky import NumericalFailure
+from hlik.core.solvers.choice import SOLVERS
+from hlik.core.workers import Workers, start_workers
 from hlik.errors import InputError, NotEstimableError, did_you_mean
+from hlik.estimators.estimates import Estimate
 from hlik.estimators.iglm import iglm, iglm1
+from hlik.estimators.laplace_check import laplace_warning, sparse_factor_warnings
 from hlik.estimators.likelihood import agh, agh0, agh1, hl01, hl11, hl11_3
-from hlik.estimators.outcome import Outcome, alias_warning, named, solution_of
+from hlik.estimators.penalized import pagh
 from hlik.estimators.problem import Problem, prepare
-from hlik.estimators.screening import independent_columns, refuse_inestimable, screen
+from hlik.estimators.random_effects import random_effects
+from hlik.estimators.screening import refuse_inestimable
 from hlik.estimators.stages import Stages
-from hlik.estimators.trust import laplace_warning, sparse_factor_warnings
-from hlik.families import family_of
+from hlik.estimators.translate import solution_of
+from hlik.estimators.two_factor import BY_LEVEL
 from hlik.model import Model
 from hlik.solution import Solution
 
 MAX_NODES = 100
-OPTIMIZERS: dict[str, Callable[[Problem, Stages], Outcome]] = {
+OPTIMIZERS: dict[str, Callable[[Problem, Stages], Estimate]] = {
     "hl11": hl11,
     "hl01": hl01,
     "hl11-3": hl11_3,
     "agh0": agh0,
     "agh1": agh1,
+    "pagh": pagh,
     "iglm": iglm,
     "iglm1": iglm1,
 }
+LAPLACE_METHODS = ("hl11", "hl01", "hl11-3", "agh0", "agh1")
 SAMPLERS = ("nuts", "nuts-mode")
 
 
@@ -45,48 +50,80 @@ def estimate(
     threads: int | None = None,
     progress: bool | None = None,
     check_laplace: bool = False,
+    solver: str | None = None,
     **options: Any,
 ) -> Solution:
-    """Fit `model` by `method`: hl11, hl01, hl11-3, agh0, agh1, aghK for K up to 100, iglm, iglm1, nuts or nuts-mode.
+    """Fit `model` by `method`: hl11, hl01, hl11-3, agh0, agh1, aghK (K ≤ 100), pagh, iglm, iglm1, nuts or nuts-mode.
 
     `threads` defaults to all cores, of which a small fit uses one. `progress=None` reports on a long fit in a terminal
-    or notebook. `check_laplace` compares a Laplace fit with quadrature. `seed` and `options` are for NUTS.
+    or notebook. `check_laplace` compares a Laplace fit with quadrature. `solver` overrides the choice of the linear
+    algebra. `seed` and `options` are for NUTS.
     """
     check_method(method)
     if threads is not None and (not isinstance(threads, Integral) or threads < 1):
         raise InputError(f"threads must be a whole number of at least 1, not {threads!r}.")
+    if solver is not None and method in SAMPLERS:
+        raise InputError(f"The method {method} takes no option 'solver'.")
+    if solver not in (None, *SOLVERS):
+        raise InputError(f"Unknown solver {solver!r}. {did_you_mean(str(solver), SOLVERS)}")
     refuse_inestimable(model)
     stages = Stages(method, progress if progress is None else bool(progress))
     if method in SAMPLERS:
-        return _sample(model, method, stages, seed=seed, threads=threads, **options)
+        from hlik.estimators.nuts import solve
+
+        try:
+            return solve(model, method, stages.announce, seed=seed, threads=threads, **options)
+        finally:
+            stages.finish()
     if options:
         raise InputError(f"The method {method} takes no option {next(iter(options))!r}.")
-    if method in ("iglm", "iglm1") and (model.family, model.link) not in (("poisson", "log"), ("binomial", "logit")):
-        raise InputError(
-            f"The method {method} serves only the Poisson family and the binomial with a logit link. Use hl11 or agh1."
-        )
 
-    estimator = OPTIMIZERS.get(method) or partial(agh, nodes=int(method[3:]))
-    try:
-        with start_workers(_usable_threads(threads, model), stages.count_pass) as workers:
-            problem = prepare(model, workers)
-            outcome = estimator(problem, stages)
-            stages.begin("random effects")
-            solution = solution_of(problem, method, outcome)
-            doubts: tuple[str, ...] = ()
-            if check_laplace and outcome.criterion.endswith("laplace"):
-                stages.begin("laplace check")
-                doubts = laplace_warning(problem, outcome, solution)
-            elif check_laplace:
-                doubts = sparse_factor_warnings(problem, solution)
-    except NumericalFailure as failure:
-        hint = " The terms may fit the outcome exactly." if model.family == "gaussian" else ""
-        raise NotEstimableError(f"The method {method} found no estimate: {failure}.{hint}") from failure
-    finally:
-        stages.finish()
+    with optimized(model, method, stages, threads, solver) as (problem, found):
+        stages.begin("random effects")
+        effects = random_effects(problem, found)
+        found = replace(found, state=effects.state)  # frees the search's own
+        problem.release_memory()
+        solution = solution_of(problem, method, found, effects)
+        doubts: tuple[str, ...] = ()
+        if check_laplace and found.criterion.endswith("laplace"):
+            stages.begin("laplace check")
+            doubts = laplace_warning(problem, found, effects, solution)
+        elif check_laplace and found.criterion != BY_LEVEL:
+            doubts = sparse_factor_warnings(problem, solution)
     return replace(
         solution, warnings=solution.warnings + doubts, timings=stages.timings, diagnostics={"passes": stages.passes}
     )
+
+
+@contextmanager
+def optimized(
+    model: Model, method: str, stages: Stages, threads: int | None, solver: str | None
+) -> Iterator[tuple[Problem, Estimate]]:
+    """The estimate by any method but NUTS. The problem's threads and the clock run until the block ends."""
+    try:
+        with start_workers(_usable_threads(threads, model), stages.count_pass) as workers:
+            yield _find_estimate(model, method, workers, stages, solver)
+    except NumericalFailure as failure:
+        hint = " The terms may fit the outcome exactly." if model.distribution.is_linear else ""
+        raise NotEstimableError(f"The method {method} found no estimate: {failure}.{hint}") from failure
+    finally:
+        stages.finish()
+
+
+def _find_estimate(
+    model: Model, method: str, workers: Workers, stages: Stages, solver: str | None
+) -> tuple[Problem, Estimate]:
+    """Rows that the screening set aside come back if the estimate does not fit them exactly."""
+    estimator = OPTIMIZERS.get(method) or partial(agh, nodes=int(method[3:]))
+    prepared = partial(prepare, model, workers, solver, exact=not _is_laplace(model, method))
+    found = estimator(problem := prepared(), stages)
+    if len(rows := problem.screened.outliers):
+        eta = model.offset[rows] + model.fixed[rows] @ (problem.screened.basis @ found.parameters.coef)
+        if (eta * model.distribution.perfect_side(model.y[rows], model.trials[rows])).min() < tolerances.SATURATED:
+            found = estimator(problem := prepared(keep_outliers=True), stages)
+    if finer := problem.with_lower_floor(found.parameters):
+        found = estimator(problem := finer, stages)
+    return problem, found
 
 
 def check_method(method: str) -> None:
@@ -100,34 +137,14 @@ def check_method(method: str) -> None:
         )
 
 
+def _is_laplace(model: Model, method: str) -> bool:
+    """Whether the iterative solver can serve. For a linear model every quadrature rule is Laplace's."""
+    return method in LAPLACE_METHODS or (model.distribution.is_linear and method.startswith("agh"))
+
+
 def _usable_threads(threads: int | None, model: Model) -> int:
-    if threads == 1 or len(model.y) <= BLOCK_ROWS:
+    if threads == 1 or len(model.y) <= heuristics.BLOCK_ROWS:
         return 1
     from joblib import cpu_count  # it knows a container's quota, but is slow to import
 
     return min(int(threads), cpu_count()) if threads else cpu_count()
-
-
-def _sample(model: Model, method: str, stages: Stages, **options: Any) -> Solution:
-    """NUTS on the columns that are not aliased. Its priors keep a separated column finite."""
-    from hlik.estimators.nuts import sample
-
-    kept, _ = independent_columns(model.X, np.arange(len(model.y)))
-    reduced = model if kept.all() else replace(model, X=model.X[:, kept], names=named(model, kept))
-    try:
-        solution = sample(reduced, announce=stages.announce, **options).solution(method)
-    finally:
-        stages.finish()
-    coef, cov = np.full(len(kept), np.nan), np.full((len(kept), len(kept)), np.nan)
-    coef[kept], cov[np.ix_(kept, kept)] = solution.coef, solution.cov
-    warnings = alias_warning(model, ~kept) + _prior_warning(reduced) + solution.warnings
-    return replace(solution, coef=coef, cov=cov, aliased=named(model, ~kept), warnings=warnings)
-
-
-def _prior_warning(model: Model) -> tuple[str, ...]:
-    try:
-        with np.errstate(all="ignore"):
-            separated = named(model, screen(model, family_of(model)).separated)
-    except NotEstimableError:
-        separated = model.names
-    return (f"Separation: only the prior bounds the estimate for {', '.join(separated)}.",) if separated else ()

@@ -1,57 +1,149 @@
-"""The coordinates that the optimizer walks in."""
+"""The coordinates that the optimizer walks in: x = (θ of each covariance structure, the family's parameters, β)."""
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from hlik.core.rows import Parameters, Rows
-from hlik.model import Floats
+from hlik.arrays import Floats, Mask
+from hlik.core import heuristics
+from hlik.core.parameters import Covariance, Parameters
+from hlik.covariance import Structure
 
-FLOOR = 1e-8  # a variance of this many `noise` units stands for zero, and keeps τ finite
-CEILING = 1e4  # a search that reaches this many times a moderate variance has run away
-LONGEST_STEP = 1.5  # in the coordinate of a variance or the dispersion
 NEAR_ZERO = 1e-3  # `noise` units, below which a Hessian in log τ has lost too many digits to give one in σ²
 
 
-class Coordinates:
-    """x = (log(1 + σ²/noise) for each factor, log φ if there is one, β).
+class FamilyScale(NamedTuple):
+    """A family's parameter φ has the coordinate log φ, unless the family turns into a simpler one at a limit of φ.
 
-    `noise` is about the sampling variance of one level's mean. Well above it the coordinate is log σ², in which the
-    likelihood is nearly quadratic. Near zero it is σ², whose gradient tells whether zero is the optimum; the
-    gradient in σ vanishes there regardless.
+    The likelihood is flat in log φ there. So κ = φ^sign, which is zero at that limit, is treated as a variance is: its
+    coordinate is log(1 + κ/noise), with `noise` about its standard error.
     """
 
-    def __init__(self, rows: Rows, columns: int, information: float, moderate_variance: float) -> None:
-        self.noise = np.minimum(rows.sizes / information, moderate_variance)
-        self.factors = factors = len(self.noise)
-        self.dispersions = first_coef = factors + rows.family.has_dispersion  # how many coordinates come before β
-        self.lower, self.upper, self.longest = np.empty((3, first_coef + columns))
-        self.lower[:factors], self.lower[factors:] = math.log1p(FLOOR), -np.inf
-        self.upper[:factors] = np.log(CEILING * max(moderate_variance, 1.0) / self.noise)
-        self.upper[factors:first_coef], self.upper[first_coef:] = math.log(rows.family.largest_dispersion), np.inf
-        self.longest[:first_coef], self.longest[first_coef:] = LONGEST_STEP, 2 * rows.reach
+    sign: int  # 0 for log φ
+    noise: float
+    least: float  # κ at the limit
 
-    def of(self, at: Parameters) -> Floats:
-        x = self.join(np.log1p(at.variances / self.noise), math.log(at.dispersion), at.coef)
-        return np.minimum(np.maximum(x, self.lower), self.upper)
+    @classmethod
+    def between(cls, lower: float, upper: float, phi: float, information: float) -> "FamilyScale":
+        """`information` is that on log φ, at `phi`."""
+        sign, least = (-1, 1.0 / upper) if upper < math.inf else (1, lower) if lower > 0 else (0, 0.0)
+        return cls(sign, min(phi**sign / math.sqrt(information + 1e-300), max(phi**sign, 1.0)), least)
 
-    def join(self, of_variances: Floats, of_dispersion: float, of_coef: Floats) -> Floats:
-        if self.dispersions > self.factors:
-            return np.concatenate((of_variances, [of_dispersion], of_coef))
-        return np.concatenate((of_variances, of_coef))
+    @property
+    def lower(self) -> float:
+        return math.log1p(self.least / self.noise) if self.sign else -math.inf
 
-    def information(self, by_coef_and_log_tau: Floats, variances: Floats, by_variance: Floats) -> Floats:
-        """Minus the Hessian in x, from that in (β, log τ). It is NaN for φ, and for a variance near zero."""
-        known, factors, first_coef = by_coef_and_log_tau, self.factors, self.dispersions
-        columns = len(known) - factors
-        ratio = self.noise / variances
+    def of(self, phi: float) -> float:
+        return max(math.log1p(phi**self.sign / self.noise), self.lower) if self.sign else math.log(phi)
+
+    def parameter(self, x: float) -> float:
+        return (self.noise * math.expm1(x)) ** self.sign if self.sign else math.exp(min(x, 700.0))
+
+    def log_slope(self, phi: float) -> float:
+        """d log φ / dx"""
+        return self.sign * (1.0 + self.noise / phi**self.sign) if self.sign else 1.0
+
+
+class Placed(NamedTuple):
+    """A structure, with the positions of its effects among all effects, and of its θ in x."""
+
+    structure: Structure
+    effects: slice
+    theta: slice
+
+
+class Coordinates:
+    def __init__(
+        self, structures: Sequence[Structure], family: Sequence[FamilyScale], columns: int, reach: float
+    ) -> None:
+        self.family, self._columns, self._reach = tuple(family), columns, reach
+        self.placed: list[Placed] = []
+        effects = first = 0
+        for structure in structures:
+            k, count = len(structure.scale.noise), len(structure.lower)
+            self.placed.append(Placed(structure, slice(effects, effects + k), slice(first, first + count)))
+            effects, first = effects + k, first + count
+        self.effects, self.first_family, self.first_coef = effects, first, first + len(family)
+        self.lower, self.upper, self.longest = np.full((3, self.first_coef + columns), np.inf)
+        self.lower[self.first_coef :] = -np.inf
+        self.lower[first : self.first_coef] = [scale.lower for scale in family]
+        for structure, _, theta in self.placed:
+            self.lower[theta], self.upper[theta] = structure.lower, structure.upper
+        self.longest[: self.first_coef], self.longest[self.first_coef :] = heuristics.LONGEST_STEP, 2 * reach
+
+    def start(self, variances: Floats, family: Floats, coef: Floats) -> Floats:
+        """x for independent effects."""
+        thetas = [structure.start(variances[effects]) for structure, effects, _ in self.placed]
+        of_family = [scale.of(phi) for scale, phi in zip(self.family, family.tolist(), strict=True)]
+        return np.minimum(np.concatenate((*thetas, of_family, coef)), self.upper)
+
+    def parameters(self, x: Floats) -> Parameters:
+        family = np.array([scale.parameter(x.item(n)) for n, scale in enumerate(self.family, self.first_family)])
+        return Parameters(self.covariance(x), family, x[self.first_coef :])
+
+    def covariance(self, x: Floats) -> Covariance:
+        if len(self.placed) == 1:
+            return Covariance(*self.placed[0].structure.factor(x[: self.first_family]))
+        variances, axes = np.empty(self.effects), None
+        for structure, effects, theta in self.placed:
+            variances[effects], own = structure.factor(x[theta])
+            if own is not None:
+                axes = np.eye(self.effects) if axes is None else axes
+                axes[effects, effects] = own
+        return Covariance(variances, axes)
+
+    def gradient(self, x: Floats, at: Parameters, G: Floats, by_log_family: Floats, by_coef: Floats) -> Floats:
+        """By x, from the gradients that a criterion gives. It stops short of β if `by_coef` is empty."""
+        variances = at.covariance.variances
+        by_theta = [s.adjoint(x[theta], variances[some], G[some, some]) for s, some, theta in self.placed]
+        return np.concatenate((*by_theta, by_log_family * self.log_slopes(at.family), by_coef))
+
+    def log_slopes(self, family: Floats) -> list[float]:
+        return [scale.log_slope(phi) for scale, phi in zip(self.family, family.tolist(), strict=True)]
+
+    def information(self, x: Floats, at: Parameters, G: Floats, of_variances: Floats, of_log_family: Floats) -> Floats:
+        """A guess at the diagonal of minus the Hessian, up to β, from that in each variance and each log φ."""
+        variances = at.covariance.variances
+        of_theta = [
+            structure.information(x[theta], variances[some], G[some, some], of_variances[some])
+            for structure, some, theta in self.placed
+        ]
+        return np.concatenate((*of_theta, of_log_family * np.square(self.log_slopes(at.family)))) + 1e-6
+
+    def is_zero(self, variances: Floats) -> Mask:
+        return np.concatenate([np.empty(0, bool), *(s.is_zero(variances[some]) for s, some, _ in self.placed)])
+
+    def matters(self, x: Floats) -> Mask:
+        matters = np.ones(len(x), dtype=bool)
+        for structure, _, theta in self.placed:
+            matters[theta] = structure.matters(x[theta])
+        return matters
+
+    def recentred(self, x: Floats, G: Floats, *, at_end: bool) -> tuple["Coordinates", Floats, Mask] | None:
+        """If some structure has better coordinates around x: the new ones, x in them, and which of them changed."""
+        found = [structure.recentred(x[theta], G[some, some], at_end=at_end) for structure, some, theta in self.placed]
+        if not any(found):
+            return None
+        x, changed, structures = x.copy(), np.zeros(len(x), dtype=bool), []
+        for (structure, _, theta), new in zip(self.placed, found, strict=True):
+            if new:
+                (structure, x[theta]), changed[theta] = new, True
+            structures.append(structure)
+        return Coordinates(structures, self.family, self._columns, self._reach), x, changed
+
+    def from_log_precisions(self, known: Floats, variances: Floats, G: Floats) -> Floats:
+        """Minus the Hessian in x, from that in (β, log τ) for scalar terms. NaN for φ, and near a zero variance."""
+        factors, first_coef, noise = self.effects, self.first_coef, self.placed[0].structure.scale.noise
+        columns, ratio = len(known) - factors, noise / variances
         slope = np.where(ratio * NEAR_ZERO < 1, -1.0 - ratio, np.nan)  # of log τ in x
         information = np.full((len(self.lower),) * 2, np.nan)
         information[first_coef:, first_coef:] = known[:columns, :columns]
         information[first_coef:, :factors] = mixed = known[:columns, columns:] * slope
         information[:factors, first_coef:] = mixed.T
-        bend = np.diag(by_variance * (variances + self.noise) * ratio)
-        information[:factors, :factors] = known[columns:, columns:] * slope * slope[:, None] + bend
+        second_order = np.diag(G.diagonal() * (variances + noise) * ratio)
+        information[:factors, :factors] = known[columns:, columns:] * slope * slope[:, None] + second_order
         return information
 
 

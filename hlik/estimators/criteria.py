@@ -1,43 +1,72 @@
 """The functions that the estimators maximize, each with its exact gradient."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from hlik.arrays import Floats
+from hlik.core import tolerances
+from hlik.core.cholesky import NumericalFailure
+from hlik.core.cross_products import LinearFit
 from hlik.core.curvature import laplace_information
+from hlik.core.data import Data
+from hlik.core.fixed_coef import Base
 from hlik.core.laplace import laplace
-from hlik.core.quadrature import Quadrature
-from hlik.core.rows import Derivatives, Parameters
+from hlik.core.mode import Effects, Mode, find_mode, h_likelihood, zero_effects
+from hlik.core.parameters import Parameters
+from hlik.core.quadrature import Integrals, Rule, integrate
+from hlik.core.two_factor.likelihood import LevelIntegrals
 from hlik.estimators.problem import Problem
-from hlik.model import Floats
+
+# Where an evaluation ended. Any criterion can start from any of these, and does best from one of its own.
+State = Effects | Mode | Integrals | LevelIntegrals | LinearFit
 
 
 class Evaluation(NamedTuple):
     value: float
-    by_variance: Floats
-    by_log_dispersion: float
+    by_covariance: Floats  # G, as in `Derivatives`
+    by_log_family: Floats
     by_coef: Floats
     coef: Floats  # as given, or the joint mode if the criterion finds them itself
-    # Minus the Hessian in (β, log τ), if there is a formula. It must be asked for before the next evaluation.
-    information: Callable[[], Floats | None] = lambda: None
+    state: State
+    coef_covariance: Floats | None = None  # their block of H⁻¹, in that case
+    information: Callable[[], Floats | None] = lambda: None  # minus the Hessian in (β, log τ), if there is a formula
+    batches: Callable[[], Iterable[Any]] = tuple  # the same evaluation for each of `Factorization.batches`
 
 
-# The second argument is the Newton decrement to which inner problems are solved.
-Criterion = Callable[[Parameters, float], Evaluation]
+# The second argument is the Newton decrement to which inner problems are solved, and the third is their start.
+Criterion = Callable[[Parameters, float, State], Evaluation]
 
 
-def at_joint_mode(problem: Problem, *, over_coef: bool) -> Criterion:
+def effects_of(problem: Problem, state: State) -> Effects:
+    if isinstance(state, LinearFit):  # Newton's method needs no start when h is quadratic
+        return zero_effects(problem.data, state.coef)
+    return state if isinstance(state, Effects) else state.effects
+
+
+def mode_of(problem: Problem, data: Data, base: Floats, at: Parameters, tolerance: float, start: State) -> Mode:
+    own = start if isinstance(start, Mode) and start.h.data is data else effects_of(problem, start)
+    return find_mode(h_likelihood(data, base, at.covariance, at.family, max(tolerance, data.solver.finest), own), own)
+
+
+def at_joint_mode(problem: Problem, *, over_coef: bool, sample: Data | None = None) -> Criterion:
     """p_{β,u}(h) with `over_coef`, or else h − ½ log det(H_uu / 2π). Both are taken at the mode in (β, u)."""
+    # The flat prior on β is uniform in the user's columns, not in ours.
+    jacobian = over_coef * problem.screened.log_determinant
 
-    def evaluate(at: Parameters, tolerance: float) -> Evaluation:
-        mode = problem.joint_mode
-        mode.find(problem.offset, at.variances, at.dispersion, tolerance)
-        p = laplace(mode, over_coef=over_coef).derivatives
-        # The flat prior on β is uniform in the user's columns, not in ours.
-        value = p.value + over_coef * problem.screened.log_determinant
-        return Evaluation(value, p.by_variance, p.by_log_dispersion, np.zeros(mode.columns), mode.coef)
+    def conclude(mode: Mode) -> Evaluation:
+        value, G, by_family, _ = laplace(mode, over_coef=over_coef).derivatives
+        by_coef, covariance = np.zeros(len(mode.coef)), mode.schur.coef_covariance
+        return Evaluation(value + jacobian, G, by_family, by_coef, mode.coef, mode, covariance)
+
+    def evaluate(at: Parameters, tolerance: float, start: State) -> Evaluation:
+        if found := _from_cross_products(problem, at, None, tolerance, jacobian, over_coef=over_coef):
+            return found
+        mode = mode_of(problem, sample or problem.data, problem.offset, at, tolerance, start)
+        return conclude(mode)._replace(batches=partial(_by_batch, conclude, mode))
 
     return evaluate
 
@@ -45,28 +74,60 @@ def at_joint_mode(problem: Problem, *, over_coef: bool) -> Criterion:
 def marginal_laplace(problem: Problem) -> Criterion:
     """p_u(h), the Laplace approximation to the likelihood."""
 
-    def evaluate(at: Parameters, tolerance: float) -> Evaluation:
-        base, extra = problem.held.base(at.coef)
-        problem.effects_mode.find(base, at.variances, at.dispersion, tolerance)
-        found = laplace(problem.effects_mode)
-        information = partial(laplace_information, found, problem.held)
-        return Evaluation(*_by_coef(problem, found.derivatives, extra), at.coef, information)
+    def conclude(coef: Floats, base: Base, mode: Mode) -> Evaluation:
+        fixed, found = problem.fixed_coef, laplace(mode)
+        value, G, by_family, by_base = found.derivatives
+        by_coef, information = fixed.gradient(base, by_base), partial(laplace_information, found, fixed, coef)
+        return Evaluation(value + base.loglik, G, by_family, by_coef, coef, mode, information=information)
+
+    def batches(coef: Floats, mode: Mode) -> Iterator[Evaluation]:
+        """A base is large and seldom wanted again, so an evaluation keeps only β."""
+        return _by_batch(partial(conclude, coef, problem.fixed_coef.base(coef)), mode)
+
+    def evaluate(at: Parameters, tolerance: float, start: State) -> Evaluation:
+        if linear := _from_cross_products(problem, at, at.coef, tolerance, 0.0, over_coef=False):
+            return linear
+        base = problem.fixed_coef.base(at.coef)
+        mode = mode_of(problem, problem.fixed_coef.data, base.values, at, tolerance, start)
+        return conclude(at.coef, base, mode)._replace(batches=partial(batches, at.coef, mode))
 
     return evaluate
 
 
 def marginal_quadrature(problem: Problem, nodes: int) -> Criterion:
-    """The likelihood with `nodes` nodes for the largest factor. It starts from the effects in `effects_mode`."""
-    mode = problem.effects_mode
-    quadrature = Quadrature(problem.held.rows, *problem.cells, nodes, mode.u, mode.v)
+    """The likelihood with `nodes` nodes for the largest factor, which must have one effect."""
+    fixed = problem.fixed_coef
+    rule = Rule(fixed.data, *problem.cells, nodes)
 
-    def evaluate(at: Parameters, tolerance: float) -> Evaluation:
-        base, extra = problem.held.base(at.coef)
-        found = quadrature.evaluate(base, at.variances, at.dispersion, tolerance)
-        return Evaluation(*_by_coef(problem, found, extra), at.coef)
+    def evaluate(at: Parameters, tolerance: float, start: State) -> Evaluation:
+        base = fixed.base(at.coef)
+        own = start if isinstance(start, Integrals) and start.rule is rule else effects_of(problem, start)
+        (value, G, by_family, by_base), state = integrate(rule, base.values, at.covariance, at.family, tolerance, own)
+        return Evaluation(value + base.loglik, G, by_family, fixed.gradient(base, by_base), at.coef, state)
 
     return evaluate
 
 
-def _by_coef(problem: Problem, found: Derivatives, extra: float) -> tuple[float, Floats, float, Floats]:
-    return found.value + extra, found.by_variance, found.by_log_dispersion, problem.held.gradient(found.by_base)
+def _from_cross_products(
+    problem: Problem, at: Parameters, coef: Floats | None, tolerance: float, constant: float, *, over_coef: bool
+) -> Evaluation | None:
+    """None unless the model is linear, and the random effects leave enough digits of the cross-products."""
+    if problem.data.family.is_linear:
+        sd = at.family.item()
+        with suppress(NumericalFailure):
+            fit = problem.cross_products.evaluate(at.covariance, sd, coef, tolerance, over_coef=over_coef)
+            if fit.surviving > tolerances.CANCELLATION:
+                return _of_linear_fit(fit, sd, constant)
+    return None
+
+
+def _of_linear_fit(fit: LinearFit, sd: float, constant: float) -> Evaluation:
+    def batches() -> Iterator[Evaluation]:
+        return (_of_linear_fit(batch, sd, constant) for batch in fit.batches())
+
+    gradients = fit.by_covariance, np.array([fit.by_log_sd]), fit.by_coef
+    return Evaluation(fit.value + constant, *gradients, fit.coef, fit, sd**2 * fit.inverse, batches=batches)
+
+
+def _by_batch(conclude: Callable[[Mode], Evaluation], mode: Mode) -> Iterator[Evaluation]:
+    return (conclude(mode._replace(schur=schur)) for schur in mode.schur.batches())

@@ -11,72 +11,93 @@ from collections.abc import Callable
 
 import numpy as np
 
+from hlik.arrays import Floats
+from hlik.core import tolerances
 from hlik.core.laplace import Uncertainty
-from hlik.core.rows import Parameters
+from hlik.core.mode import Mode
+from hlik.core.parameters import Parameters
+from hlik.errors import InputError
 from hlik.estimators.coordinates import block_diagonal
-from hlik.estimators.criteria import Evaluation, marginal_laplace
-from hlik.estimators.optimize import TIGHT, Search, climb, newton_step
-from hlik.estimators.outcome import Outcome, effects_at, share_effects
+from hlik.estimators.criteria import Evaluation, State, effects_of, marginal_laplace, mode_of
+from hlik.estimators.estimates import Estimate
+from hlik.estimators.optimize import Search, climb, newton_step
 from hlik.estimators.problem import Problem
+from hlik.estimators.random_effects import joint_model_at
 from hlik.estimators.roots import find_stable_root
 from hlik.estimators.stages import Stages
-from hlik.estimators.starts import set_out_for_variances, start_at_joint_mode
+from hlik.estimators.starts import joint_mode_at_start, variance_search
 from hlik.estimators.surface import Free, Surface
-from hlik.model import Floats
-
-SETTLED = 1e-4  # one more alternation may change a variance by this share at most
-CLOSE = 1e-10
 
 
-def iglm(problem: Problem, stages: Stages) -> Outcome:
+def iglm(problem: Problem, stages: Stages) -> Estimate:
     """The coefficients are those of the joint mode."""
+    _refuse_unsuited(problem, "iglm")
 
-    def augmented_glm(at: Parameters, tolerance: float) -> Uncertainty:
-        problem.joint_mode.find(problem.offset, at.variances, at.dispersion, tolerance)
-        return Uncertainty(problem.joint_mode, over_coef=True)
+    def augmented_glm(at: Parameters, tolerance: float, start: State) -> Mode:
+        return mode_of(problem, problem.data, problem.offset, at, tolerance, start)
 
     return _alternate(problem, stages, augmented_glm)
 
 
-def iglm1(problem: Problem, stages: Stages) -> Outcome:
+def iglm1(problem: Problem, stages: Stages) -> Estimate:
     """The coefficients solve ∂p_u(h)/∂β = 0."""
-    joint, information = problem.joint_mode, start_at_joint_mode(problem)
+    _refuse_unsuited(problem, "iglm1")
+    coordinates, information = problem.coordinates, joint_mode_at_start(problem)[1]
 
-    def corrected_glm(at: Parameters, tolerance: float) -> Uncertainty:
+    def corrected_glm(at: Parameters, tolerance: float, start: State) -> Mode:
         nonlocal information
-        surface = Surface(problem, marginal_laplace(problem), Free.COEF, at._replace(coef=joint.coef))
-        search = climb(Search(surface, surface(surface.start, tolerance), information), max(tolerance, CLOSE))
+        effects = effects_of(problem, start)
+        origin = coordinates.start(at.covariance.variances, at.family, effects.coef)
+        surface = Surface(problem, coordinates, marginal_laplace(problem), Free.COEF, origin)
+        search = Search(surface, surface.at_origin(tolerance, effects), information)
+        search = climb(search, max(tolerance, tolerances.FIXED_POINT))
         information = search.information
-        return effects_at(problem, at._replace(coef=search.point.x + newton_step(search)))
+        return joint_model_at(problem, at._replace(coef=search.point.x + newton_step(search)), search.point.state)[1]
 
     return _alternate(problem, stages, corrected_glm)
 
 
-def _alternate(problem: Problem, stages: Stages, fit_effects: Callable[[Parameters, float], Uncertainty]) -> Outcome:
+def _refuse_unsuited(problem: Problem, method: str) -> None:
+    family = problem.data.family
+    if not family.is_canonical or family.has_dispersion:
+        raise InputError(
+            f"The method {method} serves only the Poisson family and the binomial with a logit link. Use hl11 or agh1."
+        )
+    if problem.model.has_slopes:
+        raise InputError(f"The method {method} needs random intercepts, and takes no other term. Use hl11 or agh1.")
+
+
+def _alternate(problem: Problem, stages: Stages, fit_effects: Callable[[Parameters, float, State], Mode]) -> Estimate:
     stages.begin("variances and coefficients")
 
-    def gamma_score(at: Parameters, tolerance: float) -> Evaluation:
-        squares, weights = _gamma_glm(problem, fit_effects(at, tolerance))
-        score = 0.5 * (squares / at.variances - weights) / at.variances
-        return Evaluation(np.nan, score, 0.0, np.zeros_like(at.coef), problem.joint_mode.coef)
+    def gamma_score(at: Parameters, tolerance: float, start: State) -> Evaluation:
+        mode, variances = fit_effects(at, tolerance, start), at.covariance.variances
+        squares, weights = _gamma_glm(mode)
+        score = 0.5 * (squares / variances - weights) / variances
+        return Evaluation(np.nan, np.diag(score), at.family, np.zeros_like(mode.coef), mode.coef, mode)
 
-    search = set_out_for_variances(problem, gamma_score)
-    point, coordinates = find_stable_root(search, CLOSE), problem.coordinates
+    point = find_stable_root(variance_search(problem, gamma_score), tolerances.FIXED_POINT)
 
     stages.begin("standard errors")
-    at, uncertainty = point.parameters, fit_effects(point.parameters, TIGHT)
-    squares, weights = _gamma_glm(problem, uncertainty)
-    change, at_zero = squares / weights / at.variances - 1.0, point.x <= search.surface.lower
-    converged = bool(np.all(np.where(at_zero, point.gradient <= 0, np.abs(change) < SETTLED)))
+    coordinates, mode = problem.coordinates, fit_effects(point.parameters, tolerances.TIGHT, point.state)
+    at = point.parameters._replace(coef=mode.coef)
+    variances, (squares, weights) = at.covariance.variances, _gamma_glm(mode)
+    change, at_zero = squares / weights / variances - 1.0, coordinates.is_zero(variances)
+    converged = bool(np.all(np.where(at_zero, point.gradient <= 0, np.abs(change) < tolerances.SETTLED)))
     # Var(log σ²) = 2 / Σ (1 − hⱼ), moved to the search's coordinate.
-    variances = np.where(at_zero, 0.0, 2.0 / weights * (at.variances / (at.variances + coordinates.noise)) ** 2)
-    covariance = block_diagonal(np.diag(variances), uncertainty.of_coef)
-    share_effects(problem)
-    return Outcome(at, covariance, marginal_laplace(problem)(at, TIGHT).value, "laplace", converged, restricted=True)
+    of_variances = np.where(at_zero, 0.0, 2.0 / weights * (variances / (variances + problem.noise)) ** 2)
+    covariance = block_diagonal(np.diag(of_variances), mode.schur.coef_covariance)
+    marginal, x = marginal_laplace(problem)(at, tolerances.TIGHT, mode), np.concatenate((point.x, at.coef))
+    return Estimate(coordinates, x, covariance, marginal.value, "laplace", converged, marginal.state, restricted=True)
 
 
-def _gamma_glm(problem: Problem, uncertainty: Uncertainty) -> tuple[Floats, Floats]:
+def _gamma_glm(mode: Mode) -> tuple[Floats, Floats]:
     """Σ uⱼ² and Σ (1 − hⱼ), by factor."""
-    mode, by_factor = problem.joint_mode, problem.rows.sum_by_factor
-    of_groups, of_levels = mode.tau * uncertainty.of_groups(), mode.prior * uncertainty.of_levels
-    return by_factor(float(mode.u @ mode.u), mode.v**2), by_factor((1.0 - of_groups).sum(), 1.0 - of_levels)
+    uncertainty, h = Uncertainty(mode, over_coef=True), mode.h
+    squares, weights = (
+        np.bincount(h.data.layout.effect_of_level, of_levels, minlength=len(h.tau)).astype(np.float64)
+        for of_levels in (mode.v**2, 1.0 - h.prior * uncertainty.of_levels)
+    )
+    squares[:1] = sum(groups.u @ groups.u for groups in mode.groups)
+    weights[:1] = (1.0 - h.tau[:1] * uncertainty.of_groups().ravel()).sum()
+    return squares, weights

@@ -1,82 +1,109 @@
 """The estimators that maximize an approximate likelihood."""
 
-from hlik.core.dense import Cholesky
-from hlik.core.laplace import Uncertainty
+from dataclasses import replace
+
+import numpy as np
+
+from hlik.arrays import Floats
+from hlik.core.cholesky import Cholesky
+from hlik.core.mode import zero_effects
+from hlik.core.tolerances import LOOSE, TIGHT
+from hlik.errors import InputError
 from hlik.estimators.coordinates import block_diagonal
-from hlik.estimators.criteria import at_joint_mode, marginal_laplace
-from hlik.estimators.optimize import LOOSE, Optimum, Search, climb, confirm
-from hlik.estimators.outcome import Outcome, share_effects
+from hlik.estimators.criteria import at_joint_mode, effects_of, marginal_laplace
+from hlik.estimators.estimates import Estimate
+from hlik.estimators.monte_carlo import in_two_stages, with_enough_probes
+from hlik.estimators.optimize import Optimum, Search, climb, confirm
 from hlik.estimators.problem import Problem
 from hlik.estimators.stages import Stages
-from hlik.estimators.starts import set_out, set_out_for_quadrature, set_out_for_variances, with_far_peak
+from hlik.estimators.starts import initial_search, quadrature_search, variance_search, with_far_peak
 from hlik.estimators.surface import Free, Surface
-from hlik.model import Floats
 
 
-def hl01(problem: Problem, stages: Stages) -> Outcome:
+def hl01(problem: Problem, stages: Stages) -> Estimate:
     """Variances from p_{β,u}(h), and coefficients from the joint mode, with the variances' error carried into them."""
     best, coef_covariance = _variances(problem, stages, over_coef=True)
     carried = best.coef_slopes @ best.covariance @ best.coef_slopes.T
     covariance = block_diagonal(best.covariance, coef_covariance + carried)
-    return Outcome(best.parameters, covariance, best.value, "restricted laplace", best.converged, restricted=True)
+    return Estimate.of(best, covariance, "restricted laplace", restricted=True)
 
 
-def hl11(problem: Problem, stages: Stages) -> Outcome:
+def hl11(problem: Problem, stages: Stages) -> Estimate:
     """Variances from p_{β,u}(h), then coefficients from p_u(h) with the variances held."""
     restricted, coef_covariance = _variances(problem, stages, over_coef=True)
     stages.begin("coefficients")
-    surface = Surface(problem, marginal_laplace(problem), Free.COEF, restricted.parameters)
-    marginal = _maximize(Search(surface, surface(surface.start, LOOSE), Cholesky(coef_covariance).inverse), stages)
-    covariance = block_diagonal(restricted.covariance, marginal.covariance)
-    converged = restricted.converged and marginal.converged
-    return Outcome(
-        marginal.parameters,
-        covariance,
-        marginal.value,
-        "laplace",
-        converged,
-        restricted=True,
-        curvature=marginal.curvature,
+    problem.release_memory()
+    first = Estimate.of(restricted, block_diagonal(restricted.covariance, coef_covariance), "laplace", restricted=True)
+    surface = Surface(problem, first.coordinates, marginal_laplace(problem), Free.COEF, first.x)
+    if problem.data.family.is_linear:  # H does not depend on β, so the joint mode is the maximum
+        point = surface.at_origin(TIGHT, first.state)
+        return replace(first, loglik=point.value, state=point.state)
+    best = maximize(Search(surface, surface.at_origin(LOOSE, first.state), Cholesky(coef_covariance).inverse), stages)
+    return replace(
+        first,
+        x=best.x,
+        covariance=block_diagonal(restricted.covariance, best.covariance),
+        loglik=best.value,
+        converged=restricted.converged and best.converged,
+        state=best.state,
+        curvature=best.curvature,
+        monte_carlo=in_two_stages(restricted.monte_carlo, best.monte_carlo),
     )
 
 
-def hl11_3(problem: Problem, stages: Stages) -> Outcome:
+def hl11_3(problem: Problem, stages: Stages) -> Estimate:
     """`hl11`, with the random effects found again from zero."""
-    outcome = hl11(problem, stages)
-    problem.effects_mode.reset()
-    return outcome
+    return replace(hl11(problem, stages), state=zero_effects(problem.data, problem.screened.pooled.coef))
 
 
-def agh0(problem: Problem, stages: Stages) -> Outcome:
+def agh0(problem: Problem, stages: Stages) -> Estimate:
     """Variances from the Laplace formula at the joint mode, which also gives the coefficients."""
     best, coef_covariance = _variances(problem, stages, over_coef=False)
-    covariance = block_diagonal(best.covariance, coef_covariance)
-    return Outcome(best.parameters, covariance, best.value, "laplace", best.converged)
+    return Estimate.of(best, block_diagonal(best.covariance, coef_covariance), "laplace")
 
 
-def agh1(problem: Problem, stages: Stages) -> Outcome:
+def agh1(problem: Problem, stages: Stages) -> Estimate:
     """All parameters together, from p_u(h)."""
+    if problem.data.family.is_linear:
+        return _linear_maximum(problem, stages)
     stages.begin("variances and coefficients")
-    best = _maximize(with_far_peak(problem, set_out(problem)), stages)
-    return Outcome(best.parameters, best.covariance, best.value, "laplace", best.converged, curvature=best.curvature)
+    best = maximize(with_far_peak(initial_search(problem)), stages)
+    return Estimate.of(best, best.covariance, "laplace")
 
 
-def agh(problem: Problem, stages: Stages, nodes: int) -> Outcome:
+def agh(problem: Problem, stages: Stages, nodes: int) -> Estimate:
     """All parameters together, from the likelihood with `nodes` quadrature nodes for the largest factor."""
+    if problem.data.family.is_linear or not problem.factors:  # Laplace's method is then exact
+        return replace(agh1(problem, stages), criterion=f"quadrature {nodes}")
+    if obstacle := problem.obstacle_to_quadrature:
+        raise InputError(f"The method agh{nodes} cannot fit this model: {obstacle}. Use hl11 or agh1.")
     stages.begin("variances and coefficients")
-    best = _maximize(set_out_for_quadrature(problem, nodes), stages)
-    return Outcome(best.parameters, best.covariance, best.value, f"quadrature {nodes}", best.converged)
+    best = maximize(quadrature_search(problem, nodes), stages)
+    return Estimate.of(best, best.covariance, f"quadrature {nodes}")
+
+
+def maximize(search: Search, stages: Stages) -> Optimum:
+    pending = [search]  # handed over, not kept, so that each point's state is freed once the search has left it
+    del search
+    pending.append(climb(pending.pop()))
+    stages.begin("standard errors")
+    best = confirm(pending.pop())
+    return best if best.search is None else with_enough_probes(best, stages)
 
 
 def _variances(problem: Problem, stages: Stages, *, over_coef: bool) -> tuple[Optimum, Floats]:
     """The best variances for a criterion at the joint mode, and the coefficients' block of H⁻¹ there."""
     stages.begin("variances")
-    best = _maximize(set_out_for_variances(problem, at_joint_mode(problem, over_coef=over_coef)), stages)
-    share_effects(problem)
-    return best, Uncertainty(problem.joint_mode, over_coef=True).of_coef
+    best = maximize(variance_search(problem, at_joint_mode(problem, over_coef=over_coef)), stages)
+    assert best.coef_covariance is not None
+    return best._replace(state=effects_of(problem, best.state)), best.coef_covariance
 
 
-def _maximize(search: Search, stages: Stages) -> Optimum:
-    search = climb(search)
-    stages.begin("standard errors")
-    return confirm(search)
+def _linear_maximum(problem: Problem, stages: Stages) -> Estimate:
+    """The joint mode profiles β out of a Gaussian likelihood, and dβ/dθ gives the rest of the inverse Hessian."""
+    best, coef_covariance = _variances(problem, stages, over_coef=False)
+    mixed = best.coef_slopes @ best.covariance
+    covariance = block_diagonal(best.covariance, coef_covariance + mixed @ best.coef_slopes.T)
+    first_coef = len(best.covariance)
+    covariance[first_coef:, :first_coef], covariance[:first_coef, first_coef:] = mixed, np.transpose(mixed)
+    return Estimate.of(best, covariance, "laplace")

@@ -1,28 +1,18 @@
-"""A bounded quasi-Newton search that spends few evaluations, and judges convergence in standard errors.
-
-The decrement gᵀI⁻¹g, with I minus the Hessian, is the squared distance to the optimum in standard errors. Unlike a
-tolerance on the value or the gradient, it means the same for a hundred rows and for ten million.
-"""
+"""A bounded quasi-Newton search that spends few evaluations, and judges convergence in standard errors."""
 
 from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from hlik.core.dense import Cholesky, NumericalFailure
-from hlik.core.rows import Parameters
+from hlik.arrays import Floats, Integers, Mask
+from hlik.core import heuristics, tolerances
+from hlik.core.cholesky import Cholesky, NumericalFailure
+from hlik.core.tolerances import CLOSE, LOOSE, TIGHT
 from hlik.estimators import steps
+from hlik.estimators.coordinates import Coordinates
+from hlik.estimators.criteria import State
 from hlik.estimators.surface import Point, Surface
-from hlik.model import Floats, Mask
-
-CLOSE = 1e-7  # the decrement at which the search stops; a last Newton step then leaves about its square
-CONVERGED = 1e-5  # the decrement that the measured Hessian must confirm
-TIGHT, LOOSE = 1e-13, 1e-2  # the range of the inner problems' tolerance
-DIFFERENCE = 3e-4  # the step for differencing gradients, in standard errors
-MAX_STEPS = 200
-MAX_RESTARTS = 3
-MAX_BACKTRACKS = 12
 
 
 class Search(NamedTuple):
@@ -31,127 +21,213 @@ class Search(NamedTuple):
     information: Floats  # minus the Hessian, as far as it is known
 
 
-class Optimum(NamedTuple):
-    parameters: Parameters
-    value: float
-    covariance: Floats  # of x; zero for a coordinate at its bound, and NaN if the Hessian is not negative definite
-    coef_slopes: Floats  # dβ/dx
-    curvature: Floats | None  # as from `Surface.curvature`
-    converged: bool
-
-
 class Measured(NamedTuple):
     search: Search
+    curvature: Floats | None  # as from `Surface.curvature`
+    # Derivatives by the coordinates that were differenced: of the joint mode's β, and of its covariance if asked for.
     coef_slopes: Floats
+    covariance_slopes: Floats | None
+
+
+class MonteCarlo(NamedTuple):
+    """How far each batch of probes is from their mean, scaled so that the sum of squares is the mean's variance."""
+
+    x: Floats  # batches × all the coordinates
+    loglik: Floats
+    of_effects: float  # the largest relative error of a random effect's SE
+
+
+class Optimum(NamedTuple):
+    coordinates: Coordinates
+    x: Floats  # all of them
+    value: float
+    covariance: Floats  # of the free ones; zero for one at its bound, and NaN if the Hessian is not negative definite
+    converged: bool
+    flat: Mask  # the free coordinates that a direction without curvature moves
+    state: State
+    coef_covariance: Floats | None  # as from `Evaluation`
     curvature: Floats | None
+    coef_slopes: Floats
+    covariance_slopes: Floats | None
+    search: Search | None  # where it ended, if the solver is iterative
+    monte_carlo: MonteCarlo | None = None
 
 
 def climb(search: Search, close: float = CLOSE) -> Search:
     """BFGS on the coordinates that are not pressed against a bound. Early inner problems are solved loosely."""
-    surface = search.surface
     with suppress(NumericalFailure):  # `confirm` will find that the last good point is no optimum
-        for _ in range(MAX_STEPS):
-            point, step = search.point, newton_step(search)
+        checked, finest = False, search.surface.problem.data.solver.finest
+        close = max(close, min(close, CLOSE) * search.surface.slack, 100 * finest)
+        for _ in range(heuristics.MAX_SEARCH_STEPS):
+            search = recentre(search, at_end=False) or search
+            (surface, point, information), step = search, newton_step(search)
             decrement = float(point.gradient.dot(step))
             if not abs(decrement) < np.inf:
                 break
             if decrement >= close:
-                ahead = _line_search(surface, point, step, decrement)
-                information = steps.damped_bfgs(search.information, ahead.x - point.x, point.gradient - ahead.gradient)
-                search = Search(surface, ahead, information)
+                search, checked = _step_along(search, step, decrement), False
             elif point.tolerance > max(close, TIGHT):
-                search = search._replace(point=surface(point.x, inner_tolerance(decrement)))
-            else:
+                search = Search(
+                    surface, surface(point.x, inner_tolerance(decrement, surface.slack), point.state), information
+                )
+            elif checked or (search := recentre(search, at_end=True) or search).point is point:
                 break
+            else:
+                checked = True
     return search
 
 
+def recentre(search: Search, *, at_end: bool) -> Search | None:
+    """The search in better coordinates, if a covariance structure has any. Their curvature is guessed anew."""
+    if (found := search.surface.recentred(search.point, at_end=at_end)) is None:
+        return None
+    surface, changed = found
+    point, which = surface.at_origin(search.point.tolerance, search.point.state), changed.nonzero()[0]
+    information = steps.cut_off(search.information, ~changed)
+    information[which, which] = surface.variance_information(point)[which]
+    return Search(surface, point, information)
+
+
 def confirm(search: Search) -> Optimum:
-    """Measure the Hessian where `climb` ended, and check the answer against it. If it fails, climb on from there."""
-    surface = search.surface
-    for restart in range(MAX_RESTARTS):
+    """Measure the Hessian where `climb` ended, and check the answer against it. If it fails, climb on from there.
+
+    A criterion that is flat in some direction has no one optimum. Differences can hide that, so a Hessian that is
+    nearly singular is measured again, closer to the optimum and by central differences.
+    """
+    size, careful = len(search.point.x), False
+    measured = Measured(search, None, np.zeros((len(search.point.parameters.coef), size)), None)
+    for restart in range(heuristics.MAX_RESTARTS):
         if restart:
-            search = climb(search._replace(information=positive_definite(search.information)))
-        point, size, curvature = search.point, len(search.point.x), None
-        coef_slopes = np.zeros((len(point.parameters.coef), size))
-        try:
-            point = _tightly(surface, point)
-            # On a bound, a gradient that is no more than the search's own error does not pull away from it.
-            pulled = point.gradient**2 > CLOSE * np.abs(search.information.diagonal())
-            inside = is_inside(surface, point) & (pulled | (point.x > surface.lower))
-            search, coef_slopes, curvature = measure(search._replace(point=point), inside.nonzero()[0])
+            search = search._replace(information=positive_definite(search.information))
+            search = climb(search, TIGHT if careful else CLOSE)
+        covariance, inside, flat = np.full((size, size), np.nan), np.zeros(size, dtype=bool), np.zeros(size, dtype=bool)
+        with suppress(NumericalFailure):
+            search = search._replace(point=_tightly(search.surface, search.point))
+            inside = _off_the_boundary(search)
+            measured = measure(search, inside.nonzero()[0], central=careful)
+            search = measured.search
             covariance = Cholesky(steps.cut_off(search.information, inside)).inverse * inside
-        except NumericalFailure:
-            covariance = np.full((size, size), np.nan)
-        step = covariance.dot(point.gradient)
-        if (decrement := point.gradient.dot(step)) < CONVERGED:
-            at = point.parameters._replace(coef=point.parameters.coef + coef_slopes.dot(step))
-            at = surface.parameters(steps.advance(point.x, step, 1.0, surface.lower, surface.upper), at)
-            return Optimum(at, point.value + decrement / 2, covariance, coef_slopes, curvature, converged=True)
-    return Optimum(point.parameters, point.value, covariance, coef_slopes, curvature, converged=False)
+        surface, point, information = search
+        step, variances = covariance.dot(point.gradient), slice(surface.coordinates.first_coef - surface.part.start)
+        decrement = point.gradient.dot(step)
+        inflation, vagueness = steps.conditioning(information[variances, variances], covariance[variances, variances])
+        if not careful and not inflation < tolerances.DOUBTFUL_INFLATION:
+            careful = True
+        elif not inflation < tolerances.FLAT_INFLATION or vagueness > tolerances.FLAT_SE:
+            flat = _flat_direction(information, inside)
+        elif decrement < tolerances.CONVERGED * surface.slack:
+            coef = point.parameters.coef + measured.coef_slopes.dot(step)
+            x = surface.whole(steps.advance(point.x, step, 1.0, *surface.bounds), coef)
+            return _optimum(measured, x, point.value + decrement / 2, covariance, flat, converged=True)
+    x = surface.whole(point.x, point.parameters.coef)
+    return _optimum(measured._replace(search=search), x, point.value, covariance, flat, converged=False)
 
 
-def measure(search: Search, axes: NDArray[np.intp]) -> Measured:
+def _optimum(
+    measured: Measured, x: Floats, value: float, covariance: Floats, flat: Mask, *, converged: bool
+) -> Optimum:
+    surface, point, _ = measured.search
+    state, coef_covariance = point.state, point.evaluation.coef_covariance
+    found = surface.coordinates, x, value, covariance, converged, flat, state, coef_covariance
+    return Optimum(*found, *measured[1:], None if surface.problem.data.solver.is_exact else measured.search)
+
+
+def _off_the_boundary(search: Search) -> Mask:
+    """On a bound, a gradient that is no more than the search's own error does not pull away from it."""
+    surface, point, information = search
+    pulled = point.gradient**2 > CLOSE * surface.slack * np.abs(information.diagonal())
+    return is_inside(surface, point) & (pulled | (point.x > surface.bounds[0])) & surface.matters(point.x)
+
+
+def _flat_direction(information: Floats, inside: Mask) -> Mask:
+    """The coordinates that take part in the direction of least curvature, if it has next to none."""
+    cut = steps.cut_off(information, inside)
+    if not cut.size or not np.isfinite(cut).all():
+        return np.zeros(len(cut), dtype=bool)
+    scale = np.sqrt(np.maximum(np.abs(cut.diagonal()), 1.0))
+    values, vectors = np.linalg.eigh(cut / np.outer(scale, scale))
+    return (np.abs(vectors[:, 0]) > 0.1) & (abs(values[0]) < 1.0 / tolerances.DOUBTFUL_INFLATION)
+
+
+def measure(search: Search, axes: Integers, *, central: bool = False) -> Measured:
     """Minus the Hessian along `axes`: by formula if the criterion has one, and else by differences of the gradient.
 
-    The search's own information sets the size of the differences, and fills the diagonal for the other axes. dβ/dx is
-    given for the axes that were differenced.
+    The search's own information sets the size of the differences, and fills the diagonal for the other axes.
     """
     surface, point, guess = search
-    information, differenced = np.diag(guess.diagonal()), np.zeros(len(guess), dtype=bool)
-    coef_slopes = np.zeros((len(point.parameters.coef), len(guess)))
+    size, columns, is_linear = len(guess), len(point.parameters.coef), surface.problem.data.family.is_linear
+    information, differenced = np.diag(guess.diagonal()), np.zeros(size, dtype=bool)
+    coef_slopes, covariance_slopes = (
+        np.zeros((columns, size)),
+        np.zeros((size, columns, columns)) if is_linear else None,
+    )
     if (curvature := surface.curvature(point)) is not None:
         exact = curvature[surface.part, surface.part]
         unknown = np.isnan(exact)
         information, axes = np.where(unknown, information, exact), axes[unknown.diagonal()[axes]]
     for axis in axes.tolist():
         point = _tightly(surface, point)
-        step = DIFFERENCE * min(guess[axis, axis] ** -0.5, surface.longest[axis])
-        x = point.x.copy()
-        x[axis] += step
-        beside = surface(x, TIGHT)
-        column = (point.gradient - beside.gradient) / step
+        step = tolerances.DIFFERENCE * surface.slack**0.5 * min(abs(guess[axis, axis]) ** -0.5, surface.longest[axis])
+        ahead, behind = _beside(surface, point, axis, step), point
+        if central and point.x[axis] - step >= surface.bounds[0][axis]:
+            behind, step = _beside(surface, point, axis, -step), 2 * step
+        column = (behind.gradient - ahead.gradient) / step
         information[axis] = information[:, axis] = np.where(differenced, (column + information[axis]) / 2, column)
-        coef_slopes[:, axis], differenced[axis] = (beside.parameters.coef - point.parameters.coef) / step, True
-    return Measured(Search(surface, point, information), coef_slopes, curvature)
+        coef_slopes[:, axis], differenced[axis] = (ahead.parameters.coef - behind.parameters.coef) / step, True
+        after, before = ahead.evaluation.coef_covariance, behind.evaluation.coef_covariance
+        if covariance_slopes is not None and after is not None and before is not None:
+            covariance_slopes[axis] = (after - before) / step
+        del ahead, behind  # their states are large
+    return Measured(Search(surface, point, information), curvature, coef_slopes, covariance_slopes)
+
+
+def _beside(surface: Surface, point: Point, axis: int, step: float) -> Point:
+    x = point.x.copy()
+    x[axis] += step
+    return surface(x, TIGHT, point.state)
 
 
 def _tightly(surface: Surface, point: Point) -> Point:
-    return point if point.tolerance == TIGHT else surface(point.x, TIGHT)
+    return point if point.tolerance == TIGHT else surface(point.x, TIGHT, point.state)
 
 
 def positive_definite(information: Floats) -> Floats:
     """The same matrix with each eigenvalue made positive, after scaling to a unit diagonal."""
-    scale = np.sqrt(np.abs(information.diagonal()) + 1e-12 * np.abs(information).max() + 1e-30)
+    scale = np.sqrt(np.abs(information.diagonal()) + 1e-12 * np.abs(information).max(initial=0.0) + 1e-30)
     values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
     return (vectors * np.maximum(np.abs(values), 1e-6)) @ vectors.T * np.outer(scale, scale)
 
 
 def newton_step(search: Search) -> Floats:
     surface, point, information = search
-    return steps.bounded_newton(information, point.x, point.gradient, surface.lower, surface.upper)
+    return steps.bounded_newton(information, point.x, point.gradient, *surface.bounds)
 
 
-def inner_tolerance(decrement: float) -> float:
+def inner_tolerance(decrement: float, slack: float = 1.0) -> float:
     """For the evaluation after a step of this decrement. The last one must be tight, so try to foresee it."""
-    return TIGHT if decrement < 1e4 * CLOSE else min(1e-4 * decrement, LOOSE)
+    return TIGHT if decrement < 1e4 * CLOSE * slack else min(1e-4 * decrement, LOOSE)
 
 
 def is_inside(surface: Surface, point: Point) -> Mask:
-    return steps.is_inside(point.x, point.gradient, surface.lower, surface.upper)
+    return steps.is_inside(point.x, point.gradient, *surface.bounds)
 
 
-def _line_search(surface: Surface, point: Point, step: Floats, slope: float) -> Point:
-    """Go along `step`, and back off until the value has not fallen."""
-    length, tolerance = steps.longest_fraction(step, surface.longest), inner_tolerance(slope)
+def _step_along(search: Search, step: Floats, slope: float) -> Search:
+    """A line search that backs off until the value has not fallen, and then the update of the information."""
+    surface, point, information = search
+    length, tolerance = steps.longest_fraction(step, surface.longest), inner_tolerance(slope, surface.slack)
     noise = 1e-11 * abs(point.value) + 1e-7 + point.tolerance
-    for _ in range(MAX_BACKTRACKS):
+    if not surface.problem.data.solver.is_exact:
+        noise += tolerances.VALUE_NOISE * (1.0 + slope) ** 0.5
+    for _ in range(heuristics.MAX_BACKTRACKS):
         shrink = 0.25
         with suppress(NumericalFailure):
-            ahead = surface(steps.advance(point.x, step, length, surface.lower, surface.upper), tolerance)
+            ahead = surface(steps.advance(point.x, step, length, *surface.bounds), tolerance, point.state)
             gain = ahead.value - point.value
             if gain > -noise:
-                return ahead
+                updated = steps.damped_bfgs(information, ahead.x, point.x, ahead.gradient, point.gradient)
+                return Search(surface, ahead, updated)
             shrink = max(0.1, 0.5 * length * slope / (length * slope - gain))  # the top of the parabola
+            del ahead  # its state is large
         length *= shrink
     raise NumericalFailure("no step raises the criterion")

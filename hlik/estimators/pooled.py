@@ -1,74 +1,95 @@
 """The model without its random effects. It gives starting values, and its failure to settle reveals separation."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
+from hlik.arrays import Floats
+from hlik.core.cholesky import Cholesky, NumericalFailure
 from hlik.core.compiler import kernel
-from hlik.core.dense import Cholesky, NumericalFailure
+from hlik.core.data import Response
 from hlik.core.products import add_gram, add_weighted_rows
 from hlik.core.simd import inner, total
-from hlik.errors import InputError
+from hlik.errors import InputError, NotEstimableError
 from hlik.families.base import LOGLIK, LOGLIK_BY_PHI, SCORE, WEIGHT, Family
-from hlik.model import Floats
 
 MAX_STEPS = 100
 TOLERANCE, ROUGH = 1e-9, 0.1  # gains in the log-likelihood
 STILL = 0.05  # an escaping η moves by more than this in every step, whatever the link
+EXACT = 1e-14  # residuals this small beside the outcome are rounding error
 
 
 class Sample(NamedTuple):
-    """Some of a model's rows. Each stands for `weight` rows of the whole."""
+    """Some of a model's rows. Each stands for `share` rows of the whole."""
 
     X: Floats
-    y: Floats
-    trials: Floats
+    response: Response
     offset: Floats
-    weight: Floats
+    share: Floats
 
 
 class Pooled(NamedTuple):
     coef: Floats
-    dispersion: float
+    family: Floats  # its parameters
     terms: Floats  # the family's, for each row of the sample
 
 
 def fit_pooled(sample: Sample, family: Family) -> Pooled:
-    """Damped Newton steps for the coefficients, in turn with steps for the log-dispersion. X must have full rank."""
-    X, weight, heaviest = sample.X, sample.weight, sample.weight.max()
+    """Damped Newton steps for the coefficients, in turn with steps for each log-parameter. X must have full rank."""
+    if family.is_linear:
+        return _least_squares(sample, family)
+    (X, response, offset, share), heaviest = sample, sample.share.max()
+    lower, upper = family.parameter_limits(response.y, response.trials)
 
-    def at(coef: Floats, dispersion: float) -> tuple[float, Pooled]:
-        terms = family.terms(sample.y, sample.trials, sample.offset + X.dot(coef), dispersion)
-        return _loglik(terms, weight), Pooled(coef, dispersion, terms)
+    def at(coef: Floats, parameters: Floats) -> tuple[float, Pooled]:
+        terms = family.terms(*response, offset + X.dot(coef), parameters)
+        return _loglik(terms, share), Pooled(coef, parameters, terms)
 
-    def climb(value: float, fit: Pooled, coef_step: Floats, log_step: float) -> tuple[float, Pooled]:
+    def climb(value: float, fit: Pooled, coef_step: Floats | float, log_step: Floats | None) -> tuple[float, Pooled]:
         for halvings in range(40):
             length = 0.5**halvings
-            dispersion = min(fit.dispersion * math.exp(length * log_step), family.largest_dispersion)
-            trial = at(fit.coef + length * coef_step, dispersion)
-            if trial[0] >= value:
+            parameters = (
+                fit.family if log_step is None else np.clip(fit.family * np.exp(length * log_step), lower, upper)
+            )
+            trial = at(fit.coef + length * coef_step, parameters)
+            if trial[0] >= value - EXACT * abs(value):
                 return trial
         return value, fit
 
-    value, fit = max((at(*start) for start in _starts(sample, family)), key=lambda pair: pair[0])
+    constant, starts = constant_coef(X), family.starts(response.y, response.trials, offset, share)
+    value, fit = max((at(level * constant, parameters) for level, parameters in starts), key=lambda pair: pair[0])
     if value == -np.inf:
         raise InputError(
             "The log-density or its derivatives are not finite at any starting value. Check the outcome and the offset."
         )
     for _ in range(MAX_STEPS):
         before, coef = value, fit.coef
-        value, fit = climb(value, fit, _newton_step(X, weight, fit.terms[WEIGHT], fit.terms[SCORE]), 0.0)
-        if family.has_dispersion:
-            slope = fit.terms[LOGLIK_BY_PHI]
-            curvature = (weight @ (slope - at(fit.coef, fit.dispersion * 1.01)[1].terms[LOGLIK_BY_PHI])) / np.log(1.01)
-            log_step = np.clip(weight @ slope / (abs(curvature) + 1e-300), -2.0, 2.0)
-            value, fit = climb(value, fit, np.zeros_like(fit.coef), log_step)
+        value, fit = climb(value, fit, _newton_step(X, share, fit.terms[WEIGHT], fit.terms[SCORE]), None)
+        for n in range(len(lower)):
+            row, axis = LOGLIK_BY_PHI + 3 * n, np.arange(len(lower)) == n
+            slope = share @ fit.terms[row]
+            curvature = (slope - share @ at(fit.coef, fit.family * 1.01**axis)[1].terms[row]) / np.log(1.01)
+            value, fit = climb(value, fit, 0.0, axis * min(max(slope / (abs(curvature) + 1e-300), -2.0), 2.0))
         gain = (value - before) / heaviest
         # A start need not be exact. But while some η still moves, a row may be escaping, and must be let go far.
         if gain < TOLERANCE or (gain < ROUGH and np.abs(X @ (fit.coef - coef)).max() < STILL):
             break
     return fit
+
+
+def _least_squares(sample: Sample, family: Family) -> Pooled:
+    X, response, offset, share = sample
+    W, y = np.ones(len(X)) if response.weights is None else response.weights, response.y - offset
+    coef = _newton_step(X, share, W, W * y)
+    coef += _newton_step(X, share, W, W * (y - X.dot(coef)))  # an outcome far from zero needs the digits
+    fitted, weights = X.dot(coef), share * W
+    squares = weights.dot(np.square(y - fitted))
+    if not squares > EXACT**2 * weights.dot(y * y):
+        if share.max() == 1:
+            raise NotEstimableError("The fixed terms fit the outcome exactly, so there is no variance to estimate.")
+        squares = weights.dot(y * y) + share.sum() * EXACT  # the other rows may yet vary
+    sd = np.sqrt([squares / share.sum()])
+    return Pooled(coef, sd, family.terms(*response, offset + fitted, sd))
 
 
 def constant_coef(X: Floats) -> Floats:
@@ -77,24 +98,15 @@ def constant_coef(X: Floats) -> Floats:
     return _newton_step(X, ones, ones, ones)
 
 
-def _starts(sample: Sample, family: Family) -> list[tuple[Floats, float]]:
-    """Constant predictors that suit the usual links: zero, the mean, and the log of the rate."""
-    y, offset, weight, constant = sample.y, sample.offset, sample.weight, constant_coef(sample.X)
-    mean, highest = weight.dot(y - offset) / weight.sum(), offset.max()
-    log_rate = np.log(weight.dot(y) / weight.dot(sample.trials * np.exp(offset - highest))) - highest
-    dispersions = [1.0, float(np.std(y - offset))] if family.has_dispersion else [1.0]
-    return [(level * constant, phi) for level in (0.0, mean, log_rate) if math.isfinite(level) for phi in dispersions]
-
-
 @kernel
-def _loglik(terms: Floats, weight: Floats) -> float:
+def _loglik(terms: Floats, share: Floats) -> float:
     """Minus infinity if any term is not finite."""
-    value = inner(terms[LOGLIK], weight)
+    value = inner(terms[LOGLIK], share)
     return value if abs(value + total(terms.reshape(terms.size))) < np.inf else -np.inf
 
 
-def _newton_step(X: Floats, weight: Floats, W: Floats, score: Floats) -> Floats:
-    information, gradient = _quadratic_model(X, weight, W, score)
+def _newton_step(X: Floats, share: Floats, W: Floats, score: Floats) -> Floats:
+    information, gradient = _quadratic_model(X, share, W, score)
     try:
         return Cholesky(information).solve(gradient)
     except NumericalFailure:
@@ -102,13 +114,13 @@ def _newton_step(X: Floats, weight: Floats, W: Floats, score: Floats) -> Floats:
 
 
 @kernel
-def _quadratic_model(X: Floats, weight: Floats, W: Floats, score: Floats) -> tuple[Floats, Floats]:
+def _quadratic_model(X: Floats, share: Floats, W: Floats, score: Floats) -> tuple[Floats, Floats]:
     """With |W|, and a trace of a ridge for the directions in which separation has left no curvature."""
     columns = X.shape[1]
     information, gradient = np.zeros((columns, columns)), np.zeros(columns)
     row_information, row_score = np.empty(len(X)), np.empty(len(X))
     for i in range(len(X)):
-        row_information[i], row_score[i] = weight[i] * abs(W[i]), weight[i] * score[i]
+        row_information[i], row_score[i] = share[i] * abs(W[i]), share[i] * score[i]
     add_gram(X, row_information, information)
     add_weighted_rows(X, row_score, gradient)
     ridge = 1e-300

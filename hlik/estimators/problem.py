@@ -1,154 +1,254 @@
 """A model made ready for the passes: screened, whitened and sorted."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 
-from hlik.core.held import HeldCoef, HeldPoissonCoef
-from hlik.core.layout import BLOCK_ROWS, Indices, Layout, arrange
-from hlik.core.mode import Mode
-from hlik.core.rows import Parameters, Rows
+from hlik import covariance
+from hlik.arrays import Floats, Integers
+from hlik.core import heuristics, tolerances
+from hlik.core.block import Indices
+from hlik.core.compiler import kernel
+from hlik.core.cross_products import CrossProducts
+from hlik.core.data import Data, Response, cut_into_parts
+from hlik.core.fixed_coef import FixedCoef, PooledRates
+from hlik.core.layout import Layout, arrange
+from hlik.core.parameters import Parameters
+from hlik.core.solvers.choice import choose_solver
 from hlik.core.workers import Workers
-from hlik.errors import InputError
-from hlik.estimators.coordinates import Coordinates
-from hlik.estimators.screening import COUNT_FAMILIES, Screened, refuse_twin_factors, screen
-from hlik.families import family_of
+from hlik.estimators.coordinates import Coordinates, FamilyScale
+from hlik.estimators.identifiability import refuse_unidentified, whitening
+from hlik.estimators.screening import Screened, screen
 from hlik.families.base import LOGLIK_BY_PHI, WEIGHT, WEIGHT_SLOPE
-from hlik.model import Floats, Model
-
-MAX_DENSE = 10_000
-DENSE_COPIES = 6  # S for each of two threads, its factor, its inverse and their working copies
-# A design with more entries is stored in single precision. It is rounded after it is made orthonormal, so a
-# badly scaled column suffers no more than any other: one part in 10⁷.
-LARGEST_DOUBLE = 100_000_000
-REACH = 3.0  # in units of the distance over which W changes by a factor of e
-START_SD = 0.5  # in the same units
+from hlik.families.compiled import Compiled
+from hlik.memory import release_freed_memory
+from hlik.model import Model
+from hlik.terms import Term
 
 
 class Scales(NamedTuple):
     """Rough sizes, from the pooled fit, that make the search independent of the data's units."""
 
     variance: float  # a moderate variance for a random effect
+    reach: float  # as in `Data`
     row_information: float  # the mean W of a row of the model
-    dispersion_information: float  # for log φ, over all rows
+    family_information: Floats  # for the log of each of the family's parameters, over all rows
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Factors are in order of size, the largest first, and coefficients are in the screened basis."""
+    """Factors are in order of size, the largest first. Coefficients are in the screened basis, and Z is Z·Z_basis."""
 
     model: Model
     screened: Screened
     factors: tuple[str, ...]
+    terms: tuple[Term, ...]  # in the order of `factors`
+    Z_basis: Floats  # block diagonal by term
     group_of_code: Indices
-    rows: Rows
+    data: Data
     X: Floats
     offset: Floats
     scales: Scales
 
     @cached_property
-    def coordinates(self) -> Coordinates:
+    def effect_positions(self) -> dict[str, int]:
+        return {effect: n for n, effect in enumerate(effect for term in self.terms for effect in term.effects)}
+
+    @cached_property
+    def noise(self) -> Floats:
+        """For each effect, about the sampling variance of one label's estimate."""
         information = self.scales.row_information * len(self.model.y)
-        return Coordinates(self.rows, self.X.shape[1], information, self.scales.variance)
+        return np.minimum(self.data.layout.labels_of_effect / information, self.scales.variance)
 
     @cached_property
-    def start(self) -> Parameters:
-        pooled = self.screened.pooled
-        # A dispersion at its limit has no gradient left to bring it back.
-        dispersion = min(pooled.dispersion, self.rows.family.largest_dispersion**0.25)
-        return Parameters(np.full(len(self.factors), START_SD**2 * self.scales.variance), dispersion, pooled.coef)
+    def coordinates(self) -> Coordinates:
+        """Those in which a search starts."""
+        family, moderate, structures, first = self.data.family, self.scales.variance, [], 0
+        ceiling = tolerances.CEILING * (moderate if family.is_linear else max(moderate, 1.0))
+        for kind, terms in groupby(self.terms, lambda term: covariance.BY_NAME[term.structure]):
+            widths = [len(term.columns) for term in terms]
+            for k in [sum(widths)] if kind is covariance.Diagonal else widths:  # one structure serves a run of those
+                structures.append(kind(covariance.VarianceScale(self.noise[first : first + k], ceiling)))
+                first += k
+        scales = []
+        if family.has_dispersion:
+            limits = family.parameter_limits(self.model.y, self.model.trials)
+            known = *limits, self.screened.pooled.family, self.scales.family_information
+            scales = [FamilyScale.between(*values) for values in zip(*(array.tolist() for array in known), strict=True)]
+        return Coordinates(structures, scales, self.X.shape[1], self.data.reach)
 
     @cached_property
-    def cells(self) -> tuple[Layout, Indices]:
-        return self.rows.layout.cells()
-
-    @cached_property
-    def held(self) -> HeldCoef:
-        if self.model.family == "poisson":
-            return HeldPoissonCoef(self.rows, self.X, self.offset, *self.cells)
-        return HeldCoef(self.rows, self.X, self.offset)
-
-    @cached_property
-    def joint_mode(self) -> Mode:
-        """The workspace for the mode in the coefficients and the random effects together."""
-        return Mode(self.rows, self.X, self.start.coef)
-
-    def release_joint_mode(self) -> None:
-        """Free that workspace. The next use makes a new one."""
-        self.__dict__.pop("joint_mode", None)
-
-    @cached_property
-    def effects_mode(self) -> Mode:
-        """The workspace for the mode in the random effects alone."""
-        return Mode(self.held.rows, np.empty((self.held.rows.layout.rows, 0)), np.empty(0))
-
-
-def prepare(model: Model, workers: Workers) -> Problem:
-    sizes = dict(sorted(model.levels.items(), key=lambda item: -item[1]))
-    _refuse_large_dense_block(sizes, len(model.names))
-    if len(set(sizes.values())) < len(sizes):
-        refuse_twin_factors(model)
-    family = family_of(model)
-    screened = screen(model, family)
-    used = slice(None) if screened.used is None else screened.used
-    layout, position, group_of_code = arrange([model.groups[name][used] for name in sizes], list(sizes.values()))
-
-    shape = layout.rows, screened.basis.shape[1]
-    X = np.empty(shape, dtype=np.float32 if shape[0] * shape[1] > LARGEST_DOUBLE else np.float64)
-    y, offset = np.empty(layout.rows), np.empty(layout.rows)
-    trials = np.empty(layout.rows) if model.family == "binomial" else y
-    sources = None if screened.used is None else np.flatnonzero(screened.used)
-
-    def copy_sorted(first: int) -> None:
-        some = slice(first, first + BLOCK_ROWS)
-        source, target = some if sources is None else sources[some], position[some].astype(np.intp)
-        X[target] = model.X[source] @ screened.basis
-        y[target], offset[target] = model.y[source], model.offset[source]
-        if trials is not y:
-            trials[target] = model.trials[source]
-
-    workers.sweep(copy_sorted, range(0, layout.rows, BLOCK_ROWS))
-    constant = family.constant(y, trials)
-    if model.family == "binomial":
-        layout, X, offset, y, trials = _merge_equal_rows(layout, X, offset, y, trials)
-    scales, reach = _scales(model, screened)
-    rows = Rows(layout, y, trials, family, constant, reach, workers)
-    return Problem(model, screened, tuple(sizes), group_of_code, rows, X, offset, scales)
-
-
-def _refuse_large_dense_block(sizes: dict[str, int], columns: int) -> None:
-    (largest, _), *others = sizes.items()
-    width = columns + sum(levels for _, levels in others)
-    if width > MAX_DENSE:
-        cause = f"The factor {others[0][0]!r} has {others[0][1]:,} levels" if others else f"X has {columns:,} columns"
-        raise InputError(
-            f"{cause}. The columns of X and the levels of all factors but the largest ({largest!r}) form a dense "
-            f"block, here of {width:,}, which would need about {DENSE_COPIES * 8 * width**2 / 1e9:,.1f} GB. "
-            f"The limit is {MAX_DENSE:,}."
+    def start(self) -> Floats:
+        """x at moderate variances and the pooled fit."""
+        pooled, variances = (
+            self.screened.pooled,
+            np.full(len(self.noise), heuristics.START_SD**2 * self.scales.variance),
         )
+        return self.coordinates.start(variances, pooled.family, pooled.coef)
+
+    def family_information(self, family: Floats) -> Floats:
+        """About the information on the log of each of the family's parameters, at these values."""
+        if not len(family):
+            return family
+        slopes = self.coordinates.log_slopes(self.screened.pooled.family)  # it is about constant in x
+        return self.scales.family_information * np.square(np.divide(slopes, self.coordinates.log_slopes(family)))
+
+    def with_lower_floor(self, found: Parameters) -> "Problem | None":
+        """For a variance at zero beside a tiny residual: the same problem, with `noise` from that residual.
+
+        The floor that stands for zero is a share of `noise`, which came from the pooled residual. None if it serves.
+        """
+        if not (isinstance(self.data.family, Compiled) and self.data.family.spread_is_scale):
+            return None
+        ratio = (self.screened.pooled.family.item(0) / found.family.item(0)) ** 2
+        if ratio < tolerances.FLOOR_SLACK or not self.coordinates.is_zero(found.covariance.variances).any():
+            return None
+        return replace(self, scales=self.scales._replace(row_information=ratio * self.scales.row_information))
+
+    @cached_property
+    def cells(self) -> tuple[Layout, Indices | None]:
+        """Those of `fixed_coef.data`, and each row's cell. With a slope, or if rows are pooled, each row is a cell."""
+        layout = self.fixed_coef.data.layout
+        return (layout, None) if layout.has_slopes or self._pools_rates else layout.cells()
+
+    @cached_property
+    def fixed_coef(self) -> FixedCoef:
+        if self._pools_rates:
+            return PooledRates(self.data, self.X, self.offset, *self.data.layout.cells())
+        return FixedCoef(self.data, self.X, self.offset)
+
+    @cached_property
+    def cross_products(self) -> CrossProducts:
+        return CrossProducts(self.data, self.offset, self.screened.pooled.coef)
+
+    def release_memory(self) -> None:
+        """Between the stages of a huge fit, whose arrays have other sizes and cannot reuse each other's memory."""
+        if self.X.size > heuristics.LARGEST_DOUBLE:
+            release_freed_memory()
+
+    @property
+    def obstacle_to_quadrature(self) -> str:
+        """Why quadrature cannot serve this model, or nothing."""
+        if (k := self.data.layout.widths[0]) != 1:
+            return f"quadrature integrates one effect, and {''.join(self.factors[:1])}, the largest factor, has {k}"
+        return "" if self.data.solver.is_exact else "quadrature needs an exact solver, and this fit's is iterative"
+
+    @property
+    def _pools_rates(self) -> bool:
+        data = self.data
+        return data.family.pools_by_rate and data.response.weights is None and not data.layout.has_slopes
+
+
+def prepare(
+    model: Model, workers: Workers, solver: str | None = None, *, exact: bool = False, keep_outliers: bool = False
+) -> Problem:
+    """`exact` rules out the iterative solver."""
+    labels = dict(sorted(model.levels.items(), key=lambda item: -item[1]))
+    terms = tuple(term for factor in labels for term in model.terms if term.factor == factor)
+    family = model.distribution
+    family.begin_fit()
+    screened = screen(model, family, keep_outliers=keep_outliers)
+    while True:
+        kept = screened.used(len(model.y))
+        used = slice(None) if kept is None else kept
+        Z_basis, designs = _whiten(terms, used)
+        codes, rows = [model.groups[name][used] for name in labels], len(model.y[used])
+        layout, position, group_of_code = arrange(rows, codes, list(labels.values()), designs)
+        del designs
+        chosen = choose_solver(layout, list(labels), screened.basis.shape[1], solver, workers, exact=exact)
+        X, offset, response, outlying = _sort_rows(model, screened, kept, position, workers)
+        if not len(outlying):
+            break
+        screened = screen(model, family, outlying, keep_outliers=keep_outliers)
+    refuse_unidentified(terms, layout, X, response, family)
+    constant = family.constant(*response)
+    if family.pools_by_trials and response.weights is None and not layout.has_slopes:
+        layout, X, offset, response, group_of_code = _merge_equal_rows(layout, X, offset, response, group_of_code)
+    scales, parts = _scales(model, screened), cut_into_parts(layout, X, response, chosen)
+    data = Data(layout, response, family, constant, scales.reach, chosen, workers, parts)
+    return Problem(model, screened, tuple(labels), terms, Z_basis, group_of_code, data, X, offset, scales)
+
+
+def _whiten(terms: tuple[Term, ...], used: slice | Integers) -> tuple[Floats, list[Floats | None]]:
+    """The basis of Z, and each factor's columns in it; None for an intercept alone."""
+    basis, designs, first = np.eye(sum(len(term.columns) for term in terms)), [], 0
+    for _, own in groupby(terms, lambda term: term.factor):
+        columns: list[Floats | None] = []
+        for term in own:
+            some, first = slice(first, first + len(term.columns)), first + len(term.columns)
+            if term.Z is not None:
+                basis[some, some] = whitening(term, Z := term.Z[used])
+            columns.append(None if term.Z is None else Z @ basis[some, some])
+        if len(columns) > 1:
+            ones = np.ones((len(Z), 1))
+            columns = [np.hstack([ones if part is None else part for part in columns])]
+        designs.append(columns[0])
+    return basis, designs
+
+
+def _sort_rows(
+    model: Model, screened: Screened, used: Integers | None, position: Indices, workers: Workers
+) -> tuple[Floats, Floats, Response, Integers]:
+    """X in the screened basis, the offset and the response; and the outlying rows that the screening has not seen."""
+    shape = len(position), screened.basis.shape[1]
+    X = np.empty(shape, dtype=np.float32 if shape[0] * shape[1] > heuristics.LARGEST_DOUBLE else np.float64)
+    sources = [model.offset, model.y, model.trials if model.distribution.takes_trials else None, model.weights]
+    offset, y, trials, weights = targets = [None if source is None else np.empty(len(X)) for source in sources]
+    outlying: list[Integers] = [np.empty(0, dtype=np.intp)]
+
+    def copy(first: int) -> None:
+        some = slice(first, first + heuristics.BLOCK_ROWS)
+        rows, target = some if used is None else used[some], position[some].astype(np.intp)
+        whitened = model.fixed[rows] @ screened.basis
+        if _scatter(whitened, target, X) > heuristics.OUTLYING and screened.may_miss_outliers:
+            found = first + np.flatnonzero(np.abs(whitened).max(axis=1) > heuristics.OUTLYING)
+            outlying.append(found if used is None else used[found])
+        for source, values in zip(sources, targets, strict=True):
+            if source is not None and values is not None:
+                values[target] = source[rows]
+
+    workers.sweep(copy, range(0, len(X), heuristics.BLOCK_ROWS))
+    assert offset is not None and y is not None
+    return X, offset, Response(y, y if trials is None else trials, weights), np.concatenate(outlying)
+
+
+@kernel
+def _scatter(rows: Floats, target: Integers, X: Floats) -> float:
+    """X[target] = rows. Returns the largest magnitude, if it is above 1."""
+    largest = 1.0
+    for i in range(len(rows)):
+        for a in range(rows.shape[1]):
+            X[target[i], a] = rows[i, a]
+    for value in rows.reshape(rows.size):
+        if abs(value) > largest:
+            largest = abs(value)
+    return largest
 
 
 def _merge_equal_rows(
-    layout: Layout, X: Floats, offset: Floats, y: Floats, trials: Floats
-) -> tuple[Layout, Floats, Floats, Floats, Floats]:
+    layout: Layout, X: Floats, offset: Floats, response: Response, group_of_code: Indices
+) -> tuple[Layout, Floats, Floats, Response, Indices]:
     """If no covariate varies within a cell, its binomial rows are one row with more trials."""
     cells, cell_of_row = layout.cells()
     member = np.empty(cells.rows, dtype=np.intp)
     member[cell_of_row] = np.arange(layout.rows)
     twin = member[cell_of_row]
-    if all(np.array_equal(column, column[twin]) for column in (offset, *X.T[::-1])):
-        return cells, X[member], offset[member], np.bincount(cell_of_row, y), np.bincount(cell_of_row, trials)
-    return layout, X, offset, y, trials
+    if not all(np.array_equal(column, column[twin]) for column in (offset, *X.T[::-1])):
+        return layout, X, offset, response, group_of_code
+    merged, position, new_group = cells.rearranged()  # the groups' sizes have changed
+    member[position], merged_row = member.copy(), position[cell_of_row]
+    y, trials = np.bincount(merged_row, response.y), np.bincount(merged_row, response.trials)
+    return merged, X[member], offset[member], Response(y, trials, None), new_group[group_of_code]
 
 
-def _scales(model: Model, screened: Screened) -> tuple[Scales, float]:
-    """The scales, and the reach of a Newton step."""
-    terms, weight = screened.pooled.terms, screened.sample.weight
-    row_information = weight @ np.abs(terms[WEIGHT]) / weight.sum()
-    dispersion_information = weight @ terms[LOGLIK_BY_PHI] ** 2 if len(terms) > LOGLIK_BY_PHI else 1.0
-    if model.family in COUNT_FAMILIES:
-        return Scales(1.0, row_information, dispersion_information), REACH
-    bend = np.sqrt((weight @ terms[WEIGHT] ** 2) / (weight @ terms[WEIGHT_SLOPE] ** 2))  # infinite for the Gaussian
-    return Scales(min(1.0 / row_information, bend**2), row_information, dispersion_information), REACH * bend
+def _scales(model: Model, screened: Screened) -> Scales:
+    terms, share = screened.pooled.terms, screened.sample.share
+    row_information, of_family = share @ np.abs(terms[WEIGHT]) / share.sum(), terms[LOGLIK_BY_PHI::3] ** 2 @ share
+    if not model.distribution.eta_has_units:
+        return Scales(1.0, heuristics.REACH, row_information, of_family)
+    # The distance over which W changes by a factor of e, which is infinite for the Gaussian.
+    distance = np.sqrt((share @ terms[WEIGHT] ** 2) / (share @ terms[WEIGHT_SLOPE] ** 2))
+    return Scales(min(1.0 / row_information, distance**2), heuristics.REACH * distance, row_information, of_family)

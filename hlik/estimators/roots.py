@@ -4,8 +4,10 @@ from contextlib import suppress
 
 import numpy as np
 
-from hlik.core.dense import NumericalFailure
-from hlik.estimators.optimize import MAX_STEPS, TIGHT, Search, inner_tolerance, is_inside
+from hlik.core import heuristics
+from hlik.core.cholesky import NumericalFailure
+from hlik.core.tolerances import TIGHT
+from hlik.estimators.optimize import Search, inner_tolerance, is_inside
 from hlik.estimators.surface import Point
 
 LEAST_RATE = 1e-6  # of the first guess at the Jacobian
@@ -20,7 +22,7 @@ def find_stable_root(search: Search, close: float) -> Point:
     surface, point, jacobian = search
     scale, radius = jacobian.diagonal(), 1.0
     last_step = np.zeros_like(point.x)
-    for count in range(MAX_STEPS):
+    for count in range(heuristics.MAX_SEARCH_STEPS):
         moving, step = is_inside(surface, point), np.zeros_like(point.x)
         if moving.any():
             rates = jacobian[np.ix_(moving, moving)] / scale[moving, None]
@@ -31,13 +33,13 @@ def find_stable_root(search: Search, close: float) -> Point:
         distance = max(step**2 @ scale, (point.gradient**2 / scale)[moving].sum())
         if distance < close and point.tolerance == TIGHT:
             break
-        size = np.abs(step / surface.longest).max()
+        size = np.abs(step / surface.longest).max(initial=0.0)
         if size > radius:  # a long step that undoes the last one is a sign of cycling
             radius = radius / 2 if step @ last_step < 0 else min(1.2 * radius, 1.0)
             step *= min(radius / size, 1.0)
         ahead, tolerance = None, inner_tolerance(distance) if count < PATIENCE else TIGHT
         with suppress(NumericalFailure):
-            ahead = surface(np.clip(point.x + step, surface.lower, surface.upper), tolerance)
+            ahead = surface(np.clip(point.x + step, *surface.bounds), tolerance, point.state)
         if ahead is None:
             radius = min(radius, size) / 4
             continue

@@ -6,23 +6,21 @@ cleared on a sample, and only one that fails there is examined in full.
 
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import combinations
 
 import numpy as np
 
-from hlik.core.dense import Cholesky, NumericalFailure
-from hlik.errors import InputError, NotEstimableError
+from hlik.arrays import Floats, Integers, Mask
+from hlik.core import heuristics, tolerances
+from hlik.core.cholesky import Cholesky, NumericalFailure
+from hlik.core.data import Response
+from hlik.errors import NotEstimableError
 from hlik.estimators.pooled import Pooled, Sample, fit_pooled
 from hlik.families.base import SCORE, Family
-from hlik.model import Floats, Integers, Mask, Model
+from hlik.lazy import LazyMatrix
+from hlik.model import Model
 
-SAMPLE_ROWS = 4000  # at most, of those with an event, and as many again of those without
-SAMPLE_GROWTH = 10
 QR_ROWS = 32768
-ALIAS_TOLERANCE = 1e-7  # the share of a column's length that earlier columns must leave unexplained, as in R's lm
-CLEAR_SHARE = 1e-4  # of its sum of squares: so far above rounding that no QR factorization is needed to tell
-PERFECT_FIT = 1e-6  # a row whose score is smaller may be separated
-COUNT_FAMILIES = ("poisson", "binomial", "nbinom2")
+CLEAR_SHARE = 1e-4  # of a column's sum of squares: so far above rounding that no QR factorization is needed to tell
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,70 +33,75 @@ class Screened:
     pooled: Pooled
     aliased: Mask
     separated: Mask
-    used: Mask | None  # the rows that are not separated; None for all
+    separated_rows: Integers
     recession: Floats  # a direction that fits the separated rows ever better, and leaves the others alone
+    outliers: Integers  # rows that were set aside in the hope that the fit predicts them exactly
+    may_miss_outliers: bool = False  # whether rows outside the sample could be extreme enough to matter
+
+    def used(self, rows: int) -> Integers | None:
+        """The rows that the fit uses; None for all."""
+        if not len(self.separated_rows) and not len(self.outliers):
+            return None
+        return np.delete(np.arange(rows), np.append(self.separated_rows, self.outliers))
 
 
 def refuse_inestimable(model: Model) -> None:
-    if model.family in COUNT_FAMILIES and not model.y.any():
-        raise NotEstimableError("There are no events: every outcome is 0, so the rate has no finite estimate.")
-    if model.family == "binomial" and np.array_equal(model.y, model.trials):
-        raise NotEstimableError(
-            "There is nothing but events: every trial is a success, so the odds have no finite estimate."
-        )
-    if model.family == "gaussian":
-        if np.ptp(model.y - model.offset) == 0:
-            raise NotEstimableError("The outcome is constant, so there is no variance to estimate.")
-        for name, codes in model.groups.items():
-            if np.bincount(codes).max() == 1:
-                raise InputError(
-                    f"The grouping factor {name!r} has one row in each level, so it is the same as the residual."
-                )
+    model.distribution.refuse_inestimable(model.y, model.trials, model.offset)
 
 
-def refuse_twin_factors(model: Model) -> None:
-    """A likelihood sees only the sum of the variances of two factors that group the rows alike."""
-    for (first, size), (second, other_size) in combinations(model.levels.items(), 2):
-        pair = model.groups[first], model.groups[second]
-        if size == other_size and _determines(*pair, size) and _determines(*pair[::-1], size):
-            raise InputError(
-                f"The grouping factors {first!r} and {second!r} group the rows in the same way, so their variances "
-                "cannot be told apart. Drop one of them."
-            )
+def screen(model: Model, family: Family, also: Integers | None = None, *, keep_outliers: bool = False) -> Screened:
+    """Set aside aliased columns and separated rows, and fit the pooled model to the rest.
 
-
-def _determines(codes: Integers, others: Integers, size: int) -> bool:
-    partner = np.zeros(size, dtype=others.dtype)
-    partner[codes] = others
-    return np.array_equal(partner[codes], others)
-
-
-def screen(model: Model, family: Family) -> Screened:
-    """Set aside aliased columns and separated rows, and fit the pooled model to the rest."""
+    A row with a huge covariate that agrees with its outcome changes no estimate, but it would set that column's scale.
+    It is set aside too, unless `keep_outliers`. `also` names such rows that an earlier sample missed: they are set
+    aside if they can agree, and otherwise join the sample.
+    """
     columns, nothing = len(model.names), np.zeros(len(model.names), dtype=bool)
-    informative = None if model.trials.all() else model.trials > 0
-    size = min(SAMPLE_ROWS, SAMPLE_ROWS // 10 + len(model.y) // 100)
+    informative = None if not family.takes_trials or model.trials.all() else model.trials > 0
+    size = min(heuristics.SCREENING_ROWS, heuristics.SCREENING_ROWS // 10 + len(model.y) // 100)
+    outliers = np.empty(0, dtype=np.intp)
+    if also is not None and family.is_discrete and not keep_outliers:
+        outliers = also[family.perfect_side(model.y[also], model.trials[also]) != 0]
     while True:
-        picked, weight = _pick(model.y, informative, size)
-        complete = weight.max() == 1
-        kept, R = independent_columns(model.X, picked)
+        if len(outliers):
+            informative = np.ones(len(model.y), dtype=bool) if informative is None else informative
+            informative[outliers] = False
+        picked, share = _pick(model.y, informative, size, also if also is None else np.setdiff1d(also, outliers))
+        complete = share.max() == 1
+        kept, R = independent_columns(model.fixed, picked)
         if not kept.all() and not complete:
             # One QR of everything settles the rank; a larger sample is needed only if this one fell short of it.
-            whole = independent_columns(model.X, _pick(model.y, informative, len(model.y))[0])[0]
+            whole = independent_columns(model.fixed, _pick(model.y, informative, len(model.y))[0])[0]
             if not np.array_equal(kept, whole):
-                size *= SAMPLE_GROWTH
+                size *= heuristics.SAMPLE_GROWTH
                 continue
-        basis, sample, pooled = _fit_sample(model, family, picked, weight, kept, R)
-        escaping, recession = _find_separation(model, sample, pooled)
-        if not escaping.any():
-            return Screened(basis, _log_det(basis, kept), sample, pooled, ~kept, nothing, None, np.zeros(columns))
-        if complete:
-            break
-        size *= SAMPLE_GROWTH
+        basis, sample, pooled = _fit_sample(model, family, picked, share, kept, R)
+        toward = _perfectly_fitted(family, sample, pooled)
+        if toward is not None:
+            # Such rows tell little, so the others are examined on their own scale.
+            informed, R = independent_columns(model.fixed, picked[toward == 0])
+            whitened = model.fixed[picked] @ _basis(informed, R, np.sum(toward == 0))
+            extreme = (toward != 0) & (np.abs(whitened).max(axis=1, initial=0.0) > heuristics.OUTLYING)
+            if extreme.any() and not keep_outliers:
+                outliers = np.append(outliers, picked[extreme])
+                continue
+            escaping, recession = _find_separation(sample.X, toward * (not np.array_equal(informed, kept)))
+            if escaping.any() and complete:
+                return _without_separated(model, family, picked, basis, sample, ~kept, escaping, recession, outliers)
+            if escaping.any():
+                size *= heuristics.SAMPLE_GROWTH
+                continue
+        found = basis, _log_det(basis, kept), sample, pooled, ~kept, nothing, outliers[:0], np.zeros(columns)
+        return Screened(*found, outliers, may_miss_outliers=not complete and also is None)
 
-    # The likelihood's supremum fits the separated rows exactly, so they drop out, with the columns only they inform.
+
+def _without_separated(
+    model: Model, family: Family, picked: Integers, basis: Floats, sample: Sample, aliased: Mask, escaping: Mask,
+    recession: Floats, outliers: Integers,
+) -> Screened:  # fmt: skip
+    """The likelihood's supremum fits those rows exactly, so they drop out, with the columns only they inform."""
     recession = basis @ recession
-    lengths = np.linalg.norm(model.X[picked], axis=0)
+    lengths = np.linalg.norm(model.fixed[picked], axis=0)
     loadings = np.linalg.norm(basis @ _null_space(sample.X[~escaping]), axis=1) * lengths
     separated = loadings > 1e-6 * loadings.max()
     if escaping.all():
@@ -106,21 +109,21 @@ def screen(model: Model, family: Family) -> Screened:
         raise NotEstimableError(
             f"The columns {named} predict every outcome exactly (complete separation), so no estimate is finite."
         )
-    used = np.ones(len(model.y), dtype=bool)
-    used[picked[escaping]] = False
-    remaining, R = independent_columns(model.X, picked[~escaping])
-    basis, sample, pooled = _fit_sample(model, family, picked[~escaping], weight[~escaping], remaining, R)
-    return Screened(basis, _log_det(basis, remaining), sample, pooled, ~kept, separated, used, recession)
+    remaining, R = independent_columns(model.fixed, picked[~escaping])
+    basis, sample, pooled = _fit_sample(model, family, picked[~escaping], sample.share[~escaping], remaining, R)
+    return Screened(
+        basis, _log_det(basis, remaining), sample, pooled, aliased, separated, picked[escaping], recession, outliers
+    )
 
 
-def independent_columns(X: Floats, rows: Integers) -> tuple[Mask, Floats]:
+def independent_columns(X: Floats | LazyMatrix, rows: Integers) -> tuple[Mask, Floats]:
     """Which columns are not linear functions of earlier ones, on these rows; and R of their QR factorization."""
     kept, R = np.ones(X.shape[1], dtype=bool), np.zeros((X.shape[1], X.shape[1]))
     if len(rows) <= QR_ROWS and (plain := _plain_triangle(X[rows])) is not None:
         return kept, plain
     for first in range(0, len(rows), QR_ROWS):
         R = _triangle(np.vstack([R, X[rows[first : first + QR_ROWS]]]))
-    while (dependent := np.abs(R.diagonal()) <= ALIAS_TOLERANCE * np.linalg.norm(R, axis=0)).any():
+    while (dependent := np.abs(R.diagonal()) <= tolerances.ALIAS * np.linalg.norm(R, axis=0)).any():
         first = int(dependent.argmax())
         kept[np.flatnonzero(kept)[first]] = False
         R = _triangle(np.delete(R, first, axis=1))
@@ -141,7 +144,7 @@ def _triangle(A: Floats) -> Floats:
     return np.asarray(np.linalg.qr(A, "r")) if A.size else np.zeros((0, 0))
 
 
-def _pick(y: Floats, informative: Mask | None, size: int) -> tuple[Integers, Floats]:
+def _pick(y: Floats, informative: Mask | None, size: int, also: Integers | None = None) -> tuple[Integers, Floats]:
     """Evenly spaced rows with and without an event, and how many rows each stands for."""
     if informative is None and len(y) <= 2 * size:
         return np.arange(len(y)), np.ones(len(y))
@@ -156,17 +159,37 @@ def _pick(y: Floats, informative: Mask | None, size: int) -> tuple[Integers, Flo
             weight = 1.0
         picked.append(rows)
         weights.append(np.full(len(rows), weight))
+    if also is not None:
+        picked.append(np.setdiff1d(also, np.concatenate(picked)))
+        weights.append(np.ones(len(picked[-1])))
     return np.concatenate(picked), np.concatenate(weights)
 
 
-def _fit_sample(
-    model: Model, family: Family, rows: Integers, weight: Floats, kept: Mask, R: Floats
-) -> tuple[Floats, Sample, Pooled]:
+def _basis(kept: Mask, R: Floats, rows: int) -> Floats:
+    """In it, the rows that gave R have orthogonal columns of unit mean square."""
     basis = np.zeros((len(kept), len(R)))
     if R.size:
-        basis[kept] = np.linalg.inv(R) * np.copysign(len(rows) ** 0.5, R.diagonal())
-    sample = Sample(model.X[rows] @ basis, model.y[rows], model.trials[rows], model.offset[rows], weight)
+        basis[kept] = np.linalg.inv(R) * np.copysign(rows**0.5, R.diagonal())
+    return basis
+
+
+def _fit_sample(
+    model: Model, family: Family, rows: Integers, share: Floats, kept: Mask, R: Floats
+) -> tuple[Floats, Sample, Pooled]:
+    basis = _basis(kept, R, len(rows))
+    response = Response(model.y, model.trials if family.takes_trials else model.y, model.weights).of(rows)
+    sample = Sample(model.fixed[rows] @ basis, response, model.offset[rows], share)
     return basis, sample, fit_pooled(sample, family)
+
+
+def _perfectly_fitted(family: Family, sample: Sample, pooled: Pooled) -> Floats | None:
+    """For each row that the pooled model fits almost perfectly, the side on which it does; None if there is none."""
+    y, trials, weights = sample.response
+    perfect = np.abs(pooled.terms[SCORE]) < tolerances.PERFECT_FIT * (1.0 if weights is None else weights)
+    if not family.is_discrete or not perfect.any():
+        return None
+    toward = perfect * family.perfect_side(y, trials)
+    return toward if toward.any() else None
 
 
 def _log_det(basis: Floats, kept: Mask) -> float:
@@ -176,25 +199,21 @@ def _log_det(basis: Floats, kept: Mask) -> float:
 def _null_space(X: Floats) -> Floats:
     """For columns of about unit mean square."""
     _, values, vectors = np.linalg.svd(_triangle(np.vstack([np.zeros((X.shape[1], X.shape[1])), X])))
-    return vectors[values <= ALIAS_TOLERANCE * np.sqrt(max(len(X), 1))].T
+    return vectors[values <= tolerances.ALIAS * np.sqrt(max(len(X), 1))].T
 
 
-def _find_separation(model: Model, sample: Sample, pooled: Pooled) -> tuple[Mask, Floats]:
+def _find_separation(X: Floats, toward: Floats) -> tuple[Mask, Floats]:
     """The rows that some direction d sends to a perfect fit while it harms no row, and such a d.
 
     Only a row that the pooled model already fits almost perfectly can be one, so d lies in the null space of the
     others. A linear program in that small space decides.
     """
-    escaping, recession = np.zeros(len(sample.y), dtype=bool), np.zeros(sample.X.shape[1])
-    if model.family not in COUNT_FAMILIES or not (candidates := np.abs(pooled.terms[SCORE]) < PERFECT_FIT).any():
-        return escaping, recession
-    toward = (sample.y == 0) * -1.0 + (model.family == "binomial") * (sample.y == sample.trials)
-    candidates &= toward != 0
-    if not candidates.any() or not (free := _null_space(sample.X[~candidates])).size:
+    escaping, recession, candidates = np.zeros(len(X), dtype=bool), np.zeros(X.shape[1]), toward != 0
+    if not candidates.any() or not (free := _null_space(X[~candidates])).size:
         return escaping, recession
     from scipy.optimize import linprog
 
-    gains = toward[candidates, None] * (sample.X[candidates] @ free)
+    gains = toward[candidates, None] * (X[candidates] @ free)
     distinct = np.unique(gains.round(9), axis=0)
     found = np.zeros(len(gains), dtype=bool)
     while not found.all():

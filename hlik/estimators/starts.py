@@ -1,144 +1,155 @@
 """Where a search begins, and its first guess at the curvature. Good ones save most of the passes."""
 
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
-from hlik.core.dense import Cholesky, NumericalFailure
-from hlik.core.laplace import Uncertainty
-from hlik.core.rows import Parameters
-from hlik.estimators.coordinates import block_diagonal
-from hlik.estimators.criteria import Criterion, at_joint_mode, marginal_laplace, marginal_quadrature
-from hlik.estimators.optimize import LOOSE, Search, climb, measure, positive_definite
-from hlik.estimators.outcome import share_effects
+from hlik.arrays import Floats
+from hlik.core import heuristics
+from hlik.core.cholesky import Cholesky, NumericalFailure
+from hlik.core.mode import Mode, zero_effects
+from hlik.core.tolerances import LOOSE
+from hlik.estimators.coordinates import Coordinates, block_diagonal
+from hlik.estimators.criteria import (
+    Criterion,
+    State,
+    at_joint_mode,
+    effects_of,
+    marginal_laplace,
+    marginal_quadrature,
+    mode_of,
+)
+from hlik.estimators.information import variance_information
+from hlik.estimators.optimize import Search, climb, measure, positive_definite, recentre
 from hlik.estimators.pooled import constant_coef
 from hlik.estimators.problem import Problem
-from hlik.estimators.screening import COUNT_FAMILIES
 from hlik.estimators.surface import Free, Surface
-from hlik.model import Floats
-
-# Where Laplace's second peak lies for rare events, roughly: its σ, and the move of η from the first peak.
-FAR_SD, FAR_SHIFT = 7.5, 4.5
-RARE_SHARE = 0.15  # of the groups have an event; the two peaks are level at about 0.1
-FAR_MARGIN = 0.45  # for each such group, the most that the far peak can rise above our guess at it
-LEADING_SD = 2.0  # moderate SDs, up to which Laplace may lead a smaller factor; it leads the largest up to one
-REHEARSAL_BLOCKS, LEAST_STRIDE = 30, 4  # a rehearsal takes half a million rows, if that is a small share of all
-ROUGH = 0.1  # the decrement that is close enough for a start, and to compare two peaks
 
 
-def set_out_for_variances(problem: Problem, criterion: Criterion) -> Search:
+def variance_search(problem: Problem, criterion: Criterion) -> Search:
     """A search in the variances alone, for a criterion that works at the joint mode."""
-    start, correction = _rehearse(problem)
-    surface = Surface(problem, criterion, Free.VARIANCES, start)
-    point = surface(surface.start, LOOSE)
-    return Search(surface, point, correction * _variance_information(problem))
+    coordinates, x, start, correction = _warm_start_on_sample(problem)
+    surface = Surface(problem, coordinates, criterion, Free.VARIANCES, x)
+    point = surface.at_origin(LOOSE, start)
+    return Search(surface, point, np.diag(correction * surface.variance_information(point)))
 
 
-def _rehearse(problem: Problem) -> tuple[Parameters, Floats | float]:
-    """For a huge model, the best variances on a sample of the groups, whose effects stay in the joint mode.
+def _warm_start_on_sample(problem: Problem) -> tuple[Coordinates, Floats, State, Floats | float]:
+    """For a large model, the best variances on a sample of the groups, with their effects.
 
-    Also how the measured curvature there compares with `_variance_information`.
+    Also how the measured curvature there compares with the guess at it.
     """
-    mode, start = problem.joint_mode, problem.start
-    if len(mode.pieces) < REHEARSAL_BLOCKS * LEAST_STRIDE:
-        return start, 1.0
-    surface = Surface(problem, at_joint_mode(problem, over_coef=True), Free.VARIANCES, start)
-    with suppress(NumericalFailure), mode.thinned(len(mode.pieces) // REHEARSAL_BLOCKS):
-        search = climb(Search(surface, surface(surface.start, LOOSE), _variance_information(problem)), ROUGH)
-        measured = measure(search, np.arange(len(surface.start))).search.information.diagonal()
-        correction = measured / _variance_information(problem).diagonal()
-        if (search.point.x < surface.upper).all():
-            return search.point.parameters, np.where(correction > 0, np.clip(correction, 0.1, 10.0), 1.0)
-        mode.reset()
-    return start, 1.0
+    data, zero = problem.data, zero_effects(problem.data, problem.screened.pooled.coef)
+    stride = min(len(data.parts) // heuristics.SAMPLE_BLOCKS, heuristics.MOST_STRIDE)
+    if stride >= heuristics.LEAST_STRIDE and not data.family.is_linear and data.solver.name == "dense":
+        criterion = at_joint_mode(problem, over_coef=True, sample=replace(data, parts=data.parts[::stride]))
+        surface = Surface(problem, problem.coordinates, criterion, Free.VARIANCES, problem.start)
+        with suppress(NumericalFailure):
+            point = surface.at_origin(LOOSE, zero)
+            search = climb(Search(surface, point, np.diag(surface.variance_information(point))), heuristics.ROUGH)
+            surface, point, information = measure(search, np.arange(len(point.x))).search
+            if (point.x < surface.bounds[1]).all():
+                ratio = information.diagonal() / surface.variance_information(point)
+                x, correction = surface.whole(point.x, zero.coef), np.where(ratio > 0, np.clip(ratio, 0.1, 10.0), 1.0)
+                return surface.coordinates, x, effects_of(problem, point.state), correction
+    return problem.coordinates, problem.start, zero, 1.0
 
 
-def start_at_joint_mode(problem: Problem) -> Floats:
-    """Put both workspaces at the joint mode for moderate variances. Returns the information that h has on β there."""
-    start, joint = problem.start, problem.joint_mode
-    joint.find(problem.offset, start.variances, start.dispersion, LOOSE)
-    share_effects(problem)
-    return Cholesky(Uncertainty(joint, over_coef=True).of_coef).inverse
+def joint_mode_at_start(problem: Problem) -> tuple[Mode, Floats]:
+    """The joint mode for moderate variances, and the information that h has on β there."""
+    at = problem.coordinates.parameters(problem.start)
+    mode = mode_of(problem, problem.data, problem.offset, at, LOOSE, zero_effects(problem.data, at.coef))
+    return mode, Cholesky(mode.schur.coef_covariance.copy()).inverse
 
 
-def set_out(problem: Problem) -> Search:
+def initial_search(problem: Problem) -> Search:
     """A search of p_u(h) in all the parameters, from the joint mode at moderate variances."""
-    of_coef = start_at_joint_mode(problem)
-    start = problem.start._replace(coef=problem.joint_mode.coef)
-    surface = Surface(problem, marginal_laplace(problem), Free.ALL, start)
-    guess = block_diagonal(_variance_information(problem), of_coef)
-    return _survey(problem, Search(surface, surface(surface.start, LOOSE), guess))
+    (mode, of_coef), coordinates = joint_mode_at_start(problem), problem.coordinates
+    x = np.concatenate((problem.start[: coordinates.first_coef], mode.coef))
+    guesses, effects = variance_information(problem, coordinates.parameters(x), mode), mode.effects
+    del mode  # it is large
+    surface = Surface(problem, coordinates, marginal_laplace(problem), Free.ALL, x)
+    point = surface.at_origin(LOOSE, effects)
+    of_variances = coordinates.information(x, point.parameters, point.evaluation.by_covariance, *guesses)
+    return _measure_curvature(Search(surface, point, block_diagonal(np.diag(of_variances), of_coef)))
 
 
-def set_out_for_quadrature(problem: Problem, nodes: int) -> Search:
-    """Laplace's approximation is far cheaper, and leads the way if its peak is at moderate variances.
+def quadrature_search(problem: Problem, nodes: int) -> Search:
+    """A search of the quadrature likelihood, from `laplace_lead`."""
+    lead = laplace_lead(problem)
+    criterion = marginal_quadrature(problem, nodes)
+    surface = Surface(problem, lead.surface.coordinates, criterion, Free.ALL, lead.point.x)
+    return Search(surface, surface.at_origin(LOOSE, lead.point.state), lead.information)
 
-    Otherwise it is no guide: it may be heading for a false peak, and take the other factors with it.
+
+def laplace_lead(problem: Problem) -> Search:
+    """A start for a costlier likelihood: Laplace's peak, if that is at moderate variances.
+
+    Otherwise it is no guide: it may be a false peak, and take the other factors with it.
     """
-    first, mode, factors = set_out(problem), problem.effects_mode, problem.coordinates.factors
-    effects = mode.u.copy(), mode.dense
-    largest = problem.scales.variance * np.append(1.0, np.full(factors - 1, LEADING_SD**2))
-    moderate = np.log1p(largest / problem.coordinates.noise)
-    first.surface.upper = np.append(moderate, first.surface.upper[factors:])
-    peak = climb(first, ROUGH)
-    if (peak.point.x[:factors] < moderate).all():
-        first = _survey(problem, peak)
-    else:
-        mode.restart(*effects)
-    surface = Surface(problem, marginal_quadrature(problem, nodes), Free.ALL, first.point.parameters)
-    return Search(surface, surface(surface.start, LOOSE), first.information)
+    first = initial_search(problem)
+    coordinates, at = first.surface.coordinates, first.point.parameters
+    largest = np.full(coordinates.effects, problem.scales.variance * heuristics.LEADING_SD**2)
+    largest[0] = problem.scales.variance
+    cap = np.where(coordinates.upper < np.inf, coordinates.start(largest, at.family, at.coef), np.inf)
+    peak = climb(first._replace(surface=replace(first.surface, cap=cap)), heuristics.ROUGH)
+    return _measure_curvature(peak) if (peak.point.x < cap).all() else first
 
 
-def with_far_peak(problem: Problem, search: Search) -> Search:
+def with_far_peak(search: Search) -> Search:
     """The search that leads to the higher of p_u(h)'s two peaks.
 
     When few groups have an event, Laplace's approximation has a second peak at a huge σ and a tiny rate. It is an
     artefact, but often the maximum, which is what `agh1` is defined to be.
     """
+    problem = search.surface.problem
     side, eventful = _rare_side(problem)
     if not side:
         return search
-    near = climb(search, ROUGH)
-    surface, at, mode = near.surface, near.point.parameters, problem.effects_mode
-    if at.variances[0] > FAR_SD**2 / 4:
+    near = climb(search, heuristics.ROUGH)
+    surface, at = near.surface, near.point.parameters
+    if at.covariance.variances[0] > heuristics.FAR_SD**2 / 4:
         return near
-    effects = mode.u.copy(), mode.dense
-    constant = constant_coef(problem.screened.sample.X)
-    start = at._replace(variances=np.append(FAR_SD**2, at.variances[1:]), coef=at.coef - side * FAR_SHIFT * constant)
-    x = problem.coordinates.of(start)
-    mode.restart(*effects)
+    x = near.point.x.copy()
+    x[0] = np.log1p(heuristics.FAR_SD**2 / problem.noise[0])
+    x[surface.coordinates.first_coef :] -= side * heuristics.FAR_SHIFT * constant_coef(problem.screened.sample.X)
     with suppress(NumericalFailure):
-        if (point := surface(x, LOOSE)).value + FAR_MARGIN * eventful > near.point.value:
-            far = climb(_survey(problem, near._replace(point=point)), ROUGH)
+        point = surface(x, LOOSE, effects_of(problem, near.point.state))
+        if point.value + heuristics.FAR_MARGIN * eventful > near.point.value:
+            far = climb(_measure_curvature(near._replace(point=point)), heuristics.ROUGH)
             if far.point.value > near.point.value:
                 return far
-    mode.restart(*effects)
     return near
 
 
 def _rare_side(problem: Problem) -> tuple[int, int]:
     """1 if few groups have an event, −1 if few have a failure, and otherwise 0; and how many groups do."""
-    rows, family = problem.held.rows, problem.model.family
-    sides = {1: rows.y} if family in COUNT_FAMILIES else {}
-    if family == "binomial":
-        sides[-1] = rows.trials - rows.y
-    starts = rows.layout.starts
+    data = problem.fixed_coef.data
+    (y, trials, _), starts = data.response, data.layout.starts
+    if data.layout.Z_group is not None or not data.family.is_discrete:
+        return 0, 0
     starts = starts[:-1][starts[1:] > starts[:-1]]
-    for side, counts in sides.items():
-        eventful = np.count_nonzero(np.add.reduceat(counts, starts))
-        if eventful < RARE_SHARE * len(starts):
+    for side in (1, -1) if data.family.takes_trials else (1,):
+        eventful = np.count_nonzero(np.add.reduceat(y if side > 0 else trials - y, starts))
+        if eventful < heuristics.RARE_SHARE * len(starts):
             return side, int(eventful)
     return 0, 0
 
 
-def _survey(problem: Problem, search: Search) -> Search:
-    """Measure the curvature. If it is not that of a peak, keep what it says of the variances and the first coefficient.
+def _measure_curvature(search: Search) -> Search:
+    """If it is not that of a peak, keep what it says of the variances and the first coefficient.
 
     With rare events the variances trade off closely against the intercept. Given those, the other coefficients'
-    curvature is about that of h, which the search's own information holds.
+    curvature is about that of h, which the search's own information holds. With correlated effects, and for a family's
+    parameters, the differences would cost more evaluations than they save.
     """
-    guess, count = search.information, min(problem.coordinates.dispersions + 1, len(search.point.x))
-    (surface, point, information), _, exact = measure(search, np.arange(count))
+    if search.point.parameters.covariance.axes is not None:
+        return recentre(search, at_end=False) or search
+    guess, coordinates = search.information, search.surface.coordinates
+    count = min(coordinates.first_coef + 1, len(search.point.x))
+    axes = np.delete(np.arange(count), slice(coordinates.first_family, coordinates.first_coef))
+    (surface, point, information), exact, *_ = measure(search, axes)
     if exact is not None:
         with suppress(NumericalFailure):
             Cholesky(information.copy())
@@ -150,17 +161,3 @@ def _survey(problem: Problem, search: Search) -> Search:
 
     information[count:, count:] = guess[count:, count:] - explained(guess) + explained(information)
     return Search(surface, point, information)
-
-
-def _variance_information(problem: Problem) -> Floats:
-    """The diagonal of the expected information at the joint mode, if the outcome were normal.
-
-    For log σ² it is ½ Σ (1 − hⱼ)², with hⱼ = τ Var(uⱼ).
-    """
-    mode, coordinates = problem.joint_mode, problem.coordinates
-    of_groups = sum(np.square(1.0 - mode.tau / mode.D[piece.groups]).sum() for piece in mode.pieces)
-    of_levels = 1.0 - mode.prior * Uncertainty(mode, over_coef=True).of_levels
-    by_log = 0.5 * problem.rows.sum_by_factor(of_groups, of_levels**2)
-    share = len(mode.pieces) / len(problem.rows.layout.blocks)
-    by_x = by_log * (1.0 + coordinates.noise / mode.variances) ** 2 + 1e-6
-    return np.diag(coordinates.join(by_x, problem.scales.dispersion_information * share, np.empty(0)))

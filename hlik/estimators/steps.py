@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from hlik.arrays import Floats, Mask
+from hlik.core.cholesky import factorize, substitute
 from hlik.core.compiler import kernel
-from hlik.core.dense import factorize, substitute
 from hlik.core.simd import inner
-from hlik.model import Floats, Mask
 
 
 @kernel
@@ -68,13 +68,16 @@ def advance(x: Floats, step: Floats, length: float, lower: Floats, upper: Floats
 
 
 @kernel
-def damped_bfgs(information: Floats, step: Floats, change: Floats) -> Floats:
-    """The information after a step that lowered the gradient by `change`.
+def damped_bfgs(information: Floats, x: Floats, old_x: Floats, gradient: Floats, old_gradient: Floats) -> Floats:
+    """The information after a step.
 
     Powell's damping keeps it positive definite where the criterion is not concave.
     """
-    size = len(step)
-    predicted, blend, updated = np.empty(size), np.empty(size), np.empty((size, size))
+    size = len(x)
+    step, change, predicted, blend = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
+    updated = np.empty((size, size))
+    for a in range(size):
+        step[a], change[a] = x[a] - old_x[a], old_gradient[a] - gradient[a]
     for a in range(size):
         predicted[a] = inner(information[a], step)
     expected, observed = inner(step, predicted), inner(step, change)
@@ -88,3 +91,14 @@ def damped_bfgs(information: Floats, step: Floats, change: Floats) -> Floats:
         for b in range(size):
             updated[a, b] = information[a, b] + blend[a] * blend[b] / observed - predicted[a] * predicted[b] / expected
     return updated
+
+
+@kernel
+def conditioning(information: Floats, covariance: Floats) -> tuple[float, float]:
+    """The most that a coordinate's variance is inflated by the others, and the largest standard error."""
+    inflation = variance = 0.0
+    for a in range(len(information)):
+        if not covariance[a, a] < np.inf:
+            return np.inf, np.inf
+        inflation, variance = max(inflation, information[a, a] * covariance[a, a]), max(variance, covariance[a, a])
+    return inflation, np.sqrt(variance)

@@ -1,19 +1,24 @@
 """A criterion as a function of the coordinates that are free."""
 
-import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from enum import Enum, auto
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from hlik.core.rows import Parameters
-from hlik.estimators.criteria import Criterion, Evaluation
+from hlik.arrays import Floats, Mask
+from hlik.core import tolerances
+from hlik.core.parameters import Parameters
+from hlik.estimators.coordinates import Coordinates
+from hlik.estimators.criteria import Criterion, Evaluation, State
+from hlik.estimators.information import variance_information
 from hlik.estimators.problem import Problem
-from hlik.model import Floats
 
 
 class Free(Enum):
-    VARIANCES = auto()  # and the dispersion
+    VARIANCES = auto()  # and the family's parameters
     COEF = auto()
     ALL = auto()
 
@@ -24,49 +29,95 @@ class Point(NamedTuple):
     gradient: Floats
     parameters: Parameters
     tolerance: float  # to which the inner problems were solved
+    evaluation: Evaluation
+
+    @property
+    def state(self) -> State:
+        return self.evaluation.state
 
 
+@dataclass(frozen=True, eq=False)
 class Surface:
-    """`criterion` as a function of x, which is the `part` of the problem's coordinates. The rest is held at `start`."""
+    """`criterion` as a function of x, which is the `part` of the coordinates. The rest stay as they are in `origin`."""
 
-    def __init__(self, problem: Problem, criterion: Criterion, free: Free, start: Parameters) -> None:
-        self._whole = whole = problem.coordinates
-        self._criterion, self._free, self._held = criterion, free, start
-        first = whole.dispersions if free is Free.COEF else 0
-        self.part = part = slice(first, whole.dispersions if free is Free.VARIANCES else None)
-        self.lower, self.upper, self.longest = whole.lower[part], whole.upper[part], whole.longest[part]
-        self.start = whole.of(start)[part]
-        self._latest: tuple[Point, Evaluation] | None = None
+    problem: Problem
+    coordinates: Coordinates
+    criterion: Criterion
+    free: Free
+    origin: Floats
+    cap: Floats | float = np.inf  # upper bounds for the part, beside the coordinates' own
 
-    def __call__(self, x: Floats, tolerance: float) -> Point:
-        at, self._latest = self.parameters(x, self._held), None
-        found = self._criterion(at, tolerance)
-        if self._free is Free.COEF:
-            gradient = found.by_coef
+    @cached_property
+    def part(self) -> slice:
+        first_coef = self.coordinates.first_coef
+        return slice(first_coef if self.free is Free.COEF else 0, first_coef if self.free is Free.VARIANCES else None)
+
+    @cached_property
+    def bounds(self) -> tuple[Floats, Floats]:
+        return self.coordinates.lower[self.part], np.minimum(self.coordinates.upper[self.part], self.cap)
+
+    @property
+    def longest(self) -> Floats:
+        return self.coordinates.longest[self.part]
+
+    @cached_property
+    def _held(self) -> Parameters:
+        return self.coordinates.parameters(self.origin)
+
+    @cached_property
+    def slack(self) -> float:
+        """How many times coarser the search's decrements may be, since the criterion has a Monte Carlo error."""
+        return 1.0 if self.problem.data.solver.is_exact else tolerances.SLACK
+
+    def __call__(self, x: Floats, tolerance: float, start: State) -> Point:
+        if self.free is Free.COEF:
+            at = Parameters(self._held.covariance, self._held.family, x)
         else:
-            by_x = found.by_variance * (at.variances + self._whole.noise)
-            gradient = self._whole.join(by_x, found.by_log_dispersion, found.by_coef)[self.part]
-        point = Point(x, found.value, gradient, Parameters(at.variances, at.dispersion, found.coef), tolerance)
-        self._latest = point, found
-        return point
+            at = self.coordinates.parameters(x)  # it has no coefficients if the criterion finds them
+        return self._point(x, at, tolerance, self.criterion(at, tolerance, start))
 
-    def parameters(self, x: Floats, held: Parameters) -> Parameters:
-        if self._free is Free.COEF:
-            return Parameters(held.variances, held.dispersion, x)
-        factors, first_coef = self._whole.factors, self._whole.dispersions
-        dispersion = math.exp(x[factors]) if first_coef > factors else 1.0
-        coef = x[first_coef:] if self._free is Free.ALL else held.coef
-        return Parameters(self._whole.noise * np.expm1(x[:factors]), dispersion, coef)
+    def batches(self, point: Point) -> Iterator[Point]:
+        """The point as each batch of the iterative solver's probes would give it."""
+        for found in point.evaluation.batches():
+            yield self._point(point.x, point.parameters, point.tolerance, found)
+
+    def _point(self, x: Floats, at: Parameters, tolerance: float, found: Evaluation) -> Point:
+        if self.free is Free.COEF:
+            return Point(x, found.value, found.by_coef, at, tolerance, found)
+        by_coef = found.by_coef if self.free is Free.ALL else found.by_coef[:0]
+        gradient = self.coordinates.gradient(x, at, found.by_covariance, found.by_log_family, by_coef)
+        return Point(x, found.value, gradient, Parameters(at.covariance, at.family, found.coef), tolerance, found)
+
+    def at_origin(self, tolerance: float, start: State) -> Point:
+        return self(self.origin[self.part], tolerance, start)
+
+    def whole(self, x: Floats, coef: Floats) -> Floats:
+        """All the coordinates. `coef` is used if x has no coefficients."""
+        if self.free is Free.COEF:
+            return np.concatenate((self.origin[: self.coordinates.first_coef], x))
+        return x if self.free is Free.ALL else np.concatenate((x, coef))
+
+    def matters(self, x: Floats) -> Mask:
+        return np.ones(len(x), dtype=bool) if self.free is Free.COEF else self.coordinates.matters(x)
+
+    def variance_information(self, point: Point) -> Floats:
+        """A guess at the diagonal of minus the Hessian, for the coordinates before β."""
+        guesses = variance_information(self.problem, point.parameters, point.state)
+        return self.coordinates.information(point.x, point.parameters, point.evaluation.by_covariance, *guesses)
 
     def curvature(self, point: Point) -> Floats | None:
-        """Minus the exact Hessian in all of the problem's coordinates, with NaN for those where it is not known.
-
-        None if the criterion has no formula for it.
-        """
-        if self._latest is None or self._latest[0] is not point:  # the criterion's workspace has moved on
-            self(point.x, point.tolerance)
-        assert self._latest is not None
-        found = self._latest[1]
-        if (known := found.information()) is None:
+        """Minus the exact Hessian in all the coordinates, with NaN where it is unknown; None without a formula."""
+        if (known := point.evaluation.information()) is None:
             return None
-        return self._whole.information(known, point.parameters.variances, found.by_variance)
+        variances = point.parameters.covariance.variances
+        return self.coordinates.from_log_precisions(known, variances, point.evaluation.by_covariance)
+
+    def recentred(self, point: Point, *, at_end: bool) -> tuple["Surface", Mask] | None:
+        """The same criterion in better coordinates, if any, with its origin at the point; and which changed."""
+        if self.free is Free.COEF or point.parameters.covariance.axes is None:
+            return None
+        found = self.coordinates.recentred(point.x, point.evaluation.by_covariance, at_end=at_end)
+        if found is None:
+            return None
+        origin = self.whole(np.minimum(found[1], self.cap), point.parameters.coef)
+        return replace(self, coordinates=found[0], origin=origin), found[2]

@@ -1,20 +1,62 @@
-"""Outcome distributions. JAX is imported only for those that need it."""
+"""Outcome distributions. Looking one up imports neither Numba nor JAX."""
 
+import pkgutil
+from importlib import import_module
+
+from hlik.errors import InputError, did_you_mean
+from hlik.families import builtin
 from hlik.families.base import Family
-from hlik.families.closed_form import Logit, Poisson
-from hlik.model import Model
+from hlik.families.custom import Custom, LogDensity
+from hlik.families.links import LINKS
+
+__all__ = ["FAMILIES", "Family", "LogDensity", "find_family", "saved_family"]
+
+# What other programs call our families.
+SYNONYMS = {
+    "normal": "gaussian",
+    "linear": "gaussian",
+    "bernoulli": "binomial",
+    "binary": "binomial",
+    "logistic": "binomial",
+    "nb": "nbinom2",
+    "negbin": "nbinom2",
+    "negativebinomial": "nbinom2",
+    "quasipoisson": "nbinom1",
+    "quasibinomial": "betabinomial",
+}
 
 
-def family_of(model: Model) -> Family:
-    if model.family == "poisson":
-        return Poisson()
-    if model.family == "binomial" and model.link == "logit":
-        return Logit()
-    if callable(model.family):
-        from hlik.families.automatic import Automatic
+def _discover() -> dict[str, dict[str, Family]]:
+    found: dict[str, dict[str, Family]] = {}
+    for module in pkgutil.iter_modules(builtin.__path__, f"{builtin.__name__}."):
+        for family in import_module(module.name).FAMILIES:
+            found.setdefault(family.name, {})[family.link.name] = family
+    return found
 
-        # Traced anew for each fit, because the function may read variables that have changed since the last.
-        return Automatic(model.family)
-    from hlik.families.densities import built_in
 
-    return built_in(model.family, model.link)
+FAMILIES = _discover()  # by name, then by link; the first link is the default
+
+
+def find_family(family: str | LogDensity, link: str | None = None) -> Family:
+    """The family with this name, or with this JAX log-density."""
+    if not callable(family) and not (isinstance(family, str) and family in FAMILIES):
+        meant = SYNONYMS.get("".join(filter(str.isalpha, str(family).lower())), str(family))
+        raise InputError(f"Unknown family {family!r}. {did_you_mean(meant, FAMILIES)}")
+    links = list(LINKS if callable(family) else FAMILIES[family])
+    if link is not None and link not in links:
+        raise InputError(f"The link {link!r} is not available for this family. Choose from {', '.join(links)}.")
+    link = link or links[0]
+    return Custom(family, LINKS[link]) if callable(family) else FAMILIES[family][link]
+
+
+def saved_family(name: str, link: str) -> Family:
+    """The family that had this `name`. Of a user's log-density, only the name and the link are left."""
+    if name in FAMILIES:
+        return find_family(name, link)
+    family = Custom(_not_saved, LINKS[link])
+    family.name = name
+    return family
+
+
+def _not_saved(y: float, eta: float) -> float:
+    raise InputError("A saved fit does not keep a family that was given as a function. Fit the model again.")

@@ -1,56 +1,57 @@
-"""Families whose derivatives JAX takes from a log-density."""
+"""Families whose derivatives JAX takes from a log-density. JAX is imported when the terms are first needed."""
 
-import inspect
+import os
+from abc import abstractmethod
 from collections.abc import Callable
+from functools import cache, cached_property
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
+from hlik.arrays import Floats
 from hlik.errors import InputError
-from hlik.families.base import Family
-from hlik.model import Floats, LogDensity
+from hlik.families.base import LOGLIK, SCORE, Family
 
 # JAX compiles anew for each length, so rows are fed in pieces of these lengths only.
 SHORT_PIECE, LONG_PIECE = 1024, 16384
+# A row's best η is sought within ± this, by so many bisections.
+FARTHEST_ETA, BISECTIONS = 40.0, 36
 
 
 class Automatic(Family):
-    """A log-density of one observation. Its arguments are `y` and `eta`, then `trials` or a dispersion if it has one.
+    """Double precision is switched on around our own calls only: the user's JAX settings stay as they are."""
 
-    Double precision is switched on around our own calls only: the user's JAX settings stay as they are.
-    """
+    @abstractmethod
+    def log_density(self, y: Any, trials: Any, eta: Any, *parameters: Any) -> Any:
+        """ℓ of one observation, in `jax.numpy`."""
 
-    def __init__(
-        self, log_density: LogDensity, *, takes_trials: bool = False, largest_dispersion: float = np.inf
-    ) -> None:
-        self.has_dispersion = not takes_trials and _count_arguments(log_density) == 3
-        self.largest_dispersion = largest_dispersion
+    @cached_property
+    def derivatives(self) -> Callable[[Floats, Floats], Any]:
+        """The terms, from y, the trials and η as the rows of one array, and the logs of the parameters."""
+        import jax
+        import jax.numpy as jnp
 
-        def loglik(y: Any, trials: Any, eta: Any, log_phi: Any) -> Any:
-            if takes_trials:
-                return log_density(y, eta, trials)
-            return log_density(y, eta, jnp.exp(log_phi)) if self.has_dispersion else log_density(y, eta)
+        def loglik(y: Any, trials: Any, eta: Any, *logs: Any) -> Any:
+            return self.log_density(y, trials, eta, *map(jnp.exp, logs))
 
+        count = len(self.parameter_names)
         score = jax.grad(loglik, argnums=2)
         weight = jax.grad(lambda *point: -score(*point), argnums=2)
-        terms: list[Callable[..., Any]] = [loglik, score, weight, jax.grad(weight, argnums=2)]
-        if self.has_dispersion:
-            terms += [jax.grad(term, argnums=3) for term in terms[:3]]
-        by_row = jax.vmap(lambda *point: [term(*point) for term in terms], in_axes=(0, 0, 0, None))
-        self._terms = jax.jit(lambda rows, log_phi: jnp.stack(by_row(*rows, log_phi)))
-        try:
-            self.terms(np.ones(1), np.ones(1), np.zeros(1), 1.0)
-        except Exception as error:
-            reason = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
-            raise InputError(
-                "JAX could not differentiate the family. It must take one observation's y and eta, use jax.numpy in "
-                f"place of NumPy and `if`, and return one number. ({reason})"
-            ) from error
+        terms = [loglik, score, weight, jax.grad(weight, argnums=2)]
+        terms += [jax.grad(term, argnums=3 + j) for j in range(count) for term in (loglik, score, weight)]
+        by_row = jax.vmap(lambda *point: [term(*point) for term in terms], in_axes=(0, 0, 0, *[None] * count))
+        return jax.jit(lambda rows, logs: jnp.stack(by_row(*rows, *logs)))
 
-    def terms(self, y: Floats, trials: Floats, eta: Floats, dispersion: float) -> Floats:
-        terms = np.empty((7 if self.has_dispersion else 4, len(eta)))
+    def terms(self, y: Floats, trials: Floats, weights: Floats | None, eta: Floats, parameters: Floats) -> Floats:
+        if _process_that_started_jax() != os.getpid():
+            raise InputError(
+                f"The family {self.name} needs JAX, which would hang here: this process was forked from one that had "
+                "used it. Start the workers with multiprocessing.get_context('spawn') or with joblib, or fork them "
+                "before the first such fit."
+            )
+        import jax
+
+        terms, logs = np.empty((4 + 3 * len(parameters), len(eta))), np.log(parameters)
         done = 0
         with jax.enable_x64(True):
             while done < len(eta):
@@ -59,14 +60,24 @@ class Automatic(Family):
                 rows = np.ones((3, length))
                 for padded, values in zip(rows, (y, trials, eta), strict=True):
                     padded[:count] = values[done : done + count]
-                terms[:, done : done + count] = np.asarray(self._terms(rows, np.log(dispersion)))[:, :count]
+                terms[:, done : done + count] = np.asarray(self.derivatives(rows, logs))[:, :count]
                 done += count
+        if weights is not None:
+            terms *= weights
         return terms
 
+    def unit_deviance(self, y: Floats, trials: Floats, eta: Floats, parameters: Floats) -> Floats:
+        """For an ℓ that has one peak in η."""
+        trials = np.broadcast_to(trials, y.shape)
+        (outcomes, sizes), row = np.unique([y, trials], axis=1, return_inverse=True)
+        best = np.zeros(len(outcomes))
+        for step in FARTHEST_ETA / 2.0 ** np.arange(1, BISECTIONS + 1):
+            best += step * np.sign(self.terms(outcomes, sizes, None, best, parameters)[SCORE])
+        saturated = self.terms(outcomes, sizes, None, best, parameters)[LOGLIK]
+        return 2 * (saturated[row.ravel()] - self.terms(y, trials, None, eta, parameters)[LOGLIK])
 
-def _count_arguments(log_density: LogDensity) -> int:
-    parameters = inspect.signature(log_density).parameters.values()
-    required = sum(p.default is p.empty and p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD) for p in parameters)
-    if required not in (2, 3):
-        raise InputError("A family given as a function must take (y, eta) or (y, eta, dispersion).")
-    return required
+
+@cache
+def _process_that_started_jax() -> int:
+    """A forked process inherits this answer, and JAX's locks, but not the threads that would release them."""
+    return os.getpid()

@@ -1,27 +1,138 @@
-"""All that the estimators know of a family."""
+"""All that the rest of hlik knows of a family."""
 
 from abc import ABC, abstractmethod
+from typing import Any
 
-from hlik.model import Floats
+import numpy as np
 
-# The rows of `Family.terms`. With φ the dispersion, the last three are derivatives in log φ.
+from hlik.arrays import Floats
+from hlik.errors import InputError
+from hlik.families.links import Link
+
+# The rows of `Family.terms`. The last three are derivatives in log φ, where φ is the first parameter. Those for
+# parameter j (from 0) are 3j rows further down.
 LOGLIK, SCORE, WEIGHT, WEIGHT_SLOPE = range(4)  # ℓ, r = ∂ℓ/∂η, W = −∂²ℓ/∂η², W′ = ∂W/∂η
 LOGLIK_BY_PHI, SCORE_BY_PHI, WEIGHT_BY_PHI = range(4, 7)
 
 
 class Family(ABC):
-    """A log-density ℓ(y, η, φ), through its derivatives."""
+    """A log-density ℓ(y, η, parameters) and what follows from it.
 
-    has_dispersion = False
-    largest_dispersion = float("inf")
+    `parameters` is always an array of positive numbers, one for each of `parameter_names`. `trials` is read only if
+    the family takes trials. `weights` may be None; they multiply ℓ, except that the Gaussian's are precisions.
+    """
+
+    name: str
+    link: Link
+    parameter_names: tuple[str, ...] = ()  # "dispersion" comes first
+    dispersion_label = "dispersion"  # for tables
+    limit_family: str | None = None  # the simpler family that this one becomes at a finite limit of its dispersion
+    limit_sentence = ""  # the warning for a fit at that limit
+
+    takes_trials = False
+    is_discrete = False  # y is a count
+    is_linear = False  # ℓ is quadratic in η
+    is_canonical = False  # the link is canonical and there is no dispersion
+    is_custom = False  # a user's log-density, of which nothing else is known
+    pools_by_rate = False  # rows that share their random effects act as one row, with y and exp η summed
+    pools_by_trials = False  # rows that share η act as one row, with y and the trials summed
+    eta_has_units = False  # so a change of 1 in η may be tiny or huge
+
+    def __repr__(self) -> str:
+        return f"<Family {self.name}, {self.link.name} link>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), ()  # without compiled code
+
+    @property
+    def has_dispersion(self) -> bool:
+        return bool(self.parameter_names)
+
+    # The likelihood
 
     @abstractmethod
-    def terms(self, y: Floats, trials: Floats, eta: Floats, dispersion: float) -> Floats:
-        """A C-ordered array of 4 rows, or 7 with a dispersion, and a column for each entry of η.
+    def terms(self, y: Floats, trials: Floats, weights: Floats | None, eta: Floats, parameters: Floats) -> Floats:
+        """A C-ordered array with a column for each entry of η. It has 4 rows, and 3 more for each parameter."""
 
-        Only the binomial family reads `trials`.
-        """
-
-    def constant(self, y: Floats, trials: Floats) -> float:
+    def constant(self, y: Floats, trials: Floats, weights: Floats | None) -> float:
         """The part of Σ ℓ that `terms` leaves out because no parameter changes it."""
         return 0.0
+
+    # Before a fit
+
+    def begin_fit(self) -> None:  # noqa: B027
+        """Drop whatever may have gone stale since the last fit."""
+
+    def checked_outcome(self, y: Floats, trials: Floats) -> tuple[Floats, Floats]:
+        """Finite `y` and `trials`, with counts rounded. Raises `BadValueError` for a value outside the range."""
+        return y, trials
+
+    def refuse_inestimable(self, y: Floats, trials: Floats, offset: Floats) -> None:  # noqa: B027
+        """Raise if no model has a finite estimate for this outcome."""
+
+    def perfect_side(self, y: Floats, trials: Floats) -> Floats:
+        """−1 or 1 for a row that is fitted ever better as η goes to −∞ or ∞, and 0 for the others."""
+        return np.zeros(len(y))
+
+    def parameter_limits(self, y: Floats, trials: Floats) -> tuple[Floats, Floats]:
+        """Lower and upper limits: 0 and ∞, except where the family has become `limit_family` in all but name."""
+        return np.zeros(len(self.parameter_names)), np.full(len(self.parameter_names), np.inf)
+
+    def starts(self, y: Floats, trials: Floats, offset: Floats, weight: Floats) -> list[tuple[float, Floats]]:
+        """Candidates for a constant to add to the offset, and for the parameters. A row stands for `weight` rows."""
+        with np.errstate(all="ignore"):
+            # Zero serves a model that has no intercept.
+            levels = [0.0, *(float(eta) for eta in self.eta_starts(y, trials, offset, weight) if np.isfinite(eta))]
+            dispersions = [phi for phi in self.dispersion_starts(y, offset) if 0 < phi < np.inf]
+        count = len(self.parameter_names)
+        guesses = [np.append(phi, np.ones(count - 1)) for phi in (1.0, *dispersions)] if count else [np.empty(0)]
+        return [(level, guess) for level in levels for guess in guesses]
+
+    def eta_starts(self, y: Floats, trials: Floats, offset: Floats, weight: Floats) -> list[Any]:
+        """Constants that about match the outcome's mean. Any that is not finite is ignored."""
+        mean = weight.dot(y) / (weight.dot(trials) if self.takes_trials else weight.sum())
+        return [self.link.function(mean) - weight.dot(offset) / weight.sum()]
+
+    def dispersion_starts(self, y: Floats, offset: Floats) -> list[Any]:
+        """Dispersions to try beside 1."""
+        return []
+
+    # After a fit
+
+    @property
+    def ratio_name(self) -> str | None:
+        """What exp(β) is called, if it is a ratio."""
+        return self.link.ratio_name
+
+    def mean(self, eta: Floats, parameters: Floats) -> Floats:
+        """E y, for one trial."""
+        return self.link.inverse(eta)
+
+    def variance(self, eta: Floats, trials: Floats, parameters: Floats) -> Floats:
+        """Var y, for a weight of 1."""
+        raise InputError("A log-density does not define Pearson residuals. Ask for residuals('response').")
+
+    def zero_probability(self, eta: Floats, trials: Floats, parameters: Floats) -> Floats:
+        """P(y = 0), in a family of counts."""
+        sizes = np.full(len(eta), trials, dtype=np.float64)
+        return np.exp(self.terms(np.zeros(len(eta)), sizes, None, eta, parameters)[LOGLIK])
+
+    def scale(self, parameters: Floats) -> float:
+        """The factor that a GLM takes out of the variance and the deviance: σ² for the Gaussian."""
+        return 1.0
+
+    def unit_deviance(self, y: Floats, trials: Floats, eta: Floats, parameters: Floats) -> Floats:
+        """2 · scale · (ℓ at the row's best η − ℓ at this η), for a weight of 1."""
+        raise InputError("A log-density does not define deviance residuals. Ask for residuals('response').")
+
+    def simulate(
+        self, rng: np.random.Generator, eta: Floats, trials: Floats, weights: Floats | None, parameters: Floats
+    ) -> Floats:
+        """A new outcome. Weights that multiply ℓ do not change a row's distribution."""
+        raise InputError("hlik cannot draw from a family that is given as a log-density.")
+
+
+def log_rate(y: Floats, offset: Floats, weight: Floats) -> Any:
+    """The constant that makes Σ exp η equal to Σ y."""
+    highest = offset.max()
+    return np.log(weight.dot(y) / weight.dot(np.exp(offset - highest))) - highest

@@ -6,20 +6,26 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from hlik.arrays import Floats, Mask
 from hlik.errors import BadValueError, InputError
+from hlik.families import LogDensity, find_family
 from hlik.formula.design import Design, total_offset
 from hlik.formula.evaluate import Evaluator
 from hlik.formula.factor import Codes, Factor
 from hlik.formula.grouping import Grouping
-from hlik.formula.matrix import Predictor, column_names, fill, lay_out
+from hlik.formula.large import fixed_matrix
+from hlik.formula.matrix import Predictor, lay_out
 from hlik.formula.outcome import read_outcome, restate
-from hlik.formula.rows import Rows
-from hlik.formula.screening import check_identifiers, check_levels, may_be_accidental, refuse_accidental_factor
+from hlik.formula.random_effects import random_terms, without_rows
+from hlik.formula.rows import Rows, as_frame
+from hlik.formula.screening import check_identifiers, check_levels, may_be_accidental, screen_text
 from hlik.formula.syntax import Node, Scalar
 from hlik.formula.terms import Formula, columns_of, parse, term_label
 from hlik.formula.values import Basis
-from hlik.model import LogDensity, Mask, Model, checked_link
+from hlik.formula.weights import positive_weights, with_weights
+from hlik.model import Model
 
 MEDIAN_SAMPLE = 20_000  # rows; a typical value need not be the exact median of millions
 
@@ -32,44 +38,72 @@ class Built:
     used: Mask  # which rows of the input the model has
     missing: dict[str, int]  # column -> its count of missing values, for those that have any
     notes: tuple[str, ...]
+    weights: Floats | None = None  # of the rows used, as given; the model may hold them as trials
 
 
-def build(formula: str, data: Any, *, family: str | LogDensity, link: str | None = None) -> Built:
-    """The model that `formula` describes on the rows of `data` that have a value in every column it uses."""
-    checked_link(family, link)
+def build(
+    formula: str,
+    data: Any,
+    *,
+    family: str | LogDensity,
+    link: str | None = None,
+    weights: str | ArrayLike | None = None,
+) -> Built:
+    """The model that `formula` describes on the rows of `data` that have a value in every column it uses.
+
+    `weights` is the name of a column, or a number for each row. Rows with a weight of zero are left out.
+    """
+    distribution = find_family(family, link)
     parsed = parse(formula)
-    if not parsed.groups:
-        raise InputError("The formula has no grouping factor. Add a random intercept such as (1|patient).")
-    rows = _complete_rows(parsed, data)
-    typical, ranges = _describe(rows, columns_of((*parsed.predictors, *parsed.offsets)))
+    frame, weight_column = with_weights(as_frame(data), weights)
+    rows = _complete_rows(frame, parsed.columns if weight_column is None else (*parsed.columns, weight_column))
     evaluator = Evaluator(rows)
+    row_weights, weight_notes = (None, []) if weight_column is None else positive_weights(evaluator, weight_column)
+    typical, ranges = _describe(rows, parsed.covariates)
 
-    outcome = read_outcome(parsed.outcome, evaluator, family)
+    outcome = read_outcome(parsed.outcome, evaluator, distribution, row_weights)
     notes = [] if outcome.event is None else [f"The event is {parsed.outcome.text} = {outcome.event!r}."]
+    notes += [*outcome.notes, *weight_notes]
     offset = total_offset(parsed, evaluator)
     groupings, codes = _group(parsed, evaluator, notes)
     predictors = {node: _predictor(evaluator, node, notes) for node in parsed.predictors}
-    factor_levels = {node.text: value.levels for node, value in predictors.items() if isinstance(value, Factor)}
-    layout = lay_out(parsed, predictors)
-    names = column_names(parsed, layout, predictors)
-    X = fill(parsed, layout, predictors, rows.count)
+    layout = lay_out(parsed.fixed, predictors)
+    slopes = [term for bar in parsed.bars for term in random_terms(bar, predictors, rows.count)]
+    notes += dict.fromkeys(term.note for term in slopes if term.note)
+    sources = {effect: source for term in slopes for effect, source in term.sources.items()}
 
     try:
-        model = Model(outcome.y, X, codes, family, offset, outcome.trials, names, link)
+        terms = [term.term for term in slopes]
+        X = fixed_matrix(layout, rows)
+        model = Model(outcome.y, X, codes, family, offset, outcome.trials, layout.names, link, terms, outcome.weights)
     except BadValueError as error:
         if error.part in ("y", "trials"):
-            raise restate(error, parsed.outcome, evaluator) from None
+            raise restate(error, parsed.outcome, evaluator, distribution) from None
         nodes = parsed.offsets  # finite parts can still overflow in a sum or product
-        if error.column is not None:
-            nodes = next(columns.term for columns in layout if names.index(error.column) in columns.positions)
+        if error.column is not None and error.part == "Z":
+            nodes = sources[error.column]
+        elif error.column is not None:
+            nodes = layout.sources[layout.names.index(error.column)]
         raise rows.error(error.row, columns_of(nodes), error.problem, values=True) from None
-    terms = {term_label(columns.term): list(columns.positions) for columns in layout}
-    design = Design(formula, names, terms, outcome.event, typical, ranges, factor_levels, groupings, evaluator.learnt)
-    return Built(model, design, rows.index, rows.used, rows.missing, tuple(notes))
+    design = Design(
+        formula,
+        layout.names,
+        {term_label(columns.term): list(columns.positions) for columns in layout.terms},
+        outcome.event,
+        typical,
+        ranges,
+        {node.text: value.levels for node, value in predictors.items() if isinstance(value, Factor)},
+        groupings,
+        evaluator.learnt,
+        tuple(without_rows(term.factor, term.columns, term.structure) for term in model.terms),
+        {effect: columns_of(nodes) for effect, nodes in sources.items()},
+        weights if isinstance(weights, str) else None,
+    )
+    return Built(model, design, rows.index, rows.used, rows.missing, tuple(notes), row_weights)
 
 
-def _complete_rows(formula: Formula, data: Any) -> Rows:
-    rows = Rows(data, columns_of(formula.expressions))
+def _complete_rows(frame: pd.DataFrame, names: tuple[str, ...]) -> Rows:
+    rows = Rows(frame, names)
     if len(rows.used) == 0:
         raise InputError("The table is empty: it has no rows.")
     if rows.count == 0:
@@ -85,7 +119,7 @@ def _describe(rows: Rows, names: tuple[str, ...]) -> tuple[dict[str, Scalar], di
     for name in names:
         column = rows[name]
         if isinstance(column, Factor):
-            typical[name] = column.levels[:1].tolist()[0]
+            typical[name] = label.item() if isinstance(label := column.levels[0], np.generic) else label
         elif column.dtype == bool:
             typical[name] = bool(column.all())
         else:
@@ -117,13 +151,13 @@ def _group(formula: Formula, evaluator: Evaluator, notes: list[str]) -> tuple[di
     return groupings, codes
 
 
-def _screen_text(evaluator: Evaluator, node: Node, factor: Factor) -> None:
-    if evaluator.rows.missing and not np.isnan(factor.level_numbers()).any():
+def _screen_text(evaluator: Evaluator, node: Node, factor: Factor) -> list[str]:
+    if not evaluator.rows.all_used and not np.isnan(factor.level_numbers()).any():
         # The value that made this column text may be in a row that was dropped.
         evaluator = Evaluator(Rows(evaluator.rows.frame, node.columns))
         factor = evaluator.factor(node)
     with evaluator.blaming(node):
-        refuse_accidental_factor(node, factor)
+        return screen_text(node, factor)
 
 
 def _predictor(evaluator: Evaluator, node: Node, notes: list[str]) -> Predictor:
@@ -132,7 +166,7 @@ def _predictor(evaluator: Evaluator, node: Node, notes: list[str]) -> Predictor:
         return value
     if isinstance(value, Factor):
         if may_be_accidental(node, value):
-            _screen_text(evaluator, node, value)
+            notes += _screen_text(evaluator, node, value)
         notes += check_levels(node, value)
         return value
     if isinstance(value, np.ndarray) and value.dtype == bool:

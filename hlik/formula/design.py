@@ -1,24 +1,29 @@
 """All that a formula learnt from the fitted rows, which turns new data into the same columns."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from itertools import groupby
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from hlik.arrays import Floats
 from hlik.errors import InputError, did_you_mean
 from hlik.formula.evaluate import Evaluator, Learnt
-from hlik.formula.factor import Codes, Factor, as_levels
+from hlik.formula.factor import Codes
 from hlik.formula.grouping import Grouping
-from hlik.formula.matrix import Predictor, fill, lay_out
+from hlik.formula.labels import as_levels
+from hlik.formula.matrix import Predictor, lay_out
+from hlik.formula.random_effects import random_terms, without_rows
 from hlik.formula.rows import Rows, as_frame
 from hlik.formula.syntax import Node, Scalar
 from hlik.formula.terms import Formula, columns_of, parse, term_label
 from hlik.formula.values import Basis
-from hlik.model import Floats
+from hlik.terms import INTERCEPT, Term
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,16 +32,19 @@ class Design:
     names: tuple[str, ...]  # of the fixed-effect columns
     terms: dict[str, list[int]]  # term label -> column positions; the intercept is not a term
     event: Scalar | None  # the outcome's label that counts as 1, if it has labels
-    typical: dict[str, Scalar]  # column of a fixed term or offset -> its lower median or first level
+    typical: dict[str, Scalar]  # column of a term or offset -> its lower median or first level
     ranges: dict[str, tuple[float, float]]  # of those among them that are numeric
     factor_levels: dict[str, pd.Index]  # of each predictor that is a factor, reference first
     groupings: dict[str, Grouping]
     learnt: Learnt
+    random_terms: tuple[Term, ...] = ()  # the model's, with no rows in Z
+    effect_variables: dict[str, tuple[str, ...]] = field(default_factory=dict)  # random effect -> its data columns
+    weights: str | None = None  # their column, if they came from one
 
     @property
     def term_variables(self) -> dict[str, tuple[str, ...]]:
         """The data columns in each term."""
-        return {term_label(term): columns_of(term) for term in parse(self.formula).terms}
+        return {term_label(term): columns_of(term) for term in parse(self.formula).fixed.terms}
 
     @property
     def group_levels(self) -> dict[str, pd.Index]:
@@ -45,20 +53,40 @@ class Design:
 
     def fixed_matrix(self, data: Any) -> Floats:
         """The fixed-effect columns for new data. A row with a missing value is NaN."""
-        formula = parse(self.formula)
-        evaluator = Evaluator(Rows(data, columns_of(formula.predictors)), self.learnt)
+        fixed = parse(self.formula).fixed
+        evaluator = Evaluator(Rows(data, columns_of(fixed.predictors)), self.learnt)
         if evaluator.rows.count == 0:
             return np.full((len(evaluator.rows.used), len(self.names)), np.nan)
-        try:
-            predictors = {node: self._predictor(evaluator, node) for node in formula.predictors}
-            X = fill(formula, lay_out(formula, predictors), predictors, evaluator.rows.count)
-        except InputError:
-            raise
-        except (IndexError, ValueError) as error:  # only a design that was edited can learn the wrong number of values
-            raise _damaged("its knots or coefficients do not fit its formula") from error
+        with _suspecting_damage():
+            predictors = {node: self._predictor(evaluator, node) for node in fixed.predictors}
+            X = lay_out(fixed, predictors).matrix(evaluator.rows.count)
         if X.shape[1] != len(self.names):
             raise _damaged("its columns do not fit its formula")
         return _spread(X, evaluator.rows, np.nan)
+
+    def random_matrix(self, data: Any, factors: Iterable[str] | None = None) -> dict[str, Floats]:
+        """The column of Z of each random effect of the grouping `factors` (by default all), for new data.
+
+        An intercept's column is ones. A row with a missing value is NaN in the effects of that term.
+        """
+        frame, chosen = as_frame(data), self._factors(factors)
+        effects = [effect for term in self.random_terms if term.factor in chosen for effect in term.effects]
+        Z = {effect: np.full(len(frame), np.nan) for effect in effects}
+        for bar in parse(self.formula).bars:
+            if bar.factor not in chosen:
+                continue
+            evaluator = Evaluator(Rows(frame, columns_of(bar.effects.predictors)), self.learnt)
+            if evaluator.rows.count == 0:
+                continue
+            with _suspecting_damage():
+                predictors = {node: self._predictor(evaluator, node) for node in bar.effects.predictors}
+                terms = [found.term for found in random_terms(bar, predictors, evaluator.rows.count)]
+            for term in terms:
+                for j, effect in enumerate(term.effects):
+                    if effect not in Z:
+                        raise _damaged("its random effects do not fit its formula")
+                    Z[effect][evaluator.rows.used] = 1.0 if term.Z is None else term.Z[:, j]
+        return Z
 
     def offset(self, data: Any) -> Floats:
         """The sum of the offsets for new data: zero if there are none, and NaN where a value is missing."""
@@ -71,9 +99,7 @@ class Design:
         frame = as_frame(data)
         codes = {}
         groups = parse(self.formula).groups
-        for name in groups if factors is None else factors:
-            if name not in groups:
-                raise InputError(f"The model has no grouping factor {name!r}. {did_you_mean(str(name), groups)}")
+        for name in self._factors(factors):
             parts = groups[name]
             evaluator = Evaluator(Rows(frame, columns_of(parts)), self.learnt)
             known = self.groupings[name].codes([evaluator.factor(part) for part in parts])
@@ -96,6 +122,11 @@ class Design:
                 for name, g in self.groupings.items()
             },
             "learnt": self.learnt,
+            "random_terms": [
+                {"factor": t.factor, "columns": list(t.columns), "structure": t.structure} for t in self.random_terms
+            ],
+            "effect_variables": {effect: list(names) for effect, names in self.effect_variables.items()},
+            "weights": self.weights,
         }
 
     @classmethod
@@ -108,6 +139,8 @@ class Design:
                     f"The saved design has format version {version}, and this hlik reads up to {FORMAT_VERSION}. "
                     "Upgrade hlik."
                 )
+            if version == 1:
+                stored = _from_version_1(stored)
             design = cls(
                 stored["formula"],
                 tuple(_items(stored["names"], str)),
@@ -118,6 +151,12 @@ class Design:
                 {name: _levels(levels) for name, levels in stored["factor_levels"].items()},
                 {name: _grouping(grouping) for name, grouping in stored["groupings"].items()},
                 {call: _items(values, Scalar) for call, values in stored["learnt"].items()},
+                tuple(
+                    without_rows(t["factor"], tuple(_items(t["columns"], str)), t["structure"])
+                    for t in stored["random_terms"]
+                ),
+                {effect: tuple(_items(names, str)) for effect, names in stored["effect_variables"].items()},
+                _items([stored["weights"]], str | None)[0],
             )
         except InputError:
             raise
@@ -129,21 +168,32 @@ class Design:
     def __repr__(self) -> str:
         return f"Design({self.formula!r}, columns={len(self.names)})"
 
+    def _factors(self, wanted: Iterable[str] | None) -> list[str]:
+        names = list(self.groupings if wanted is None else wanted)
+        for name in names:
+            if name not in self.groupings:
+                hint = did_you_mean(str(name), self.groupings) if self.groupings else "It has no random effects."
+                raise InputError(f"The model has no grouping factor {name!r}. {hint}")
+        return names
+
     def _predictor(self, evaluator: Evaluator, node: Node) -> Predictor:
         value = evaluator.value(node)
         if node.text not in self.factor_levels:
             return value if isinstance(value, Basis) else evaluator.numbers(node, value)
         levels = self.factor_levels[node.text]
+        factor = evaluator.factor(node, value)
         with evaluator.blaming(node):
-            return Factor(evaluator.factor(node, value).known_codes(levels, "the levels that were fitted"), levels)
+            return replace(factor, codes=factor.known_codes(levels, "the levels that were fitted"), levels=levels)
 
     def _check_against_formula(self) -> None:
         formula = parse(self.formula)
         positions = [position for term in self.terms.values() for position in term]
         if (
-            list(self.terms) != [term_label(term) for term in formula.terms]
-            or positions != list(range(formula.intercept, len(self.names)))
+            list(self.terms) != [term_label(term) for term in formula.fixed.terms]
+            or positions != list(range(formula.fixed.intercept, len(self.names)))
             or {n: len(g.parts) for n, g in self.groupings.items()} != {n: len(p) for n, p in formula.groups.items()}
+            or [name for name, _ in groupby(term.factor for term in self.random_terms)] != list(formula.groups)
+            or [effect for term in self.random_terms for effect in term.effects] != list(self.effect_variables)
         ):
             raise _damaged("its terms do not fit its formula")
 
@@ -153,9 +203,29 @@ def total_offset(formula: Formula, evaluator: Evaluator) -> Floats:
     return sum(offsets[1:], offsets[0]) if offsets else np.zeros(evaluator.rows.count)
 
 
+def _from_version_1(stored: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 had no weights, and a random intercept for each grouping factor."""
+    factors = list(stored["groupings"])
+    return stored | {
+        "random_terms": [{"factor": name, "columns": [INTERCEPT], "structure": "scalar"} for name in factors],
+        "effect_variables": {name: [] for name in factors},
+        "weights": None,
+    }
+
+
+@contextmanager
+def _suspecting_damage() -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except (IndexError, ValueError) as error:  # only a design that was edited can learn the wrong number of values
+        raise _damaged("its knots or coefficients do not fit its formula") from error
+
+
 def _spread(values: Any, rows: Rows, filler: float) -> Any:
-    """From the complete rows to all rows. The result never shares memory with the user's table."""
-    if not rows.missing and values.flags.owndata:
+    """From the complete rows to all rows."""
+    if rows.all_used:
         return values
     spread = np.full((len(rows.used), *values.shape[1:]), filler, dtype=values.dtype, order="F")
     spread[rows.used] = values

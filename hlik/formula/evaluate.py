@@ -1,6 +1,7 @@
 """Evaluate an expression of a formula on the rows of a table."""
 
 import inspect
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache, lru_cache, partial
@@ -8,15 +9,30 @@ from typing import Any
 
 import numpy as np
 
-from hlik.errors import BadValueError, InputError, did_you_mean
+from hlik.arrays import Floats
+from hlik.errors import ArgumentError, BadValueError, InputError, did_you_mean
 from hlik.formula.factor import Factor
 from hlik.formula.functions import FUNCTIONS
 from hlik.formula.rows import Rows
 from hlik.formula.syntax import Node, Scalar
-from hlik.formula.values import ArgumentError, Value, as_factor, row_numbers
-from hlik.model import Floats
+from hlik.formula.values import Value, as_factor, row_numbers
 
 Learnt = dict[str, list[Scalar]]  # the text of a call -> what it took from the fitted rows
+
+# What to write in place of the functions of other packages, where the nearest spelling would mislead.
+_INSTEAD = {
+    ("s", "te", "rcs", "cr", "pspline", "lspline", "nsk", "spline"): "For a smooth curve, write ns(x, df = 4) or bs().",
+    ("is.na", "isna", "isnan"): "Rows with a missing value are left out first, so fill in the column beforehand.",
+    ("center", "standardize", "zscore"): "Write scale(x), or scale(x, scale = FALSE) to centre only.",
+    ("Treatment", "Sum", "Poly", "Helmert"): 'Write relevel(f, ref = "a") or C(f, contr.sum), as in R.',
+    ("Q",): "Put an unusual column name in backticks.",
+    ("logit",): "Write qlogis().",
+    ("ln",): "Write log().",
+    ("power", "pow", "square"): "Write I(x^2).",
+    ("Surv",): "For a rate, fit the event with the poisson family and offset(log(time)).",
+    ("strata", "cluster", "frailty", "Error"): "A random intercept is written (1|patient).",
+    ("weights", "trials"): "Give `weights` beside the formula, or write cbind(successes, failures).",
+}
 
 
 class Evaluator:
@@ -44,9 +60,10 @@ class Evaluator:
                 return function(*positional, **{k: v for k, v in zip(keywords, arguments, strict=True) if k})
 
     def numbers(self, node: Node, value: Value | None = None) -> Floats:
-        """A finite number for each row. `value` saves evaluating `node` again."""
+        """A finite number for each row, safe from later edits to the table. `value` saves evaluating `node` again."""
         with self.blaming(node):
-            return row_numbers(self.value(node) if value is None else value)
+            numbers = row_numbers(self.value(node) if value is None else value)
+        return numbers if numbers.flags.owndata else numbers.copy()
 
     def factor(self, node: Node, value: Value | None = None) -> Factor:
         with self.blaming(node):
@@ -58,7 +75,7 @@ class Evaluator:
         try:
             yield
         except ArgumentError as error:
-            raise InputError(f"Cannot use {node.text}: {error}.") from None
+            raise InputError(f"Cannot use {node.text}: {error}{'' if str(error).endswith('?') else '.'}") from None
         except BadValueError as error:
             raise self.bad_row(node, error.row, error.problem, error.column) from None
 
@@ -95,14 +112,16 @@ def _match_arguments(function: Callable[..., Value], written: tuple[str, ...]) -
     keywords = list(written)
     for i, keyword in enumerate(written):
         if keyword:
-            start = keyword.lower().replace(".", "_")
+            start = re.sub(r"\.|(?<=[a-z])(?=[A-Z])", "_", keyword).lower()
             candidates = [start] if start in names else [name for name in names if name.startswith(start)]
             if len(candidates) != 1:
                 known = [n.strip("_").replace("_", ".").replace("boundary", "Boundary") for n in names]
                 raise ArgumentError(f"it has no argument `{keyword}`. It takes {', '.join(known) or 'none by name'}")
             keywords[i] = candidates[0]
     if any(written):
-        free = (name for name in names if name not in keywords)
+        kinds = {name: parameter.kind for name, parameter in signature.parameters.items()}
+        by_position = [] if inspect.Parameter.VAR_POSITIONAL in kinds.values() else names
+        free = (name for name in by_position if name not in keywords and kinds[name] != inspect.Parameter.KEYWORD_ONLY)
         keywords = [keyword or next(free, "") for keyword in keywords]
     named = [keyword for keyword in keywords if keyword]
     if len(set(named)) < len(named):
@@ -117,6 +136,7 @@ def _match_arguments(function: Callable[..., Value], written: tuple[str, ...]) -
 def _unknown_function(node: Node) -> str:
     if node.calls("cbind", "offset", "~", "||"):
         return f"{node.text} cannot stand there. A formula has the form: cbind(s, f) ~ x + offset(z) + (1|g)"
+    name = node.name.removeprefix("np.")
     known = [name for name in FUNCTIONS if name[0].isalpha()]
-    nearest = did_you_mean(node.name.removeprefix("np."), [*known, "offset", "cbind"])
-    return f"A formula cannot call {node.name}(). {nearest}"
+    advice = next((advice for names, advice in _INSTEAD.items() if name in names), None)
+    return f"A formula cannot call {node.name}(). {advice or did_you_mean(name, [*known, 'offset', 'cbind'])}"

@@ -1,150 +1,147 @@
-"""The fixed-effects matrix, with R's treatment contrasts, column order and column names."""
+"""A model matrix, with R's contrasts, column order and column names."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property, partial
 from itertools import product
 from math import prod
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hlik.errors import InputError
-from hlik.formula.factor import Factor, level_texts
+from hlik.arrays import Floats, Integers
+from hlik.errors import ArgumentError, InputError
+from hlik.formula.factor import Factor
+from hlik.formula.labels import level_texts
 from hlik.formula.syntax import Node
-from hlik.formula.terms import MAX_COLUMNS, Formula, Term, term_label
+from hlik.formula.terms import MAX_COLUMNS, Term, TermList, term_label
 from hlik.formula.values import Basis
-from hlik.model import Floats
+from hlik.lazy import RowIndex
+from hlik.memory import available_bytes
+from hlik.terms import INTERCEPT
 
 Predictor = NDArray[Any] | Factor | Basis
 
-INTERCEPT = "(Intercept)"
+CHECK_MEMORY_FROM = 2**28  # bytes
 
 
-@dataclass(frozen=True)
-class TermColumns:
-    """Where a term goes. Each of its predictors gives the columns in one of `choices`: levels, or basis functions."""
+class TermColumns(NamedTuple):
+    """A term's columns are the products of one column from each of its bases, with the first varying fastest."""
 
     term: Term
-    choices: tuple[range, ...]
+    bases: tuple[Basis, ...]
     positions: range
 
 
-def lay_out(formula: Formula, predictors: Mapping[Node, Predictor]) -> list[TermColumns]:
-    """A factor loses its first level if an earlier term covers the rest of its term, so that no column is redundant."""
-    layout: list[TermColumns] = []
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """What goes in each column of a matrix."""
+
+    intercept: bool
+    terms: tuple[TermColumns, ...]
+
+    @property
+    def width(self) -> int:
+        return self.terms[-1].positions.stop if self.terms else int(self.intercept)
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        names = dict.fromkeys([INTERCEPT] * self.intercept)
+        for term, bases, _ in self.terms:
+            parts = [[node.text + label for label in basis.labels] for node, basis in zip(term, bases, strict=True)]
+            for combination in product(*reversed(parts)):
+                name = stem = ":".join(reversed(combination))
+                repeats = 0
+                while name in names:  # level "1" of a factor `x` meets a column `x1`
+                    repeats += 1
+                    name = f"{stem}.{repeats}"
+                names[name] = None
+        return tuple(names)
+
+    @property
+    def sources(self) -> list[Term]:
+        """The term of each column."""
+        return [()] * self.intercept + [columns.term for columns in self.terms for _ in columns.positions]
+
+    def matrix(self, rows: int) -> Floats:
+        """All the rows, in Fortran order."""
+        self.check_memory(rows)
+        X = np.empty((rows, self.width), order="F")
+        self.write(slice(None), X)
+        return X
+
+    def write(self, rows: RowIndex, X: Floats) -> None:
+        """Fill `X` with some of the rows."""
+        X[:, : int(self.intercept)] = 1.0
+        with np.errstate(over="ignore", invalid="ignore"):  # the builder reports an overflow by its row
+            for _, (first, *others), positions in self.terms:
+                out = X[:, positions.start : positions.stop]
+                filled = first.width
+                first.fill(rows, out[:, :filled])
+                for basis in others:
+                    columns = np.empty((len(X), basis.width), order="F")
+                    basis.fill(rows, columns)
+                    for j in reversed(range(basis.width)):  # backwards, so that the inputs are overwritten last
+                        np.multiply(out[:, :filled], columns[:, j, None], out=out[:, j * filled : (j + 1) * filled])
+                    filled *= basis.width
+
+    def check_memory(self, rows: int) -> None:
+        needed = 8 * rows * self.width
+        if needed < CHECK_MEMORY_FROM or not self.terms or needed <= 0.8 * (available := available_bytes()):
+            return
+        widest = max(self.terms, key=lambda columns: len(columns.positions))
+        raise InputError(
+            f"The model matrix needs {needed / 1e9:.1f} GB for {rows:,} rows by {self.width:,} columns, and "
+            f"{available / 1e9:.1f} GB are free. The widest term is {term_label(widest.term)}, with "
+            f"{len(widest.positions):,} columns. A factor with many levels belongs in a random intercept."
+        )
+
+
+def lay_out(part: TermList, predictors: Mapping[Node, Predictor]) -> Layout:
+    """A factor is coded by contrasts if an earlier term covers the rest of its term, so that no column is redundant."""
+    terms: list[TermColumns] = []
     earlier: list[set[Node]] = [set()]
-    start = int(formula.intercept)
-    has_constant = formula.intercept
-    for term in formula.terms:
-        choices = []
+    start = int(part.intercept)
+    has_constant = part.intercept
+    for term in part.terms:
+        bases = []
         for node in term:
             value = predictors[node]
             if isinstance(value, Factor):
                 rest = set(term) - {node}
                 covered = has_constant and any(rest <= other for other in earlier)
                 has_constant = True  # without an intercept, the first factor keeps every level
-                choices.append(range(int(covered), len(value.levels)))
+                bases.append(_coded(node, value, by_contrasts=covered))
             else:
-                choices.append(range(value.width if isinstance(value, Basis) else 1))
-        width = prod(map(len, choices))
+                bases.append(value if isinstance(value, Basis) else Basis(("",), (value,), _copy))
+        width = prod(basis.width for basis in bases)
         if start + width > MAX_COLUMNS:
             raise InputError(
-                f"The term {term_label(term)} takes the fixed effects to {start + width:,} columns, and the limit is "
+                f"The term {term_label(term)} takes the model to {start + width:,} columns, and the limit is "
                 f"{MAX_COLUMNS:,}. A factor with many levels belongs in a random intercept."
             )
-        layout.append(TermColumns(term, tuple(choices), range(start, start + width)))
+        terms.append(TermColumns(term, tuple(bases), range(start, start + width)))
         earlier.append(set(term))
         start += width
-    return layout
+    return Layout(part.intercept, tuple(terms))
 
 
-def column_names(formula: Formula, layout: list[TermColumns], predictors: Mapping[Node, Predictor]) -> tuple[str, ...]:
-    names = dict.fromkeys([INTERCEPT] * formula.intercept)
-    for columns in layout:
-        parts = [_names(node, predictors[node], c) for node, c in zip(columns.term, columns.choices, strict=True)]
-        for combination in product(*reversed(parts)):  # the first predictor varies fastest
-            name = stem = ":".join(reversed(combination))
-            repeats = 0
-            while name in names:  # level "1" of a factor `x` meets a column `x1`
-                repeats += 1
-                name = f"{stem}.{repeats}"
-            names[name] = None
-    return tuple(names)
+def _coded(node: Node, factor: Factor, *, by_contrasts: bool) -> Basis:
+    labels = level_texts(factor.levels)
+    codes = factor.codes.astype(np.min_scalar_type(len(labels)))
+    if not by_contrasts or factor.contrasts is None:
+        return Basis.of_levels(codes, np.arange(by_contrasts, len(labels)), labels[by_contrasts:])
+    try:
+        table, names = factor.contrasts.columns(labels)
+    except ArgumentError as error:
+        raise InputError(f"Cannot use {node.text}: {error}.") from None
+    return Basis(tuple(names), (codes,), partial(_look_up, np.ascontiguousarray(table.T)))
 
 
-def fill(formula: Formula, layout: list[TermColumns], predictors: dict[Node, Predictor], rows: int) -> Floats:
-    """The matrix, in Fortran order. Empties `predictors` on the way, to free each one as the matrix grows."""
-    width = layout[-1].positions.stop if layout else int(formula.intercept)
-    _check_memory(rows, width, layout)
-    X = np.empty((rows, width), order="F")
-    X[:, : int(formula.intercept)] = 1.0
-    last_use = {node: columns for columns in layout for node in columns.term}
-    for columns in layout:
-        out = X[:, columns.positions.start : columns.positions.stop]
-        filled = len(columns.choices[0])
-        _write(predictors[columns.term[0]], columns.choices[0], out[:, :filled])
-        for node, choice in zip(columns.term[1:], columns.choices[1:], strict=True):
-            _multiply(out, filled, predictors[node], choice)
-            filled *= len(choice)
-        for node in columns.term:
-            if last_use[node] is columns:
-                del predictors[node]
-    return X
+def _copy(out: Floats, values: NDArray[Any]) -> None:
+    out[:, 0] = values
 
 
-def _names(node: Node, value: Predictor, choice: range) -> list[str]:
-    if isinstance(value, Factor):
-        return [node.text + level for level in level_texts(value.levels).tolist()[choice.start :]]
-    return [node.text] if len(choice) == 1 else [f"{node.text}{j + 1}" for j in choice]
-
-
-def _write(value: Predictor, choice: range, out: Floats) -> None:
-    if isinstance(value, Basis):
-        value.fill(out)
-    elif isinstance(value, Factor):
-        for j, level in enumerate(choice):
-            np.equal(value.codes, level, out=out[:, j])
-    else:
-        out[:, 0] = value
-
-
-def _multiply(out: Floats, filled: int, value: Predictor, choice: range) -> None:
-    """Replace the first `filled` columns by their products with each column of `value`."""
-    if isinstance(value, Basis):
-        basis = np.empty((len(out), value.width), order="F")
-        value.fill(basis)
-    for j in reversed(range(len(choice))):  # backwards, so that the inputs are overwritten last
-        column: NDArray[Any]
-        if isinstance(value, Basis):
-            column = basis[:, j]
-        else:
-            column = value.codes == choice[j] if isinstance(value, Factor) else value
-        with np.errstate(over="ignore", invalid="ignore"):
-            np.multiply(out[:, :filled], column[:, None], out=out[:, j * filled : (j + 1) * filled])
-
-
-def _check_memory(rows: int, width: int, layout: list[TermColumns]) -> None:
-    needed = 8 * rows * width
-    if needed < 2**28 or not layout:
-        return
-    available = _available_memory()
-    if needed > 0.8 * available:
-        widest = max(layout, key=lambda columns: len(columns.positions))
-        raise InputError(
-            f"The fixed effects need {needed / 1e9:.1f} GB for {rows:,} rows by {width:,} columns, and "
-            f"{available / 1e9:.1f} GB are free. The widest term is {term_label(widest.term)}, with "
-            f"{len(widest.positions):,} columns. A factor with many levels belongs in a random intercept."
-        )
-
-
-def _available_memory() -> int:
-    import psutil
-
-    available = psutil.virtual_memory().available
-    with suppress(OSError, ValueError):  # a container's limit, which psutil does not see
-        limit = int(Path("/sys/fs/cgroup/memory.max").read_text())
-        available = min(available, limit - psutil.Process().memory_info().rss)
-    return available
+def _look_up(table: Floats, out: Floats, codes: Integers) -> None:
+    np.take(table, codes, axis=1, out=out.T, mode="clip")  # only this mode writes straight into `out`

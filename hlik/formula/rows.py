@@ -4,21 +4,25 @@ import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 from pandas.api.types import infer_dtype
 
+from hlik.arrays import Mask
 from hlik.errors import InputError, did_you_mean
-from hlik.formula.factor import Factor, as_levels, is_text
-from hlik.model import Mask
+from hlik.formula.factor import Factor
+from hlik.formula.labels import TEXT, as_levels, as_text, is_text
 
 Column = NDArray[Any] | Factor
 
 FILE_ROW = "file row"  # the name of an index that holds row numbers as a spreadsheet shows them
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
+_CONSTANTS = {"T": "TRUE", "True": "TRUE", "F": "FALSE", "False": "FALSE", "pi": "3.14159265359"}
 _TIMES = ("date", "datetime", "datetime64", "time", "timedelta", "timedelta64", "period")
 
 
@@ -31,19 +35,41 @@ class Rows:
         self.used: Mask = np.ones(len(frame), dtype=bool)
         self.missing: dict[str, int] = {}
         self._columns: dict[str, Column] = {}
-        labels = [str(label) for label in frame.columns.to_numpy(dtype=object)]
+        self._complete: dict[str, Column] = {}
+        self._labels = [str(label) for label in np.asarray(frame.columns.array).tolist()]
         for name in names:
-            self._columns[name], absent = _load(_find(frame, labels, name), name)
+            self._columns[name], absent = _load(_find(frame, self._labels, name), name)
             if absent is not None and absent.any():
                 self.missing[name] = int(np.count_nonzero(absent))
                 self.used &= ~absent
         self.count = int(np.count_nonzero(self.used))
 
+    @property
+    def all_used(self) -> bool:
+        return self.count == len(self.used)
+
+    def leave_out(self, unwanted: Mask) -> None:
+        """Drop more rows. `unwanted` has an entry for each row that is still in use."""
+        self.used[self.used] = ~unwanted
+        self._complete.clear()
+        self.count = int(np.count_nonzero(self.used))
+
     def __getitem__(self, name: str) -> Column:
-        column = self._columns[name]
-        if isinstance(column, Factor):
-            return (replace(column, codes=column.codes[self.used]) if self.missing else column).without_unused_levels()
-        return column[self.used] if self.missing else column
+        if name not in self._complete:
+            column = self._columns[name]
+            if isinstance(column, Factor):
+                column = column if self.all_used else replace(column, codes=column.codes[self.used])
+                self._complete[name] = column.without_unused_levels()
+            else:
+                self._complete[name] = column if self.all_used else column[self.used]
+        return self._complete[name]
+
+    def series(self, name: str) -> pd.Series:
+        return self.frame.iloc[:, self._labels.index(name)]
+
+    def whole_column(self, values: object) -> Any:
+        """The column with all its rows, if `values` are its complete ones, and otherwise None."""
+        return next((self._columns[name] for name, complete in self._complete.items() if complete is values), None)
 
     def error(self, row: int, names: Sequence[str], problem: str, *, values: bool = False) -> InputError:
         """The `problem` at a position among the complete rows, with the table's own column names and row label."""
@@ -81,9 +107,10 @@ def as_frame(data: Any) -> pd.DataFrame:
 
 
 def _find(frame: pd.DataFrame, labels: list[str], name: str) -> Any:
-    """A Series, or the bare array of a column of plain numbers or categories."""
+    """A Series, or the bare array of a column of plain numbers, text or categories."""
     if name not in labels:
         hint = "It is in the index: call reset_index()." if name in frame.index.names else did_you_mean(name, labels)
+        hint = f"For the constant, write {_CONSTANTS[name]}. {hint}" if name in _CONSTANTS else hint
         raise InputError(f"The data have no column {name!r}. {hint if labels else 'The table is empty.'}")
     if (count := labels.count(name)) > 1:
         raise InputError(f"The data have {count} columns named {name!r}.")
@@ -91,7 +118,9 @@ def _find(frame: pd.DataFrame, labels: list[str], name: str) -> Any:
     # Making a Series of every column would take a tenth of a small fit. This method is private, so it may go away.
     with suppress(AttributeError):
         values = frame._get_column_array(position)
-        if isinstance(values, pd.Categorical) or (isinstance(values, np.ndarray) and values.dtype.kind in "biuf"):
+        if isinstance(values.dtype, pd.CategoricalDtype | pd.StringDtype) or (
+            isinstance(values, np.ndarray) and values.dtype.kind in "biuf"
+        ):
             return values
     return frame[frame.columns[position]]
 
@@ -100,7 +129,8 @@ def _load(series: Any, name: str) -> tuple[Column, Mask | None]:
     """The column as numbers, booleans or a factor, and where it is missing."""
     dtype = series.dtype
     if isinstance(dtype, np.dtype) and dtype.kind in "biuf":
-        values = np.asarray(series).view()
+        usual = np.float64 if dtype.itemsize > 8 else dtype.newbyteorder("=")
+        values = np.asarray(series, dtype=usual).view()
         values.flags.writeable = False
         has_nan = dtype.kind == "f" and len(values) and math.isnan(values[values.argmax()])  # argmax stops at a NaN
         return values, np.isnan(values) if has_nan else None
@@ -108,7 +138,7 @@ def _load(series: Any, name: str) -> tuple[Column, Mask | None]:
         return _load(series.sparse.to_dense(), name)
     if isinstance(dtype, pd.CategoricalDtype):
         levels = as_levels(dtype.categories)
-        if levels.is_unique:
+        if levels is dtype.categories or levels.is_unique:
             codes = getattr(series, "array", series).codes
             return _with_blanks_missing(Factor(codes.astype(np.int32), levels, "declared", name))
         series = pd.Series(series)
@@ -127,15 +157,30 @@ def _load(series: Any, name: str) -> tuple[Column, Mask | None]:
     if dtype.kind == "f" or content in _NUMBERS:
         values = series.to_numpy(dtype=np.float64, na_value=np.nan)
         return values, np.isnan(values)
-    codes, labels = (series if isinstance(dtype, pd.StringDtype) else series.astype("str")).array.factorize()
     is_time = dtype.kind in "mM" or content in _TIMES
-    factor = Factor(codes.astype(np.int32), pd.Index(labels, dtype="str"), "time" if is_time else "text", name)
-    return _with_blanks_missing(factor.reordered(factor.levels.argsort()))
+    text = series if isinstance(dtype, pd.StringDtype) else as_text(series)
+    return _text_factor(pa.array(text), "time" if is_time else "text", name)
+
+
+def _text_factor(text: Any, origin: Literal["text", "time"], name: str) -> tuple[Factor, Mask | None]:
+    """With the labels in order of code point. Arrow does this several times faster than pandas on a small table."""
+    encoded = text.dictionary_encode()
+    encoded = encoded.combine_chunks() if isinstance(encoded, pa.ChunkedArray) else encoded
+    labels, first_seen = encoded.dictionary, encoded.indices
+    order = pc.array_sort_indices(labels).to_numpy()
+    order = order[~_blank(labels)[order]]
+    rank = np.full(len(labels) + 1, -1, dtype=np.int32)
+    rank[order] = np.arange(len(order))
+    codes = rank[(first_seen.fill_null(-1) if first_seen.null_count else first_seen).to_numpy()]
+    levels = pd.Index(pd.arrays.ArrowStringArray(labels.take(order), dtype=TEXT), copy=False)
+    return Factor(codes, levels, origin, name), codes < 0
 
 
 def _with_blanks_missing(factor: Factor) -> tuple[Factor, Mask]:
-    if is_text(factor.levels):
-        filled = np.asarray(factor.levels.str.strip() != "")
-        if not filled.all():
-            factor = factor.reordered(np.flatnonzero(filled))
+    if is_text(factor.levels) and (blank := _blank(pa.array(factor.levels.array))).any():
+        factor = factor.reordered(np.flatnonzero(~blank))
     return factor, factor.codes < 0
+
+
+def _blank(labels: Any) -> Mask:
+    return pc.binary_length(pc.utf8_trim_whitespace(labels)).to_numpy() == 0

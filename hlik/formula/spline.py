@@ -1,14 +1,15 @@
-"""The natural cubic spline basis, with the same columns as R's `splines::ns`."""
+"""Spline bases, with the same columns as R's `splines::ns` and `splines::bs`."""
 
 from collections.abc import Sequence
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hlik.arrays import Floats
 from hlik.core.compiler import strict_kernel
 from hlik.errors import InputError
-from hlik.model import Floats
 
 
 def natural_spline(
@@ -23,16 +24,32 @@ def natural_spline(
 
     A NaN in `x` gives a row of NaN. `out` receives the result, so a design matrix can be filled in place.
     """
-    x = np.ascontiguousarray(x, dtype=np.float64).ravel().view()
-    x.flags.writeable = False  # one compiled signature, whether or not the caller's array is writable
-    origins, pieces = _pieces(tuple(sorted(map(float, knots))), tuple(sorted(map(float, boundary_knots))), intercept)
+    x = np.ravel(np.asarray(x, dtype=np.float64))
+    origins, pieces = natural_pieces(
+        tuple(sorted(map(float, knots))), tuple(sorted(map(float, boundary_knots))), intercept
+    )
     shape = (len(x), pieces.shape[1])
     if out is None:
         out = np.empty(shape, order="F")
     elif out.shape != shape:
         raise ValueError(f"`out` must have the shape {shape}.")
-    _evaluate(x, origins, pieces, out.T)
+    write_pieces(origins, pieces, out, x)
     return out
+
+
+def b_spline(knots: Sequence[float], boundary: Sequence[float], degree: int, intercept: bool) -> Any:
+    """The basis as a function of x. Beyond the boundary knots, the outer polynomials go on."""
+    from scipy.interpolate import BSpline
+
+    all_knots = np.concatenate([[boundary[0]] * (degree + 1), knots, [boundary[1]] * (degree + 1)])
+    return BSpline(all_knots, np.eye(len(knots) + degree + 1)[:, 0 if intercept else 1 :], degree)
+
+
+def write_pieces(origins: Floats, pieces: Floats, out: Floats, x: ArrayLike) -> None:
+    """Evaluate what `natural_pieces` returns."""
+    x = np.ascontiguousarray(x, dtype=np.float64).view()
+    x.flags.writeable = False  # one compiled signature, whether or not the caller's array is writable
+    _evaluate(x, origins, pieces, out.T)
 
 
 @strict_kernel
@@ -48,7 +65,7 @@ def _evaluate(x: Floats, origins: Floats, pieces: Floats, columns: Floats) -> No
 
 
 @lru_cache(maxsize=128)
-def _pieces(knots: tuple[float, ...], boundary: tuple[float, ...], intercept: bool) -> tuple[Floats, Floats]:
+def natural_pieces(knots: tuple[float, ...], boundary: tuple[float, ...], intercept: bool) -> tuple[Floats, Floats]:
     """Column j is Σₘ pieces[p, j, m] (x − origins[p])ᵐ on piece p. The first and last pieces are the linear tails."""
     if len(boundary) != 2 or not np.isfinite([*knots, *boundary]).all() or boundary[0] == boundary[1]:
         raise InputError("A natural spline needs finite knots and two different boundary knots.")

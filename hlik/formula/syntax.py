@@ -16,7 +16,7 @@ _NAME = r"(?:[^\W\d]|\.(?!\d))[\w.]*"
 _TOKEN = re.compile(
     rf"""\s*(?:
         (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?L?)
-      | (?:(?:splines|stats|base)::)?(?P<name>{_NAME})
+      | (?:(?:splines|stats|base|lme4)::)?(?P<name>{_NAME})
       | `(?P<quoted>(?:[^`\\]|\\.)+)`
       | (?P<text>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')
       | (?P<symbol>%in%|%/%|%%|\*\*|\|\||[<>=!]=|[-+*/^:~|&!<>=(),])
@@ -59,8 +59,8 @@ def parse_expression(text: str) -> Node:
 
 def number_text(value: float) -> str:
     """Fifteen significant digits, in fixed notation unless scientific is shorter."""
-    if math.isinf(value):
-        return "Inf" if value > 0 else "-Inf"
+    if not math.isfinite(value):
+        return "Inf" if value > 0 else "-Inf" if value < 0 else "NaN"
     mantissa, exponent = f"{value:.14e}".split("e")
     mantissa = mantissa.rstrip("0").rstrip(".")
     fixed = f"{value:.{max(0, len(mantissa.partition('.')[2]) - int(exponent))}f}"
@@ -122,9 +122,9 @@ class _Parser:
             return Node("constant", text if text.endswith("L") else number_text(value), value=value)
         if kind == "text":
             content = _unescape(text[1:-1])
-            return Node("constant", _quote(content, '"'), value=content)
+            return Node("constant", quoted(content), value=content)
         if kind == "quoted":
-            return _column(_unescape(text))
+            return column_node(_unescape(text))
         if kind == "name":
             if self.accept("("):
                 written = self.source[: token.start]
@@ -132,7 +132,7 @@ class _Parser:
                 return self.call(text, prefix[0] if prefix else "")
             if text == "pi" and any(name in _TRIGONOMETRY for name in self.open_calls):
                 return Node("constant", text, value=math.pi)
-            return Node("constant", text, value=_WORDS[text]) if text in _WORDS else _column(text)
+            return Node("constant", text, value=_WORDS[text]) if text in _WORDS else column_node(text)
         if text in _UNARY:
             inner = self.expression(_UNARY[text])
             return _call(text, text + inner.text, [inner])
@@ -154,6 +154,8 @@ class _Parser:
             argument = self.expression(0)
             if keyword not in ("", "x") and argument.text in _FLAGS:
                 argument = Node("constant", argument.text, value=_FLAGS[argument.text])
+            if name == "C" and argument.kind == "column" and (keyword or len(arguments)) in (1, "contr"):
+                argument = _contrasts(argument.name)
             arguments.append(argument)
             keywords.append(keyword)
         self.close()
@@ -184,9 +186,14 @@ class _Parser:
         raise InputError(f"Cannot read the formula at character {position + 1}, near {near!r}: {problem}.")
 
 
-def _column(name: str) -> Node:
+def column_node(name: str) -> Node:
     plain = re.fullmatch(_NAME, name) and name not in _WORDS
-    return Node("column", name if plain else _quote(name, "`"), name, columns=(name,))
+    return Node("column", name if plain else quoted(name, "`"), name, columns=(name,))
+
+
+def _contrasts(name: str) -> Node:
+    """The second argument of C() is no column, but a function such as contr.sum or its short name."""
+    return _call(name, name, []) if name.startswith("contr.") else Node("constant", name, value=name)
 
 
 def _call(name: str, text: str, arguments: list[Node], keywords: list[str] | None = None) -> Node:
@@ -205,5 +212,5 @@ def _unescape(text: str) -> str:
     return re.sub(r"\\([\\`'\"])", r"\1", text)
 
 
-def _quote(text: str, mark: str) -> str:
+def quoted(text: str, mark: str = '"') -> str:
     return mark + text.replace("\\", "\\\\").replace(mark, "\\" + mark) + mark

@@ -1,4 +1,4 @@
-"""The algebra of a model formula: its outcome, fixed terms, offsets and grouping factors."""
+"""The algebra of a model formula: its outcome, fixed terms, offsets and random effects."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -12,27 +12,56 @@ from hlik.formula.syntax import Node, parse_expression
 MAX_COLUMNS = 2_000  # of the design matrix, and so also the most terms
 MAX_OPERATIONS = 200  # chained in one expression
 MAX_PRODUCTS = 1_000_000  # pairs of terms tried while expanding one formula
-FACTOR_FUNCTIONS = ("factor", "as.factor", "as.character", "C", "relevel", "interaction")
+FACTOR_FUNCTIONS = {"factor", "as.factor", "ordered", "as.ordered", "as.character", "C", "relevel", "droplevels"}
+FACTOR_FUNCTIONS |= {"interaction", "paste", "paste0", "dummy"}
+STRUCTURE_FUNCTIONS = {"us": "|", "diag": "diag"}  # as in glmmTMB
 
 Term = tuple[Node, ...]
 
 
 @dataclass(frozen=True, eq=False)
-class Formula:
-    outcome: Node
+class TermList:
+    """What gives one matrix its columns: the fixed part of a formula, or the left of a bar."""
+
     intercept: bool
     terms: tuple[Term, ...]  # in R's order: by degree, then as written
-    offsets: tuple[Node, ...]
-    groups: dict[str, Term]
 
     @cached_property
     def predictors(self) -> tuple[Node, ...]:
-        """The different expressions that the fixed terms multiply together."""
+        """The different expressions that the terms multiply together."""
         return tuple(dict.fromkeys(chain(*self.terms)))
 
-    @property
-    def expressions(self) -> tuple[Node, ...]:
-        return (self.outcome, *self.predictors, *self.offsets, *chain(*self.groups.values()))
+
+class Bar(NamedTuple):
+    """(effects | factor). A nested grouping such as a/b gives one for each of its factors."""
+
+    factor: str
+    effects: TermList
+    kind: str  # "|", "||" or "diag"
+    text: str
+
+
+@dataclass(frozen=True, eq=False)
+class Formula:
+    outcome: Node
+    fixed: TermList
+    offsets: tuple[Node, ...]
+    groups: dict[str, Term]
+    bars: tuple[Bar, ...]  # in the order of `groups`
+
+    @cached_property
+    def predictors(self) -> tuple[Node, ...]:
+        """Those of the fixed terms, and then those of the random slopes."""
+        return tuple(dict.fromkeys(chain(self.fixed.predictors, *(bar.effects.predictors for bar in self.bars))))
+
+    @cached_property
+    def covariates(self) -> tuple[str, ...]:
+        """The data columns in the predictors and offsets."""
+        return columns_of((*self.predictors, *self.offsets))
+
+    @cached_property
+    def columns(self) -> tuple[str, ...]:
+        return columns_of((self.outcome, *self.predictors, *self.offsets, *chain(*self.groups.values())))
 
 
 class Variables(NamedTuple):
@@ -45,8 +74,7 @@ def variables(formula: str) -> Variables:
     parsed = parse(formula)
     values = {name for node in (parsed.outcome, *parsed.predictors, *parsed.offsets) for name in _value_columns(node)}
     values.update(name for node in chain(*parsed.groups.values()) for name in _value_columns(node, label=True))
-    columns = columns_of(parsed.expressions)
-    return Variables(columns, tuple(name for name in columns if name not in values))
+    return Variables(parsed.columns, tuple(name for name in parsed.columns if name not in values))
 
 
 def columns_of(nodes: Iterable[Node]) -> tuple[str, ...]:
@@ -69,36 +97,39 @@ def _parse(formula: str) -> Formula:
     if not root.calls("~") or root.arguments[0].calls("~"):
         raise InputError("A formula has one ~, between the outcome and the terms.")
     outcome, right = root.arguments
-    if right.calls("|", "||"):
-        raise InputError("A random intercept needs its own parentheses, as in: y ~ x + (1|patient)")
-    expansion = _Expansion()
-    outcome_term = expansion.variable(outcome)
-    terms = sorted(expansion.expand(right, summand=True), key=int.bit_count)
-    if outcome_term in terms:
+    if right.calls("|", "||") and right.arguments[0].calls("+", "-", "*", "|", "||"):
+        # R reads y ~ x + 1|g as y ~ (x + 1|g), with no fixed x, which is seldom what its writer meant.
+        raise InputError("A random effect needs its own parentheses, as in: y ~ x + (1|patient)")
+    expansion = _Expansion({})
+    expansion.variable(outcome)
+    fixed = expansion.term_list(right, summand=True)
+    groups = dict(expansion.groups.values())
+    bars = tuple(bar for name in groups for bar in expansion.bars.values() if bar.factor == name)
+    if any((outcome,) in part.terms for part in (fixed, *(bar.effects for bar in bars))):
         raise InputError(f"{outcome.text} is the outcome, so it cannot also be a predictor.")
-    nodes = expansion.nodes
-    return Formula(
-        outcome,
-        expansion.intercept,
-        tuple(tuple(nodes[i] for i in range(term.bit_length()) if term >> i & 1) for term in terms),
-        tuple(expansion.offsets.values()),
-        dict(expansion.groups.values()),
-    )
+    return Formula(outcome, fixed, tuple(expansion.offsets.values()), groups, bars)
 
 
 class _Expansion:
     """Wilkinson–Rogers notation. A term is a set of variables, held as a bit for each in order of appearance."""
 
-    def __init__(self) -> None:
+    def __init__(self, known: dict[str, Node]) -> None:
+        self.known = known  # one node for each expression of the whole formula, so that it is evaluated once
         self.nodes: list[Node] = []
         self.bits: dict[str, int] = {}
         self.intercept = True
         self.offsets: dict[str, Node] = {}
         self.groups: dict[frozenset[str], tuple[str, Term]] = {}
+        self.bars: dict[object, Bar] = {}
         self.products = 0
 
+    def term_list(self, node: Node, *, summand: bool = False) -> TermList:
+        terms = sorted(self.expand(node, summand=summand), key=int.bit_count)
+        nodes = tuple(tuple(self.nodes[i] for i in range(term.bit_length()) if term >> i & 1) for term in terms)
+        return TermList(self.intercept, nodes)
+
     def expand(self, node: Node, *, summand: bool = False, added: bool = True) -> list[int]:
-        """The terms of `node`. Only a `summand` of the whole formula can be an offset or a random intercept."""
+        """The terms of `node`. Only a `summand` of the whole formula can be an offset or a random effect."""
         steps = []
         while node.calls("+", "-", "*", ":", "/", "^", "%in%") and len(node.arguments) == 2:
             steps.append((node.name, node.arguments[1], summand))  # a loop, as a long sum is a deep tree
@@ -124,23 +155,23 @@ class _Expansion:
             self.expand(node.arguments[0], added=not added)
         elif node.calls("(", "+"):
             return self.expand(node.arguments[0], summand=summand, added=added)
-        elif not node.calls("offset", "|", "||"):
+        elif not (node.calls("offset") or _is_bar(node)):
             return [self.variable(node)]
         elif not summand:
-            slopes = "" if node.calls("offset") else " Random slopes are not supported yet."
+            slopes = "" if node.calls("offset") else " A random slope is written (x|patient)."
             raise InputError(f"{node.text} can only be added to a formula with +.{slopes}")
         elif node.calls("offset"):
             if len(node.arguments) != 1:
                 raise InputError(f"{node.text} must have one argument, as in offset(log(days)).")
             self.offsets[node.text] = _checked(node.arguments[0])
         else:
-            self.random_intercept(node)
+            self.random_effects(node)
         return []
 
     def variable(self, node: Node) -> int:
         if node.text not in self.bits:
             self.bits[node.text] = 1 << len(self.nodes)
-            self.nodes.append(_checked(node))
+            self.nodes.append(self.known.setdefault(node.text, _checked(node)))
         return self.bits[node.text]
 
     def combine(self, operator: str, left: list[int], right: list[int]) -> list[int]:
@@ -171,17 +202,30 @@ class _Expansion:
             raise InputError(f"The formula expands to too many terms. The limit is {MAX_COLUMNS:,}.")
         return _distinct(a | b for a in left for b in right)
 
-    def random_intercept(self, bar: Node) -> None:
-        effect, grouping = bar.arguments
-        if effect.columns:
-            raise InputError(
-                f"Random slopes are not supported yet: ({bar.text}). "
-                f"Only random intercepts are, such as (1 | {grouping.text})."
-            )
-        if effect.text not in ("1", "(1)"):
-            raise InputError(f"Write the random intercept ({bar.text}) as (1 | {grouping.text}).")
-        for name, parts in _groupings(_checked(grouping)):
-            self.groups.setdefault(frozenset(part.text for part in parts), (name, parts))
+    def random_effects(self, node: Node) -> None:
+        kind, text = node.name, f"({node.text})"
+        if not node.calls("|", "||"):
+            if node.name not in STRUCTURE_FUNCTIONS or not node.arguments[0].calls("|"):
+                raise InputError(
+                    f"Cannot use {node.text}. A term's covariance is unstructured, as in (x|g), or diagonal, as in "
+                    "(x||g) and diag(x|g)."
+                )
+            kind, text, node = STRUCTURE_FUNCTIONS[node.name], node.text, node.arguments[0]
+        left, grouping = node.arguments
+        effects = _Expansion(self.known).term_list(left)
+        if not effects.terms and not effects.intercept:
+            raise InputError(f"{text} has no effect in it. A random intercept is written (1 | {grouping.text}).")
+        for written, parts in _groupings(_checked(grouping)):
+            name, _ = self.groups.setdefault(frozenset(part.text for part in parts), (written, parts))
+            same = name, effects.intercept, effects.terms, kind if effects.terms else "|"
+            self.bars.setdefault(same, Bar(name, effects, kind, text))
+
+
+def _is_bar(node: Node) -> bool:
+    """Whether this is x | g, x || g, or a covariance structure such as diag(x | g) or ar1(x | g)."""
+    if node.calls("us", "diag", "homdiag", "ar1", "cs", "homcs", "toep", "ou", "gau", "mat", "rr", "propto"):
+        return len(node.arguments) > 0 and node.arguments[0].calls("|", "||")
+    return node.calls("|", "||")
 
 
 def _groupings(node: Node) -> list[tuple[str, Term]]:

@@ -2,15 +2,18 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hlik.errors import BadValueError, InputError
+from hlik.arrays import Floats, Integers
+from hlik.errors import ArgumentError, BadValueError
+from hlik.formula.contrasts import Contrasts
 from hlik.formula.factor import Factor, factorize
 from hlik.formula.syntax import Scalar
-from hlik.model import Floats
+from hlik.lazy import RowIndex
 
 Constant = tuple[Scalar, ...]
 Learn = Callable[[Callable[[], Any]], list[Any]]
@@ -18,25 +21,47 @@ Learn = Callable[[Callable[[], Any]], list[Any]]
 TRUE, FALSE = (True,), (False,)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Basis:
-    """Several columns, computed only once their place in the design matrix exists."""
+    """Columns that are computed row by row from `inputs`, and only once their place in a matrix exists."""
 
-    width: int
-    fill: Callable[[Floats], object]
+    labels: tuple[str, ...]  # what each column adds to the name of its expression
+    inputs: tuple[Any, ...]  # each has a value for each row
+    write: Callable[..., object]  # (out, *inputs). It is pickled with a large model, so it cannot be a lambda
+
+    @classmethod
+    def numbered(cls, width: int, inputs: tuple[Any, ...], write: Callable[..., object]) -> "Basis":
+        return cls(("",) if width == 1 else tuple(str(j + 1) for j in range(width)), inputs, write)
+
+    @classmethod
+    def of_levels(cls, codes: Integers, levels: Integers, labels: Sequence[str]) -> "Basis":
+        """An indicator for each of `levels`."""
+        return cls(tuple(labels), (codes,), partial(_write_indicators, levels.astype(codes.dtype)[:, None]))
+
+    @property
+    def width(self) -> int:
+        return len(self.labels)
+
+    def fill(self, rows: RowIndex, out: Floats) -> None:
+        self.write(out, *[values[rows] for values in self.inputs])
 
 
-Value = Constant | NDArray[Any] | Factor | Basis
-
-
-class ArgumentError(InputError):
-    """A function of the formula was misused. The evaluator adds which call it was."""
+Value = Constant | NDArray[Any] | Factor | Basis | Contrasts
 
 
 def numbers(value: Value) -> Floats:
     """Rows or constants as floats. Text must spell numbers."""
+    if isinstance(value, np.ndarray):
+        return value.astype(np.float64, copy=False)
+    if isinstance(value, Contrasts):
+        raise ArgumentError("contrasts belong in C(), as in C(arm, contr.sum)")
     if isinstance(value, Basis):
-        raise ArgumentError("it needs one column, not a basis of several")
+        if value.width > 1:
+            raise ArgumentError("it needs one column, not a basis of several")
+        column = np.empty((len(value.inputs[0]), 1))
+        with np.errstate(all="ignore"):
+            value.fill(slice(None), column)
+        return column[:, 0]
     if isinstance(value, Factor):
         values = value.level_numbers()[value.codes]
         if np.isnan(values).any():
@@ -44,28 +69,35 @@ def numbers(value: Value) -> Floats:
             advice = ". Convert dates and durations to numbers, such as days" if value.origin == "time" else ""
             raise BadValueError("X", row, f"{value.label(row)!r} is not a number{advice}", value.column)
         return values
-    if isinstance(value, tuple) and any(isinstance(item, str) for item in value):
+    if any(isinstance(item, str) for item in value):
         raise ArgumentError("it needs numbers, not text in quotes")
     return np.asarray(value, dtype=np.float64)
 
 
-def row_numbers(value: Value) -> Floats:
-    """A finite number for each row."""
+def row_values(value: Value) -> NDArray[Any]:
+    """A finite number for each row, in the type that it has in the table."""
     if isinstance(value, tuple):
         raise ArgumentError("it needs a column, not a constant")
-    values = numbers(value)
-    if not np.isfinite(values).all():
+    values = value if isinstance(value, np.ndarray) else numbers(value)
+    if values.dtype.kind == "f" and not np.isfinite(values).all():
         row = int(np.isfinite(values).argmin())
         raise BadValueError("X", row, f"{values[row]:g} is not a finite number")
     return values
 
 
+def row_numbers(value: Value) -> Floats:
+    """A finite float for each row."""
+    return numbers(row_values(value))
+
+
 def as_factor(value: Value) -> Factor:
-    if isinstance(value, Factor):
-        return value
-    if not isinstance(value, np.ndarray):
-        raise ArgumentError("it needs one column")
-    return factorize(row_numbers(value) if value.dtype.kind == "f" and not np.isfinite(value).all() else value)
+    return value if isinstance(value, Factor) else factorize(row_values(value))
+
+
+def is_logical(value: Value) -> bool:
+    if isinstance(value, tuple):
+        return all(isinstance(item, bool) for item in value)
+    return isinstance(value, np.ndarray) and value.dtype == bool
 
 
 def constants(value: Value, name: str) -> Constant:
@@ -78,6 +110,13 @@ def one_number(value: Value, name: str) -> float:
     if len(constants(value, name)) != 1:
         raise ArgumentError(f"`{name}` must be a single value")
     return float(numbers(value)[0])
+
+
+def one_text(value: Value, name: str) -> str:
+    text, *others = constants(value, name) or (0,)
+    if others or not isinstance(text, str):
+        raise ArgumentError(f"`{name}` must be text in quotes")
+    return text
 
 
 def whole_number(value: Value, name: str, low: int, high: int) -> int:
@@ -105,3 +144,7 @@ def comparison(function: np.ufunc, left: Value, right: Value) -> Value:
         return function(a, b)
 
     return elementwise(compare, [left, right])
+
+
+def _write_indicators(levels: Integers, out: Floats, codes: Integers) -> None:
+    np.equal(codes, levels, out=out.T)

@@ -1,113 +1,247 @@
 """The likelihood-ratio test, and the reasons why two fits may not have one."""
 
-from typing import TYPE_CHECKING
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy
 
+from hlik.arrays import Floats, Integers
 from hlik.errors import InputError
-from hlik.result.wald import ChiSquareTest
-
-if TYPE_CHECKING:
-    from hlik.result.fit import Fit
+from hlik.formula import as_frame
+from hlik.formula.terms import parse
+from hlik.model import Model
+from hlik.result.fitted import FittedModel
+from hlik.result.nesting import Nesting, nesting, not_nested
+from hlik.result.rebuild import on_table, rebuild, same_rows
+from hlik.result.replicates import Refitter, Resampling
+from hlik.result.significance import BootstrapTest, ChiSquareTest
+from hlik.result.simulation import Simulator
+from hlik.terms import Term
 
 # These report the marginal likelihood at estimates that were chosen by another criterion.
-NOT_MAXIMIZED = ("hl11", "hl11-3", "agh0", "iglm", "iglm1")
+NOT_MAXIMIZED = ("hl11", "hl11-3", "agh0", "iglm", "iglm1", "pagh")
 # The larger model may fall this far below the smaller one by the optimizer's tolerance alone.
 LOGLIK_SLACK = 1e-3
+SAME_TABLE = "Drop the rows with a missing value in a column of either model, and fit both to that one table."
 
 
-def lr_test(first: "Fit", second: "Fit") -> ChiSquareTest:
+def lr_test(first: FittedModel, second: FittedModel, data: Any, resampling: Resampling | None) -> ChiSquareTest:
     """Twice the gain in log-likelihood from the fit with fewer parameters to the one with more."""
     small, large = sorted((first, second), key=lambda fit: fit.parameters)
-    _check_rows(small, large)
+    _check_outcomes(small, large)
     _check_criteria(small, large)
-    _check_nesting(small, large)
-    df = large.parameters - small.parameters
-    gain = large.loglik - small.loglik
-    statistic = 2 * max(gain, 0.0)
+    _check_families(small, large)
+    restricted = large.criterion.startswith("restricted")
+    if restricted and len(small.coef) != len(large.coef):
+        raise _other_fixed_effects(large)
+    if small.parameters == large.parameters:
+        raise not_nested(f"Both models have {small.parameters} parameters")
+
+    notes: list[str] = []
+    if models := _on_common_rows(small, large, data):
+        found = nesting(*models, small.kept, large.kept)
+    elif resampling:
+        raise InputError("A saved fit does not hold its covariates. Pass the table of both fits as `data=`.")
+    else:
+        found, notes = _nesting_by_name(small, large, restricted)
+    shift = found.restricted_shift if restricted else 0.0
+    if abs(shift) > LOGLIK_SLACK and (small.separated or large.separated):
+        raise InputError("Restricted likelihoods with separation compare only if the fixed effects are coded alike.")
+    gain = large.loglik + shift - small.loglik
+    statistic, df = 2 * max(gain, 0.0), large.parameters - small.parameters
+    if gain < -LOGLIK_SLACK:
+        notes.append("The larger model has the lower log-likelihood, so the statistic is set to 0.")
+    if models and resampling:
+        return _bootstrap_test(small, large, models, shift, statistic, resampling, notes)
+    p_value, mixture = _p_value(statistic, df, found.zero_variances + (small.family != large.family))
+    return ChiSquareTest("Likelihood-ratio test", statistic, df, p_value, (*mixture, *notes, *_caveats(small, large)))
+
+
+def _p_value(statistic: float, df: int, zero_variances: int) -> tuple[float, list[str]]:
+    """With one variance at zero, and its covariances, the null distribution is an equal mixture of χ²(df − 1) and
+    χ²(df) (Self and Liang, 1987; Stram and Lee, 1994). With several, that mixture bounds the p-value from above."""
     p_value = float(scipy.special.chdtrc(df, statistic))
-    notes = []
-    if variances := df - (len(large.coef) - len(small.coef)):
-        # A variance of zero is on the edge of its range. For one variance the null distribution is an equal mixture of
-        # χ²(df − 1) and χ²(df) (Self and Liang, 1987); for several, that mixture bounds the p-value from above.
-        fewer = float(scipy.special.chdtrc(df - 1, statistic)) if df > 1 else float(gain < LOGLIK_SLACK**2)
-        p_value = 1.0 if fewer == 1 else (p_value + fewer) / 2
-        notes.append(
-            f"A variance is tested at the edge of its range, so p is from an equal mixture of chi-squares on {df - 1} "
-            f"and {df} df." + (" With several variances this is an upper bound." if variances > 1 else "")
-        )
-    notes += _caveats(small, large)
-    return ChiSquareTest("Likelihood-ratio test", statistic, df, p_value, tuple(notes))
+    if not zero_variances:
+        return p_value, []
+    fewer = float(scipy.special.chdtrc(df - 1, statistic)) if df > 1 else float(statistic < 2 * LOGLIK_SLACK**2)
+    note = (
+        f"A variance is tested at the edge of its range, so p is from an equal mixture of chi-squares on {df - 1} and "
+        f"{df} df." + (" With several variances this is an upper bound." if zero_variances > 1 else "")
+    )
+    return 1.0 if fewer == 1 else (p_value + fewer) / 2, [note]
 
 
-def _check_rows(small: "Fit", large: "Fit") -> None:
-    a, b = small.rows, large.rows
-    if small.n != large.n or not a.index[a.used].equals(b.index[b.used]):
-        sizes = f"{small.n:,} and {large.n:,} rows" if small.n != large.n else "as many, but with different labels"
-        raise InputError(
-            f"The fits are on different rows ({sizes}). Drop the rows with a missing value in a column of either "
-            "model, and fit both to that one table."
-        )
-    if not (np.array_equal(a.y, b.y) and np.array_equal(a.trials, b.trials)):  # type: ignore[arg-type]
-        raise InputError("The fits have different outcomes in their rows, so their likelihoods cannot be compared.")
+def _bootstrap_test(
+    small: FittedModel,
+    large: FittedModel,
+    models: tuple[Model, Model],
+    shift: float,
+    statistic: float,
+    resampling: Resampling,
+    notes: list[str],
+) -> BootstrapTest:
+    refitters = [Refitter(fit.method, fit.source.options) for fit in (small, large)]
+    task = partial(_simulated_gain, Simulator.of_model(small, models[0]), models, refitters)
+    done = resampling.run(task, "Bootstrap test")
+    simulated = 2 * np.maximum(done.values[:, 0] + shift, 0)
+    # Statistics that differ by the optimizer's tolerance are ties, as are the many zeros of a variance's test.
+    p_value = float(1 + np.count_nonzero(simulated >= statistic - LOGLIK_SLACK)) / (1 + len(simulated))
+    return BootstrapTest(
+        "Bootstrap likelihood-ratio test",
+        statistic,
+        large.parameters - small.parameters,
+        p_value,
+        (done.account, *notes),
+        simulated=tuple(simulated.tolist()),
+        failures=done.failures,
+    )
 
 
-def _check_criteria(small: "Fit", large: "Fit") -> None:
+def _simulated_gain(
+    simulator: Simulator, models: tuple[Model, Model], refitters: list[Refitter], rng: np.random.Generator
+) -> Floats:
+    y = simulator.draw(rng)
+    small, large = (refit(replace(model, y=y)) for refit, model in zip(refitters, models, strict=True))
+    return np.array([large.loglik - small.loglik])
+
+
+def _check_outcomes(small: FittedModel, large: FittedModel) -> None:
+    if small.n != large.n:
+        raise InputError(f"The fits are on different rows ({small.n:,} and {large.n:,} rows). {SAME_TABLE}")
+    a, b = small.rows.outcomes, large.rows.outcomes
+    if not same_rows(a, b):
+        what = "weights" if same_rows(a[:2], b[:2]) else "outcomes"
+        raise InputError(f"The fits have different {what} in their rows, so their likelihoods cannot be compared.")
+
+
+def _check_criteria(small: FittedModel, large: FittedModel) -> None:
     for fit in (small, large):
         if fit.criterion == "none":
             raise InputError(f"The method {fit.method} has no log-likelihood to compare. Refit with method='agh1'.")
         if fit.status == "not_converged":
             raise InputError(f"The fit of {fit.formula} did not converge, so its likelihood cannot be compared.")
-    if small.method != large.method or small.criterion != large.criterion:
+    # Without random effects there is no integral, and so nothing for two methods to approximate differently.
+    same_integral = small.method == large.method or not small.levels
+    if not same_integral or small.criterion.startswith("restricted") != large.criterion.startswith("restricted"):
         raise InputError(
             f"The criteria of {small.method} ({small.criterion}) and {large.method} ({large.criterion}) cannot be "
             "compared. Fit both models with one method."
         )
-    if small.criterion.startswith("restricted") and _fixed_part(small) != _fixed_part(large):
-        raise InputError(
-            f"The criterion of {small.method} is a restricted likelihood, which cannot be compared between models "
-            "with different fixed effects. Refit both with method='agh1', or use wald_test."
-        )
 
 
-def _check_nesting(small: "Fit", large: "Fit") -> None:
-    # The Poisson is the negative binomial with an extra variance of zero.
-    same_family = small.family == large.family or (small.family, large.family) == ("poisson", "nbinom2")
-    if not same_family or small.link != large.link:
+def _check_families(small: FittedModel, large: FittedModel) -> None:
+    if small.family not in (large.family, large.distribution.limit_family) or small.link != large.link:
         raise InputError(
             f"A {small.family} model with the {small.link} link is not a special case of a {large.family} model with "
             f"the {large.link} link. Compare their AIC."
         )
-    if small.parameters == large.parameters:
-        raise InputError(f"Both models have {small.parameters} parameters, so neither is nested. Compare their AIC.")
+
+
+def _other_fixed_effects(fit: FittedModel) -> InputError:
+    return InputError(
+        f"The criterion of {fit.method} is a restricted likelihood, which cannot be compared between models with "
+        "different fixed effects. Refit both with method='agh1', or use wald_test."
+    )
+
+
+def _on_common_rows(small: FittedModel, large: FittedModel, data: Any) -> tuple[Model, Model] | None:
+    """Both models, with their rows in one order. None if that needs a table which a saved fit does not have."""
+    for owner, guest in ((large, small), (small, large)):
+        if data is None and owner.source.table is None:
+            continue
+        built = rebuild(owner, data)
+        table = owner.source.table if data is None else as_frame(data)
+        assert table is not None
+        weights = guest.design.weights or (None if guest.rows.given_weights is None else built.weights)
+        try:
+            other = on_table(guest, table if built.used.all() else table[built.used], weights).model
+        except InputError:
+            if data is None:
+                continue
+            raise
+        return (other, built.model) if owner is large else (built.model, other)
+    order = _order_by_label(small, large)
+    if any(fit.source.table is None or fit.source.table_is_foreign for fit in (small, large)):
+        return None
+    return _reordered(rebuild(small).model, order), rebuild(large).model
+
+
+def _order_by_label(small: FittedModel, large: FittedModel) -> Integers:
+    """Where the smaller fit has each row of the larger."""
+    a, b = (fit.rows.index[fit.rows.used] for fit in (small, large))
+    order = np.arange(len(a)) if a.equals(b) else np.array([-1])
+    if not a.equals(b) and a.is_unique and b.is_unique:
+        with suppress(TypeError, ValueError):  # labels of kinds that cannot be compared
+            order = a.get_indexer(b)
+    outcomes = zip(small.rows.outcomes, large.rows.outcomes, strict=True)
+    if order.min() >= 0 and all(np.allclose(ours[order], theirs, rtol=1e-12, atol=0) for ours, theirs in outcomes):
+        return order
+    if small.source.table is None and large.source.table is None:
+        raise InputError("The saved fits are on different rows, or in another order. Pass their table as `data=`.")
+    raise InputError(f"The fits are on different rows (as many, but with other labels and values). {SAME_TABLE}")
+
+
+def _reordered(model: Model, order: Integers) -> Model:
+    return replace(
+        model,
+        **{
+            name: values[order]
+            for name in ("y", "fixed", "offset", "trials", "weights")
+            if (values := getattr(model, name)) is not None
+        },
+        groups={factor: codes[order] for factor, codes in model.groups.items()},
+        terms=tuple(t if t.Z is None else Term(t.factor, t.Z[order], t.columns, t.structure) for t in model.terms),
+    )
+
+
+def _nesting_by_name(small: FittedModel, large: FittedModel, restricted: bool) -> tuple[Nesting, list[str]]:
+    """For saved fits without their table."""
     if len(small.coef) > len(large.coef) or len(small.sd) > len(large.sd):
-        raise InputError(
-            "One model has more coefficients and the other more variances, so neither is nested. Compare their AIC."
-        )
+        raise not_nested("One model has more coefficients and the other more variances")
+    if restricted and _coding(small) != _coding(large):
+        raise _other_fixed_effects(large)
+    if len({tuple(sorted(node.text for node in parse(fit.formula).offsets)) for fit in (small, large)}) > 1:
+        raise InputError("The formulas have different offsets. To learn if they are nested, pass the table as `data=`.")
+    named = [_parts(term) for term in large.design.terms]
+    unmatched = [term for term in small.design.terms if _parts(term) not in named]
+    free = {frozenset(pair) for pair in large.solution.corr}
+    for term in small.design.random_terms:
+        if not (set(term.effects) <= large.effects.keys() and all(frozenset(p) in free for p in term.correlated)):
+            unmatched.append(str(term))
+    notes = [
+        f"The larger model does not name {', '.join(unmatched)}. The test holds only if it contains the smaller "
+        "model in another form, as a spline contains a straight line. Pass the table as `data=` to have that checked."
+    ]
+    return Nesting(len(large.sd) - len(small.sd)), notes if unmatched else []
 
 
-def _fixed_part(fit: "Fit") -> tuple[set[str], dict[str, object]]:
-    """What stands for X, which a fit does not keep: its columns' names, and the extent of the variables behind them."""
+def _parts(name: str) -> tuple[str, ...]:
+    """Of an interaction, in one order."""
+    return tuple(sorted(name.split(":")))
+
+
+def _coding(fit: FittedModel) -> tuple[set[tuple[str, ...]], dict[str, object]]:
+    """What stands for X: its columns' names, and the extent of the variables behind them."""
     design = fit.design
     variables = {variable for used in design.term_variables.values() for variable in used}
-    return set(fit.coef.index), {name: (design.typical.get(name), *design.ranges.get(name, ())) for name in variables}
+    return set(map(_parts, fit.coef.index)), {name: design.ranges.get(name) for name in variables}
 
 
-def _caveats(small: "Fit", large: "Fit") -> list[str]:
+def _caveats(small: FittedModel, large: FittedModel) -> list[str]:
     notes = []
-    unmatched = [term for term in small.design.terms if term not in large.design.terms]
-    unmatched += [f"(1|{factor})" for factor in small.levels if factor not in large.levels]
-    if unmatched:
+    if method := next((fit.method for fit in (large, small) if fit.method in NOT_MAXIMIZED), None):
         notes.append(
-            f"The larger model does not name {', '.join(unmatched)}. The test holds only if it contains the smaller "
-            "model in another form, as a spline contains a straight line."
-        )
-    if small.method in NOT_MAXIMIZED:
-        notes.append(
-            f"{small.method} reports the marginal likelihood at estimates that do not maximize it, so the test is "
+            f"{method} reports the marginal likelihood at estimates that do not maximize it, so the test is "
             "approximate. With method='agh1' they do."
         )
-    if large.loglik < small.loglik - LOGLIK_SLACK:
-        notes.append("The larger model has the lower log-likelihood, so the statistic is set to 0.")
+    densities = small.source.log_density, large.source.log_density
+    if None not in densities and densities[0] is not densities[1]:
+        notes.append(
+            "The fits have different log-densities. The test holds only if one is a special case of the other."
+        )
+    if error := sum(fit.monte_carlo_error.get("loglik", 0.0) for fit in (small, large)):
+        notes.append(f"The iterative solver gives the statistic a Monte Carlo error of up to {2 * error:.2g}.")
     return notes

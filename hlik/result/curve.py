@@ -2,62 +2,35 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
+from itertools import compress
 from numbers import Real
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from hlik.arrays import Floats, Integers, Mask
 from hlik.errors import InputError, did_you_mean
 from hlik.formula import Design, variables
-from hlik.model import Floats
-from hlik.result.display.text import number, printable, stretch_text
-from hlik.result.links import ratio_name
-from hlik.result.wald import contrast, normal_quantile
+from hlik.result.display.text import number, printable
+from hlik.result.fitted import FittedModel
+from hlik.result.intervals import normal_quantile
+from hlik.result.reference_range import ReferenceRange
+from hlik.result.tables import ratio_name
+from hlik.result.wald import contrast
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from hlik.result.fit import Fit
 
 BAND = (0.9, 1.1)
 GRID_POINTS = 201
 # Each round of the search for a crossing narrows it by this factor, so three find it to 1e-9 of the distance searched.
 SEARCH_STEPS = 1000
 SEARCH_ROUNDS = 3
-
-
-class ReferenceRange(tuple[float, float]):
-    """The pair (lower, upper): the stretch around the reference value in which the ratio stays within `band`.
-
-    An end is open (`lower_open`, `upper_open`) when the curve is still within the band where its grid stops. Such an
-    end is the edge of the grid, and no finding. `narrowest` is the stretch in which the whole pointwise interval is
-    within the band, and `widest` the one in which some of it is. Together they give an interval for each end.
-    """
-
-    band: tuple[float, float]
-    lower_open: bool
-    upper_open: bool
-    narrowest: tuple[float, float]
-    widest: tuple[float, float]
-
-    def __new__(cls, ends: tuple[float, float], **details: Any) -> Self:
-        made = super().__new__(cls, ends)
-        vars(made).update(details)
-        return made
-
-    @property
-    def lower(self) -> float:
-        return self[0]
-
-    @property
-    def upper(self) -> float:
-        return self[1]
-
-    def __repr__(self) -> str:
-        return stretch_text(self.lower, self.upper, self.lower_open, self.upper_open)
+DRAWN_LEVELS = 40
 
 
 class RiskCurve:
@@ -65,11 +38,14 @@ class RiskCurve:
 
     `measure` says what the ratio is: a rate ratio, an odds ratio or a hazard ratio. `held` has the values of the
     covariates that share a term with x. The others cancel.
+
+    With a random slope in x, the curve differs between the levels of the factors in `varies_by`. It is then that of a
+    typical group, whose effects are zero, except for the factors whose level is given in `groups`.
     """
 
     def __init__(
         self,
-        fit: "Fit",
+        fit: FittedModel,
         variable: str,
         reference: float | None,
         grid: ArrayLike | None,
@@ -79,19 +55,22 @@ class RiskCurve:
         design = fit.design
         check_curve_variable(design, variable)
         self.variable = variable
-        self.measure = ratio_name(fit.link)
+        self.measure = ratio_name(fit.distribution)
         self.level = level
         self.reference = float(_numbers(design.typical[variable] if reference is None else reference, "reference")[0])
         self.observed = tuple(map(float, design.ranges[variable]))
         self._fit = fit
         self._z = normal_quantile(level)
         self._others = held_values(design, variable, at or {})
-        partners = {name for used in design.term_variables.values() if variable in used for name in used}
+        self._codes = chosen_levels(design, variable, at or {})
+        self.groups = {factor: design.group_levels[factor][[code]].tolist()[0] for factor, code in self._codes.items()}
+        self.varies_by = _varying_factors(design, variable)
+        partners = {name for used in _variables_by_term(design) if variable in used for name in used}
         self.held = {name: value for name, value in self._others.items() if name in partners}
         default_grid = np.union1d(np.linspace(*design.ranges[variable], GRID_POINTS), self.reference)
         self._grid = default_grid if grid is None else _numbers(grid, "grid")
         self.span = min(float(self._grid.min()), self.reference), max(float(self._grid.max()), self.reference)
-        self._check_estimable()
+        self._confounded = self._check_estimable()
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -100,6 +79,23 @@ class RiskCurve:
             ratio, lower, upper = np.exp(self._log_ratios(self._grid))
         return pd.DataFrame({"value": self._grid, "ratio": ratio, "lower": lower, "upper": upper})
 
+    def by_level(self, factor: str) -> pd.DataFrame:
+        """The ratio by level of a factor in `varies_by`: a row for each point of the grid, a column for each level."""
+        if self._fit.checked_factor(factor) not in self.varies_by:
+            raise InputError(f"The curve is the same in each level of {factor}: it has no slope in {self.variable}.")
+        return self._level_curves(factor, np.arange(self._fit.levels[factor]))
+
+    def sample_of_levels(self) -> dict[str, pd.DataFrame]:
+        """As `by_level`, for each factor with no chosen level: up to 40 levels, at even ranks with both extremes."""
+        samples = {}
+        for factor in (name for name in self.varies_by if name not in self.groups):
+            slopes = self._slopes(self._grid, factor)
+            farthest = np.argmax(sum(np.abs(z) * self._fit.solution.sd[effect] for effect, z in slopes.items()))
+            order = np.argsort(sum(z[farthest] * self._fit.solution.ranef[effect] for effect, z in slopes.items()))
+            ranks = np.rint(np.linspace(0, len(order) - 1, min(len(order), DRAWN_LEVELS))).astype(np.intp)
+            samples[factor] = self._level_curves(factor, order[ranks])
+        return samples
+
     @property
     def notes(self) -> tuple[str, ...]:
         """What a reader of this curve should know, in whole sentences."""
@@ -107,6 +103,21 @@ class RiskCurve:
         if self.held:
             values = ", ".join(f"{name} = {value}" for name, value in self.held.items())
             notes.append(f"The curve of {self.variable} depends on other covariates, and is given at {values}.")
+        for factor in self.varies_by:
+            if factor in self.groups:
+                notes.append(
+                    f"This is the curve for {factor} = {self.groups[factor]}. Its interval adds the variances of the "
+                    "fixed and the random effects' errors, which partly cancel, so it tends to be too wide."
+                )
+            else:
+                notes.append(f"The curve varies by {factor}. This one is for a typical {factor}, with effects of zero.")
+        if self._confounded:
+            notes.append(
+                f"The data cannot tell {self.variable} from {', '.join(self._confounded)}, which the fit dropped. The "
+                "curve includes the effect of both."
+            )
+        if self._fit.aliased and self._fit.aliasing is None:
+            notes.append("The fit has aliased columns, and its file does not say whether the curve depends on them.")
         (lowest, highest), (start, stop) = self.observed, self.span
         if start < lowest or stop > highest:
             notes.append(
@@ -114,7 +125,7 @@ class RiskCurve:
                 "is extrapolated."
             )
         if self.table["ratio"].isna().any():
-            notes.append("Part of the curve rests on a separated column, and has no estimate.")
+            notes.append("Part of the curve rests on a separated or aliased column, and has no estimate.")
         if self._fit.status == "not_converged":
             notes.append("The fit did not converge, so the curve cannot be trusted.")
         return tuple(notes)
@@ -124,7 +135,7 @@ class RiskCurve:
         check_band(low, high)
         floor, ceiling = np.log([low, high])
 
-        def stretch(within: Callable[[Floats, Floats, Floats], NDArray[np.bool_]]) -> tuple[float, float]:
+        def stretch(within: Callable[[Floats, Floats, Floats], Mask]) -> tuple[float, float]:
             start, stop = (self._reach(edge, within) for edge in self.span)
             return start, stop
 
@@ -144,28 +155,74 @@ class RiskCurve:
 
     def plot(self, low: float = BAND[0], high: float = BAND[1], *, ax: "Axes | None" = None) -> "Figure":
         """The curve with its pointwise interval, the band from `low` to `high`, and the reference range."""
-        from hlik.result.display.plots import curve_plot
+        from hlik.result.display.curve_plot import curve_plot
 
         return curve_plot(self, self.reference_range(low, high), ax)
 
     def __repr__(self) -> str:
         return printable(f"<RiskCurve: {self.measure} of {self.variable} against {number(self.reference)}>")
 
-    def _weights(self, values: Floats) -> Floats:
-        """Rows of X at the values, less the row at the reference."""
+    def _changes(self, values: Floats, columns: Callable[[pd.DataFrame], Floats]) -> Floats:
+        """Rows of a matrix at the values, less its row at the reference."""
         points = np.append(values, self.reference)
         try:
-            X = self._fit.design.fixed_matrix(pd.DataFrame({self.variable: points} | self._others))
+            matrix = columns(pd.DataFrame({self.variable: points} | self._others))
         except InputError as error:
             raise InputError(f"The curve has a point at which the model is not defined. {error}") from None
-        return np.where((values == self.reference)[:, None], 0.0, X[:-1] - X[-1])
+        return np.where((values == self.reference)[:, None], 0.0, matrix[:-1] - matrix[-1])
+
+    def _weights(self, values: Floats) -> Floats:
+        return self._changes(values, self._fit.design.fixed_matrix)
+
+    def _slopes(self, values: Floats, factor: str) -> dict[str, Floats]:
+        """The change in the column of Z of each of the factor's effects."""
+        design = self._fit.design
+        Z = self._changes(values, lambda rows: np.column_stack(list(design.random_matrix(rows, [factor]).values())))
+        return dict(zip((effect for effect, of in self._fit.effects.items() if of == factor), Z.T, strict=True))
+
+    def _estimates(self, values: Floats, codes: Mapping[str, int]) -> tuple[Floats, Floats]:
+        """The log ratio and its standard error, in these levels."""
+        solution, weights = self._fit.solution, self._weights(values)
+        estimate, se = contrast(solution, weights)
+        for factor, code in codes.items():
+            slopes = self._slopes(values, factor)
+            variance = sum((z * solution.ranef_se[effect][code]) ** 2 for effect, z in slopes.items())
+            for (first, second), covariances in solution.ranef_error_cov.items():
+                if first in slopes:
+                    variance += 2 * slopes[first] * slopes[second] * covariances[code]
+            estimate = estimate + sum(z * solution.ranef[effect][code] for effect, z in slopes.items())
+            se = np.sqrt(se**2 + np.maximum(variance, 0))
+        missing = (self._violated(weights) & self._own_aliased).any(axis=1)
+        return np.where(missing, np.nan, estimate), np.where(missing, np.inf, se)
 
     def _log_ratios(self, values: Floats) -> tuple[Floats, Floats, Floats]:
-        estimate, se = contrast(self._fit.solution, self._weights(values))
+        estimate, se = self._estimates(values, self._codes)
         centre = np.where(np.isinf(se), 0.0, estimate)
         return estimate, centre - self._z * se, centre + self._z * se
 
-    def _reach(self, edge: float, within: Callable[[Floats, Floats, Floats], NDArray[np.bool_]]) -> float:
+    def _level_curves(self, factor: str, codes: Integers) -> pd.DataFrame:
+        common, _ = self._estimates(self._grid, {name: code for name, code in self._codes.items() if name != factor})
+        ranef, slopes = self._fit.solution.ranef, self._slopes(self._grid, factor)
+        with np.errstate(over="ignore"):
+            ratios = np.exp(common[:, None] + sum(np.outer(z, ranef[effect][codes]) for effect, z in slopes.items()))
+        labels = self._fit.design.group_levels[factor][codes].rename(factor)
+        return pd.DataFrame(ratios, pd.Index(self._grid, name="value"), labels)
+
+    def _violated(self, weights: Floats) -> Mask:
+        """By row and aliased column, whether the contrast would change if another column had been dropped."""
+        if self._fit.aliasing is None:
+            return np.zeros((len(weights), len(self._fit.aliased)), dtype=bool)
+        return self._fit.aliasing.violated(weights)
+
+    @cached_property
+    def _own_aliased(self) -> Mask:
+        """Which of the aliased columns are functions of the variable, such as its slope in an empty cell."""
+        design = self._fit.design
+        terms = [term for term, used in design.term_variables.items() if self.variable in used]
+        own = {design.names[j] for term in terms for j in design.terms[term]}
+        return np.array([name in own for name in self._fit.aliased], dtype=bool)
+
+    def _reach(self, edge: float, within: Callable[[Floats, Floats, Floats], Mask]) -> float:
         """How far one can walk from the reference towards `edge` before `within` first fails."""
         inside, outside = self.reference, edge
         for _ in range(SEARCH_ROUNDS):
@@ -176,14 +233,16 @@ class RiskCurve:
             inside, outside = map(float, values[failures[0] : failures[0] + 2])
         return inside
 
-    def _check_estimable(self) -> None:
-        moving = (self._weights(self._grid) != 0).any(axis=0)
-        names = [name for name, moves in zip(self._fit.design.names, moving, strict=True) if moves]
+    def _check_estimable(self) -> list[str]:
+        """Refuse a curve with no estimate at all. Returns the other covariates' dropped columns that it stands for."""
+        weights = self._weights(self._grid)
+        names = list(compress(self._fit.design.names, np.asarray(weights.any(axis=0))))
         constant = self.observed[0] == self.observed[1]
         if constant or (names and all(name in self._fit.aliased for name in names)):
             raise InputError(
                 f"{self.variable!r} has no curve of its own: it is constant, or a linear function of other columns."
             )
+        return list(compress(self._fit.aliased, self._violated(weights).any(axis=0) & ~self._own_aliased))
 
 
 def check_curve_variable(design: Design, variable: str) -> None:
@@ -209,15 +268,39 @@ def check_band(low: float, high: float) -> None:
         raise InputError(f"The band must have positive ends on either side of 1, as 0.9 and 1.1, not {low} and {high}.")
 
 
+def _variables_by_term(design: Design) -> list[tuple[str, ...]]:
+    return [*design.term_variables.values(), *design.effect_variables.values()]
+
+
 def _covariates(design: Design) -> list[str]:
-    return list(dict.fromkeys(name for used in design.term_variables.values() for name in used))
+    return list(dict.fromkeys(name for used in _variables_by_term(design) for name in used))
+
+
+def _varying_factors(design: Design, variable: str) -> tuple[str, ...]:
+    effects = [(term.factor, effect) for term in design.random_terms for effect in term.effects]
+    return tuple(dict.fromkeys(factor for factor, effect in effects if variable in design.effect_variables[effect]))
+
+
+def chosen_levels(design: Design, variable: str, at: Mapping[str, Any]) -> dict[str, int]:
+    """The code of the level that `at` gives for a grouping factor, if the curve varies by that factor."""
+    codes = {}
+    for factor in (name for name in at if name in design.groupings):
+        labels = design.group_levels[factor]
+        texts = list(labels.astype(str))
+        found = np.flatnonzero(labels == at[factor]).tolist() or [
+            j for j, text in enumerate(texts) if text == str(at[factor])
+        ]
+        if not found:
+            raise InputError(f"{factor} has no level {at[factor]!r}. {did_you_mean(str(at[factor]), texts[:10_000])}")
+        codes[factor] = found[0]
+    return {factor: codes[factor] for factor in _varying_factors(design, variable) if factor in codes}
 
 
 def held_values(design: Design, variable: str, at: Mapping[str, Any]) -> dict[str, Any]:
     """A value for every other covariate: the one in `at`, or else a typical one."""
     others = [name for name in _covariates(design) if name != variable]
     for name, value in at.items():
-        if name not in others:
+        if name not in others and name not in design.groupings:
             raise InputError(f"`at` names {name!r}, which is not another covariate. {did_you_mean(str(name), others)}")
         if np.ndim(value) or pd.isna(value):
             raise InputError(f"`at` needs one value for {name!r}, not {value!r}.")

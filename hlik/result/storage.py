@@ -1,42 +1,65 @@
 """A fit as one file: a zip archive of JSON, NumPy arrays and Parquet, with no pickle in it.
 
 fit.json       the format's version, and everything that is not an array
-design.json    the formula with its knots, levels and group labels
+design.json    the formula with its knots, levels, random terms and group labels
 rows.parquet   the input's index, and which of its rows were used
-*.npy          coef, cov, ranef-K and ranef_se-K for the Kth factor, and by used row: y, trials, eta
+*.npy          coef and cov; ranef-K and ranef_se-K for the Kth random effect; ranef_error_cov-K for the Kth pair;
+               by used row, y, trials, eta, weights and given_weights; and the parts of slopes-* and aliasing-*
+
+An array that a fit does not have is absent. Version 1 had random intercepts only, and lacks the keys of `ADDED_IN_2`.
 """
 
 import json
 import zipfile
+from contextlib import suppress
 from importlib import metadata
 from io import BytesIO
 from os import PathLike
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from hlik.errors import InputError
+from hlik.errors import InputError, NotEstimableError
 from hlik.files import replacing, user_path
 from hlik.formula import Design
-from hlik.result.fit import Fit
-from hlik.result.rows import Rows
-from hlik.solution import Solution
+from hlik.result.fitted import FittedModel
+from hlik.result.intervals import DEFAULT_LEVEL, shows_profile, table_limits
+from hlik.result.rows import FittedRows
+from hlik.result.source import Source
+from hlik.result.spans import Aliasing
+from hlik.solution import CovarianceSlopes, Solution
+
+Loaded = TypeVar("Loaded", bound=FittedModel)
 
 FORMAT = "hlik fit"
-FORMAT_VERSION = 1
-TEXT_FIELDS = ("method", "status", "criterion")
+FORMAT_VERSION = 2
+TEXT_FIELDS = ("method", "status", "criterion", "solver")
 NUMBER_FIELDS = ("loglik", "dispersion", "dispersion_se")
 SENTENCE_FIELDS = ("aliased", "separated", "warnings")
-NUMBER_TABLES = ("sd", "sd_se", "timings", "diagnostics")
+NUMBER_TABLES = ("sd", "sd_se", "timings", "diagnostics", "extra", "extra_se", "monte_carlo_error")
+PAIR_TABLES = ("corr", "corr_se")  # as lists of [first, second, number]
+ROW_ARRAYS = ("y", "trials", "eta", "weights", "given_weights")
+ADDED_IN_2: dict[str, Any] = {
+    "solver": "dense",
+    "intervals": "wald",
+    **{name: {} for name in ("extra", "extra_se", "monte_carlo_error", "options")},
+    **{name: [] for name in (*PAIR_TABLES, "error_pairs", "profiles")},
+}
 
 
-def save(fit: Fit, path: str | PathLike[str]) -> None:
+def save(fit: FittedModel, path: str | PathLike[str]) -> None:
     solution, rows = fit.solution, fit.rows
+    if shows_profile(fit, DEFAULT_LEVEL):
+        with suppress(InputError, NotEstimableError):  # a fit is worth saving without its profile
+            table_limits(fit, DEFAULT_LEVEL)  # now, since the file will not have the data for it
     arrays = {"coef": solution.coef, "cov": solution.cov}
-    arrays |= {name: values for name in ("y", "trials", "eta") if (values := getattr(rows, name)) is not None}
-    for k, factor in enumerate(solution.sd):
-        arrays |= {f"ranef-{k}": solution.ranef[factor], f"ranef_se-{k}": solution.ranef_se[factor]}
+    arrays |= {name: values for name in ROW_ARRAYS if (values := getattr(rows, name)) is not None}
+    for k, effect in enumerate(solution.sd):
+        arrays |= {f"ranef-{k}": solution.ranef[effect], f"ranef_se-{k}": solution.ranef_se[effect]}
+    arrays |= {f"ranef_error_cov-{k}": values for k, values in enumerate(solution.ranef_error_cov.values())}
+    for prefix, parts in (("slopes", solution.covariance_slopes), ("aliasing", fit.aliasing)):
+        arrays |= {} if parts is None else {f"{prefix}-{name}": values for name, values in parts._asdict().items()}
     with replacing(path) as stream, zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr("fit.json", json.dumps(_header(fit), indent=1, allow_nan=False))
         archive.writestr("design.json", json.dumps(fit.design.to_json()))
@@ -46,8 +69,7 @@ def save(fit: Fit, path: str | PathLike[str]) -> None:
                 np.lib.format.write_array(member, values, allow_pickle=False)
 
 
-def load(path: str | PathLike[str]) -> Fit:
-    """Read a fit that `Fit.save` wrote. The file holds a formula, which is code: load only what you trust."""
+def load(path: str | PathLike[str], kind: type[Loaded]) -> Loaded:
     try:
         with zipfile.ZipFile(user_path(path)) as archive:
             header = json.loads(archive.read("fit.json"))
@@ -58,7 +80,7 @@ def load(path: str | PathLike[str]) -> Fit:
                     f"{path} was saved in format {header['version']}, and this hlik reads formats up to "
                     f"{FORMAT_VERSION}. Upgrade hlik to load it."
                 )
-            return _checked(_restored(header, archive))
+            return _checked(_restored(ADDED_IN_2 | header if header["version"] == 1 else header, archive, kind))
     except InputError:
         raise
     except OSError as error:
@@ -67,7 +89,7 @@ def load(path: str | PathLike[str]) -> Fit:
         raise InputError(f"{path} is not a fit saved by hlik, or it is damaged: {error}") from error
 
 
-def _header(fit: Fit) -> dict[str, Any]:
+def _header(fit: FittedModel) -> dict[str, Any]:
     solution = fit.solution
     return {
         "format": FORMAT,
@@ -78,13 +100,29 @@ def _header(fit: Fit) -> dict[str, Any]:
         "missing": {column: int(count) for column, count in fit.missing.items()},
         "notes": fit.notes,
         "design_seconds": fit.timings["design"],
+        "options": _plain_options(fit.source.options),
+        "intervals": fit.intervals,
+        "profiles": [
+            [float(level), {label: list(map(_encoded, ends)) for label, ends in limits.items()}]
+            for level, limits in fit.profiles.items()
+            if fit.intervals == "profile"
+        ],
+        "error_pairs": list(solution.ranef_error_cov),
+        **{name: [[*pair, _encoded(value)] for pair, value in getattr(solution, name).items()] for name in PAIR_TABLES},
         **{name: getattr(solution, name) for name in TEXT_FIELDS + SENTENCE_FIELDS},
         **{name: _encoded(getattr(solution, name)) for name in NUMBER_FIELDS},
         **{name: {key: _encoded(value) for key, value in getattr(solution, name).items()} for name in NUMBER_TABLES},
     }
 
 
-def _restored(header: dict[str, Any], archive: zipfile.ZipFile) -> Fit:
+def _restored(header: dict[str, Any], archive: zipfile.ZipFile, kind: type[Loaded]) -> Loaded:
+    def optional(name: str) -> Any:
+        return array(name) if f"{name}.npy" in archive.namelist() else None
+
+    def parts(prefix: str, whole: Any) -> Any:
+        present = f"{prefix}-{whole._fields[0]}.npy" in archive.namelist()
+        return whole(*(array(f"{prefix}-{name}") for name in whole._fields)) if present else None
+
     def array(name: str) -> Any:
         with archive.open(f"{name}.npy") as member:
             return np.lib.format.read_array(member, allow_pickle=False)
@@ -95,35 +133,58 @@ def _restored(header: dict[str, Any], archive: zipfile.ZipFile) -> Fit:
     fields |= {name: {key: _decoded(value) for key, value in header[name].items()} for name in NUMBER_TABLES}
     fields |= {name: array(name) for name in ("coef", "cov")}
     for name in ("ranef", "ranef_se"):
-        fields[name] = {factor: array(f"{name}-{k}") for k, factor in enumerate(header["sd"])}
-    solution = Solution(**fields)
+        fields[name] = {effect: array(f"{name}-{k}") for k, effect in enumerate(header["sd"])}
+    fields |= {name: {(a, b): _decoded(value) for a, b, value in header[name]} for name in PAIR_TABLES}
+    fields["ranef_error_cov"] = {tuple(p): array(f"ranef_error_cov-{k}") for k, p in enumerate(header["error_pairs"])}
+    solution = Solution(**fields, covariance_slopes=parts("slopes", CovarianceSlopes))
     used = pd.read_parquet(BytesIO(archive.read("rows.parquet")))["used"]
-    trials = array("trials") if "trials.npy" in archive.namelist() else None
-    return Fit(
+    by_row = {name: (array if name in ("y", "eta") else optional)(name) for name in ROW_ARRAYS}
+    return kind(
         solution=solution,
         design=Design.from_json(json.loads(archive.read("design.json"))),
-        rows=Rows(used.index, used.to_numpy(dtype=bool), array("y"), trials, array("eta")),
+        rows=FittedRows(used.index, used.to_numpy(dtype=bool), **by_row),
         family=header["family"],
         link=header["link"],
         missing=header["missing"],
         notes=tuple(header["notes"]),
         timings={"design": header["design_seconds"]} | solution.timings,
+        source=Source(dict(header["options"])),
+        aliasing=parts("aliasing", Aliasing),
+        intervals=header["intervals"],
+        profiles={
+            level: {label: (float(lower), float(upper)) for label, (lower, upper) in limits.items()}
+            for level, limits in header["profiles"]
+        },
     )
 
 
-def _checked(fit: Fit) -> Fit:
+def _checked(fit: Loaded) -> Loaded:
     """The fit, once its arrays are known to have the sizes that its design and index call for."""
     solution, rows, columns = fit.solution, fit.rows, len(fit.design.names)
     shapes: list[tuple[Any, tuple[int, ...]]] = [(solution.coef, (columns,)), (solution.cov, (columns, columns))]
-    shapes += [(values, (int(rows.used.sum()),)) for values in (rows.y, rows.trials, rows.eta) if values is not None]
-    for factor, labels in fit.design.group_levels.items():
-        shapes += [(solution.ranef[factor], (len(labels),)), (solution.ranef_se[factor], (len(labels),))]
+    by_row = [values for name in ROW_ARRAYS if (values := getattr(rows, name)) is not None]
+    shapes += [(values, (int(rows.used.sum()),)) for values in by_row]
+    for effect, factor in fit.effects.items():
+        by_level = [solution.ranef[effect], solution.ranef_se[effect]]
+        by_level += [values for pair, values in solution.ranef_error_cov.items() if effect in pair]
+        shapes += [(values, (len(fit.design.group_levels[factor]),)) for values in by_level]
+    if (slopes := solution.covariance_slopes) is not None:
+        size = len(slopes.theta_cov)
+        shapes += zip(slopes, [(columns, columns), (size, columns, columns), (size, size)], strict=True)
+    if fit.aliasing is not None:
+        shapes += zip(fit.aliasing, [(columns, len(fit.aliased)), (len(fit.aliased),)], strict=True)
     if any(values.shape != shape for values, shape in shapes):
         raise ValueError("its arrays do not fit together")
     return fit
 
 
-def _rows_bytes(rows: Rows) -> bytes:
+def _plain_options(options: dict[str, Any]) -> dict[str, Any]:
+    """Those that JSON can hold, which are all that a refit needs."""
+    plain = {name: value.item() if isinstance(value, np.generic) else value for name, value in options.items()}
+    return {name: value for name, value in plain.items() if isinstance(value, str | int | float)}
+
+
+def _rows_bytes(rows: FittedRows) -> bytes:
     """Labels that Parquet has no type for, such as a mix of numbers and text, become text."""
     table = pd.DataFrame({"used": rows.used}, index=rows.index)
     try:

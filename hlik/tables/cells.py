@@ -11,13 +11,14 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from hlik.errors import InputError
-from hlik.formula.factor import NUMBER
+from hlik.formula.labels import NUMBER
 from hlik.formula.rows import FILE_ROW
 from hlik.tables.header import PADDING, tidy
 from hlik.tables.numbers import Spelling, first_true, to_floats
 
-MISSING = ("", ".", "NA", "N/A", "n/a", "<NA>", "#N/A", "NaN", "nan", "NULL", "null", "\\N")
-SPREADSHEET_ERRORS = ("#DIV/0!", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!")
+MISSING = ("", ".", "NA", "N/A", "n/a", "<NA>", "NaN", "nan", "NULL", "null", "\\N", "#N/A", "#NV", "#N/D", "#N/B")
+# Such as #DIV/0!, #SPILL!, #NAME? and their translations, LibreOffice's Err:502, and ### for a column too narrow.
+SPREADSHEET_ERROR = r"^(#[¡¿]?\p{Lu}[\p{Lu}_/.0]{2,}[!?]|#GETTING_DATA|Err:\d{3}|#{3,})$"
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,8 @@ class Cells:
 
 def to_frame(cells: Cells, labels: Collection[str], decimal: str | None) -> pd.DataFrame:
     for name in cells.text:
-        cells.text[name] = _cleaned(cells.text[name])
+        text = tidied(cells.text[name])
+        cells.text[name] = pc.if_else(pc.is_in(text, pa.array(MISSING)), None, text)
         _refuse_spreadsheet_leftovers(cells, name)
     spellings = {
         name: Spelling.of(text, cells.stored_as_number.get(name))
@@ -46,7 +48,7 @@ def to_frame(cells: Cells, labels: Collection[str], decimal: str | None) -> pd.D
     columns = {}
     for name, text in cells.text.items():
         if name in labels:
-            columns[name] = _labels(text)
+            columns[name] = as_labels(_one_spelling_of_whole_numbers(text))
             continue
         spelling = spellings.pop(name)
         mark = decimal or spelling.mark or _likely_mark(cells, name, spelling, shown_marks)
@@ -54,18 +56,18 @@ def to_frame(cells: Cells, labels: Collection[str], decimal: str | None) -> pd.D
     return pd.DataFrame(columns, index=pd.Index(cells.rows, name=FILE_ROW), copy=False)
 
 
-def _cleaned(text: pa.ChunkedArray) -> pa.ChunkedArray:
+def tidied(text: pa.ChunkedArray) -> pa.ChunkedArray:
     text = pc.utf8_trim(text, PADDING)
     if not pc.all(pc.string_is_ascii(text), min_count=0).as_py():
-        distinct = pc.unique(text)
+        distinct = pc.unique(text).drop_null()
         text = pc.take(pa.array(map(tidy, distinct.to_pylist()), pa.string()), pc.index_in(text, distinct))
-    return pc.if_else(pc.is_in(text, pa.array(MISSING)), None, text)
+    return text
 
 
 def _refuse_spreadsheet_leftovers(cells: Cells, name: str) -> None:
     text = cells.text[name]
-    broken = first_true(pc.is_in(text, pa.array(SPREADSHEET_ERRORS)))
-    if broken is not None:
+    suspects = text.filter(pc.or_(pc.starts_with(text, "#"), pc.starts_with(text, "Err:")))  # quicker than the pattern
+    if len(suspects) and (broken := first_true(pc.match_substring_regex(text, SPREADSHEET_ERROR))) is not None:
         raise cells.error(name, broken, "is a spreadsheet's error. Correct it or leave the cell empty")
     last = text[-1].as_py() if len(text) else None
     is_total = last and last.casefold().rstrip(":") in ("total", "totals", "grand total")
@@ -87,7 +89,18 @@ def _likely_mark(cells: Cells, name: str, spelling: Spelling, shown_marks: set[s
     raise cells.error(name, spelling.doubtful, f"{problem} (in Python, decimal=)")
 
 
-def _labels(text: pa.ChunkedArray) -> pd.Categorical:
+def _one_spelling_of_whole_numbers(text: pa.ChunkedArray) -> pa.ChunkedArray:
+    """7 and 7.0 are one label if all labels are whole numbers. Among codes such as 250.1, 250 and 250.0 differ."""
+    if not pc.any(pc.or_(pc.match_substring(text, ".0"), pc.match_substring(text, ",0"))).as_py():
+        return text
+    levels = pc.unique(text).drop_null()
+    plain = pc.replace_substring_regex(levels, "[.,](0{1,2}|0{4,})$", "")  # 1.000 may be a thousand
+    if len(pc.unique(plain)) == len(levels) or not pc.all(pc.match_substring_regex(plain, r"^-?\d+$")).as_py():
+        return text
+    return pc.take(plain, pc.index_in(text, levels))
+
+
+def as_labels(text: pa.ChunkedArray) -> pd.Categorical:
     """Sorted by value if all spell numbers, so that 9 precedes 10, and otherwise by code point."""
     levels = pc.unique(text).drop_null().sort()
     with_points = pc.replace_substring(levels, ",", ".")

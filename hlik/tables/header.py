@@ -12,6 +12,7 @@ Record = tuple[int, list[str]]  # the number of a row in the file, from 1, and i
 SEARCHED_ROWS = 200
 # Besides white space: NUL from fixed-width exports, the DOS end-of-file mark, zero-width space and byte-order mark.
 PADDING = " \t\r\n\x00\x1a\u00a0\u2009\u202f\u3000\u200b\ufeff"
+_NOT_UTF8 = re.compile("[\ud800-\udfff]")  # what decoding leaves in place of such bytes
 
 
 class Request(NamedTuple):
@@ -63,6 +64,8 @@ def no_header(request: Request) -> InputError:
 def locate(names: Sequence[str], wanted: Sequence[str] | None) -> dict[str, int]:
     """The position of each wanted column. Letter case matters only where it tells two columns apart."""
     names = [tidy(name) for name in names]
+    if wanted is None and _NOT_UTF8.search("".join(names)):
+        raise InputError(_hint(names).strip())
     positions = {}
     for name in [name for name in names if name] if wanted is None else wanted:
         spelling = tidy(name)
@@ -81,7 +84,7 @@ def locate(names: Sequence[str], wanted: Sequence[str] | None) -> dict[str, int]
 
 
 def _hint(names: Sequence[str]) -> str:
-    if re.search("[\udc80-\udcff]", "".join(names)):
+    if _NOT_UTF8.search("".join(names)):
         return " The names are not UTF-8: give the encoding, such as --encoding cp1252."
     return " If its columns were not told apart, give --separator." if len(names) == 1 else ""
 

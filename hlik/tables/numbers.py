@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from hlik.model import Floats
+from hlik.arrays import Floats
 
 _THOUSANDS = {".": "[, '’]", ",": "[. '’]"}  # by decimal mark
 _PATTERNS = {

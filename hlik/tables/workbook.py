@@ -1,11 +1,10 @@
 """Excel workbooks: the sheet that holds the table, and the cells of the wanted columns."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import islice
 from pathlib import Path
-from typing import Any
-from zipfile import BadZipFile
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -13,61 +12,124 @@ import pyarrow as pa
 from hlik.errors import InputError, did_you_mean
 from hlik.tables.cells import Cells
 from hlik.tables.header import SEARCHED_ROWS, Header, Request, find_header, is_blank, locate, no_header
+from hlik.tables.worksheet import Area, merged_areas, uncalculated_areas
+
+MOST_ROWS = 1_048_576  # that a sheet can have
+
+
+class Table(NamedTuple):
+    sheet: Any
+    header: Header
+    merged: list[Area]
 
 
 def read_workbook(file: Path, request: Request, sheet: str | None) -> Cells:
-    import openpyxl
+    from openpyxl.reader.excel import ExcelReader
 
     with file.open("rb") as stream, warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions, which hold no values
         try:
-            book = openpyxl.load_workbook(stream, read_only=True, data_only=True, keep_links=False)
-            chosen, header = _choose_sheet(book.worksheets, request, sheet)
-            return _read_cells(chosen, header, locate(header.names, request.columns))
-        except InputError:
+            book = ExcelReader(stream, read_only=True, data_only=True, keep_links=False)
+            book.read()
+            parts = {found.name: link.target for found, link in book.parser.find_sheets()}
+            tables = [
+                _find_table(candidate, merged_areas(book.archive, parts[candidate.title]), request)
+                for candidate in _candidates(book.wb.worksheets, sheet)
+            ]
+            table = _choose([table for table in tables if table is not None], request)
+            positions = locate(table.header.names, request.columns)
+            uncalculated = uncalculated_areas(book.archive, book.parser.workbook_part_name, parts[table.sheet.title])
+            _refuse_uncalculated(uncalculated, table.header, positions)
+            return _read_cells(table, positions)
+        except (InputError, MemoryError):
             raise
-        except (BadZipFile, IndexError, KeyError, OSError, SyntaxError, TypeError, ValueError) as error:
+        except Exception as error:  # a damaged file raises errors of many kinds
             raise InputError(f"It is a damaged xlsx workbook, or another kind of zip archive: {error}") from error
 
 
-def _choose_sheet(sheets: list[Any], request: Request, name: str | None) -> tuple[Any, Header]:
+def _candidates(sheets: list[Any], name: str | None) -> list[Any]:
     candidates = [s for s in sheets if (s.sheet_state == "visible" if name is None else s.title == name)]
     if name is not None and not candidates:
         raise InputError(f"It has no sheet {name!r}. {did_you_mean(str(name), [s.title for s in sheets])}")
-    found = []
-    for sheet in candidates:
-        top = islice(_rows(sheet), max(SEARCHED_ROWS, request.header_row or 0))
-        header = find_header([(row, list(map(_text, values))) for row, values in top], request)
-        if header is not None:
-            found.append((sheet, header))
-    if not found:
+    return candidates
+
+
+def _find_table(sheet: Any, merged: list[Area], request: Request) -> Table | None:
+    top = islice(_rows(sheet, merged), max(SEARCHED_ROWS, request.header_row or 0))
+    header = find_header([(row, list(map(_text, values))) for row, values, _ in top], request)
+    return None if header is None else Table(sheet, header, [area for area in merged if area.top > header.row])
+
+
+def _choose(tables: list[Table], request: Request) -> Table:
+    if not tables:
         raise no_header(request)
-    most = max(header.matches for _, header in found)
-    best = [(sheet, header) for sheet, header in found if header.matches == most]
+    most = max(table.header.matches for table in tables)
+    best = [table for table in tables if table.header.matches == most]
     if len(best) > 1 and most == len(request.columns or ()):
-        titles = ", ".join(repr(sheet.title) for sheet, _ in best)
+        titles = ", ".join(repr(table.sheet.title) for table in best)
         raise InputError(f"The table could be on any of the sheets {titles}. Choose one with --sheet.")
     return best[0]
 
 
-def _rows(sheet: Any) -> Iterator[tuple[int, tuple[Any, ...]]]:
+def _rows(sheet: Any, merged: list[Area]) -> Iterator[tuple[int, list[Any], list[Area]]]:
+    """Each row's number, its values, and the merged areas that start in it and are not empty.
+
+    The value of a merged area is repeated down its first column, in the rows that hold anything else.
+    """
     sheet.reset_dimensions()  # some programs record a wrong size, which would cut the table short
-    return enumerate(sheet.iter_rows(values_only=True), start=1)
+    waiting = sorted(merged, key=lambda area: area.top, reverse=True)
+    spread: dict[Area, Any] = {}
+    for row, stored in enumerate(sheet.iter_rows(values_only=True), start=1):
+        if row > MOST_ROWS:
+            raise ValueError("a row lies beyond the end of the sheet")
+        values, starting = list(stored), []
+        spread = {area: value for area, value in spread.items() if area.bottom >= row}
+        while waiting and waiting[-1].top <= row:
+            area = waiting.pop()
+            if area.left <= len(values) and not _is_empty([values[area.left - 1]]):
+                spread[area] = values[area.left - 1]
+                starting.append(area)
+        if spread and not _is_empty(values):
+            for area, value in spread.items():
+                values += [None] * (area.left - len(values))
+                values[area.left - 1] = value
+        yield row, values, starting
 
 
-def _read_cells(sheet: Any, header: Header, positions: dict[str, int]) -> Cells:
+def _read_cells(table: Table, positions: dict[str, int]) -> Cells:
     rows = []
     columns: dict[str, list[Any]] = {name: [] for name in positions}
-    for row, values in islice(_rows(sheet), header.row, None):
-        if not is_blank(list(map(_text, values))):
-            rows.append(row)
-            for name, position in positions.items():
-                columns[name].append(values[position] if position < len(values) else None)
+    for row, values, merged in islice(_rows(table.sheet, table.merged), table.header.row, None):
+        if _is_empty(values):
+            continue
+        rows.append(row)
+        for name, position in positions.items():
+            columns[name].append(values[position] if position < len(values) else None)
+            for area in merged:
+                if area.left <= position < area.right:
+                    raise InputError(
+                        f"Column {name!r}, row {row}: the cell is merged with one to its left, which holds "
+                        f"{_text(values[area.left - 1])!r}. Give each column its own value, or remove the row."
+                    )
     return Cells(
         {name: pa.chunked_array([list(map(_text, values))], pa.string()) for name, values in columns.items()},
         np.array(rows, dtype=np.int64),
         {name: np.array([type(v) in (int, float) for v in values], dtype=bool) for name, values in columns.items()},
     )
+
+
+def _refuse_uncalculated(areas: list[Area], header: Header, positions: dict[str, int]) -> None:
+    for area in areas:
+        for name, position in positions.items():
+            if area.left <= position + 1 <= area.right and area.bottom > header.row:
+                raise InputError(
+                    f"Column {name!r}, row {max(area.top, header.row + 1)}: the cell has a formula that was never "
+                    "calculated. Open the workbook in a spreadsheet program, recalculate it and save it."
+                )
+
+
+def _is_empty(values: Iterable[Any]) -> bool:
+    return is_blank(list(map(_text, values)))
 
 
 def _text(value: Any) -> str:

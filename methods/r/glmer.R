@@ -1,19 +1,29 @@
 suppressPackageStartupMessages(library(lme4))
+source("random_parts.R")
 
-laplace <- function(formula, data, family, factors) {
-  fit <- glmer(formula, data, family)
+laplace <- function(formula, data, family) estimates(glmer(formula, data, family))
+
+restricted <- function(formula, data) {
+  fit <- lmer(formula, data)
+  c(estimates(fit), dispersion = sigma(fit))
+}
+
+estimates <- function(fit) {
   coef <- fixef(fit, add.dropped = TRUE)
-  checks <- fit@optinfo$conv
-  effects <- lapply(ranef(fit, condVar = FALSE)[factors], `[[`, 1)
   c(
     list(
       coef = coef,
-      se = sqrt(diag(as.matrix(vcov(fit))))[names(coef)],
-      sd = sqrt(unlist(VarCorr(fit)[factors])),
+      se = setNames(sqrt(diag(as.matrix(vcov(fit)))), names(fixef(fit)))[names(coef)],
       loglik = logLik(fit),
-      # Negative codes are failed checks of the gradient or Hessian; positive ones only advise rescaling.
-      converged = checks$opt == 0 && !any(checks$lme4$code < 0)
+      converged = passed_checks(fit@optinfo$conv)
     ),
-    setNames(effects, paste0("ranef_", factors))
+    random_parts(VarCorr(fit), ranef(fit, condVar = FALSE))
   )
+}
+
+# Negative codes are failed checks of the gradient or Hessian; positive ones only advise rescaling. The Hessian's code
+# replaces the gradient's, so a failed check may be left only in the messages.
+passed_checks <- function(checks) {
+  failed <- grepl("failed to converge|unable to evaluate", unlist(checks$lme4$messages))
+  checks$opt == 0 && !any(checks$lme4$code < 0) && !any(failed)
 }

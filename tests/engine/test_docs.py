@@ -19,7 +19,7 @@ def test_arrays_example():
     assert solution.coef[1] == pytest.approx(0.3, abs=3 * solution.se[1])
 
 
-def test_gamma_example():
+def test_weibull_example():
     fit = run_example("families.md")["fit"]
     assert fit.status == "converged"
     assert fit.coef["age"] == pytest.approx(0.01, abs=3 * fit.se["age"])

@@ -10,36 +10,10 @@ from scipy import optimize
 from scipy import stats as scipy_stats
 
 import hlik
-from hlik.families import Logit, Poisson
-from hlik.families.automatic import Automatic
-from hlik.families.densities import built_in
 
 
 def poisson(y, eta):
     return stats.poisson.logpmf(y, jnp.exp(eta))
-
-
-def logit(y, eta, trials):
-    return y * eta - trials * jnp.logaddexp(0.0, eta)
-
-
-def test_closed_forms_match_automatic_derivatives():
-    eta = np.linspace(-20, 8, 5000)
-    y, trials = np.arange(5000.0) % 4, np.full(5000, 3.0)
-    np.testing.assert_allclose(
-        Logit().terms(y, trials, eta, 1), Automatic(logit, takes_trials=True).terms(y, trials, eta, 1), atol=1e-12
-    )
-    closed, automatic = Poisson().terms(y, y, eta, 1), Automatic(poisson).terms(y, y, eta, 1)
-    np.testing.assert_allclose(closed[1:], automatic[1:], rtol=1e-9, atol=1e-12)
-    assert closed[0].sum() + Poisson().constant(y, y) == pytest.approx(automatic[0].sum(), rel=1e-12)
-
-
-@pytest.mark.parametrize("link", ["probit", "cloglog"])
-def test_links_stay_finite_and_smooth_in_the_tails(link):
-    eta, family = np.linspace(-30, 6, 721), built_in("binomial", link)
-    y, trials = np.ones_like(eta), np.full_like(eta, 2)
-    terms, above, below = (family.terms(y, trials, eta + step, 1) for step in (0, 1e-5, -1e-5))
-    np.testing.assert_allclose((above - below)[:3] / 2e-5 * [[1], [-1], [1]], terms[1:], rtol=1e-4, atol=1e-5)
 
 
 def test_cloglog_agrees_with_glmmtmb(public):
@@ -126,8 +100,9 @@ def test_jax_is_imported_only_when_needed_and_its_settings_are_left_alone():
 import sys, numpy as np, hlik
 y, groups = np.arange(40) % 7, {"g": np.arange(40) // 5}
 hlik.estimate(hlik.Model(y, np.ones((40, 1)), groups, "poisson"))
-assert "jax" not in sys.modules
 hlik.estimate(hlik.Model(y, np.ones((40, 1)), groups, "gaussian"))
+assert "jax" not in sys.modules
+hlik.estimate(hlik.Model(y, np.ones((40, 1)), groups, "nbinom1"))
 import jax.numpy as jnp
 print(jnp.ones(1).dtype)
 """

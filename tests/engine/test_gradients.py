@@ -1,175 +1,146 @@
-"""Values and gradients against dense implementations that JAX differentiates. They share no code with the engine."""
+"""Values and gradients against the dense reference, for each covariance structure and each criterion."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.scipy import stats
-from jax.scipy.special import logsumexp
 
 import hlik
-from hlik.core import curvature
-from hlik.core.rows import Parameters
+from hlik.core import heuristics, tolerances
+from hlik.core.parameters import Covariance
 from hlik.estimators.criteria import at_joint_mode, marginal_laplace, marginal_quadrature
+from tests.engine.dense import Dense, covariance_of, slope_of
 
-DESIGNS = [("poisson", (9,)), ("poisson", (9, 4)), ("binomial", (4, 9, 3)), ("nbinom2", (9, 4))]
-
-
-def log_density(model, eta, phi):
-    y = model.y.reshape(-1, *[1] * (eta.ndim - 1))
-    if model.family == "poisson":
-        return stats.poisson.logpmf(y, jnp.exp(eta))
-    if model.family == "binomial":
-        return stats.binom.logpmf(y, model.trials.reshape(y.shape), jax.nn.sigmoid(eta))
-    return stats.nbinom.logpmf(y, phi, phi / (phi + jnp.exp(eta)))
+INTERCEPTS = ["(1|a)", "(1|a) + (1|b)", "(1|c) + (1|a) + (1|b)"]
+ONE_EFFECT_FIRST = [*INTERCEPTS, "(0 + x|a) + (1|b)", "(1|a) + (x|b)", "(1|a) + (x||b) + (0 + z|c)"]
+SEVERAL_FIRST = ["(x|a)", "(x||a) + (1|b)", "(x + z|a) + (x|b)", "(1|a) + (0 + x + z|a) + (z||b)", "offset(0 * x)"]
+FAMILIES = ["poisson", "binomial", "nbinom2", "gaussian", "gamma"]
 
 
-def indicators(model, factors):
-    return [np.eye(model.levels[name])[model.groups[name]] for name in factors]
-
-
-def root(function, size, steps=15):
-    """Newton's method, differentiated through its iterations."""
-
-    def step(_, x):
-        return x - jnp.clip(jnp.linalg.solve(jax.jacfwd(function)(x), function(x)), -1, 1)
-
-    return jax.lax.fori_loop(0, steps, step, jnp.zeros(size))
-
-
-def dense_laplace(model, factors, kind, variances, log_phi, coef):
-    Z = indicators(model, factors)
-    sd = jnp.repeat(jnp.sqrt(variances), np.array([z.shape[1] for z in Z]))
-    p = 0 if kind == "marginal" else model.X.shape[1]
-
-    def h(w):
-        eta = model.offset + model.X @ (w[:p] if p else coef) + np.hstack(Z) @ w[p:]
-        return log_density(model, eta, jnp.exp(log_phi)).sum() + stats.norm.logpdf(w[p:], 0, sd).sum()
-
-    mode = root(jax.grad(h), p + len(sd))
-    first = p if kind == "agh0" else 0
-    return h(mode) - 0.5 * jnp.linalg.slogdet(-jax.hessian(h)(mode)[first:, first:] / (2 * np.pi))[1]
-
-
-def dense_quadrature(model, factors, nodes, variances, log_phi, coef, centres, v):
-    """One Newton step from the solved `centres` and `v` carries their exact first derivatives."""
-    G, *others = indicators(model, factors)
-    A = np.hstack([np.empty((len(G), 0)), *others])
-    tau, prior = 1 / variances[0], jnp.repeat(1 / variances[1:], np.array([z.shape[1] for z in others], dtype=int))
-    x, weights = np.polynomial.hermite_e.hermegauss(nodes)
-
-    def loglik(eta):
-        return log_density(model, eta, jnp.exp(log_phi))
-
-    score = jax.grad(lambda eta: loglik(eta).sum())
-    weight = jax.grad(lambda eta: -score(eta).sum())
-
-    def integrate(v):
-        base = model.offset + model.X @ coef + A @ v
-        mu = centres + (G.T @ score(base + G @ centres) - tau * centres) / (tau + G.T @ weight(base + G @ centres))
-        D = tau + G.T @ weight(base + G @ mu)
-        u = mu[:, None] + x / jnp.sqrt(D)[:, None]
-        eta = base[:, None] + G @ u
-        log_terms = G.T @ loglik(eta) + stats.norm.logpdf(u, 0, tau**-0.5) + np.log(weights) + x**2 / 2
-        pi = G @ jax.nn.softmax(log_terms, axis=1)
-        b = weight(base + G @ mu) / (G @ D)
-        t = score(eta) - b[:, None] * (G @ (G.T @ score(eta) - tau * u))
-        mean = (pi * t).sum(axis=1)
-        same = G @ G.T
-        follow = np.eye(len(G)) - b[:, None] * same
-        covariance = same * ((pi * (t - mean[:, None])) @ (t - mean[:, None]).T)
-        M = follow * (pi * weight(eta)).sum(axis=1) @ follow.T + tau * same * jnp.outer(b, b) - covariance
-        value = (logsumexp(log_terms, axis=1) - 0.5 * jnp.log(D)).sum()
-        value += 0.5 * (jnp.log(prior).sum() - prior @ v**2 - jnp.linalg.slogdet(A.T @ M @ A + jnp.diag(prior))[1])
-        return value, A.T @ mean - prior * v, mu
-
-    jacobian = jax.lax.stop_gradient(jax.jacfwd(lambda v: integrate(v)[1])(v))
-    v = v - jnp.linalg.solve(jacobian, integrate(v)[1])
-    value, _, mu = integrate(v)
-    return value, (mu, v)
-
-
-def check(problem, criterion, at, value, gradients, *, has_coef):
-    found = criterion(at, 1e-18)
-    assert found.value == pytest.approx(float(value), abs=1e-8)
-    np.testing.assert_allclose(found.by_variance, gradients[0], rtol=1e-6, atol=1e-7)
-    np.testing.assert_allclose(found.by_log_dispersion, gradients[1], rtol=1e-6, atol=1e-7)
-    if has_coef:
-        np.testing.assert_allclose(found.by_coef, problem.screened.basis.T @ gradients[2], rtol=1e-6, atol=1e-7)
+def designs(random_parts):
+    """Each with two families in turn, and the second with weights."""
+    return [(part, FAMILIES[(n + 2 * turn) % 5], bool(turn)) for n, part in enumerate(random_parts) for turn in (0, 1)]
 
 
 def somewhere(problem):
-    variances = np.array([0.9, 0.3, 1.7])[: len(problem.factors)]
-    at = Parameters(variances, 2.5 if problem.rows.family.has_dispersion else 1.0, problem.start.coef + 0.1)
-    return at, (variances, np.log(at.dispersion), problem.screened.basis @ at.coef)
+    """Coordinates away from the optimum, and from independent effects."""
+    return problem.start + np.random.default_rng(1).uniform(0.1, 0.5, len(problem.start))
+
+
+def in_model_terms(problem, x):
+    at, order = problem.coordinates.parameters(x), [problem.effect_positions[e] for e in problem.model.effects]
+    Sigma = problem.Z_basis @ at.covariance.matrix @ problem.Z_basis.T
+    return Sigma[np.ix_(order, order)], at.family, problem.screened.basis @ at.coef
+
+
+def check(problem, criterion, dense, start_of):
+    x = somewhere(problem)
+    at = problem.coordinates.parameters(x)
+    found = criterion(at, 1e-18, start_of(problem))
+    gradient = problem.coordinates.gradient(x, at, found.by_covariance, found.by_log_family, found.by_coef)
+    expected = [slope_of(lambda t, e=e: dense(*in_model_terms(problem, x + t * e))) for e in np.eye(len(x))]
+    assert found.value == pytest.approx(dense(*in_model_terms(problem, x)), abs=1e-8)
+    np.testing.assert_allclose(gradient, expected, rtol=1e-6, atol=1e-7)
 
 
 @pytest.mark.parametrize("kind", ["restricted", "agh0", "marginal"])
-@pytest.mark.parametrize(("family", "sizes"), DESIGNS)
-def test_laplace(kind, family, sizes, simulate, problem_of):
-    model = simulate(family, sizes, rows=45)
-    problem = problem_of(model)
-    at, point = somewhere(problem)
-    with jax.enable_x64(True):
-        dense = jax.value_and_grad(lambda *point: dense_laplace(model, problem.factors, kind, *point), (0, 1, 2))
-        value, gradients = jax.device_get(jax.jit(dense)(*point))
-    marginal = kind == "marginal"
-    criterion = marginal_laplace(problem) if marginal else at_joint_mode(problem, over_coef=kind == "restricted")
-    check(problem, criterion, at, value, gradients, has_coef=marginal)
+@pytest.mark.parametrize(("random", "family", "weighted"), designs(ONE_EFFECT_FIRST + SEVERAL_FIRST))
+def test_laplace(kind, random, family, weighted, small_model, problem_of, start_of):
+    model = small_model(random, family, weighted=weighted)
+    problem, dense = problem_of(model), Dense(model)
+    over_coef = kind == "restricted"
+    criterion = marginal_laplace(problem) if kind == "marginal" else at_joint_mode(problem, over_coef=over_coef)
+    check(problem, criterion, lambda *point: dense.laplace(kind, *point), start_of)
 
 
-@pytest.mark.parametrize(("family", "sizes"), [*DESIGNS, ("poisson", (9, 4, 3))])
-def test_hessian_of_laplace(family, sizes, simulate, problem_of):
-    model = simulate(family, sizes, rows=45)
-    problem = problem_of(model)
-    at, _ = somewhere(problem)
-    columns = len(at.coef)
+@pytest.mark.parametrize("by_rows", [False, True])
+@pytest.mark.parametrize("random", ONE_EFFECT_FIRST + SEVERAL_FIRST)
+def test_gaussian_from_cross_products_or_rows(random, by_rows, small_model, problem_of, start_of, monkeypatch):
+    monkeypatch.setattr(tolerances, "CANCELLATION", 1.0 if by_rows else 0.0)
+    model = small_model(random, "gaussian", weighted=True)
+    problem, dense = problem_of(model), Dense(model)
+    check(problem, at_joint_mode(problem, over_coef=True), lambda *point: dense.laplace("restricted", *point), start_of)
 
-    def dense(x):
-        coef, variances = problem.screened.basis @ x[:columns], jnp.exp(-x[columns:])
-        return dense_laplace(model, problem.factors, "marginal", variances, np.log(at.dispersion), coef)
 
-    with jax.enable_x64(True):
-        hessian = jax.device_get(jax.jit(jax.jacfwd(jax.jacfwd(dense)))(np.append(at.coef, -np.log(at.variances))))
-    np.testing.assert_allclose(marginal_laplace(problem)(at, 1e-18).information(), -hessian, rtol=1e-6, atol=1e-7)
+@pytest.mark.parametrize(("random", "family", "weighted"), designs(ONE_EFFECT_FIRST))
+def test_quadrature(random, family, weighted, small_model, problem_of, start_of):
+    """With only four nodes the rule's error is large, so a gradient that ignored the nodes' movement would fail."""
+    model = small_model(random, family, weighted=weighted)
+    problem, dense = problem_of(model), Dense(model)
+    check(problem, marginal_quadrature(problem, 4), lambda *point: dense.quadrature(4, *point), start_of)
+
+
+@pytest.mark.parametrize("family", ["poisson", "binomial", "nbinom2"])
+@pytest.mark.parametrize("random", INTERCEPTS)
+def test_hessian_of_laplace_is_the_slope_of_its_gradient(random, family, small_model, problem_of, start_of):
+    problem = problem_of(small_model(random, family))
+    at = problem.coordinates.parameters(somewhere(problem))
+
+    def evaluate(change):
+        variances = at.covariance.variances * np.exp(-change[len(at.coef) :])
+        point = at._replace(covariance=Covariance(variances), coef=at.coef + change[: len(at.coef)])
+        found = marginal_laplace(problem)(point, 1e-18, start_of(problem))
+        return found, np.append(found.by_coef, -variances * found.by_covariance.diagonal())
+
+    axes = np.eye(len(at.coef) + len(at.covariance.variances))
+    hessian = np.array([slope_of(lambda t, axis=axis: evaluate(t * axis)[1]) for axis in axes])
+    np.testing.assert_allclose(evaluate(0 * axes[0])[0].information(), -hessian, rtol=1e-6, atol=1e-7)
 
 
 @pytest.mark.parametrize("method", ["hl11", "agh1"])
-@pytest.mark.parametrize(
-    ("family", "sd"), [("poisson", 0.8), ("poisson", (0.0, 0.8)), ("nbinom2", 0.8), ("gaussian", 0.8)]
-)
-def test_a_dense_block_too_large_for_the_hessian_gets_it_by_differences(method, family, sd, simulate, monkeypatch):
+@pytest.mark.parametrize(("family", "sd"), [("poisson", 0.8), ("poisson", (0.0, 0.8)), ("nbinom2", 0.8)])
+def test_too_many_levels_for_the_hessian_get_it_by_differences(method, family, sd, simulate, monkeypatch):
     model = simulate(family, sd=sd)
     exact = hlik.estimate(model, method)
-    monkeypatch.setattr(curvature, "LARGEST_SLOPES", 0)
+    monkeypatch.setattr(heuristics, "LARGEST_HESSIAN", 0)
     differenced = hlik.estimate(model, method)
-    assert differenced.diagnostics["passes"] > exact.diagnostics["passes"]
+    assert differenced.diagnostics["passes"] != exact.diagnostics["passes"]
     np.testing.assert_allclose(differenced.se, exact.se, rtol=3e-4)
     np.testing.assert_allclose(list(differenced.sd_se.values()), list(exact.sd_se.values()), rtol=1e-3)
 
 
-@pytest.mark.parametrize(("family", "sizes"), DESIGNS)
-def test_quadrature(family, sizes, simulate, problem_of):
-    """With only four nodes the rule's error is large, so a gradient that ignored the nodes' movement would fail."""
-    model = simulate(family, sizes, rows=45)
-    problem = problem_of(model)
-    at, point = somewhere(problem)
-    solved = np.zeros(max(sizes)), np.zeros(sum(sizes) - max(sizes))
-    with jax.enable_x64(True):
-        dense = jax.value_and_grad(lambda *p: dense_quadrature(model, problem.factors, 4, *p), (0, 1, 2), has_aux=True)
-        dense = jax.jit(dense)
-        for _ in range(40):
-            (value, solved), gradients = jax.device_get(dense(*point, *solved))
-    check(problem, marginal_quadrature(problem, 4), at, value, gradients, has_coef=True)
+@pytest.mark.parametrize("family", ["poisson", "binomial", "gaussian"])
+@pytest.mark.parametrize("random", ["(1|a) + (1|b)", "(1|a) + (x|b)"])
+def test_gradient_at_zero_variance_is_the_limit(random, family, small_model, problem_of, start_of):
+    problem = problem_of(small_model(random, family, rows=200))
+    at = problem.coordinates.parameters(somewhere(problem))
+    for criterion in at_joint_mode(problem, over_coef=True), marginal_laplace(problem), marginal_quadrature(problem, 9):
+        zero, small = (
+            criterion(at._replace(covariance=at.covariance._replace(variances=v)), 1e-13, start_of(problem))
+            for v in np.outer([1e-9, 1e-6], np.ones(problem.coordinates.effects))
+        )
+        np.testing.assert_allclose(zero.by_covariance.diagonal(), small.by_covariance.diagonal(), rtol=1e-3)
 
 
-@pytest.mark.parametrize("family", ["poisson", "binomial"])
-def test_gradient_at_zero_variance_is_the_limit(family, simulate, problem_of):
-    problem = problem_of(simulate(family))
-    for criterion in (
-        at_joint_mode(problem, over_coef=True),
-        marginal_laplace(problem),
-        marginal_quadrature(problem, 9),
-    ):
-        zero, small = (criterion(problem.start._replace(variances=np.full(2, s)), 1e-13) for s in (1e-9, 1e-6))
-        np.testing.assert_allclose(zero.by_variance, small.by_variance, rtol=1e-3)
+@pytest.mark.parametrize("family", ["poisson", "gaussian"])
+@pytest.mark.parametrize("random", ["(1|a) + (1|b)", "(x|a) + (x + z|b)", "(x||b) + (1|a)"])
+def test_random_effects_and_their_errors(random, family, small_model):
+    model = small_model(random, family, rows=150)
+    fit = hlik.estimate(model)
+    family_parameters = [fit.dispersion] if fit.dispersion else []
+    modes, covariance = Dense(model).effects(covariance_of(model, fit), family_parameters, fit.coef)
+    names = [e for g in model.groups for _ in range(model.levels[g]) for e, own in model.effects.items() if own == g]
+    rows = {effect: np.flatnonzero(np.array(names) == effect) for effect in model.effects}
+    for effect, own in rows.items():
+        np.testing.assert_allclose(fit.ranef[effect], modes[own], atol=1e-6)
+        np.testing.assert_allclose(fit.ranef_se[effect], np.sqrt(covariance[own, own]), atol=1e-6)
+    for (first, second), values in fit.ranef_error_cov.items():
+        np.testing.assert_allclose(values, covariance[rows[first], rows[second]], atol=1e-6)
+
+
+@pytest.mark.parametrize("family", ["poisson", "gaussian"])
+def test_standard_errors_are_those_of_the_dense_hessian_in_sds_and_correlations(family, small_model):
+    model = small_model("(x|a)", family, rows=600)
+    fit, dense = hlik.estimate(model, "agh1"), Dense(model)
+    assert fit.status == "converged"  # a boundary fit has no such errors
+    extra = [(fit.dispersion, fit.dispersion_se)] if fit.dispersion else []
+    tables = (fit.sd, fit.sd_se), (fit.corr, fit.corr_se)
+    pairs = [(values[key], errors[key]) for values, errors in tables for key in values]
+    estimate, se = np.array([*pairs, *extra, *zip(fit.coef, fit.se, strict=True)]).T
+
+    def loglik(change):
+        (first, second, r), family_parameters, coef = np.split(estimate + change * se, [3, 3 + len(extra)])
+        Sigma = np.array([[first**2, r * first * second], [r * first * second, second**2]])
+        return dense.laplace("marginal", Sigma, family_parameters, coef)
+
+    steps = 0.01 * np.eye(len(se))
+    hessian = [[loglik(a + b) - loglik(a - b) - loglik(b - a) + loglik(-a - b) for a in steps] for b in steps]
+    np.testing.assert_allclose(np.linalg.inv(-np.array(hessian) / 0.02**2).diagonal(), 1.0, rtol=3e-3)

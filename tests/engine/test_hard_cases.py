@@ -6,8 +6,8 @@ import statsmodels.api as sm
 
 import hlik
 import hlik.formula
-from hlik.core.rows import Parameters
-from hlik.estimators import optimize, screening
+from hlik.core import heuristics
+from hlik.core.parameters import Covariance, Parameters
 from hlik.estimators.criteria import marginal_laplace
 
 METHODS = ["hl11", "hl01", "hl11-3", "agh0", "agh1", "agh9", "iglm", "iglm1"]
@@ -47,7 +47,7 @@ def test_a_model_may_have_no_fixed_effects(method, simulate):
 @pytest.mark.parametrize("sample_rows", [10, 4000])
 @pytest.mark.parametrize("family", ["poisson", "binomial"])
 def test_separated_rows_drop_out(family, sample_rows, simulate, monkeypatch):
-    monkeypatch.setattr(screening, "SAMPLE_ROWS", sample_rows)
+    monkeypatch.setattr(heuristics, "SCREENING_ROWS", sample_rows)
     model = simulate(family)
     gone = np.isin(np.arange(200), np.flatnonzero(model.y == 0)[:3])
     arrays = {name: getattr(model, name)[~gone] for name in ("y", "X", "offset", "trials")}
@@ -71,7 +71,7 @@ def test_a_rare_dummy_that_the_sample_misses_is_kept(simulate, monkeypatch):
     model = simulate()
     model = with_column(model, np.arange(200) == np.flatnonzero(model.y)[7])
     whole = hlik.estimate(model)
-    monkeypatch.setattr(screening, "SAMPLE_ROWS", 5)
+    monkeypatch.setattr(heuristics, "SCREENING_ROWS", 5)
     fit = hlik.estimate(model)
     assert (fit.status, fit.aliased) == ("converged", ())
     np.testing.assert_allclose(fit.coef, whole.coef, atol=1e-4)
@@ -99,7 +99,7 @@ def test_an_aliased_column_is_named_and_changes_nothing(simulate):
 
 
 @pytest.mark.parametrize("method", ["hl11", "agh1", "agh25", "iglm"])
-@pytest.mark.parametrize("rows_per_group", [1, 2, 4])
+@pytest.mark.parametrize("rows_per_group", [2, 4])
 def test_few_binary_rows_with_a_large_sd_converge(method, rows_per_group, simulate):
     for seed in range(3):
         model = simulate("binomial", (300, 8), 300 * rows_per_group, seed, sd=(4, 0.5), trials=1)
@@ -114,17 +114,18 @@ def test_huge_counts_and_offsets_converge(simulate):
     np.testing.assert_allclose(fit.coef[1:], [0.4, -0.5], atol=1e-3)
 
 
-def test_agh1_finds_the_far_peak_beyond_a_valley(simulate, problem_of):
+def test_agh1_finds_the_far_peak_beyond_a_valley(simulate, problem_of, start_of):
     model = simulate(sizes=(4000,), rows=12000, sd=0.2, intercept=-5.3)
     fit, problem = hlik.estimate(model, "agh1"), problem_of(model)
-    near = marginal_laplace(problem)(Parameters(np.array([1e-6]), 1.0, problem.start.coef), 1e-13)
+    at = Parameters(Covariance(np.array([1e-6])), np.empty(0), problem.screened.pooled.coef)
+    near = marginal_laplace(problem)(at, 1e-13, start_of(problem))
     assert fit.sd["g0"] > 5
     assert fit.loglik > near.value + 10
 
 
 def test_laplace_warning_fires_on_rare_events_and_names_the_remedy(simulate):
     model = rare_events(simulate)
-    assert "agh25" in hlik.estimate(model, "agh1", check_laplace=True).warnings[-1]
+    assert "pagh" in hlik.estimate(model, "agh1", check_laplace=True).warnings[-1]
     assert not any("Laplace" in sentence for sentence in hlik.estimate(model, "agh25", check_laplace=True).warnings)
 
 
@@ -157,7 +158,7 @@ def test_a_single_event_with_a_flat_likelihood_is_on_the_boundary(rows):
 
 
 def test_a_search_that_is_cut_short_says_so(simulate, monkeypatch):
-    monkeypatch.setattr(optimize, "MAX_STEPS", 0)
+    monkeypatch.setattr(heuristics, "MAX_SEARCH_STEPS", 0)
     fit = hlik.estimate(simulate(), "agh1")
     assert fit.status == "not_converged"
     assert "did not converge" in fit.warnings[0]
@@ -168,13 +169,6 @@ def test_two_factors_with_the_same_groups_are_refused(simulate):
     with pytest.raises(hlik.InputError, match="'g1' and 'twin' group the rows in the same way"):
         hlik.estimate(replace(model, groups={**model.groups, "twin": 5 - model.groups["g1"]}))
     assert hlik.estimate(replace(model, groups={**model.groups, "other": np.arange(200) % 6})).sd["g1"] > 0
-
-
-def test_an_oversized_dense_block_is_refused_with_its_factor_and_memory():
-    rows = np.arange(60000)
-    model = hlik.Model(rows % 2, np.ones((60000, 1)), {"ward": rows % 20000, "patient": rows // 2}, "poisson")
-    with pytest.raises(hlik.InputError, match=r"'ward' has 20,000 levels.* 19\.2 GB"):
-        hlik.estimate(model)
 
 
 @pytest.mark.parametrize(

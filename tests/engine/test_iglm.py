@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import hlik
-from harness.run.replay import locate
-from hlik.core.rows import Parameters
+import scenarios
+from harness.run.replay import simulate
+from hlik.core.parameters import Covariance, Parameters
 from hlik.estimators.criteria import marginal_laplace
 
 
@@ -45,7 +46,7 @@ def test_iglm_is_the_limit_of_plain_alternation(simulate):
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_iglm1_solves_both_sets_of_equations(seed, simulate, problem_of):
+def test_iglm1_solves_both_sets_of_equations(seed, simulate, problem_of, start_of):
     model = simulate(sizes=(80, 10), rows=400, intercept=-1.5, seed=seed)
     fit = hlik.estimate(model, "iglm1")
     variances = np.array(list(fit.sd.values())) ** 2
@@ -54,11 +55,11 @@ def test_iglm1_solves_both_sets_of_equations(seed, simulate, problem_of):
         variances, rel=1e-4
     )
     problem = problem_of(model)
-    at = Parameters(variances, 1.0, np.linalg.solve(problem.screened.basis, fit.coef))
-    assert np.abs(marginal_laplace(problem)(at, 1e-13).by_coef).max() < 1e-4
+    at = Parameters(Covariance(variances), np.empty(0), np.linalg.solve(problem.screened.basis, fit.coef))
+    assert np.abs(marginal_laplace(problem)(at, 1e-13, start_of(problem)).by_coef).max() < 1e-4
 
 
 @pytest.mark.parametrize(("name", "replicate"), [("lessvar-nested-1000", 191), ("lessvar-partcrossed-1000", 124)])
-def test_iglm_settles_where_its_equations_are_almost_flat(name, replicate, tmp_path):
-    model = locate(name, replicate, tmp_path, 1, None)[1].dataset.model
+def test_iglm_settles_where_its_equations_are_almost_flat(name, replicate):
+    model = simulate(scenarios.select(name)[0], replicate, 1).dataset.model
     assert hlik.estimate(model, "iglm").status == "boundary"

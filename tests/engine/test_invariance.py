@@ -6,9 +6,7 @@ import numpy as np
 import pytest
 
 import hlik
-from hlik import estimators
-from hlik.core import layout, quadrature
-from hlik.estimators import problem, screening, starts
+from hlik.core import heuristics
 
 METHODS = ["hl11", "hl01", "agh0", "agh1", "agh7", "iglm", "iglm1"]
 pytestmark = pytest.mark.parametrize("method", METHODS)
@@ -51,17 +49,11 @@ def test_rescaled_and_shifted_columns(method, simulate):
 def test_blocks_threads_and_sampled_start(method, simulate, monkeypatch):
     model = simulate(sizes=(150, 9), rows=900)
     fit = hlik.estimate(model, method, threads=1)
-    for module, name, value in [
-        (layout, "BLOCK_ROWS", 100),
-        (layout, "SORT_WINDOW", 16),
-        (problem, "BLOCK_ROWS", 100),
-        (estimators, "BLOCK_ROWS", 100),
-        (quadrature, "BLOCK_ENTRIES", 800),
-    ]:
-        monkeypatch.setattr(module, name, value)
+    monkeypatch.setattr(heuristics, "BLOCK_ROWS", 100)
+    monkeypatch.setattr(heuristics, "BLOCK_NODES", 800)
     assert_same(fit, hlik.estimate(model, method, threads=2), 1e-8)
-    monkeypatch.setattr(screening, "SAMPLE_ROWS", 40)
-    monkeypatch.setattr(starts, "REHEARSAL_BLOCKS", 2)
+    monkeypatch.setattr(heuristics, "SCREENING_ROWS", 40)
+    monkeypatch.setattr(heuristics, "SAMPLE_BLOCKS", 2)
     assert_same(fit, hlik.estimate(model, method, threads=2))
 
 
@@ -70,7 +62,7 @@ def test_single_precision_storage_of_a_badly_scaled_design(method, family, simul
     model = simulate(family, rows=400)
     model = replace(model, X=model.X + np.array([0, 1e3, 0]))
     fit = hlik.estimate(model, method)
-    monkeypatch.setattr(problem, "LARGEST_DOUBLE", 0)
+    monkeypatch.setattr(heuristics, "LARGEST_DOUBLE", 0)
     other = hlik.estimate(model, method)
     assert other.loglik != fit.loglik
     np.testing.assert_allclose((other.coef - fit.coef) / fit.se, 0, atol=1e-5)
@@ -110,12 +102,12 @@ def test_swapping_success_and_failure_flips_the_signs(method, simulate):
 
 @pytest.mark.parametrize("family", ["poisson", "gaussian"])
 @pytest.mark.parametrize("fault", ["a column of zeros", "no events in a category", "no events", "one level"])
-def test_a_rehearsal_on_an_awkward_sample_changes_nothing(method, fault, family, simulate, monkeypatch):
+def test_a_warm_start_on_an_awkward_sample_changes_nothing(method, fault, family, simulate, monkeypatch):
     model = simulate(
         "binomial" if family == "gaussian" and method.startswith("iglm") else family, sizes=(200, 9), rows=1200
     )
     y, X, groups = model.y.copy(), model.X.copy(), {name: codes.copy() for name, codes in model.groups.items()}
-    sampled = (groups["g0"] // 20) % 5 == 0  # blocks of 20 groups, of which the rehearsal takes every fifth
+    sampled = (groups["g0"] // 20) % 5 == 0  # blocks of 20 groups, of which the sample takes every fifth
     if fault == "a column of zeros":
         X[sampled, 2] = 0
     elif fault == "one level":
@@ -124,6 +116,6 @@ def test_a_rehearsal_on_an_awkward_sample_changes_nothing(method, fault, family,
         y[sampled & ((X[:, 2] == 1) | (fault == "no events"))] = 0
     model = replace(model, y=y, X=X, groups=groups)
     fit = hlik.estimate(model, method)
-    monkeypatch.setattr(layout, "BLOCK_ROWS", 120)
-    monkeypatch.setattr(starts, "REHEARSAL_BLOCKS", 2)
+    monkeypatch.setattr(heuristics, "BLOCK_ROWS", 120)
+    monkeypatch.setattr(heuristics, "SAMPLE_BLOCKS", 2)
     assert_same(fit, hlik.estimate(model, method))

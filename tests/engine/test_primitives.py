@@ -5,7 +5,7 @@ import pytest
 from numba import njit
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from hlik.core import dense, products, rowops, simd
+from hlik.core import cholesky, products, rowops, simd
 from hlik.core.workers import start_workers
 
 
@@ -60,22 +60,22 @@ def test_products_of_thin_matrices(rows, columns, precision):
     np.testing.assert_allclose(eta, weights + wide[:, :-1] @ coef, atol=1e-12)
 
 
-@pytest.mark.parametrize("size", [0, 1, 7, 18, dense.LARGEST_SMALL, dense.LARGEST_SMALL + 1])
+@pytest.mark.parametrize("size", [0, 1, 7, 18, cholesky.LARGEST_SMALL, cholesky.LARGEST_SMALL + 1])
 def test_cholesky_reads_only_the_lower_triangle(size):
     rng = np.random.default_rng(size)
     A, b = rng.normal(size=(2 * size, size)), rng.normal(size=size)
     S = A.T @ A
-    factor = dense.Cholesky(np.where(np.tri(size), S, np.nan))
+    factor = cholesky.Cholesky(np.where(np.tri(size), S, np.nan))
     assert factor.log_determinant == pytest.approx(np.linalg.slogdet(S)[1])
     np.testing.assert_allclose(S @ factor.solve(b), b, atol=1e-12)
     np.testing.assert_allclose(S @ factor.inverse, np.eye(size), atol=1e-12)
 
 
-@pytest.mark.parametrize("size", [3, dense.LARGEST_SMALL + 1])
+@pytest.mark.parametrize("size", [3, cholesky.LARGEST_SMALL + 1])
 @pytest.mark.parametrize("pivot", [0.0, -1.0, np.nan, np.inf])
 def test_cholesky_refuses_what_is_not_positive_definite(size, pivot):
-    with pytest.raises(dense.NumericalFailure):
-        dense.Cholesky(np.diag([1.0, pivot, *np.ones(size - 2)]))
+    with pytest.raises(cholesky.NumericalFailure):
+        cholesky.Cholesky(np.diag([1.0, pivot, *np.ones(size - 2)]))
 
 
 def test_blas_gets_its_threads_back():

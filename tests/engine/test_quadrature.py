@@ -6,7 +6,7 @@ from scipy import integrate, stats
 from scipy.special import expit, logsumexp
 
 import hlik
-from hlik.core import quadrature
+from hlik.core import heuristics
 from hlik.estimators.criteria import marginal_laplace, marginal_quadrature
 
 
@@ -58,10 +58,11 @@ def test_crossed_fit_of_the_infections_data(public):
 
 
 @pytest.mark.parametrize("family", ["poisson", "binomial", "nbinom2"])
-def test_one_node_is_laplace(family, simulate, problem_of):
+def test_one_node_is_laplace(family, simulate, problem_of, start_of):
     problem = problem_of(simulate(family, sizes=(30, 6, 4)))
-    one_node = marginal_quadrature(problem, 1)(problem.start, 1e-13)
-    for ours, laplace in zip(one_node[:4], marginal_laplace(problem)(problem.start, 1e-13)[:4], strict=True):
+    start = problem.coordinates.parameters(problem.start), 1e-13, start_of(problem)
+    one_node = marginal_quadrature(problem, 1)(*start)
+    for ours, laplace in zip(one_node[:4], marginal_laplace(problem)(*start)[:4], strict=True):
         np.testing.assert_allclose(ours, laplace, atol=1e-5)
 
 
@@ -85,7 +86,7 @@ def test_few_nodes_serve_well_informed_nested_groups(method, simulate):
 def test_a_group_larger_than_a_block_gives_the_same_answer(simulate, monkeypatch):
     model = simulate("binomial", sizes=(5, 3), rows=300)
     whole = hlik.estimate(model, "agh7")
-    monkeypatch.setattr(quadrature, "BLOCK_ENTRIES", 100)
+    monkeypatch.setattr(heuristics, "BLOCK_NODES", 100)
     sliced = hlik.estimate(model, "agh7")
     assert sliced.loglik == pytest.approx(whole.loglik, abs=1e-9)
     np.testing.assert_allclose(sliced.cov, whole.cov, rtol=1e-5)

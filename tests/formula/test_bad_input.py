@@ -1,6 +1,5 @@
-import contextlib
-import random
-from types import SimpleNamespace
+import runpy
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -8,7 +7,6 @@ import pytest
 
 from hlik import InputError, NotEstimableError
 from hlik.formula import build
-from hlik.formula.functions import FUNCTIONS
 
 
 def refusal(formula, data, family="poisson"):
@@ -20,14 +18,15 @@ def refusal(formula, data, family="poisson"):
 @pytest.mark.parametrize(
     ("formula", "cause"),
     [
-        ("y ~ x + (x|g)", "Random slopes are not supported yet"),
-        ("y ~ x + (1 + x | g)", "Random slopes are not supported yet"),
-        ("y ~ x + (0 + x || g)", "Random slopes are not supported yet"),
-        ("y ~ x * (1|g)", "Random slopes are not supported yet"),
+        ("y ~ x * (1|g)", "(x|patient)"),
+        ("y ~ (offset(x)|g)", "only be added"),
+        ("y ~ (y|g)", "is the outcome"),
+        ("y ~ (1|g) + (x|g)", "`0 +` takes the intercept out"),
+        ("y ~ (a + b||g)", "diag(a + b | g)"),
+        ("y ~ ar1(0 + a|g)", "unstructured"),
         ("y ~ x + (0|g)", "(1 | g)"),
         ("y ~ x + 1|g", "its own parentheses"),
         ("y ~ x + (1|g + h)", "(1|a) + (1|b)"),
-        ("y ~ x", "no grouping factor"),
         ("~ x + (1|g)", "needs an outcome"),
         ("", "needs an outcome"),
         (None, "must be text"),
@@ -55,6 +54,18 @@ def refusal(formula, data, family="poisson"):
         ("y ~ cut(z, c(0, 5)) + (1|g)", "none of the intervals"),
         ("y ~ I(log(x) > 0) + (1|g)", "undefined"),
         ("y ~ I(a == c('low', 'mid')) + (1|g)", "%in%"),
+        ("y ~ rcs(z, 4)", "write ns(x, df = 4)"),
+        ("y ~ ifelse(is.na(x), 0, x)", "fill in the column"),
+        ("y ~ I(flag == T)", "write TRUE"),
+        ("y ~ C(a, Sum)", "Did you mean 'contr.sum'"),
+        ("y ~ C(a, contr.sum(4))", "for 4 levels, and the rows used have 3"),
+        ("y ~ C(a, contr.poly, 1)", "only some of the contrasts"),
+        ("y ~ C(a, base = 4)", "only 3 levels"),
+        ("y ~ poly(x, z, 2)", "degree = 2"),
+        ("y ~ bs(z, df = 2)", "`df` must be a whole number from 3"),
+        ("y ~ cut(z, quantile(z))", "include.lowest = TRUE"),
+        ("y ~ scale(z * 0 + 0.1)", "do not vary"),
+        ("y ~ I(!log(x))", "undefined"),
         ("cbind(y, n) ~ x + (1|g)", "binomial family"),
         ("a ~ x + (1|g)", "one of 3 labels"),
     ],
@@ -88,6 +99,7 @@ def test_limits_on_size(table, formula):
         ("y ~ ns(log(z), 3)", "poisson", "z", -1, "where z is -1"),
         ("y ~ ns(z, 3)", "poisson", "z", np.inf, "inf is not a finite number"),
         ("y ~ z", "poisson", "z", -np.inf, "-inf is not a finite number"),
+        ("y ~ (z:I(z)|g)", "poisson", "z", 1e200, "not a finite number"),
         ("y ~ z:I(z)", "poisson", "z", 1e200, "not a finite number"),
         ("y ~ x", "gaussian", "y", np.inf, "not a finite number"),
         ("y ~ x", "poisson", "y", -1, "-1 is negative"),
@@ -136,7 +148,7 @@ def test_a_stray_word_is_found_in_a_dropped_row(table):
         (lambda t: t.assign(x="only"), "x has only one level, 'only'"),
         (lambda t: t.assign(x=t.x.astype(str)), "numbers stored as text"),
         (lambda t: t.assign(x=pd.Categorical(["<2.5", *t.z[1:].astype(str)])), "'<2.5' is not a number"),
-        (lambda t: t.assign(x=t.n.astype(str) + "%"), "looks numeric"),
+        (lambda t: t.assign(x=t.z.astype(str) + "%"), "looks numeric"),
         (lambda t: t.assign(x=np.where(t.x < 1, "<1", t.x.astype(str))), "'<1' is not a number"),
         (lambda t: t.assign(x=pd.to_datetime(t.n, unit="D")), "dates"),
         (lambda t: t.assign(x=pd.to_timedelta(t.n, unit="D")), "durations"),
@@ -148,6 +160,10 @@ def test_a_stray_word_is_found_in_a_dropped_row(table):
 )
 def test_a_wrong_table_names_its_cause(table, change, cause):
     assert cause in refusal("y ~ x + (1|g)", change(table))
+
+
+def test_one_row_has_no_sd(table):
+    assert "at least two rows" in refusal("y ~ I(x / sd(x))", table[:1])
 
 
 def test_an_outcome_with_one_label_holds_no_estimate(table):
@@ -163,35 +179,14 @@ def test_an_identifier_is_refused_as_a_fixed_factor(rows, levels):
 
 
 def test_a_matrix_that_would_not_fit_in_memory_is_refused(monkeypatch):
-    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(available=5e8))
+    monkeypatch.setattr("hlik.formula.matrix.available_bytes", lambda: 5e8)
     data = pd.DataFrame({"y": 1, "site": np.arange(100_000) % 900, "g": np.arange(100_000) % 2})
     message = refusal("y ~ factor(site) + (1|g)", data)
     assert "0.7 GB" in message
     assert "factor(site)" in message
 
 
-@pytest.mark.filterwarnings("error")
-def test_any_formula_gives_a_model_or_an_input_error(table):
-    rng = random.Random(0)
-    atoms = ["x", "z", "n", "a", "flag", "z", "0", "1", "3", "-2", "Inf", "TRUE", "'low'", "c(3, 5)", "c()", "ns(z, 2)"]
-    functions = [name for name in FUNCTIONS if name[0].isalpha()] + ["offset", "cbind"]
-    operators = [name for name in FUNCTIONS if not name[0].isalpha() and name not in "(!"]
-    keywords = [""] * 12 + ["df=", "knots=", "levels=", "labels=", "ref=", "B=", "x=", "by="]
-
-    def expression(depth):
-        kind = rng.random() if depth else 0
-        if kind < 0.35:
-            return rng.choice(atoms)
-        if kind < 0.55:
-            return f"({expression(depth - 1)} {rng.choice(operators)} {expression(depth - 1)})"
-        arguments = (rng.choice(keywords) + expression(depth - 1) for _ in range(rng.choice([0, 1, 1, 1, 2, 2, 3])))
-        return f"{rng.choice(functions)}({', '.join(arguments)})"
-
-    built = 0
-    for _ in range(5000):
-        template = rng.choice(["y ~ {} + (1|g)", "y ~ I({}) + (1|g)", "{} ~ (1|g)", "y ~ (1|{})"])
-        with contextlib.suppress(InputError, NotEstimableError):
-            result = build(template.format(expression(2)), table, family="poisson")
-            np.testing.assert_array_equal(result.design.fixed_matrix(table), result.model.X)
-            built += 1
-    assert built > 500
+@pytest.mark.parametrize("seed", range(3))
+def test_any_formula_on_any_table_gives_a_model_or_an_input_error(seed):
+    attempt = runpy.run_path(str(Path(__file__).with_name("fuzz.py")))["attempt"]
+    assert sum(attempt(1000 * seed + case) for case in range(300)) > 30

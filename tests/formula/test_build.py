@@ -52,6 +52,13 @@ def test_nested_and_crossed_groups_are_named_as_in_lme4(table):
     assert built.model.levels["g:h"] == len(table[["g", "h"]].drop_duplicates())
 
 
+def test_combinations_skip_a_level_without_rows(table):
+    built = poisson("y ~ x + interaction(z > 0, b) + paste(flag, 0/0) + (1|g)", table)
+    assert built.model.names[2:] == ("interaction(z > 0, b)TRUE.v", "paste(flag, 0/0)TRUE NaN")
+    design = poisson("y ~ (1|interaction(flag))", table).design
+    assert design.group_codes({"flag": [True]})["interaction(flag)"].tolist() == [1]
+
+
 def test_a_colon_inside_labels_does_not_merge_groups():
     data = pd.DataFrame({"y": [0, 1], "a": ["p:q", "p"], "b": ["r", "q:r"]})
     assert row_labels(poisson("y ~ (1|a:b)", data), "a:b") == ['"p:q":"r"', '"p":"q:r"']
@@ -65,6 +72,7 @@ def test_a_colon_inside_labels_does_not_merge_groups():
         np.array([2**62 + 1, 7, 2**62 + 1, 2**62]),
         np.array([2**64 - 1, 2**64 - 3, 2**64 - 1, 2**64 - 2], dtype=np.uint64),
         np.array([2.5, 1.0, 2.5, 1.5]),
+        np.array([2.5, 1.0, 2.5, 1.5], dtype=">f8"),
         pd.array([2**62 + 1, 7, 2**62 + 1, 2**62], dtype="Int64"),
         pd.array([5, 1, 5, 2], dtype=pd.ArrowDtype(pa.int32())),
         pd.array(["é", "Z", "é", "a"], dtype=pd.ArrowDtype(pa.string())),

@@ -11,6 +11,7 @@ from hlik import InputError
 from hlik.formula import Design, build
 
 FORMULA = "y ~ ns(z, df = 2) + poly(x, 2) + a + flag + offset(log(n)) + (1|h/g)"
+DAYS = pd.date_range("2024-01-01", periods=2)
 
 
 @pytest.fixture
@@ -18,9 +19,13 @@ def built(table):
     return build(FORMULA, table, family="poisson")
 
 
+def sample(name):
+    return json.loads((Path(__file__).parent / f"design_version_{name}.json").read_text())
+
+
 @pytest.fixture
 def stored():
-    return json.loads((Path(__file__).parent / "design_version_1.json").read_text())
+    return sample("1")
 
 
 def test_a_missing_value_gives_a_missing_row(built, table):
@@ -66,9 +71,27 @@ def test_factors_match_by_label_whatever_their_type_or_order(built, table):
         (["1.0", "2.5"], [2.5, 1], [1, 0]),
         ([2**60, 2**60 + 1], [str(2**60 + 1), str(2**60 + 2)], [1, -1]),
         ([False, True], ["TRUE", "FALSE"], [1, 0]),
+        (["P1", "P2"], ["P2  ", "\u00a0P1", "\ufeffP2", "p1", "P 1"], [1, 0, 1, -1, -1]),
+        (["P1  ", "P2  "], ["P2", "P1"], [1, 0]),
+        ([" P1", "P1 "], ["P1", "P1 "], [-1, 1]),
+        (["Lund", "Malm\u00f6"], ["Malmo\u0308", "Malmo"], [1, -1]),
+        (["12", "7"], ["7.0", "12.00", "7.5", "07"], [1, 0, -1, -1]),
+        (["12.0", "7.0"], ["7", " 12"], [1, 0]),
+        (["250.0", "250.1"], ["250", "250.10"], [-1, -1]),
+        ([0.1, 0.8], [0.7 + 0.1, 0.1 + 1e-9], [1, -1]),
+        ([0.1, 0.8], np.float32([0.8, 0.1]), [1, 0]),
+        (np.float32([0.1, 0.8]), ["0.8", "0.1"], [1, 0]),
+        (["P1", "P2"], [b"P2", b"P1 "], [1, 0]),
+        (DAYS.tz_localize("UTC"), DAYS.tz_localize("UTC").tz_convert("Asia/Kolkata")[::-1], [1, 0]),
+        (DAYS.tz_localize("UTC"), DAYS.tz_localize("Asia/Kolkata"), [-1, -1]),
+        (DAYS, [DAYS[1], DAYS[1] + pd.Timedelta("1h")], [1, -1]),
+        (DAYS.date, ["2024-01-02T00:00:00", "2024-13-45"], [1, -1]),
+        (DAYS - DAYS[0], pd.to_timedelta(["24h", "25h"]), [1, -1]),
     ],
 )
-def test_group_labels_match_across_file_readers(fitted, new, codes):
+@pytest.mark.parametrize("many", [0, 2_000])
+def test_group_labels_match_across_file_readers(fitted, new, codes, many, monkeypatch):
+    monkeypatch.setattr("hlik.formula.labels.MANY_LABELS", many)
     design = build("y ~ (1|id)", {"y": [0, 1], "id": fitted}, family="poisson").design
     assert design.group_codes({"id": new})["id"].tolist() == codes
 
@@ -108,9 +131,26 @@ def test_format_version_1_still_loads(stored, built, table):
         assert design.group_levels[name].equals(built.design.group_levels[name])
 
 
+def test_version_1_keeps_the_columns_of_terms_that_are_now_coded_differently(table):
+    stored = sample("1_labels")
+    design, table = Design.from_json(stored["design"]), table.assign(single=(table.n / 7).astype("float32"))
+    np.testing.assert_allclose(np.sin(np.arange(1, 49)) @ design.fixed_matrix(table), stored["sums"], atol=1e-12)
+    assert [codes.tolist() for codes in design.group_codes(table).values()] == [stored["codes"]]
+    assert [term.columns for term in design.random_terms] == [("(Intercept)",)]
+
+
+def test_format_version_2_loads(table):
+    design = Design.from_json(sample("2"))
+    model = build(design.formula, table, family="poisson", weights=design.weights).model
+    assert model.weights.tolist() == table.n.tolist()
+    np.testing.assert_allclose(design.fixed_matrix(table), model.X, atol=1e-13)
+    Z = np.column_stack(list(design.random_matrix(table).values()))
+    np.testing.assert_allclose(Z, np.hstack([term.Z for term in model.terms]), atol=1e-13)
+
+
 def test_a_newer_format_is_refused(stored):
-    with pytest.raises(InputError, match="format version 2"):
-        Design.from_json(stored | {"format_version": 2})
+    with pytest.raises(InputError, match="format version 3"):
+        Design.from_json(stored | {"format_version": 3})
 
 
 @pytest.mark.parametrize("call", ["eval('n')", "open(n)", "__import__('math')", "n.__class__()", "(lambda: n)()"])
@@ -119,7 +159,10 @@ def test_a_stored_formula_reaches_no_python(stored, table, call):
         Design.from_json(stored | {"formula": FORMULA.replace("log(n)", call)}).offset(table)
 
 
-def test_damage_anywhere_gives_an_input_error_or_a_usable_design(stored, table):
+@pytest.mark.parametrize("version", ["1", "2"])
+def test_damage_anywhere_gives_an_input_error_or_a_usable_design(version, table):
+    stored = sample(version)
+
     def places(value, path=()):
         yield path
         if isinstance(value, dict | list):
@@ -136,8 +179,9 @@ def test_damage_anywhere_gives_an_input_error_or_a_usable_design(stored, table):
             try:
                 design = Design.from_json(damaged)
                 with np.errstate(all="ignore"):
-                    assert design.fixed_matrix(table).shape == (48, 8)
-                assert design.group_codes(table)["g:h"].max() < len(design.group_levels["g:h"])
+                    assert design.fixed_matrix(table).shape == (48, len(stored["names"]))
+                    assert list(design.random_matrix(table)) == list(design.effect_variables)
+                assert all(c.max() < len(design.group_levels[name]) for name, c in design.group_codes(table).items())
             except InputError:
                 refused += 1
     assert refused > 300

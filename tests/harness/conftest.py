@@ -12,6 +12,7 @@ import pytest
 
 from harness import run_study
 from harness.cli import main
+from harness.plugins.plugin import unload_plugins
 
 ROOT = Path(__file__).parents[2]
 SCENARIO = "lessvar-nested-100"
@@ -80,16 +81,32 @@ class Lab:
         self.wait_until(lambda: all(map(gone, pids)), seconds=30)
 
 
+class TrialLab(Lab):
+    """With a generator. By default a study is its two scenarios and two methods, on enough replicates to be batched."""
+
+    def __init__(self, folder):
+        super().__init__(folder)
+        toys = self.plugin.read_text()
+        (folder / "orders.py").write_text(toys[: toys.index("def guess")])
+        self.plugin = Path(shutil.copy(Path(__file__).parent / "samples" / "trial.py", folder))
+
+    def run(self, scenario="trial", **options):
+        return super().run(scenario, **{"methods": "ridge", "replicates": 30} | options)
+
+    def arguments(self, *more):
+        return super().arguments("--scenario", "trial", "--methods", "ridge", "--replicates", 30, *more)
+
+
 @pytest.fixture
 def lab(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "path", list(sys.path))
     lab = Lab(tmp_path)
     yield lab
     for process in lab.processes:
         if process.poll() is None:
             os.killpg(process.pid, signal.SIGKILL)
         process.wait()
+    unload_plugins()
 
 
 @pytest.fixture(scope="session")
@@ -105,6 +122,26 @@ def finished(lab, unbroken):
     """A lab that starts with a copy of the unbroken study."""
     shutil.copytree(unbroken.results, lab.results)
     return lab
+
+
+@pytest.fixture
+def trial(lab):
+    trial = TrialLab(lab.folder)
+    trial.processes = lab.processes
+    return trial
+
+
+@pytest.fixture(scope="session")
+def unbroken_trial(tmp_path_factory):
+    trial = TrialLab(tmp_path_factory.mktemp("unbroken-trial"))
+    trial.run()
+    return trial
+
+
+@pytest.fixture
+def finished_trial(trial, unbroken_trial):
+    shutil.copytree(unbroken_trial.results, trial.results)
+    return trial
 
 
 @pytest.fixture

@@ -49,6 +49,38 @@ def test_bad_input_is_one_line_and_no_work(lab, command, arguments, complaint):
     assert [path.name for path in lab.folder.iterdir()] == ["toys.py"]
 
 
+@pytest.mark.parametrize(
+    ("arguments", "complaint"),
+    [
+        ("--figures --seed 2", "seed 1, not 2"),
+        ("--figures --replicates 3", "--replicates leaves out 4"),
+        ("--figures --scenario morevar", "no such scenario"),
+        ("--figures --methods frist", "'first'"),
+        ("--figures --retry", "--retry cannot be used"),
+        ("--publish out --methods first", "leaves out second"),
+        ("--list --case-study 1", "--case-study cannot be used"),
+        ("--case-study 1 --methods hl11", "--methods cannot be used"),
+        ("--scenario nested --pdb", "--pdb cannot be used"),
+        ("--scenario nested --no-figures --show hl11", "--show cannot be used"),
+        ("--scenario nested --reference hl12", "'hl11'"),
+        ("--replay lessvar-nested-100 1 hl11 --results typo", "seed is not known"),
+        ("--export lessvar-nested-100 1 data.csv --results typo", "seed is not known"),
+    ],
+)
+def test_an_option_that_cannot_be_honoured_is_refused(finished, command, arguments, complaint):
+    before = finished.snapshot(finished.folder)
+    code, _, error = command(*arguments.split())
+    assert code == 2
+    assert complaint in error
+    assert finished.snapshot(finished.folder) == before
+
+
+def test_exported_estimates_are_the_chosen_ones_and_an_idle_option_gets_a_note(finished, command):
+    code, _, error = command("--export-estimates", "e.csv", "--methods", "second", "--replicates", 2, "--jobs", 1)
+    assert (code, error) == (0, "Note: --jobs has no effect with --export-estimates.\n")
+    assert pd.read_csv("e.csv").groupby("method").replicate.max().to_dict() == {"second": 2}
+
+
 def test_an_unwritable_reports_folder_is_refused_before_fitting(lab, command):
     code, _, error = command("--scenario", lab.scenario, "--reports", "toys.py/reports")
     assert code == 2

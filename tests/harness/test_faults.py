@@ -80,6 +80,23 @@ def test_a_fault_costs_one_fit_and_retry_mends_it(lab, unbroken, command, fault,
     assert lab.summary() == unbroken.summary()
 
 
+def test_a_method_whose_first_fits_all_fail_is_stopped_early(lab, command):
+    lab.order(first={"fault": "raise"}, second={"fault": "raise", "calls": list(range(1, 10))})
+    code, output, _ = command(*lab.arguments("--replicates", 60))
+    assert code == 0
+    assert "first: 10 error. The first: ZeroDivisionError" in output
+    assert output.count("stopped early") == 1
+    assert (lab.calls().count("first"), lab.calls().count("second")) == (10, 60)
+    assert len(lab.run(replicates=60, keep_going=True).fits()) == 120
+
+
+def test_a_crash_among_quick_fits_costs_that_fit_alone(lab):
+    lab.order(second={"fault": "segfault", "calls": [40]})
+    fits = lab.run(replicates=60).fits()
+    assert fits.groupby(["method", "status"]).size().tolist() == [60, 59, 1]
+    assert len(lab.calls()) == 120
+
+
 def test_a_slow_fit_does_not_keep_finished_ones_from_the_disk(lab):
     lab.plugin.write_text(lab.plugin.read_text().replace("time.sleep(0.3)", "time.sleep(1.1)"))
     lab.order(first={"fault": "dawdle"}, second={"fault": "hang"})

@@ -8,7 +8,7 @@ import pytest
 
 import scenarios
 from harness import Results
-from harness.run import sandbox
+from harness.run import pool
 from harness.store import tables
 from hlik import InputError
 
@@ -33,7 +33,7 @@ def test_other_scenarios_and_methods_do_not_change_a_fit(lab, unbroken):
 
 def test_a_stored_run_starts_no_worker_and_fewer_deletes_nothing(finished, monkeypatch):
     before = finished.snapshot()
-    monkeypatch.delattr(sandbox, "Sandbox")
+    monkeypatch.delattr(pool, "WorkerProcess")
     monkeypatch.delattr(scenarios.Scenario, "simulate")
     finished.run(methods="second,first")
     finished.run(methods="second", replicates=2)
@@ -127,12 +127,12 @@ def test_a_newer_format_is_refused_and_left_alone(finished, command, file):
     path = finished.results / file
     if file == FITS:
         table, stamp = tables.read(path)
-        tables.write(path, table, stamp | {"format_version": 2})
+        tables.write(path, table, stamp | {"format_version": 99})
     else:
-        path.write_text(json.dumps({"format_version": 2}))
+        path.write_text(json.dumps({"format_version": 99}))
     before = finished.snapshot()
     for arguments in (finished.arguments(), ["--figures"]):
         code, _, error = command(*arguments)
         assert code == 2
-        assert "format version 2, which is newer" in error
+        assert "format version 99, which is newer" in error
     assert finished.snapshot() == before

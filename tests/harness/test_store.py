@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow.parquet as pq
 import pytest
 
 import scenarios
@@ -49,6 +50,18 @@ def test_no_flipped_bit_changes_a_number_unnoticed(finished):
         except DamagedFileError:
             noticed += 1
     assert noticed > 250
+
+
+def test_a_page_that_counts_too_few_values_is_noticed(finished):
+    results, series = Results(finished.results), Series(finished.scenario, "first")
+    [path] = results.block_files(series)
+    data, columns = bytearray(path.read_bytes()), pq.read_metadata(path).row_group(0)
+    [column] = (c for c in map(columns.column, range(columns.num_columns)) if c.path_in_schema.startswith("estimate"))
+    count = data.index(bytes([0x15, 2 * column.num_values]), column.data_page_offset + 8) + 1  # Thrift doubles it
+    data[count] -= 2
+    path.write_bytes(data)
+    with pytest.raises(DamagedFileError, match="values are missing"):
+        results.block(path, series)
 
 
 def test_true_random_effects_line_up_when_facilities_go_unvisited(lab):

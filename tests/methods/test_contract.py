@@ -23,7 +23,7 @@ def easy(family):
 
 def test_every_file_loads_and_the_defaults_are_the_papers():
     assert CATALOG.installed.problems == []
-    everywhere = {"hl11", "hl01", "hl11-3", "agh0", "agh1", "agh9", "agh25", "iglm", "iglm1"}
+    everywhere = {"hl11", "hl01", "hl11-3", "agh0", "agh1", "agh9", "agh25", "pagh", "iglm", "iglm1"}
     ours = [method for method in CATALOG.methods.values() if method.revision is not None]
     assert {method.name for method in ours if "binomial" in method.default_families} == everywhere
     assert {method.name for method in ours if "poisson" in method.default_families} == everywhere | {
@@ -40,6 +40,8 @@ def test_contract(name):
     if not method.is_available():
         assert method.install
         pytest.skip(f"not installed: {method.install}")
+    if not SCENARIOS.keys() & method.families:
+        pytest.skip("fits none of the paper's scenarios")
     scenario = easy("poisson" if "poisson" in method.families else "binomial")
     row, again = (Replicate(scenario, 1, 1, Clock()).row(method) for _ in range(2))
     assert row["status"] in ("converged", "boundary", "not_converged"), row["message"]

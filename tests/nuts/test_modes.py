@@ -18,13 +18,18 @@ def test_modes_are_the_peaks_of_an_exact_kernel_estimate():
 
 def test_a_skewed_density_has_its_known_mode():
     draws = stats.gamma(3).ppf((np.arange(20_000) + 0.5) / 20_000)
-    assert marginal_modes(draws[:, None], positive=True)[0] == pytest.approx(2, abs=0.03)
+    assert marginal_modes(draws[:, None], lowest=0.0)[0] == pytest.approx(2, abs=0.03)
 
 
 def test_a_density_that_peaks_at_zero_is_found_to():
     draws = stats.expon.ppf((np.arange(2000) + 0.5) / 2000)
-    assert marginal_modes(draws[:, None], positive=True)[0] == pytest.approx(0, abs=1e-9)
+    assert marginal_modes(draws[:, None], lowest=0.0)[0] == pytest.approx(0, abs=1e-9)
 
 
 def test_a_stuck_chain_has_its_value_as_mode():
     assert marginal_modes(np.full((50, 1), 1.5))[0] == 1.5
+
+
+def test_a_correlation_can_peak_at_its_limit():
+    draws = 1 - np.random.default_rng(4).exponential(0.2, (20_000, 1)).clip(max=2)
+    assert marginal_modes(draws, -1.0, 1.0)[0] == pytest.approx(1, abs=1e-9)

@@ -3,6 +3,7 @@
 import json
 import math
 import sys
+from dataclasses import replace
 
 import psutil
 import pytest
@@ -50,18 +51,52 @@ def test_an_overdue_command_is_stopped_with_its_children(tmp_path):
 
 
 def test_peers_that_do_not_run_say_why(tmp_path, monkeypatch):
-    monkeypatch.setitem(CONTENDERS, "glmer", Contender(print, available=lambda: False))
-    monkeypatch.setitem(CONTENDERS, "glmm", Contender(print))
-    monkeypatch.setattr(
-        Session, "_run", lambda _, name, data, *rest: Measurement(name, data.name, data.rows, 1, "stopped")
-    )
-    session = Session(Library(tmp_path, 1), ["glmer", "glmm"], 1, tmp_path / "record")
-    small, large = (session.library.scenario(f"poisson-nested-{patients}") for patients in (100, 1000))
-    assert session.fit("glmer", small).status == "not installed"
-    assert session.fit("glmmTMB", small).status == "not selected"
-    assert session.fit("glmm", small).status == "stopped"
-    assert session.fit("glmm", large).status.startswith("skipped")
-    assert len((tmp_path / "record").read_text().splitlines()) == 4
+    monkeypatch.setitem(CONTENDERS, "glmer", Contender(print, "no_such_package"))
+    monkeypatch.setitem(CONTENDERS, "gpboost-cholesky", replace(CONTENDERS["gpboost-cholesky"], package="json"))
+    session = Session(Library(tmp_path, 1), ["glmer", "gpboost-cholesky"], 1, tmp_path / "record")
+    data = session.library.simulated("growth", 200, "poisson")
+    assert session.fit("glmer", data).status == "not installed"
+    assert session.fit("glmmTMB", data).status == "not selected"
+    assert session.fit("gpboost-cholesky", data).status == "cannot fit this model"
+    assert len((tmp_path / "record").read_text().splitlines()) == 3
+
+
+def test_a_peer_gets_only_as_long_as_the_fastest_took(tmp_path, monkeypatch):
+    needs = {"glmm": 20, "gpboost-cholesky": 30, "glmmTMB": 5, "glmer": 6}
+
+    def run(_, name, data, threads, limit):
+        return measured(name, *(("converged", needs[name]) if needs[name] < limit else ("stopped", limit)))
+
+    monkeypatch.setattr(Session, "_run", run)
+    monkeypatch.setattr(Session, "_excuse", lambda *_: None)
+    session = Session(Library(tmp_path, 1), needs, 60, tmp_path / "record")
+    peers = session.compare(list(needs), session.library.simulated("intercepts", 100, "gaussian"))
+    assert [(peer.seconds, peer.runs) for peer in peers] == [(20, 1), (20, 0), (5, 1), (5, 0)]
+    assert faster(measured("agh1", "converged", 1), peers[::-1], 5).value == "5"
+
+
+@pytest.mark.parametrize(
+    ("theirs", "verdict"),
+    [
+        ({"loglik": -9.999, "criterion": "agh1"}, "met"),
+        ({"loglik": -9.9, "criterion": "agh1"}, "missed: lower likelihood"),
+        ({"loglik": -9.9, "criterion": "hl11"}, "met"),
+        ({"loglik": -9.9, "criterion": "agh1", "approximate": True}, "met"),
+    ],
+)
+def test_speed_at_a_lower_likelihood_wins_nothing(theirs, verdict):
+    ours = replace(measured("agh1", "converged", 1), details={"loglik": -10, "criterion": "agh1"})
+    assert faster(ours, [replace(measured("peer", "converged", 9), details=theirs)], 5).verdict == verdict
+
+
+def test_a_saved_run_fills_the_page(tmp_path):
+    (tmp_path / "report.md").touch()
+    (tmp_path / "slopes.md").write_text("| new |")
+    page, other = tmp_path / "page.txt", "<!-- benchmark full -->\nkept\n<!-- end -->\n"
+    page.write_text(f"Text\n<!-- benchmark slopes -->\nold\n<!-- end -->\n{other}")
+    for _ in range(2):
+        assert main(["--publish", str(tmp_path), "--page", str(page)]) == 0
+        assert page.read_text() == f"Text\n<!-- benchmark slopes -->\n\n| new |\n\n<!-- end -->\n{other}"
 
 
 def test_a_fit_is_measured_in_its_own_process(tmp_path):
@@ -74,7 +109,12 @@ def test_a_fit_is_measured_in_its_own_process(tmp_path):
 
 @pytest.mark.parametrize(
     ("arguments", "words"),
-    [(["cohrot"], "Did you mean 'cohort'"), (["--peers", "glmer,lme5"], "Unknown peer"), (["--limit", "0"], "--limit")],
+    [
+        (["cohrot"], "Did you mean 'cohort'"),
+        (["--peers", "glmer,lme5"], "Unknown peer"),
+        (["--limit", "0"], "--limit"),
+        (["--baseline", "no-such"], "--baseline"),
+    ],
 )
 def test_bad_arguments_exit_with_2(arguments, words, capsys):
     with pytest.raises(SystemExit, match="2"):

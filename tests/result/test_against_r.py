@@ -2,7 +2,6 @@
 
 import pandas as pd
 import pytest
-import rdatasets
 from numpy.testing import assert_allclose
 
 HERDS = "cbind(incidence, size - incidence) ~ factor(period) + (1|herd)"
@@ -13,11 +12,6 @@ CASES = {
     "nbinom2": ("TICKS ~ factor(YEAR) + (1|BROOD)", "ticks", "nbinom2", None),
     "gaussian": ("Reaction ~ Days + (1|Subject)", "sleep", "gaussian", None),
 }
-
-
-@pytest.fixture
-def sleep():
-    return rdatasets.data("lme4", "sleepstudy")
 
 
 @pytest.mark.parametrize("case", CASES)

@@ -75,6 +75,18 @@ def test_other_spellings_of_the_file_give_the_same_fit(run_json, visits, folder)
         assert run_json("fit", file, *FIT[2:], *options)["coef"] == expected
 
 
+@pytest.mark.filterwarnings("default::hlik.FitWarning")
+def test_labelled_codes_are_a_factor_unless_told_and_the_readers_warning_is_one_line(visits, run_json, capsys):
+    labels = {"sex": {1: "female", 2: "male"}, "age": {999: "unknown"}}
+    table = visits.assign(sex=1 + (visits.sex == "male"), age=visits.age.mask(visits.index == 3, 999))
+    table.to_stata("visits.dta", value_labels=labels)
+    command = ["fit", "visits.dta", *FIT[2:]]
+    assert cli.main(command) == 0
+    out, err = capsys.readouterr()
+    assert "sexmale" in out and err.startswith("hlik: warning: ") and "unknown" in err and err.count("\n") == 1
+    assert "sex" in run_json(*command, "--no-value-labels")["coef"]
+
+
 def test_at_reads_each_value_in_the_type_of_its_column(run_json, visits):
     table = visits.assign(old=visits.age > 60)
     table.to_parquet("visits.parquet")
@@ -95,7 +107,8 @@ def test_at_reads_each_value_in_the_type_of_its_column(run_json, visits):
         ([*FIT, "--link", "probit"], "not available"),
         (["fit", "absent\n.csv", *FIT[2:]], "absent"),
         (["fit", "visits.csv", "y ~ agee + (1|ward)", *FIT[3:]], "Did you mean 'age'"),
-        (["fit", "visits.csv", "y ~ (age|ward)", *FIT[3:]], "Random slopes are not supported yet"),
+        ([*FIT, "--weights", "day"], "Did you mean 'days'"),
+        ([*FIT, "--method", "nuts", "--intervals", "profile"], "no likelihood to profile"),
         ([*FIT, "--level", "95"], "between 0 and 1"),
         ([*FIT, "--reference", "4"], "--curve"),
         ([*FIT, "--curve", "sex"], "is a factor"),

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.stats import chi2
 
@@ -40,9 +41,35 @@ def test_different_criteria_are_refused(fit, method):
 def test_restricted_likelihoods_need_the_same_fixed_effects(fit, visits):
     small = fit("age + k + (1|ward)", "hl01")
     refused(small, fit("age + k + sex + (1|ward)", "hl01"), "restricted")
-    refused(small, fit("age + k + (1|ward) + (1|patient)", "hl01", visits.assign(age=visits.age * 12)), "restricted")
     large = fit("k + age + (1|ward) + (1|patient)", "hl01")
     assert small.lr_test(large).statistic == pytest.approx(2 * (large.loglik - small.loglik))
+    in_months = fit("age + k + (1|ward) + (1|patient)", "hl01", visits.assign(age=visits.age * 12))
+    assert small.lr_test(in_months).statistic == pytest.approx(small.lr_test(large).statistic, abs=1e-4)
+    refused(small, fit("age + sex + (1|ward) + (1|patient)", "hl01"), "cannot express the smaller one's k")
+
+
+@pytest.mark.parametrize(
+    ("terms", "change"),
+    [
+        ("site * k", lambda table: table),
+        ("k * site", lambda table: table.sort_values("k")),
+        ("k * site", lambda table: table.sort_values("k", ignore_index=True)),
+        ("k * site", lambda table: table.assign(site=pd.Categorical(table.site, ["west", "south", "north", "east"]))),
+        ("0 + site + site:scale(k)", lambda table: table),
+        ("K * site", lambda table: table.rename(columns={"k": "K"}).assign(site=table.site.str.upper())[::-1]),
+    ],
+)
+def test_the_order_of_rows_and_the_coding_of_columns_do_not_matter(fit, visits, terms, change):
+    small = fit("k * site + (1|ward)", "hl01")
+    expected = 2 * (fit("k * site + (1|ward) + (1|patient)", "hl01").loglik - small.loglik)
+    large = fit(f"{terms} + (1|ward) + (1|patient)", "hl01", change(visits))
+    assert small.lr_test(large).statistic == pytest.approx(expected, abs=1e-4)
+
+
+def test_a_different_offset_is_refused_unless_the_larger_model_spans_it(fit, visits, quiet_fit):
+    refused(quiet_fit("y ~ (1|ward)", visits, "poisson", "agh1"), fit("age + (1|ward)"), "different offsets")
+    refused(fit("(1|ward)", table=visits.assign(days=visits.days + 1)), fit("age + (1|ward)"), "different offsets")
+    assert fit("(1|ward)").lr_test(quiet_fit("y ~ log(days) + (1|ward)", visits, "poisson", "agh1")).df == 1
 
 
 def test_models_that_cannot_be_nested_are_refused(fit):
@@ -56,9 +83,19 @@ def test_a_fit_that_did_not_converge_is_refused(fit):
     refused(fit("(1|ward)"), replace(large, solution=replace(large.solution, status="not_converged")), "not converge")
 
 
-def test_nesting_that_the_names_do_not_show_is_left_to_the_user(fit):
-    test = fit("k + (1|ward)").lr_test(fit("ns(k, df=3) + (1|ward)"))
-    assert test.df == 2 and "does not name k" in test.notes[0]
+def test_saved_fits_are_judged_by_their_names_unless_their_table_is_at_hand(fit, visits, quiet_fit, tmp_path):
+    def saved(original):
+        original.save(tmp_path / "fit")
+        return hlik.load(tmp_path / "fit")
+
+    line, spline = fit("k + (1|ward)"), fit("ns(k, df=3) + (1|ward)")
+    test = line.lr_test(spline)
+    assert test.df == 2 and test.notes == ()
+    assert saved(line).lr_test(spline) == saved(line).lr_test(saved(spline), data=visits) == test
+    assert "does not name k" in saved(line).lr_test(saved(spline)).notes[0]
+    refused(saved(quiet_fit("y ~ (1|ward)", visits, "poisson", "agh1")), saved(line), "different offsets")
+    with pytest.raises(hlik.InputError, match="cannot express"):
+        saved(fit("age + (1|ward)")).lr_test(saved(spline), data=visits)
 
 
 def test_the_default_method_is_close_to_the_exact_test_and_says_that_it_is_approximate(fit):

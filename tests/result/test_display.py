@@ -56,7 +56,7 @@ class Page(HTMLParser):
 
 def test_the_summary_has_the_estimates_and_shows_as_itself(spline_fit):
     summary = spline_fit.summary()
-    assert repr(summary) == str(summary)
+    assert repr(summary) == str(summary) and re.search(r"\nRows: +203\n", summary)
     assert re.search(r"treatrIFN-g +-0\.987\d +0\.324\d +-3\.05 +0\.0023 +0\.372 +0\.197 to 0\.703", summary)
     assert re.search(r"ns\(age, df = 3\) +5\.1\d\d +3 +0\.16\d\d", summary)
     assert "0.197 to 0.703" in Page(spline_fit._repr_html_()).text
@@ -68,6 +68,10 @@ def test_the_summary_has_the_estimates_and_shows_as_itself(spline_fit):
 )
 def test_numbers(value, text):
     assert number(value) == text
+
+
+def test_a_narrow_interval_gets_digits_enough_to_tell_its_ends_apart(visits, quiet_fit):
+    assert re.search(r"1\.000\d+ to 1\.000\d+", quiet_fit("y ~ I(100 * age)", visits, "poisson").summary())
 
 
 def test_a_narrow_range_far_from_zero_gets_more_digits():

@@ -1,5 +1,6 @@
 """The tutorial runs as written and prints what it shows, and the calls in the lme4 page exist."""
 
+import json
 import re
 import shlex
 from pathlib import Path
@@ -42,6 +43,18 @@ def test_the_tutorial(tmp_path, monkeypatch, capsys):
     assert found.widest[0] < lower < found.narrowest[0] and found.narrowest[1] < upper < found.widest[1]
     assert "Random effects of center" in Path("cgd.html").read_text(encoding="utf-8")
     assert all(Path(name).stat().st_size for name in ("cgd-tables/ratios.csv", "potassium.png", "figures/curve.png"))
+
+
+@pytest.mark.filterwarnings("ignore::hlik.FitWarning")
+def test_the_readme_fits_the_same_model_in_python_and_from_the_shell(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    snippets, names = blocks("../README.md"), {}
+    exec(dict(snippets)["python"], names)
+    capsys.readouterr()
+    [command] = (content for _, content in snippets if content.startswith("hlik fit"))
+    assert main([*shlex.split(command)[1:], "--json"]) == 0
+    assert names["fit"].status == "converged"
+    assert json.loads(capsys.readouterr().out)["loglik"] == pytest.approx(names["fit"].loglik, abs=1e-3)
 
 
 def test_every_call_in_the_lme4_page_runs(cbpp, tmp_path):

@@ -76,7 +76,6 @@ def test_wald_test_of_one_coefficient_is_its_z_and_of_a_variable_is_all_its_term
         (lambda fit: fit.predict(scale="links"), "Did you mean 'link'"),
         (lambda fit: fit.predict(random="wards"), "Did you mean 'ward'"),
         (lambda fit: fit.predict(random=None), "True, False or"),
-        (lambda fit: fit.predict(random=False), "Pass the data"),
         (lambda fit: fit.forest_plot(["sex"]), "Did you mean 'sexmale'"),
         (lambda fit: fit.caterpillar_plot("patients"), "Did you mean 'patient'"),
         (lambda fit: fit.lr_test("other"), "another Fit"),

@@ -51,6 +51,9 @@ def test_a_linear_function_of_other_columns_is_dropped_and_named(visits, quiet_f
     assert_allclose(fit.predict(table), plain.fitted, rtol=1e-6)
     assert_allclose(fit.risk_curve("k").table, plain.risk_curve("k").table, rtol=1e-6)
     assert fit.wald_test("score", "sex").df == 1
+    assert "cannot tell k from score" in fit.risk_curve("k").notes[0]
+    with pytest.warns(hlik.FitWarning, match="no estimate for 1 of the 2 rows"):
+        assert fit.predict(table[:2].assign(score=table.score[:2] + np.arange(2))).isna().tolist() == [False, True]
     with pytest.raises(hlik.InputError, match="linear function"):
         fit.risk_curve("score")
 
@@ -91,6 +94,9 @@ def test_a_level_without_events_leaves_everything_usable_for_the_other_terms(vis
     assert_allclose(fit.risk_curve("k", 4, [3, 5]).table, rest.risk_curve("k", 4, [3, 5]).table, rtol=1e-3)
     assert_allclose(fit.predict(table), rest.fitted.reindex(table.index, fill_value=0), rtol=1e-3, atol=1e-5)
     assert "separated" in fit.wald_test("site").notes[0]
+    assert fit.term_tests().loc["site"].isna().tolist() == [True, False, True]
+    fit.write_tables(tmp_path)
+    assert "separated" in pd.read_csv(tmp_path / "term_tests.csv")["note"].iloc[-1]
     assert fit.forest_plot().axes[0].get_xlim()[0] > 0.1
     fit.write_report(tmp_path / "report.html", [fit.risk_curve("k")])
     fit.save(tmp_path / "fit")
@@ -214,8 +220,27 @@ def test_predicting_for_many_levels_takes_memory_linear_in_the_rows(quiet_fit):
 
 def test_predicting_for_a_new_group_a_new_level_or_without_the_offset(visits_fit, visits):
     new = visits[:5].assign(patient="newcomer", ward=999)
-    assert_allclose(visits_fit.predict(new), visits_fit.predict(new, random=False))
+    with pytest.warns(hlik.FitWarning, match="No label of (patient|ward) in these rows"):
+        assert_allclose(visits_fit.predict(new), visits_fit.predict(new, random=False))
     with pytest.raises(hlik.InputError, match=r"'sex'.*'unknown'"):
         visits_fit.predict(new.assign(sex="unknown"))
     with pytest.raises(hlik.InputError, match="no column 'days'"):
         visits_fit.predict(new.drop(columns="days"))
+
+
+@pytest.mark.parametrize("empty", [("east", "female"), ("west", "female"), ("west", "male")])
+def test_an_empty_cell_has_no_prediction(visits, quiet_fit, empty, tmp_path):
+    table = visits[(visits.site != empty[0]) | (visits.sex != empty[1])]
+    quiet_fit("y ~ site * sex + k + (1|ward)", table, "poisson").save(tmp_path / "fit")
+    cells = visits.drop_duplicates(["site", "sex"]).set_index(["site", "sex"], drop=False).assign(k=1e4)
+    with pytest.warns(hlik.FitWarning, match="empty cell"):
+        predicted = hlik.load(tmp_path / "fit").predict(cells, scale="link")
+    assert predicted.index[predicted.isna()].tolist() == [empty]
+
+
+@pytest.mark.parametrize("constant", ["east", "west"])
+def test_a_level_in_which_the_covariate_is_constant_has_no_curve(visits, quiet_fit, constant):
+    fit = quiet_fit("y ~ k * site + (1|ward)", visits.assign(k=visits.k.mask(visits.site == constant, 4)), "poisson")
+    curve = fit.risk_curve("k", 4, [3, 5], at={"site": constant})
+    assert curve.table["ratio"].isna().all() and "aliased" in curve.notes[-1]
+    assert fit.risk_curve("k", 4, [3, 5], at={"site": "north"}).table.notna().all(axis=None)

@@ -3,6 +3,7 @@
 import io
 import json
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -64,11 +65,41 @@ def test_the_stored_sample_of_version_1_still_loads(r):
     assert fit.aic == pytest.approx(r["poisson"]["aic"], abs=1e-3)
 
 
+def test_a_gaussian_fit_of_version_1_predicts_as_it_did_and_can_be_refitted(sleep):
+    fit, table = (
+        hlik.load(Path(__file__).parent / "data" / "version-1-gaussian.hlik"),
+        sleep.assign(twice=2 * sleep.Days),
+    )
+    with pytest.warns(hlik.FitWarning, match="dropped twice as aliased"):
+        assert_allclose(fit.predict(table[:2]), [292.1888146767212, 302.65610063631715], rtol=1e-14)
+    assert "df" not in fit.coef_table() and "232 to 271" in fit.summary()
+    assert fit.simulate(seed=1, data=table).notna().all()
+
+
+def test_the_stored_sample_of_version_2_still_loads(sleep):
+    """Reaction ~ Days + twice + (Days|Subject), by hl01 with the weights w."""
+    fit, table = hlik.load(Path(__file__).parent / "data" / "version-2.hlik"), sleep.assign(twice=2 * sleep.Days)
+    assert_allclose(fit.predict(table[:2]), [248.04394528299883, 268.77095400683055], rtol=1e-14)
+    assert_allclose(fit.corr, -0.09949006598749982, rtol=1e-14)
+    assert_allclose(fit.coef_table()["df"], 17, rtol=1e-3)
+    assert_allclose(fit.residuals(), np.sqrt(table.w) * (table.Reaction - fit.predict(table)))
+    assert fit.simulate(seed=1, data=table).notna().all()
+    with pytest.warns(hlik.FitWarning, match="no estimate"):
+        assert fit.predict(table[:1].assign(twice=1)).isna().all()
+
+
+def test_every_field_of_a_solution_is_saved(slope_fit, tmp_path):
+    extras = {"extra": {"power": 1.5}, "extra_se": {"power": np.nan}, "monte_carlo_error": {"loglik": 0.1}}
+    solution = replace(slope_fit.solution, solver="iterative", **extras)
+    replace(slope_fit, solution=solution).save(tmp_path / "fit")
+    np.testing.assert_equal(vars(hlik.load(tmp_path / "fit").solution), vars(solution))
+
+
 def test_a_newer_version_is_refused(saved, tmp_path):
     newer = rewritten(
-        saved, tmp_path / "newer", lambda _: {"fit.json": json.dumps({"format": "hlik fit", "version": 2})}
+        saved, tmp_path / "newer", lambda _: {"fit.json": json.dumps({"format": "hlik fit", "version": 3})}
     )
-    with pytest.raises(hlik.InputError, match=r"format 2.*Upgrade"):
+    with pytest.raises(hlik.InputError, match=r"format 3.*Upgrade"):
         hlik.load(newer)
 
 

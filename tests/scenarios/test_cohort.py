@@ -68,6 +68,28 @@ def test_random_streams_change_only_with_the_revision():
     assert (cohort.REVISION, len(table), sums) == (1, 127854, [615, 20878769, 126001, 47296])
 
 
+def test_practitioners_are_added_to_the_same_visits(tenth):
+    staffed = simulate_cohort(FULL_PATIENTS // 10, seed=1, practitioners=True)
+    table = staffed.table
+    pd.testing.assert_frame_equal(
+        table.drop(columns=["practitioner", "died", "days"]), tenth.table.drop(columns=["died", "days"])
+    )
+    assert 97_000 < table.practitioner.nunique() <= len(staffed.truth.ranef["practitioner"]) == 100_000
+    at_main_facility = table.groupby(["practitioner", "facility"]).size().groupby("practitioner").max().sum()
+    assert at_main_facility / len(table) == pytest.approx(0.95, abs=0.01)
+    assert table.died.sum() == pytest.approx(4857.8, abs=4 * np.sqrt(4857.8))
+    # Deaths fall on the riskier practitioners: tilting N(0, σ²) by exp(u) moves its mean to σ².
+    tilt = staffed.truth.ranef["practitioner"][table.practitioner[table.died == 1]].mean()
+    assert tilt == pytest.approx(0.3**2, abs=4 * 0.3 / np.sqrt(4857.8))
+    assert staffed.formula.endswith("(1|practitioner)")
+
+
+def test_facility_sd_rescales_the_same_draws(tenth):
+    mild = simulate_cohort(1000, seed=1, facility_sd=0.42).truth
+    assert mild.sd == {"patient": 0.234, "facility": 0.42}
+    assert mild.ranef["facility"] == pytest.approx(tenth.truth.ranef["facility"] * 0.42 / 1.11)
+
+
 def test_definition_is_plain_data():
     assert json.loads(json.dumps(cohort.definition())) == cohort.definition()
 

@@ -3,6 +3,7 @@
 import json
 import zlib
 from dataclasses import dataclass, field
+from itertools import product
 
 import numpy as np
 
@@ -77,3 +78,42 @@ def _fit(method, names, truth, z, effects, noise):
 
 def _packed(values):
     return values.astype("<f4").tobytes()
+
+
+def store_generated(folder, grid, methods, replicates, generator="trial"):
+    """Fits on a generator's scenarios. A method maps (z, **design) to {(group, parameter): stored numbers}."""
+    designs = [dict(zip(grid, levels, strict=True)) for levels in product(*grid.values())]
+    chosen = {
+        "-".join([generator, *map(str, design.values())]): {
+            "format": 1,
+            "generator": generator,
+            "design": design,
+            "source": "1",
+        }
+        for design in designs
+    }
+    folder.mkdir(parents=True, exist_ok=True)
+    writer = Store(folder, None, print)
+    entry = {"colour": None, "order": 1, "description": "Invented.", "source": "1"}
+    writer.admit(chosen, {name: entry | {"label": getattr(fit, "label", name)} for name, fit in methods.items()}, ())
+    for name, design in zip(chosen, designs, strict=True):
+        for replicate, z in enumerate(np.random.default_rng(zlib.crc32(name.encode())).normal(size=replicates), 1):
+            writer.add(
+                Series(name), {"replicate": replicate, "structure": '{"rows": 1}', "levels": "{}", "ranef": None}
+            )
+            for method, fit in methods.items():
+                found = fit(z, **design)
+                row = {
+                    "replicate": replicate,
+                    "status": "converged",
+                    "seconds": 0.01,
+                    "message": "",
+                    "diagnostics": "{}",
+                }
+                row["warnings"] = f"The gradient is {z * z:.3f}." if z > 1 else ""
+                row["group"], row["parameter"] = map(list, zip(*found, strict=True))
+                for column in ("estimate", "se", "truth", "lower", "upper", "p_value"):
+                    row[column] = [numbers.get(column, np.nan) for numbers in found.values()]
+                writer.add(Series(name, method), row)
+        writer.flush()
+    return folder

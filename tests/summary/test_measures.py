@@ -161,5 +161,5 @@ def test_numbers_are_shown_to_the_precision_of_their_error():
     assert with_error(4.31e-5, 1.2e-5) == "0.000043 ± 0.000012"
     assert with_error(3.2e30, 1e30) == "3.2e+30 ± 1e+30"
     assert with_error(0.5, np.nan) == "0.5"
-    assert [number(np.nan), number(999.7), number(np.inf), number(123.4, 2)] == ["–", "1,000", "inf", "123"]
+    assert [number(np.nan), number(999.7), number(np.inf), number(123.4, 2)] == ["–", "1,000", "∞", "123"]
     assert [duration(s) for s in (0.0123, 0.25, 14.2, 600, 9000)] == ["12 ms", "250 ms", "14 s", "10 min", "2.5 h"]

@@ -72,7 +72,7 @@ def test_boundary_fits_count_and_other_failures_do_not(study):
 def test_a_method_gets_only_the_measures_that_its_estimates_allow(study):
     rows = load(study).summary.query("method == '007'")
     assert set(rows.group) == {"fixed"}
-    assert set(rows.measure) == {"bias", "std_bias", "mse", "median_abs_error", "emp_se"}
+    assert set(rows.measure) == {"bias", "relative_bias", "std_bias", "mse", "median_abs_error", "emp_se"}
 
 
 def test_a_methods_own_interval_decides_its_coverage(study):
@@ -155,12 +155,25 @@ def test_the_closing_table_fits_a_terminal(study):
     assert sum(row[:2] == ["NA", "8/12"] for row in rows) == 2
 
 
-def test_format_1_is_read_and_a_newer_one_is_refused(tmp_path):
-    folder = shutil.copytree(Path(__file__).with_name("format_1"), tmp_path / "old")
+def test_a_summary_of_format_1_is_computed_again(study, copy):
+    index = json.loads((copy / "summary.json").read_text())
+    for name in ("truth.csv", "warnings.csv"):
+        (copy / name).unlink()
+        del index["files"][name]
+    (copy / "summary.json").write_text(json.dumps(index | {"format_version": 1}))
+    assert load(copy).truth.empty
+    summarize(copy)
+    assert contents(copy) == contents(study)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_format_is_read_and_a_newer_one_is_refused(tmp_path, version):
+    folder = shutil.copytree(Path(__file__).with_name(f"format_{version}"), tmp_path / "old")
     tables = load(folder)
+    assert len(tables.truth) == (0 if version == 1 else 3)
     assert tables.status["count"].tolist() == [4, 4]
     assert tables.paired.query("group == 'fixed'").log_mse.to_numpy() == pytest.approx(np.log(1 / 4))
-    assert len(tables.random_errors) == 8
-    (folder / "summary.json").write_text(json.dumps({"format_version": 2}))
-    with pytest.raises(InputError, match="format 2"):
+    assert len(tables.random_errors) == {1: 8, 2: 16}[version]
+    (folder / "summary.json").write_text(json.dumps({"format_version": 3}))
+    with pytest.raises(InputError, match="format 3"):
         load(folder)

@@ -1,12 +1,14 @@
-import csv
+import decimal
 import gzip
 import io
-import random
 import unicodedata
+import zipfile
 
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet
 import pytest
 
 from hlik import InputError
@@ -38,13 +40,15 @@ def assert_clean(table):
     assert table.died.tolist() == [True, False, False]
 
 
-def workbook(**sheets):
+def workbook(merged=(), **sheets):
     book = openpyxl.Workbook()
     book.remove(book.active)
     for title, rows in sheets.items():
         sheet = book.create_sheet(title)
         for row in rows:
             sheet.append(row)
+        for area in merged:
+            sheet.merge_cells(area)
     stream = io.BytesIO()
     book.save(stream)
     return stream.getvalue()
@@ -52,6 +56,15 @@ def workbook(**sheets):
 
 def quoted(text, separator):
     return "".join(separator.join(f'"{cell}"' for cell in line.split(",")) + "\n" for line in text.splitlines())
+
+
+def as_r_writes(separator, quote='"'):
+    header = [f"{quote}{name}{quote}" for name in COLUMNS]
+    rows = [
+        [f"{quote}{i}{quote}", f"{quote}{label}{quote}", k or "NA", f"{quote}{site}{quote}", days, str(died).upper()]
+        for i, (label, k, site, days, died) in enumerate(ROWS, start=1)
+    ]
+    return "".join(separator.join(map(str, row)) + "\n" for row in [header, *rows])
 
 
 SAVED_FORMS = {
@@ -85,6 +98,10 @@ SAVED_FORMS = {
     "missing spelt out": CLEAN.replace(",,", ",NA,"),
     "line break in a name": "".join(f"x,{line}\n" for line in CLEAN.splitlines()).replace("x", '"a\nb"', 1),
     "line break in a cell": CLEAN.replace(",b\n", ',"b,\nb"\n'),
+    "write.table": as_r_writes(" "),
+    "write.table with commas": as_r_writes(","),
+    "write.table without quotes": as_r_writes("\t", quote=""),
+    "xlsx with a header of two merged rows": workbook(["A1:A2", "B1:B2"], s=[COLUMNS, [], *ROWS]),
     "xlsx": workbook(visits=[COLUMNS, *ROWS]),
     "xlsx with a title and margin": workbook(visits=[["Visits"], [], *([None, *row] for row in [COLUMNS, *ROWS])]),
     "xlsx with typed numbers": workbook(visits=[COLUMNS, ["007", "4,1", "Zürich ", "1200", "true"], [], *ROWS[1:]]),
@@ -143,6 +160,10 @@ def test_a_workbooks_own_numbers_need_no_decimal_mark(read):
         (CLEAN.replace(",a\n", ',"a\n'), "Row 2 has a quote that is not closed"),
         (CLEAN.replace(",a\n", ',"a\n').replace(",c\n", ',"c"\n'), "Row 2 has a quote that is not closed"),
         (CLEAN.replace("4.1", "#DIV/0!"), "'k', row 2: '#DIV/0!'"),
+        (CLEAN.replace("007", "#SPILL!"), "'id', row 2: '#SPILL!'"),
+        (CLEAN.replace("007", "#¡VALOR!"), "spreadsheet's error"),
+        ("id,k,site,days,died\n1,4,1,a,2,0\n2,3,25,b,3,1\n", "Row 2 has 6 cell.*row names"),
+        (workbook(["B3:C3"], s=[COLUMNS, *ROWS]), "'site', row 3: the cell is merged"),
         (CLEAN + "Total,7.35,all,1237,TRUE,\n", "row of totals"),
         (CLEAN.encode("utf-16")[:-1], "not valid utf-16"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "cut short"),
@@ -151,7 +172,7 @@ def test_a_workbooks_own_numbers_need_no_decimal_mark(read):
         (b"\xd0\xcf\x11\xe0", "Save it as"),
         (bytes(range(256)), "not CSV"),
     ],
-    ids=range(15),
+    ids=range(19),
 )
 def test_a_broken_file_names_its_cause(read, content, cause):
     with pytest.raises(InputError, match=cause):
@@ -211,13 +232,97 @@ def test_parquet_keeps_its_types(tmp_path):
     assert built.missing == {"died": 1, "id": 1}
 
 
-@pytest.mark.parametrize("seed", range(40))
-def test_any_table_survives_being_written(read, seed):
-    rng = random.Random(seed)
-    pieces = ["a", "é", "7", " b", ",", ";", "\t", "|", *(['"', "\n"] if seed % 2 else [])]
-    rows = [["p" + "".join(rng.choices(pieces, k=3)) + "q", rng.gauss(0, 10 ** rng.randint(-5, 9))] for _ in range(30)]
-    text = io.StringIO()
-    quoting = rng.choice([csv.QUOTE_MINIMAL, csv.QUOTE_ALL])
-    csv.writer(text, delimiter=rng.choice(",;\t|"), quoting=quoting).writerows([["id", "x"], *rows])
-    table = read(text.getvalue().encode(rng.choice(["utf-8", "utf-16"])), ["id", "x"])
-    assert table.to_numpy().tolist() == rows
+def test_stray_quotes_ask_what_they_mean(read):
+    content = 'g\tnote\ty\na\t"big\t1\nb\tx\t2\nc\t5 ft 3"\t3\nd\tx\t4\n'
+    with pytest.raises(InputError, match="quote in row 2 is closed only in row 4"):
+        read(content, ["g", "y"])
+    assert read(content, ["g", "y"], quote="none").y.tolist() == [1, 2, 3, 4]
+    assert read(content, ["g", "y"], quote="double").y.tolist() == [3, 4]
+
+
+def test_a_note_of_several_lines_is_one_cell_even_with_as_many_commas_as_a_row(read):
+    assert read('g,y,note\na,1,"seen\nwell, alert, home"\nb,2,\n', ["g", "y"]).y.tolist() == [1, 2]
+
+
+def test_quotes_within_quotes_as_csv_and_as_r_write_them(read):
+    assert read('id,y\n"a ""b"" , c",1\n"a ""b"", c",2\n', None).id.tolist() == ['a "b" , c', 'a "b", c']
+    assert read('"id" "y"\n"1" "3\\"" 1\n"2" "a \\"b\\" c" 2\n', None).id.tolist() == ['3"', 'a "b" c']
+    assert read('"id" "y"\n"5\\" tall" 1\n', None).id.tolist() == ['5" tall']
+
+
+@pytest.mark.parametrize(
+    ("labels", "levels"),
+    [
+        (["7", "7.0", "10.00", "007"], ["007", "7", "10"]),
+        (["7.0", "8.0"], ["7.0", "8.0"]),
+        (["250", "250.0", "250.1"], ["250", "250.0", "250.1"]),
+    ],
+)
+def test_a_whole_number_is_one_label_with_or_without_its_point(read, labels, levels):
+    assert read("id\n" + "\n".join(labels), ["id"]).id.cat.categories.tolist() == levels
+
+
+def test_a_merged_cell_labels_each_of_its_rows_and_adds_none(read):
+    rows = [["id", "y"], ["a", 1], [None, 2], [None, 3], ["b", 4], [], [None, 5]]
+    table = read(workbook(["A2:A4", "A5:A6", "B5:B6"], s=rows), None)
+    assert table.dropna().to_numpy().tolist() == [["a", 1], ["a", 2], ["a", 3], ["b", 4]]
+    assert table.index.tolist() == [2, 3, 4, 5, 7]
+
+
+@pytest.mark.parametrize(
+    ("cell", "value"),
+    [
+        ('<c r="B2"><f>1+1</f><v>2</v></c>', 2),
+        ('<c r="B2" t="str"><f>""</f><v></v></c>', np.nan),
+        ('<c r="B2"><f>1+1</f><v></v></c>', "refused"),
+        ('<c t="str"><f>1+1</f></c>', "refused"),
+        ('<c r="B2"><f>1+1</f><v>0</v></c>', "refused"),  # XlsxWriter's stand-in
+    ],
+)
+def test_a_formula_counts_only_with_a_calculated_value(read, cell, value):
+    content = io.BytesIO()
+    plain = zipfile.ZipFile(io.BytesIO(workbook(s=[["id", "y"], ["a", 777]])))
+    with plain, zipfile.ZipFile(content, "w") as edited:
+        for name in plain.namelist():
+            edited.writestr(name, plain.read(name).replace(b'<c r="B2" t="n"><v>777</v></c>', cell.encode()))
+    assert read(content.getvalue(), ["id"]).id.tolist() == ["a"]
+    if value == "refused":
+        with pytest.raises(InputError, match="'y', row 2: the cell has a formula that was never calculated"):
+            read(content.getvalue(), ["id", "y"])
+    else:
+        np.testing.assert_array_equal(read(content.getvalue(), ["id", "y"]).y, [value])
+
+
+def parquet(column, **options):
+    stream = io.BytesIO()
+    pyarrow.parquet.write_table(pa.table({"id": column}), stream, **options)
+    return stream.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("column", "labels"),
+    [
+        (pa.array([b"\xc8\x01", b"\xc8\x02", None], pa.binary(2)), ["c801", "c802"]),
+        (pa.array([b"b", "é".encode(), None]).dictionary_encode(), ["b", "é"]),
+        (pa.array([decimal.Decimal(10**18 + 1), decimal.Decimal(10**18), None]), [10**18 + 1, 10**18]),
+        (pa.array([decimal.Decimal(10**30 + 1), decimal.Decimal(10**30), None]), [str(10**30 + 1), str(10**30)]),
+    ],
+)
+def test_parquets_binary_and_decimal_identifiers_stay_apart(read, column, labels):
+    found = read(parquet(column), ["id"]).id
+    assert found.dropna().tolist() == labels
+    assert found.isna().tolist() == [False, False, True]
+
+
+def test_a_decimal_measurement_is_the_nearest_float(read):
+    assert read(parquet([decimal.Decimal("4.1"), decimal.Decimal("0.3")]), labels=[], columns=None).id.tolist() == [
+        4.1,
+        0.3,
+    ]
+
+
+def test_a_parquet_page_must_match_its_checksum(read):
+    options = {"write_page_checksum": True, "compression": "none", "write_statistics": False}
+    content = parquet([4.1, 3.25], **options).replace(np.float64(4.1).tobytes(), np.float64(4.2).tobytes())
+    with pytest.raises(InputError, match="damaged"):
+        read(content, ["id"])

@@ -3,15 +3,16 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
-from scipy.special import expit
 
-from hlik.estimators.nuts.target import Target
-from hlik.model import Floats
+from hlik.arrays import Floats
+from hlik.estimators.nuts.target import Factor, Target
+from hlik.families.base import LOGLIK, LOGLIK_BY_PHI, SCORE, WEIGHT, WEIGHT_BY_PHI, WEIGHT_SLOPE
 
 SWEEPS = 25
 LONGEST_STEP = 2.0  # in η
 RIDGE = 1e-3  # keeps the coefficients finite under flat priors
+NODES, NODE_WEIGHTS = (-(3**0.5), 0.0, 3**0.5), (1 / 6, 4 / 6, 1 / 6)  # three-point Gauss-Hermite
+NUDGE = 0.01  # in log s, for its curvature
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +21,8 @@ class Anchor:
 
     coef: Floats
     effects: Floats
-    sd: Floats
+    sd: list[Floats]  # by factor, then by effect. The effects are taken as independent
+    spread: float
     weight: Floats
     weight_slope: Floats
 
@@ -31,64 +33,95 @@ def find_anchor(target: Target) -> Anchor:
     The rows' scores are averaged over u, as in variational Bayes. With rare events that lands near the posterior
     mean, where the joint mode does not.
     """
-    model, X, codes = target.model, target.X, target.codes
-    size = int(target.starts[-1])
-    coef, effects, variances = np.zeros(X.shape[1]), np.zeros(size), np.zeros(size)
-    sd = np.full(len(target.factors), 0.5)
-    if target.has_intercept:
-        coef[0] = _pooled_intercept(target)
-    prior = max(target.coef_precision, RIDGE)
-    indicators = [indicator(target, k) for k in range(len(sd))]
-    eta = model.offset + X @ coef
+    X, factors, prior = target.X, target.factors, np.maximum(target.coef_precision, RIDGE)
+    coef, effects = np.zeros(X.shape[1]), np.zeros(target.size)
+    sd, fitted = [np.full(factor.width, 0.5) for factor in factors], np.zeros(len(factors))
+    row_variances = np.zeros((len(factors), len(X)))  # of each factor's part of η
+    level, spread = _best_start(target)
+    coef[:1] = level
+    eta = target.offset + X @ coef
+
+    def coef_step(information: Floats, score: Floats) -> Floats:
+        step = np.linalg.lstsq(information + np.diag(prior), score - prior * coef)[0]
+        return step / max(1.0, np.abs(X @ step).max() / LONGEST_STEP)
 
     for _ in range(SWEEPS):
-        for k, Zt in enumerate(indicators):
-            span, tau = target.span(k), sd[k] ** -2
-            score, weight, weight_slope = _averaged_derivatives(target, eta, variances[codes].sum(axis=0))
-            WX = weight[:, None] * X
-            cross, information = Zt @ WX, Zt @ weight
-            variance = 1 / (tau + information)
-            level_score = Zt @ score - tau * effects[span]
-            response = variance[:, None] * cross
-            schur = X.T @ WX - cross.T @ response + prior * np.eye(len(coef))
-            coef_step = np.linalg.lstsq(schur, X.T @ score - prior * coef - response.T @ level_score)[0]
-            level_step = variance * level_score - response @ coef_step
+        if not factors:
+            score, weight, weight_slope = target.terms(eta, spread)[SCORE : WEIGHT_SLOPE + 1]
+            coef += coef_step(X.T @ (weight[:, None] * X), X.T @ score)
+            eta = target.offset + X @ coef
+        for k, factor in enumerate(factors):
+            terms = _averaged_terms(target, eta, row_variances.sum(axis=0), spread)
+            score, weight, weight_slope = terms[SCORE], terms[WEIGHT], terms[WEIGHT_SLOPE]
+            u, tau, WX = effects[factor.span].reshape(factor.width, -1), sd[k] ** -2, weight[:, None] * X
+            information = level_information(factor, weight)
+            variance = level_variance(information, sd[k])
+            cross, level_score = factor.Zt @ WX, factor.Zt @ score - (tau[:, None] * u).ravel()
+            response = times_blocks(variance, cross)
+            step = coef_step(X.T @ WX - cross.T @ response, X.T @ score - response.T @ level_score)
 
             # The steps are cut apart, so that one wild level does not hold back the rest.
-            coef_step /= max(1.0, np.abs(X @ coef_step).max() / LONGEST_STEP)
+            level_step = times_blocks(variance, level_score[:, None])[:, 0] - response @ step
             level_step = np.clip(level_step, -LONGEST_STEP, LONGEST_STEP)
-            coef += coef_step
-            effects[span] += level_step
-            eta += X @ coef_step + level_step[codes[k] - span.start]
-            variances[span] = (variances[span] + variance) / 2
+            coef += step
+            effects[factor.span] += level_step
+            eta += X @ step + level_step @ factor.Zt
+            row_variances[k] += np.einsum("ia,iac,ic->i", factor.Z, variance[factor.codes], factor.Z)
+            row_variances[k] /= 2
             # σ² = Σu² / Σ(1 − leverage), with a little added that keeps it off zero, as the posterior mean is.
-            floor = 1 / np.sqrt(1 + information @ information)
-            sd[k] = np.sqrt((effects[span] @ effects[span] + floor) / (information @ variance + floor + 0.5))
-    return Anchor(coef, effects, sd, weight, weight_slope)
+            informed = np.einsum("jac,jca->a", information, variance)
+            floor = 1 / np.sqrt(1 + np.einsum("jaa,jaa->a", information, information))
+            sd[k], fitted[k] = np.sqrt((np.sum(u * u, axis=1) + floor) / (informed + floor + 0.5)), informed.sum()
+        if target.family.has_dispersion:
+            spread *= np.exp(_log_spread_step(target, eta, spread, fitted.sum() + len(coef)))
+    if target.family.has_dispersion:
+        terms = _averaged_terms(target, eta, row_variances.sum(axis=0), spread)
+        weight, weight_slope = terms[WEIGHT], terms[WEIGHT_SLOPE]
+    return Anchor(coef, effects, sd, spread, weight, weight_slope)
 
 
-def indicator(target: Target, k: int) -> sparse.csr_array:
-    """Zₖᵀ, which sums rows by the levels of factor k."""
-    span, rows = target.span(k), len(target.X)
-    return sparse.csr_array((np.ones(rows), (target.codes[k] - span.start, np.arange(rows))))
+def level_information(factor: Factor, weight: Floats) -> Floats:
+    """ZᵀWZ for each level, as (level, effect, effect)."""
+    sums = factor.Zt @ (weight[:, None] * factor.Z)
+    return sums.reshape(factor.width, factor.levels, factor.width).transpose(1, 0, 2)
 
 
-def _pooled_intercept(target: Target) -> float:
-    model = target.model
-    events = model.y.sum() + 0.5
-    if target.binomial:
-        return float(np.log(events / (model.trials.sum() + 1 - events)) - model.offset.mean())
-    highest = model.offset.max()
-    return float(np.log(events / np.exp(model.offset - highest).sum()) - highest)
+def level_variance(information: Floats, sd: Floats) -> Floats:
+    """The covariance of each level's effects, given all else."""
+    precision = information + np.diag(sd**-2)
+    return 1 / precision if len(sd) == 1 else np.linalg.inv(precision)
 
 
-def _averaged_derivatives(target: Target, eta: Floats, variance: Floats) -> tuple[Floats, Floats, Floats]:
-    """r, W and W′ of each row, averaged over N(η, variance)."""
-    model = target.model
-    if not target.binomial:
-        mean = np.exp(np.minimum(eta + variance / 2, 40.0))
-        return model.y - mean, mean, mean
-    p = expit(eta + np.sqrt(3 * variance) * np.array([[-1.0], [0.0], [1.0]]))
-    nodes = np.array([1, 4, 1]) / 6  # three-point Gauss-Hermite
-    spread = model.trials * p * (1 - p)
-    return model.y - model.trials * (nodes @ p), nodes @ spread, nodes @ (spread * (1 - 2 * p))
+def times_blocks(blocks: Floats, columns: Floats) -> Floats:
+    """The product of a matrix that has one block for each level with columns that are in the order of u."""
+    levels, width, _ = blocks.shape
+    return np.einsum("jac,cjp->ajp", blocks, columns.reshape(width, levels, columns.shape[1])).reshape(columns.shape)
+
+
+def _best_start(target: Target) -> tuple[float, float]:
+    """The intercept and the spread."""
+    family = target.family
+    starts = [
+        (level * target.has_intercept, float(parameters[0] ** (1 / family.spread_power)) if len(parameters) else 1.0)
+        for level, parameters in family.starts(target.y, target.trials, target.offset, np.ones(len(target.y)))
+    ]
+    return max(starts, key=lambda start: target.terms(target.offset + start[0], start[1])[LOGLIK].sum())
+
+
+def _averaged_terms(target: Target, eta: Floats, variance: Floats, spread: float) -> Floats:
+    """The family's terms, averaged over N(η, variance)."""
+    sd = np.sqrt(variance)
+    return np.tensordot(NODE_WEIGHTS, [target.terms(eta + node * sd, spread) for node in NODES], axes=1)
+
+
+def _log_spread_step(target: Target, eta: Floats, spread: float, fitted: float) -> float:
+    """A Newton step in log s under its weak prior, allowing for the degrees of freedom that η has used up."""
+
+    def slope(s: float) -> float:
+        sums = target.terms(eta, s).sum(axis=1)
+        by_phi = sums[LOGLIK_BY_PHI] - 0.5 * min(fitted, 0.9 * len(eta)) * sums[WEIGHT_BY_PHI] / sums[WEIGHT]
+        return float(target.family.spread_power * by_phi + 1 - s)
+
+    here = slope(spread)
+    curvature = (here - slope(spread * np.exp(NUDGE))) / NUDGE
+    return here / max(curvature, abs(here), 1e-9)

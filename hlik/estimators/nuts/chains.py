@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from hlik.arrays import Floats
 from hlik.estimators.nuts.coordinates import Coordinates
 from hlik.estimators.nuts.density import parameters
-from hlik.model import Floats
+from hlik.estimators.nuts.target import Target
 
 # nutpie's name of each statistic that is kept -> ArviZ's name, and its type.
 STATISTICS: dict[str, tuple[str, Any]] = {
@@ -23,11 +24,13 @@ STATISTICS: dict[str, tuple[str, Any]] = {
 
 @dataclass(frozen=True, eq=False)
 class Chains:
-    """Draws after warm-up, as (chain, draw, ...), in the order and scale of a `Target`."""
+    """Draws after warm-up, as (chain, draw, ...), on the model's scale."""
 
-    sd: Floats
+    sd: Floats  # in the order of `Model.effects`
+    corr: Floats  # of `Target.pairs`
+    spread: Floats  # one column, if the family has a dispersion
     coef: Floats
-    effects: Floats
+    effects: Floats  # in the target's order
     statistics: Floats  # the last axis follows STATISTICS
 
     def __len__(self) -> int:
@@ -44,6 +47,7 @@ class Chains:
 
 def run_chains(
     program: Any,
+    target: Target,
     at: Coordinates,
     starts: Floats,
     rng: np.random.Generator,
@@ -58,7 +62,7 @@ def run_chains(
 
     count = len(starts)
     seeds = rng.integers(2**63, size=count).tolist()
-    widths = len(at.knee), len(at.centre), len(at.pull), len(STATISTICS)
+    widths = len(at.lkj), len(target.pairs), len(at.knee) - len(at.lkj), len(at.centre), target.size, len(STATISTICS)
     chains, ends = Chains(*(np.empty((count, draws, width)) for width in widths)), np.empty_like(starts)
     waiting = deque(zip(starts, seeds, strict=True))
     running: deque[Any] = deque()
@@ -69,8 +73,9 @@ def run_chains(
                 running.append(start_chain(program, start, seed, tune=warmup, draws=draws, target_accept=target_accept))
             trace, statistics = (pa.record_batch(part[0])[warmup:] for part in running[0].wait().get_arrow_trace())
             running.popleft()
-            positions = trace["position"].flatten().to_numpy().reshape(draws, -1)
-            chains.sd[c], chains.coef[c], chains.effects[c] = parameters(positions, at)
+            positions = trace["position"].flatten().to_numpy(zero_copy_only=False, writable=True).reshape(draws, -1)
+            drawn = target.on_model_scale(*parameters(positions, at))
+            chains.sd[c], chains.corr[c], chains.spread[c], chains.coef[c], chains.effects[c] = drawn
             for s, name in enumerate(STATISTICS):
                 chains.statistics[c, :, s] = statistics[name].to_numpy(zero_copy_only=False)
             ends[c] = positions[-1]

@@ -1,4 +1,4 @@
-"""Whether the chains can be trusted, judged on β and σ."""
+"""Whether the chains can be trusted, judged on every parameter but the random effects."""
 
 from dataclasses import dataclass
 
@@ -28,8 +28,10 @@ class Checks:
         """Run ArviZ's diagnostics."""
         from hlik.estimators.nuts.program import arviz
 
-        names = [*map(repr, target.model.names), *(f"the SD of {name!r}" for name in target.factors)]
-        series = np.dstack([chains.coef @ target.to_coef.T, chains.sd]).transpose(2, 0, 1)
+        names = [*map(repr, target.model.names), *(f"the SD of {name!r}" for name in target.model.effects)]
+        names += [f"the correlation of {first!r} and {second!r}" for first, second in target.pairs]
+        names += [f"the {target.family.dispersion_label}"] * target.family.has_dispersion
+        series = np.dstack([chains.coef, chains.sd, chains.corr, chains.spread]).transpose(2, 0, 1)
         # ArviZ takes a tiny range for a constant, so the units of a column must not reach it.
         with np.errstate(divide="ignore", invalid="ignore"):
             series = series / series.std(axis=(1, 2), keepdims=True)

@@ -1,15 +1,19 @@
-"""Coordinates (t, γ, z) in which the posterior is close to independent normals.
+"""Coordinates (t, c, γ, z) in which the posterior is close to independent normals.
 
-    σₖ = kneeₖ · log(1 + exp tₖ)
-    δ  = basis · γ, with γ₀ stretched as the intercept's posterior SD grows with σ
-    uⱼ = sⱼ² · pullⱼ + sⱼ zⱼ,   sⱼ² = 1 / (1/σ² + informationⱼ)
-    b  = centre + δ, with b₀ lowered by Σ driftⱼ sⱼ², which keeps the expected number of events as σ moves
+    σₐ = kneeₐ · log(1 + exp tₐ) for each SD, and likewise for the family's spread s
+    ρ  = tanh c for each partial correlation. With the SDs they give Q, the prior precision of one level's effects
+    δ  = basis · γ, with each γ stretched as the posterior SD in its direction grows with σ and s
+    uⱼ = Cⱼ⁻ᵀ (Cⱼ⁻¹ scoreⱼ + ψ zⱼ),   Cⱼ Cⱼᵀ = ψ² Q + informationⱼ
+    b  = centre + δ, with b₀ lowered by Σ driftⱼ / diag(Cⱼ)², which keeps the expected number of events as σ moves
 
-uⱼ is standardized by its approximate conditional mean and SD; pullⱼ is linear in δ and in the effects of smaller
-factors. A level without information gets the non-centred form uⱼ = σzⱼ, and a well-informed one the centred form.
-The map is triangular and its Jacobian is in the density, so a poor choice of constants costs time and nothing else.
+So uⱼ, the effects of level j, is standardized by its approximate conditional mean and covariance. scoreⱼ is the
+log-likelihood's slope at uⱼ = 0, taken as linear in δ and in the effects of smaller factors. ψ is s over the anchor's
+where W is proportional to 1/s², and otherwise 1. A level without information gets the non-centred form, and a
+well-informed one the centred form. The map is triangular and its Jacobian is in the density, so a poor choice of
+constants costs time and nothing else.
 """
 
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -17,105 +21,151 @@ from numpy.typing import NDArray
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
-from hlik.estimators.nuts.anchor import RIDGE, Anchor, indicator
-from hlik.estimators.nuts.target import Target
-from hlik.model import Floats
+from hlik.arrays import Floats
+from hlik.estimators.nuts.anchor import RIDGE, Anchor, level_variance, times_blocks
+from hlik.estimators.nuts.priors import LKJ_SHAPE
+from hlik.estimators.nuts.target import Factor, Target
 
 KNEE = 0.5  # of the anchor's σ. Below the knee t acts like log σ, and above it like σ
+LEAST_NOISE_SHARE = 1e-3  # of a coefficient's variance, the part that is taken to stay when every σ is zero
+# The columns of `Coordinates.starts`: where a factor begins among the SDs, in u, in `information` and in `pairs`.
+IN_SDS, IN_EFFECTS, IN_INFORMATION, IN_PAIRS = range(4)
 
 
 class Coordinates(NamedTuple):
     """The constants of the map. Arrays over levels follow the order of u."""
 
-    starts: NDArray[np.uint32]  # of each factor in u
-    knee: Floats
-    stretch: Floats  # γ₀ is multiplied by √(stretch[-1] + Σ stretch[k] σₖ²)
+    starts: NDArray[np.uint32]  # a row for each factor, and one for the end
+    pairs: NDArray[np.uint32]
+    knee: Floats  # for the SDs, then for s if there is one
+    noise: Floats  # ψ = noise[0] + noise[1] · s
+    lkj: Floats  # at (a, c) with a > c, the prior of c is (1 − ρ²) to this power; zero where ρ is 0
+    stretch: Floats  # γₘ is multiplied by √(stretch[m, -1] ψ² + Σ stretch[m, a] σₐ²)
     centre: Floats
     basis: Floats  # upper triangular
-    information: Floats
+    information: Floats  # each factor's as (effect, effect, level), end to end
     drift: Floats
-    pull: Floats  # pullⱼ = pull[j] − δ · coef_coupling[:, j] − Σ coupling[e] u[l] over the pairs[e] = (j, l)
+    score: Floats  # scoreⱼ = score[j] − δ · coef_coupling[:, j] − Σ coupling[e] u[l] over the pairs[e] = (j, l)
     coef_coupling: Floats
-    pair_starts: NDArray[np.uint32]  # of each factor in pairs
-    pairs: NDArray[np.uint32]
     coupling: Floats
 
     @classmethod
     def around(cls, anchor: Anchor, target: Target) -> "Coordinates":
         """The constants that would whiten the posterior if it were the normal distribution of `anchor`."""
-        X, size = target.X, int(target.starts[-1])
-        factors = range(len(target.factors))
-        indicators = [indicator(target, k) for k in factors]
-        tau = np.repeat(anchor.sd**-2, np.diff(target.starts))
-
-        information, blocks = np.zeros(size), []
-        for k, Zt in enumerate(indicators):
-            weighted = Zt * (_kept_share(anchor, target, k) * anchor.weight)
-            information[target.span(k)] = weighted.sum(axis=1)
-            blocks.append([weighted @ other.T * float(m < k) for m, other in enumerate(indicators)])
-        coupling = sparse.block_array(blocks, format="csr")
-        coupling.eliminate_zeros()
-        variance = 1 / (tau + information)
-        own_pull = anchor.effects / variance
-
+        X, factors, weight = target.X, target.factors, anchor.weight
+        sd = np.concatenate([[], *anchor.sd])
+        levels = [factor.levels for factor in factors for _ in range(factor.width)]
+        effect_of = np.repeat(np.arange(len(sd)), levels)  # for each entry of u
+        tau = sd[effect_of] ** -2
+        Zt = sparse.vstack([sparse.csr_array((0, len(X))), *(factor.Zt for factor in factors)], format="csr")
         # u should follow δ by −response · δ, and the precision of δ is what is left then.
-        response = _response(sparse.vstack(indicators, format="csr"), anchor.weight, tau, X, target.starts[-2])
-        coef_coupling = response / variance[:, None] + coupling @ response
-        left = X - sum(response[codes] for codes in target.codes)
-        precision = left.T @ (anchor.weight[:, None] * left) + response.T @ (tau[:, None] * response)
-        precision += (max(target.coef_precision, RIDGE) + 1e-12 * precision.trace()) * np.eye(X.shape[1])
+        information, coupling, response = _eliminate(Zt, anchor, target)
+        left = X - Zt.T @ response
+        precision = left.T @ (weight[:, None] * left) + response.T @ (tau[:, None] * response)
+        precision += np.diag(np.maximum(target.coef_precision, RIDGE) + 1e-12 * precision.trace())
+        basis = np.triu(np.linalg.inv(linalg.cholesky(precision)))
 
-        centre, drift, stretch = anchor.coef.copy(), np.zeros(size), np.append(np.zeros(len(factors)), 1.0)
+        def times_precision(columns: Floats) -> Floats:
+            product = tau[:, None] * columns + coupling @ columns
+            for factor, blocks in zip(factors, information, strict=True):
+                product[factor.span] += times_blocks(blocks, columns[factor.span])
+            return product
+
+        # The variance of γₘ has the slope ‖τ · response · basis[:, m]‖² in σₐ², over the entries of effect a.
+        stretch = np.zeros((len(sd), len(basis)))
+        np.add.at(stretch, effect_of, (tau[:, None] * response @ basis) ** 2)
+        stretch = np.vstack([stretch, np.maximum(1 - sd**2 @ stretch, LEAST_NOISE_SHARE)]).T
+
+        centre, drift = anchor.coef.copy(), np.zeros(target.size)
         if target.has_intercept:
-            total = anchor.weight.sum() + 1.0
-            share = np.full(len(X), 1 / total)  # of a shift in η, what the larger factors do not undo
-            for k in reversed(factors):
-                span, Zt = target.span(k), indicators[k]
-                drift[span] = own_pull[span] * (Zt @ (share * anchor.weight)) + Zt @ (share * anchor.weight_slope) / 2
-                share *= (tau * variance)[target.codes[k]]
-            centre[0] += drift @ variance
-            stretch = np.append(1 / np.diff(target.starts), 1 / total)  # var b₀ ≈ Σ σₖ²/qₖ + 1/ΣW
-            stretch /= stretch @ np.append(anchor.sd**2, 1.0)
+            drift, at_anchor = _drift(anchor, target, information)
+            centre[0] += at_anchor
 
-        entries = coupling.tocoo()
+        family, entries = target.family, coupling.tocoo()
+        in_effects = [*(factor.start for factor in factors), target.size]
+        in_sds = np.cumsum([0, *(factor.width for factor in factors)])
+        in_information = np.cumsum([0, *(blocks.size for blocks in information)])
         return cls(
-            starts=target.starts.astype(np.uint32),
-            knee=KNEE * anchor.sd,
-            stretch=stretch,
-            centre=centre,
-            basis=np.ascontiguousarray(np.triu(np.linalg.inv(linalg.cholesky(precision)))),
-            information=information,
-            drift=drift,
-            pull=own_pull + coupling @ anchor.effects,
-            coef_coupling=np.ascontiguousarray(coef_coupling.T),
-            pair_starts=coupling.indptr[target.starts].astype(np.uint32),
+            starts=np.column_stack([in_sds, in_effects, in_information, coupling.indptr[in_effects]]).astype(np.uint32),
             pairs=np.column_stack([entries.row, entries.col]).astype(np.uint32),
+            knee=KNEE * np.append(sd, [anchor.spread] * family.has_dispersion),
+            noise=np.array([0.0, 1 / anchor.spread] if family.spread_is_scale else [1.0, 0.0]),
+            lkj=_lkj_powers(target),
+            stretch=np.ascontiguousarray(stretch),
+            centre=centre,
+            basis=np.ascontiguousarray(basis),
+            information=np.concatenate([[], *(blocks.transpose(1, 2, 0).ravel() for blocks in information)]),
+            drift=drift,
+            score=times_precision(anchor.effects[:, None])[:, 0],
+            coef_coupling=np.ascontiguousarray(times_precision(response).T),
             coupling=entries.data,
         )
 
     def scattered_start(self, rng: np.random.Generator) -> Floats:
         """A random position near the anchor, with each σ between half and one and a half times the anchor's."""
         t = np.log(np.expm1(rng.uniform(0.5, 1.5, len(self.knee)) / KNEE))
-        return np.append(t, rng.standard_normal(len(self.centre) + len(self.pull)))
+        c = rng.uniform(-0.5, 0.5, np.count_nonzero(self.lkj))
+        return np.concatenate([t, c, rng.standard_normal(len(self.centre) + len(self.score))])
 
 
-def _response(Zt: sparse.csr_array, weight: Floats, tau: Floats, X: Floats, cut: int) -> Floats:
-    """(ZᵀWZ + diag τ)⁻¹ ZᵀWX. The levels from `cut` on are the largest factor's, whose block is diagonal."""
-    weighted = Zt * weight
-    H, right = sparse.csr_array(weighted @ Zt.T + sparse.diags_array(tau)), weighted @ X
-    diagonal, cross = H.diagonal()[cut:], H[:cut, cut:]
-    small = right[:cut]
-    if small.size:
-        scaled = cross * (1 / diagonal)
-        small = splu(sparse.csc_array(H[:cut, :cut] - scaled @ cross.T)).solve(small - scaled @ right[cut:])
-    return np.vstack([small, (right[cut:] - cross.T @ small) / diagonal[:, None]])
+def _eliminate(Zt: sparse.csr_array, anchor: Anchor, target: Target) -> tuple[list[Floats], sparse.csr_array, Floats]:
+    """Integrate the factors out of H = ZᵀWZ + diag τ, the largest first, each as if its levels were independent.
+
+    Returns each factor's information by level, the entries that then tie it to smaller factors, and H⁻¹ ZᵀWX.
+    """
+    factors, weighted, size = target.factors, Zt * anchor.weight, target.size
+    left, right = sparse.csr_array(weighted @ Zt.T), weighted @ target.X
+    pattern, response = left != 0, np.zeros(right.shape)
+    information: list[Floats] = []
+    coupling = sparse.csr_array((size, size))
+    for factor, sd in zip(factors[::-1], anchor.sd[::-1], strict=True):
+        cut, span, (rows, columns) = factor.start, factor.span, _block_places(factor)
+        blocks = left[cut + rows.ravel(), cut + columns.ravel()].reshape(rows.shape)
+        values, vectors = np.linalg.eigh(blocks)
+        information.insert(0, vectors * np.maximum(values, 0.0)[:, None] @ vectors.transpose(0, 2, 1))
+        variance = sparse.csr_array((level_variance(information[0], sd).ravel(), (rows.ravel(), columns.ravel())))
+        cross = sparse.coo_array(left[span, :cut] * pattern[span, :cut])
+        coupling += sparse.csr_array((cross.data, (cut + cross.row, cross.col)), shape=coupling.shape)
+        scaled = variance @ cross
+        left = sparse.csr_array(left[:cut, :cut] - cross.T @ scaled)
+        if factor is factors[-1]:  # its levels are independent, so what is left is exact
+            if response[:cut].size:
+                tau = [np.repeat(s**-2, f.levels) for f, s in zip(factors[:-1], anchor.sd, strict=False)]
+                H = sparse.csc_array(left + sparse.diags_array(np.concatenate(tau)))
+                response[:cut] = splu(H).solve(right[:cut] - scaled.T @ right[span])
+            response[span] = variance @ right[span] - scaled @ response[:cut]
+    return information, coupling, response
 
 
-def _kept_share(anchor: Anchor, target: Target, k: int) -> Floats:
-    """The share of each row's W that informs factor k once the larger factors have taken up what they can."""
-    kept = np.ones(len(anchor.weight))
-    for larger in range(len(target.factors) - 1, k, -1):
-        codes, weight = target.codes[larger], kept * anchor.weight
-        cells = np.unique(codes * target.starts[-1] + target.codes[k], return_inverse=True)[1]
-        kept *= 1 - np.bincount(cells, weight)[cells] / (anchor.sd[larger] ** -2 + np.bincount(codes, weight)[codes])
-    return kept
+def _block_places(factor: Factor) -> tuple[NDArray[np.intp], ...]:
+    """The row and the column, among the factor's effects, of each entry of each level's block."""
+    places = np.arange(factor.levels)[:, None] + factor.levels * np.arange(factor.width)
+    return tuple(np.broadcast_arrays(places[:, :, None], places[:, None, :]))
+
+
+def _drift(anchor: Anchor, target: Target, information: list[Floats]) -> tuple[Floats, float]:
+    """How the W-weighted mean of η moves with each random intercept's variance; and the sum at the anchor."""
+    drift, total = np.zeros(target.size), 0.0
+    share = np.full(len(target.y), 1 / (anchor.weight.sum() + 1.0))  # of a shift in η, what larger factors do not undo
+    for factor, sd, blocks in zip(target.factors[::-1], anchor.sd[::-1], information[::-1], strict=True):
+        if (a := factor.intercept) is not None:
+            span = slice(factor.start + a * factor.levels, factor.start + (a + 1) * factor.levels)
+            variance = np.linalg.cholesky(blocks + np.diag(sd**-2))[:, a, a] ** -2
+            of_mean, of_variance = (
+                np.bincount(factor.codes, share * values, factor.levels)
+                for values in (anchor.weight, anchor.weight_slope / 2)
+            )
+            drift[span] = anchor.effects[span] / variance * of_mean + of_variance
+            total += drift[span] @ variance
+            share *= (variance / sd[a] ** 2)[factor.codes]
+    return drift, total
+
+
+def _lkj_powers(target: Target) -> Floats:
+    """Under LKJ the partial correlations are independent betas (Lewandowski, Kurowicka and Joe, 2009)."""
+    powers = np.zeros((len(target.effects), len(target.effects)))
+    for term in target.model.terms:
+        first, width = target.effects.index(term.effects[0]), len(term.effects)
+        for c, a in combinations(range(width) if term.structure == "unstructured" else (), 2):
+            powers[first + a, first + c] = LKJ_SHAPE + (width - 2 - c) / 2
+    return powers

@@ -1,87 +1,137 @@
 """The log-likelihood and its gradient in one pass over the rows, a cache-sized block at a time."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hlik.core.compiler import summing_kernel
-from hlik.core.simd import exp, log1p
+from hlik.arrays import Floats, Mask
+from hlik.core.compiler import kernel
+from hlik.core.simd import total
+from hlik.estimators.nuts.arrays import add_products, add_rows, zeros_apart
 from hlik.estimators.nuts.target import Target
-from hlik.model import Floats
+from hlik.families.base import LOGLIK, LOGLIK_BY_PHI, SCORE
 
-BLOCK = 128
-MARGIN = 64  # doubles: more than one unrolled step of a vector loop
-Y, TRIALS, OFFSET, FIRST_COLUMN = range(4)
+BLOCK_STEP, LONGEST_BLOCK = 16, 256  # rows
+Y, TRIALS, WEIGHTS, OFFSET = range(4)
 
 
 class Rows(NamedTuple):
-    """The data as (block, column, row in block). Padding rows have no trials, so they add nothing."""
+    """The data as (block, column, row in block). Row i of block b is row i · blocks + b of the model."""
 
-    values: Floats  # y, trials, offset, then the columns of X
-    codes: NDArray[np.uint32]  # positions in u, a column per factor
+    places: NDArray[np.uint32]  # in u, for each effect: first those with a column in Z, then the intercepts
+    outcome: Floats  # y, trials, weights and offset
+    X: Floats  # without the columns in `level_X`
+    Z: Floats
+    lengths: NDArray[np.uint32]  # of each block, without its padding
+    # Columns that are constant within each level of the largest factor, such as a patient's sex, are added to its
+    # random intercepts instead of to the rows.
+    level_X: Floats  # as (column, level)
+    level_start: NDArray[np.uint32]  # one number: where those intercepts are in u
+    columns: NDArray[np.uint32]  # the coefficient of each column of `X`, and then of `level_X`
 
     @classmethod
     def of(cls, target: Target) -> "Rows":
         """Lay out the rows of `target`."""
-        model = target.model
-        values = np.vstack([model.y, model.trials, model.offset, target.X.T])
-        return cls(_in_blocks(values), _in_blocks(target.codes.astype(np.uint32)))
+        rows = len(target.y)
+        blocks = -(-rows // LONGEST_BLOCK)
+        length = -(-rows // (blocks * BLOCK_STEP)) * BLOCK_STEP
+
+        def in_blocks(columns: NDArray[Any]) -> NDArray[Any]:
+            # Neighbours often share a level, and adding to it twice in a row stalls the CPU. So they are kept apart.
+            padded = columns[:, np.arange(blocks * length) % rows]
+            return np.ascontiguousarray(padded.reshape(len(columns), length, blocks).transpose(2, 0, 1))
+
+        places = np.vstack([np.empty((0, rows)), *(factor.places for factor in target.factors)]).astype(np.uint32)
+        Z = np.vstack([np.empty((0, rows)), *(factor.Z.T for factor in target.factors)])
+        is_intercept = np.all(Z == 1, axis=1)
+        weights = np.ones(rows) if target.weights is None else target.weights
+        level_X, level_start, by_level = _level_columns(target)
+        return cls(
+            places=in_blocks(places[np.argsort(is_intercept, kind="stable")]),
+            outcome=in_blocks(np.vstack([target.y, target.trials, weights, target.offset])),
+            X=in_blocks(target.X.T[~by_level]),
+            Z=in_blocks(Z[~is_intercept]),
+            lengths=np.bincount(np.arange(rows) % blocks).astype(np.uint32),
+            level_X=np.ascontiguousarray(level_X[:, by_level].T),
+            level_start=np.array([level_start], np.uint32),
+            columns=np.argsort(by_level, kind="stable").astype(np.uint32),
+        )
 
 
-def _in_blocks(columns: NDArray[Any]) -> NDArray[Any]:
-    # Rows are dealt out like cards. Neighbours often share a level, and adding to it twice in a row stalls the CPU.
-    padded = np.pad(columns, ((0, 0), (0, -columns.shape[1] % BLOCK)))
-    return np.ascontiguousarray(padded.reshape(len(columns), BLOCK, -1).transpose(2, 0, 1))
+def _level_columns(target: Target) -> tuple[Floats, int, Mask]:
+    """X at one row of each level, where the levels' intercepts start in u, and which columns never differ from it."""
+    X = target.X
+    if not target.factors or (largest := target.factors[-1]).intercept is None:
+        return X[:0], 0, np.zeros(X.shape[1], dtype=bool)
+    level_X = np.zeros((largest.levels, X.shape[1]))
+    level_X[largest.codes] = X
+    return level_X, largest.start + largest.intercept * largest.levels, np.all(level_X[largest.codes] == X, axis=0)
 
 
-@summing_kernel
-def zeros_apart(size: int) -> Floats:
-    """Zeros with a margin on both sides, for every array that a loop writes.
+def log_likelihood_for(family_kernel: Callable[..., None], weighted: bool) -> Any:
+    """The compiled pass for one family."""
 
-    A compiled loop falls back on scalar code, which rounds sums differently, when two of its arrays happen to lie
-    close together. A chain would amplify that, and the same seed would give other draws.
-    """
-    return np.zeros(size + 2 * MARGIN)[MARGIN : MARGIN + size]
-
-
-@summing_kernel
-def log_likelihood(rows: Rows, binomial: bool, coef: Floats, effects: Floats) -> tuple[float, Floats, Floats]:
-    """Σ ℓ(yᵢ, ηᵢ) without its constant, and its gradients Xᵀr and Zᵀr."""
-    values, codes = rows
-    d_coef, d_effects = zeros_apart(len(coef)), zeros_apart(len(effects))
-    eta, score = zeros_apart(BLOCK), zeros_apart(BLOCK)
-    total = 0.0
-    for b in range(len(values)):
-        x = values[b, FIRST_COLUMN:]
-        for i in range(BLOCK):
-            eta[i] = values[b, OFFSET, i]
+    @kernel
+    def log_likelihood(rows: Rows, coef: Floats, u: Floats, parameters: Floats) -> tuple[float, float, Floats, Floats]:
+        """Σ ℓ without its constant, and its derivatives in the log of the dispersion, in b and in u."""
+        outcome, X, Z, places, columns = rows.outcome, rows.X, rows.Z, rows.places, rows.columns
+        length, varying = outcome.shape[2], X.shape[1]
+        intercepts = slice(rows.level_start[0], rows.level_start[0] + rows.level_X.shape[1])
+        ordered, d_ordered, d_u = np.empty(len(coef)), zeros_apart(len(coef)), np.zeros(len(u))
         for c in range(len(coef)):
-            slope = coef[c]
-            for i in range(BLOCK):
-                eta[i] += slope * x[c, i]
-        for k in range(codes.shape[1]):
-            for i in range(BLOCK):
-                eta[i] += effects[codes[b, k, i]]
+            ordered[c] = coef[columns[c]]
+        of_rows, d_of_rows, shifted = ordered[:varying], d_ordered[:varying], u.copy()
+        add_rows(ordered[varying:], rows.level_X, shifted[intercepts])
 
-        if binomial:
-            for i in range(BLOCK):
-                odds = exp(-abs(eta[i]))
-                probability = (1.0 if eta[i] > 0 else odds) / (1.0 + odds)
-                total += values[b, Y, i] * eta[i] - values[b, TRIALS, i] * (max(eta[i], 0.0) + log1p(odds))
-                score[i] = values[b, Y, i] - values[b, TRIALS, i] * probability
-        else:
-            for i in range(BLOCK):
-                mean = values[b, TRIALS, i] * exp(eta[i])
-                total += values[b, Y, i] * eta[i] - mean
-                score[i] = values[b, Y, i] - mean
+        eta, terms = np.empty(length), np.empty((4 + 3 * len(parameters), length))
+        loglik, score = terms[LOGLIK], terms[SCORE]
+        value = d_log_dispersion = 0.0
+        for b in range(len(outcome)):
+            _start_predictor(outcome[b, OFFSET], places[b], Z[b], shifted, eta)
+            add_rows(of_rows, X[b], eta)
+            if weighted:
+                family_kernel(outcome[b, Y], outcome[b, TRIALS], outcome[b, WEIGHTS], eta, parameters, terms)
+            else:
+                family_kernel(outcome[b, Y], outcome[b, TRIALS], None, eta, parameters, terms)
+            for row in range(len(terms)):
+                for i in range(rows.lengths[b], length):
+                    terms[row, i] = 0.0
+            value += total(loglik)
+            if len(parameters):
+                d_log_dispersion += total(terms[LOGLIK_BY_PHI])
+            add_products(X[b], score, d_of_rows)
+            _add_scores(places[b], Z[b], score, d_u)
 
+        add_products(rows.level_X, d_u[intercepts], d_ordered[varying:])
+        d_coef = ordered
         for c in range(len(coef)):
-            product = 0.0
-            for i in range(BLOCK):
-                product += score[i] * x[c, i]
-            d_coef[c] += product
-        for k in range(codes.shape[1]):
-            for i in range(BLOCK):
-                d_effects[codes[b, k, i]] += score[i]
-    return total, d_coef, d_effects
+            d_coef[columns[c]] = d_ordered[c]
+        return value, d_log_dispersion, d_coef, d_u
+
+    return log_likelihood
+
+
+@kernel
+def _start_predictor(offset: Floats, places: NDArray[np.uint32], Z: Floats, u: Floats, eta: Floats) -> None:
+    """η = offset + Z u."""
+    for i in range(len(eta)):
+        eta[i] = offset[i]
+    for a in range(len(Z)):
+        for i in range(len(eta)):
+            eta[i] += Z[a, i] * u[places[a, i]]
+    for a in range(len(Z), len(places)):
+        for i in range(len(eta)):
+            eta[i] += u[places[a, i]]
+
+
+@kernel
+def _add_scores(places: NDArray[np.uint32], Z: Floats, score: Floats, d_u: Floats) -> None:
+    """d_u += Zᵀ r"""
+    for a in range(len(Z)):
+        for i in range(len(score)):
+            d_u[places[a, i]] += Z[a, i] * score[i]
+    for a in range(len(Z), len(places)):
+        for i in range(len(score)):
+            d_u[places[a, i]] += score[i]

@@ -3,33 +3,31 @@
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from hlik.model import Floats
+from hlik.arrays import Floats
 
 BINS = 128
 REACH = 4.0  # the bins span the median ± this many robust SDs
 COLUMNS_AT_ONCE = 256
 
 
-def marginal_modes(draws: Floats, *, positive: bool = False) -> Floats:
+def marginal_modes(draws: Floats, lowest: float = -np.inf, highest: float = np.inf) -> Floats:
     """The peak of the density of each column of `draws`: a normal kernel with Silverman's bandwidth.
 
-    `positive` draws are reflected at zero, so that a density that peaks there is found to.
+    Draws are reflected at `lowest` and `highest`, so that a density that peaks there is found to.
     """
     modes = np.empty(draws.shape[1])
     for first in range(0, len(modes), COLUMNS_AT_ONCE):
         columns = slice(first, first + COLUMNS_AT_ONCE)
-        modes[columns] = _modes(np.sort(np.ascontiguousarray(draws[:, columns].T)), positive)
+        modes[columns] = _modes(np.sort(np.ascontiguousarray(draws[:, columns].T)), lowest, highest)
     return modes
 
 
-def _modes(ordered: Floats, positive: bool) -> Floats:
+def _modes(ordered: Floats, lowest: float, highest: float) -> Floats:
     count, size = ordered.shape
     lower, median, upper = (ordered[:, size * quarter // 4] for quarter in (1, 2, 3))
-    scale = np.minimum(ordered.std(axis=1), (upper - lower) / 1.34)
+    scale = np.minimum(ordered.std(axis=1), (upper - lower) / 1.34).clip(max=(highest - lowest) / (2 * REACH))
     width = 2 * REACH * scale / BINS
-    left = median - REACH * scale
-    if positive:
-        left = np.maximum(left, 0.0)
+    left = np.clip(median - REACH * scale, lowest, highest - BINS * width)
 
     # Bins 0 and BINS + 1 catch what falls outside.
     bins = (ordered - (left - width)[:, None]) / np.where(width > 0, width, 1.0)[:, None]

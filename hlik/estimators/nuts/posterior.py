@@ -2,17 +2,19 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 
+from hlik.arrays import Floats
 from hlik.errors import InputError, did_you_mean
 from hlik.estimators.nuts.chains import STATISTICS, Chains
 from hlik.estimators.nuts.checks import Checks
 from hlik.estimators.nuts.modes import marginal_modes
 from hlik.estimators.nuts.target import Target
-from hlik.model import Floats
 from hlik.solution import Solution
+from hlik.terms import correlation_name
 
 SUMMARIES = ("nuts", "nuts-mode")
 
@@ -27,57 +29,86 @@ class Posterior:
     target_accept: float
     timings: dict[str, float]
 
-    @cached_property
+    @property
     def coef(self) -> Floats:
         """Draws of β, as (chain, draw, column)."""
-        return self.chains.coef @ self.target.to_coef.T
+        return self.chains.coef
 
-    @cached_property
+    @property
     def sd(self) -> Floats:
-        """Draws of σ, as (chain, draw, factor), in the order of the model's groups."""
-        return self.chains.sd[..., [self.target.factors.index(name) for name in self.target.model.groups]]
+        """Draws of σ, as (chain, draw, effect), in the order of the model's effects."""
+        return self.chains.sd
 
     @cached_property
     def draws(self) -> Any:
-        """ArviZ data: `coef` by term, `sd` by factor, `ranef_<factor>` by code, and the sampler's statistics."""
-        from xarray import Dataset
+        """ArviZ data: `coef`, `sd`, `corr`, `dispersion`, `ranef_<effect>` by code, and the sampler's statistics."""
+        import xarray
 
         from hlik.estimators.nuts.program import arviz
 
-        model, chains = self.target.model, self.chains
+        target, model, chains = self.target, self.target.model, self.chains
         axes = ("chain", "draw")
         index = {"chain": range(len(chains.sd)), "draw": range(len(chains))}
-        posterior = {"coef": ((*axes, "term"), self.coef), "sd": ((*axes, "factor"), self.sd)}
-        for name, effects in self._by_factor(chains.effects).items():
-            posterior[f"ranef_{name}"] = ((*axes, f"{name}_level"), effects)
+        labels = {"term": list(model.names), "factor": list(model.effects)}
+        posterior: dict[str, Any] = {"coef": ((*axes, "term"), self.coef), "sd": ((*axes, "factor"), self.sd)}
+        if target.pairs:
+            posterior["corr"] = ((*axes, "pair"), chains.corr)
+            labels["pair"] = [correlation_name(*pair) for pair in target.pairs]
+        if target.family.has_dispersion:
+            posterior["dispersion"] = (axes, chains.spread[..., 0] ** target.family.spread_power)
+        for effect, values in target.by_effect(chains.effects).items():
+            posterior[f"ranef_{effect}"] = ((*axes, f"{model.effects[effect]}_level"), values)
         statistics = {shown: (axes, chains.statistic(name).astype(kind)) for name, (shown, kind) in STATISTICS.items()}
-        return arviz.InferenceData(
-            posterior=Dataset(posterior, {**index, "term": list(model.names), "factor": list(model.groups)}),
-            sample_stats=Dataset(statistics, index),
-        )
+        groups = {
+            "posterior": xarray.Dataset(posterior, index | labels),
+            "sample_stats": xarray.Dataset(statistics, index),
+        }
+        if arviz.__version__.startswith("0."):
+            return arviz.InferenceData(**groups)
+        return xarray.DataTree.from_dict(groups)  # which replaces it from ArviZ 1
 
     def solution(self, method: str) -> Solution:
         """Posterior means (`nuts`) or the mode of each marginal (`nuts-mode`). Standard errors are posterior SDs."""
         if method not in SUMMARIES:
             raise InputError(f"Unknown posterior summary {method!r}. {did_you_mean(method, SUMMARIES)}")
-        checks, factors = self.checks, self.target.model.groups
-        coef, sd, effects = (
-            draws.reshape(checks.draws, draws.shape[2]) for draws in (self.coef, self.sd, self.chains.effects)
-        )
-        if method == "nuts":
-            centres = coef.mean(axis=0), sd.mean(axis=0), effects.mean(axis=0)
-        else:
-            centres = marginal_modes(coef), marginal_modes(sd, positive=True), marginal_modes(effects)
-        deviations = coef - coef.mean(axis=0)
+        target, checks, chains, factor_of = self.target, self.checks, self.chains, self.target.model.effects
+
+        def pooled(draws: Floats) -> Floats:
+            return draws.reshape(checks.draws, draws.shape[2])
+
+        def centre(draws: Floats, *limits: float) -> Floats:
+            return pooled(draws).mean(axis=0) if method == "nuts" else marginal_modes(pooled(draws), *limits)
+
+        def se(draws: Floats) -> Floats:
+            return pooled(draws).std(axis=0, ddof=1)
+
+        def centred(draws: Floats) -> Floats:
+            return pooled(draws) - pooled(draws).mean(axis=0)
+
+        dispersion = dispersion_se = None
+        if target.family.has_dispersion:
+            # A size has no posterior mean, so the spread is summarized and then transformed.
+            spread, power = centre(chains.spread, 0.0).item(), target.family.spread_power
+            dispersion, dispersion_se = spread**power, abs(power) * spread ** (power - 1) * se(chains.spread).item()
+        effects, deviations = target.by_effect(chains.effects), centred(chains.coef)
         return Solution(
             method=method,
             status="converged" if checks.mixed and not checks.divergent else "not_converged",
-            coef=centres[0],
+            coef=centre(chains.coef),
             cov=deviations.T @ deviations / (checks.draws - 1),
-            sd=dict(zip(factors, centres[1].tolist(), strict=True)),
-            sd_se=dict(zip(factors, sd.std(axis=0, ddof=1).tolist(), strict=True)),
-            ranef=self._by_factor(centres[2]),
-            ranef_se=self._by_factor(effects.std(axis=0, ddof=1)),
+            sd=dict(zip(factor_of, centre(chains.sd, 0.0).tolist(), strict=True)),
+            sd_se=dict(zip(factor_of, se(chains.sd).tolist(), strict=True)),
+            corr=dict(zip(target.pairs, centre(chains.corr, -1.0, 1.0).tolist(), strict=True)),
+            corr_se=dict(zip(target.pairs, se(chains.corr).tolist(), strict=True)),
+            dispersion=dispersion,
+            dispersion_se=dispersion_se,
+            ranef=target.by_effect(centre(chains.effects)),
+            ranef_se=target.by_effect(se(chains.effects)),
+            ranef_error_cov={
+                (first, second): np.sum(centred(effects[first]) * centred(effects[second]), axis=0) / (checks.draws - 1)
+                for first, second in combinations(factor_of, 2)
+                if factor_of[first] == factor_of[second]
+            },
             loglik=np.nan,
             criterion="none",
             warnings=checks.sentences(),
@@ -91,7 +122,3 @@ class Posterior:
             },
             draws=self.draws,
         )
-
-    def _by_factor(self, effects: Floats) -> dict[str, Floats]:
-        target = self.target
-        return {name: effects[..., target.span(target.factors.index(name))] for name in target.model.groups}

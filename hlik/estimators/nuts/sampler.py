@@ -6,10 +6,9 @@ from time import perf_counter
 from typing import Any
 
 import numpy as np
-import psutil
 from joblib import cpu_count
-from threadpoolctl import threadpool_limits
 
+from hlik.core.blas import one_blas_thread
 from hlik.errors import InputError
 from hlik.estimators.nuts.anchor import find_anchor
 from hlik.estimators.nuts.chains import run_chains
@@ -18,6 +17,7 @@ from hlik.estimators.nuts.coordinates import Coordinates
 from hlik.estimators.nuts.posterior import Posterior
 from hlik.estimators.nuts.settings import Settings
 from hlik.estimators.nuts.target import Target
+from hlik.memory import total_bytes
 from hlik.model import Model
 
 CAUTIOUS_ACCEPTANCE = (0.95, 0.99)
@@ -47,7 +47,7 @@ def sample(
     target = Target.of(model, settings.priors)
     limit = _draws_that_fit(target, settings)
     # BLAS rounds differently with more threads, and a chain would amplify that into other draws.
-    with threadpool_limits(1, "blas"):
+    with one_blas_thread():
         at = Coordinates.around(find_anchor(target), target)
     prepared = perf_counter()
 
@@ -57,7 +57,7 @@ def sample(
     program = load(target, at)
     loaded = perf_counter()
 
-    run = partial(run_chains, program, at, rng=rng, threads=threads or cpu_count(), warmup=settings.warmup)
+    run = partial(run_chains, program, target, at, rng=rng, threads=threads or cpu_count(), warmup=settings.warmup)
     for acceptance in (settings.target_accept, *(a for a in CAUTIOUS_ACCEPTANCE if a > settings.target_accept)):
         announce(f"sampling {settings.chains} chains of {settings.draws:,} draws")
         starts = np.array([at.scattered_start(rng) for _ in range(settings.chains)])
@@ -78,9 +78,9 @@ def sample(
 def compile_for(model: Model) -> None:
     """Compile now what `sample` would, for every model with this family and number of parameters."""
     target = Target.of(model, Settings.priors)
-    from hlik.estimators.nuts.program import compiled
+    from hlik.estimators.nuts.program import program_for
 
-    compiled(target.binomial, target.dimension)
+    program_for(target)
 
 
 def _more_draws(drawn: int, checks: Checks) -> int:
@@ -91,12 +91,13 @@ def _more_draws(drawn: int, checks: Checks) -> int:
 
 def _draws_that_fit(target: Target, settings: Settings) -> int:
     """`max_draws`, or fewer if this machine's memory cannot hold so many."""
-    per_draw, memory = BYTES_PER_NUMBER * settings.chains * target.dimension, psutil.virtual_memory().total
+    per_draw, memory = BYTES_PER_NUMBER * settings.chains * target.dimension, total_bytes()
     fitting = memory // per_draw - settings.warmup
     if fitting < settings.draws:
+        most = f", most of them levels of {target.factors[-1].name!r}" if target.factors else ""
         raise InputError(
-            f"NUTS keeps every draw of all {target.dimension:,} parameters, most of them levels of "
-            f"{target.factors[-1]!r}. That needs {per_draw * (settings.warmup + settings.draws) / 1e9:,.0f} GB, and "
+            f"NUTS keeps every draw of all {target.dimension:,} parameters{most}. "
+            f"That needs {per_draw * (settings.warmup + settings.draws) / 1e9:,.0f} GB, and "
             f"this machine has {memory / 1e9:,.0f} GB. Use method 'agh9' or 'hl11', or fewer draws."
         )
     return min(settings.max_draws, fitting)

@@ -11,7 +11,7 @@ SMALLEST = {"chains": 2, "draws": 10, "warmup": 20, "ess": 1, "max_draws": 10}
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """`draws`, `warmup` and `max_draws` are per chain. `ess` is the effective size wanted for every β and σ."""
+    """`draws`, `warmup` and `max_draws` are per chain. `ess` is the least effective sample size to accept."""
 
     priors: str = "weak"
     chains: int = 4

@@ -1,38 +1,111 @@
 """Functions that make factors or look at labels."""
 
-from itertools import pairwise
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from hlik.errors import BadValueError
-from hlik.formula.factor import Factor, as_levels, combinations, joined_labels, level_texts, listing, match
+from hlik.errors import ArgumentError, did_you_mean
+from hlik.formula.contrasts import KINDS, Contrasts
+from hlik.formula.factor import Factor, combinations, joined_labels
+from hlik.formula.labels import as_levels, level_texts, listing, match
 from hlik.formula.values import (
     FALSE,
-    TRUE,
-    ArgumentError,
+    Basis,
     Learn,
     Value,
     as_factor,
     comparison,
     constants,
     elementwise,
-    numbers,
+    is_logical,
     one_number,
+    one_text,
     row_numbers,
     whole_number,
 )
 
+MAX_LEVELS = 10_000  # only bounds the numbers that a formula may write
 
-def factor(learn: Learn, x: Value, levels: Value | None = None, labels: Value | None = None) -> Factor:
+
+def factor(
+    learn: Learn, x: Value, levels: Value | None = None, labels: Value | None = None, *, ordered: Value = FALSE
+) -> Factor:
     given = as_factor(x)
+    contrasts = Contrasts("poly") if one_number(ordered, "ordered") else None
     if levels is None and labels is None:
-        return Factor(given.codes, given.levels, "declared", given.column)
+        return Factor(given.codes, given.levels, "declared", given.column, contrasts)
     wanted = as_levels(learn(given.levels.tolist) if levels is None else constants(levels, "levels"))
     if not wanted.is_unique:
         raise ArgumentError("`levels` has a repeat")
-    return _labelled(given.known_codes(wanted, "the levels"), wanted, labels)
+    return labelled(Factor(given.known_codes(wanted, "the levels"), wanted, contrasts=contrasts), labels)
+
+
+def ordered(learn: Learn, x: Value, levels: Value | None = None, labels: Value | None = None) -> Factor:
+    return factor(learn, x, levels, labels, ordered=(True,))
+
+
+def labelled(given: Factor, labels: Value | None) -> Factor:
+    """With the `labels` that the formula gives, if any. A single one is numbered."""
+    if labels is not None:
+        names, count = constants(labels, "labels"), len(given.levels)
+        if len(names) == 1 < count:
+            names = tuple(f"{level_texts(as_levels(names))[0]}{j + 1}" for j in range(count))
+        if len(names) != count:
+            raise ArgumentError(f"`labels` must have one label for each of the {count} levels")
+        given = given.relabelled(as_levels(names))
+    return given.without_unused_levels()
+
+
+def as_character(x: Value) -> Factor:
+    given = as_factor(x)
+    return _sorted_text(given.codes, level_texts(given.levels), given.column)
+
+
+def paste(*parts: Value, sep: Value = (" ",)) -> Factor:
+    factors = [_recyclable_factor(part) for part in parts]
+    if all(isinstance(part, tuple) for part in parts):
+        raise ArgumentError("it needs a column")
+    codes, members = combinations(np.broadcast_arrays(*(part.codes for part in factors)))
+    texts = [np.array(level_texts(f.levels), dtype=object)[used] for f, used in zip(factors, members, strict=True)]
+    return _sorted_text(codes, list(map(one_text(sep, "sep").join, zip(*texts, strict=True))))
+
+
+def with_contrasts(
+    learn: Learn,
+    x: Value,
+    contr: Value | None = None,
+    labels: Value | None = None,
+    *,
+    base: Value | None = None,
+    levels: Value | None = None,
+) -> Factor:
+    """C(). It also takes the arguments of factor()."""
+    if isinstance(contr, Contrasts):
+        contrasts = contr
+    elif contr is None or len(constants(contr, "contr")) != 1:
+        contrasts, levels = Contrasts("treatment"), levels if contr is None else contr
+    else:
+        name = one_text(contr, "contr")
+        if name.removeprefix("contr.") not in KINDS:
+            offer = did_you_mean("contr." + name.removeprefix("contr."), [f"contr.{kind}" for kind in KINDS])
+            raise ArgumentError(f"there are no contrasts {name!r}. {offer.rstrip('.')}")
+        contrasts = Contrasts(name.removeprefix("contr."))
+    if contr is not None and contr is not levels and labels is not None and not _holds_labels(labels):
+        raise ArgumentError("it cannot keep only some of the contrasts")
+    if base is not None:
+        if contrasts.kind != "treatment":
+            raise ArgumentError("only treatment contrasts have a `base`")
+        contrasts = replace(contrasts, base=whole_number(base, "base", 1, MAX_LEVELS), numbered=True)
+    return replace(factor(learn, x, levels, labels), contrasts=contrasts)
+
+
+def contrast_function(kind: str, n: Value | None = None, base: Value | None = None) -> Contrasts:
+    """contr.sum and its kin, with or without the number of levels."""
+    if base is not None and kind != "treatment":
+        raise ArgumentError("it takes only the number of levels")
+    first = 1 if base is None else whole_number(base, "base", 1, MAX_LEVELS)
+    return Contrasts(kind, first, None if n is None else whole_number(n, "n", 2, MAX_LEVELS), numbered=True)
 
 
 def relevel(learn: Learn, x: Value, ref: Value) -> Factor:
@@ -54,53 +127,35 @@ def relevel(learn: Learn, x: Value, ref: Value) -> Factor:
     return Factor(moved.codes, moved.levels, "declared", given.column)
 
 
-def interaction(*parts: Value) -> Factor:
+def interaction(*parts: Value, drop: Value = FALSE, sep: Value = (".",)) -> Factor:
+    """Combinations without rows are always dropped."""
     if not parts:
         raise ArgumentError("it needs columns")
     factors = [as_factor(part) for part in parts]
     codes, members = combinations([part.codes for part in reversed(factors)])
-    return Factor(codes, joined_labels([part.levels for part in factors], members[::-1], "."))
+    return Factor(codes, joined_labels([part.levels for part in factors], members[::-1], one_text(sep, "sep")))
 
 
-def cut(
-    x: Value, breaks: Value, labels: Value | None = None, include_lowest: Value = FALSE, right: Value = TRUE
-) -> Factor:
-    values = row_numbers(x)
-    edges = np.sort(numbers(constants(breaks, "breaks")))
-    if len(edges) < 2 or not (edges[1:] > edges[:-1]).all():
-        raise ArgumentError("`breaks` must be two or more different numbers")
-    closed_right = bool(one_number(right, "right"))
-    codes = np.searchsorted(edges, values, side="left" if closed_right else "right").astype(np.int32) - 1
-    spellings = ([f"{edge:.{digits}g}".replace("inf", "Inf") for edge in edges] for digits in range(3, 18))
-    texts = ["Inf".rjust(4) if t == "Inf" else t for t in next(s for s in spellings if len(set(s)) == len(s))]
-    names = [f"({a},{b}]" if closed_right else f"[{a},{b})" for a, b in pairwise(texts)]
-    if one_number(include_lowest, "include.lowest"):
-        end = 0 if closed_right else -1
-        codes[values == edges[end]] = end % len(names)
-        names[end] = f"[{names[end][1:-1]}]"
-    outside = (codes < 0) | (codes == len(names))
-    if outside.any():
-        row = int(outside.argmax())
-        raise BadValueError("X", row, f"{values[row]:g} is in none of the intervals from {names[0]} to {names[-1]}")
-    return _labelled(codes, as_levels(names), labels)
-
-
-def _labelled(codes: Any, levels: pd.Index, labels: Value | None) -> Factor:
-    if labels is None:
-        return Factor(codes, levels).without_unused_levels()
-    if len(constants(labels, "labels")) != len(levels):
-        raise ArgumentError(f"`labels` must have one label for each of the {len(levels)} levels")
-    merged, distinct = as_levels(constants(labels, "labels")).factorize()
-    return Factor(merged.astype(np.int32)[codes], distinct).without_unused_levels()
+def dummy(learn: Learn, f: Value, levels_to_keep: Value | None = None) -> Value:
+    """Indicators of some levels as plain numbers, by default of all but the first, as in lme4."""
+    given = as_factor(f)
+    levels = as_levels(learn(given.levels.tolist))
+    codes = given.known_codes(levels, "the levels that were fitted")
+    kept = np.arange(1, len(levels))
+    if levels_to_keep is not None:
+        kept = match(as_levels(constants(levels_to_keep, "levelsToKeep")), levels)
+    if not len(kept) or kept.min() < 0:
+        raise ArgumentError(f"it needs a level to keep, from {listing(levels)}")
+    return Basis.of_levels(codes, kept, level_texts(levels[kept]) if len(kept) > 1 else [""])
 
 
 def ifelse(test: Value, yes: Value, no: Value) -> Value:
-    if not (_holds_labels(yes) or _holds_labels(no)):
-        return elementwise(lambda t, a, b: np.where(np.isnan(t), np.nan, np.where(t != 0, a, b)), (test, yes, no))
-    choices = [Factor(c.codes, level_texts(c.levels)) for c in map(_recyclable_factor, (yes, no))]
-    levels = choices[0].levels.append(choices[1].levels).unique().sort_values()
-    codes = np.where(row_numbers(test) != 0, *(choice.codes_among(levels) for choice in choices))
-    return Factor(codes, levels).without_unused_levels()
+    if _holds_labels(yes) or _holds_labels(no):
+        first, second = map(_recyclable_factor, (yes, no))
+        codes = np.where(row_numbers(test) != 0, first.codes, second.codes + len(first.levels))
+        return _sorted_text(codes, level_texts(first.levels) + level_texts(second.levels)).without_unused_levels()
+    chosen = elementwise(lambda t, a, b: np.where(np.isnan(t), np.nan, np.where(t != 0, a, b)), (test, yes, no))
+    return comparison(np.not_equal, chosen, (0,)) if is_logical(yes) and is_logical(no) else chosen
 
 
 def equal(left: Value, right: Value) -> Value:
@@ -108,13 +163,20 @@ def equal(left: Value, right: Value) -> Value:
         left, right = right, left
     if isinstance(left, tuple) or not (_holds_labels(left) or _holds_labels(right)):
         return comparison(np.equal, left, right)
-    rows = as_factor(left)
-    return rows.codes == _recyclable_factor(right).codes_among(rows.levels)
+    other = _recyclable_factor(right)
+    return as_factor(left).codes_among(other.levels) == other.codes
 
 
 def is_in(x: Value, table: Value) -> Value:
-    rows = as_factor(x)
-    return np.isin(rows.codes, match(as_levels(constants(table, "%in%")), rows.levels))
+    wanted = constants(table, "%in%")
+    if isinstance(x, np.ndarray) and x.dtype == np.float64 and not _holds_labels(wanted):
+        return np.isin(row_numbers(x), wanted)
+    return as_factor(x).codes_among(as_levels(wanted).unique()) >= 0
+
+
+def _sorted_text(codes: Any, labels: list[str], column: str | None = None) -> Factor:
+    merged = Factor(codes, as_levels(range(len(labels))), column=column).relabelled(as_levels(labels).astype("str"))
+    return merged.reordered(merged.levels.argsort())
 
 
 def _holds_labels(value: Value) -> bool:

@@ -6,16 +6,20 @@ keeps the answer, so that new data get the same knots, centres and levels.
 
 from collections.abc import Callable
 from functools import partial, reduce
+from importlib import import_module
 from itertools import chain
 from typing import Any
 
 import numpy as np
 
-from hlik.formula.functions.categories import cut, equal, factor, ifelse, interaction, is_in, relevel
-from hlik.formula.functions.curves import ns, poly, scale
+from hlik.arrays import Floats
+from hlik.errors import ArgumentError
+from hlik.formula.contrasts import KINDS
+from hlik.formula.functions import categories
+from hlik.formula.functions.curves import bs, ns, poly, scale
+from hlik.formula.functions.intervals import cut
 from hlik.formula.values import (
     TRUE,
-    ArgumentError,
     Learn,
     Value,
     comparison,
@@ -26,7 +30,6 @@ from hlik.formula.values import (
     row_numbers,
     whole_number,
 )
-from hlik.model import Floats
 
 MAX_CONSTANTS = 10_000
 
@@ -49,6 +52,14 @@ def concatenate(*items: Value) -> Value:
     if len(joined) > MAX_CONSTANTS:
         raise ArgumentError(f"the limit is {MAX_CONSTANTS:,} values")
     return joined
+
+
+def log(x: Value, base: Value | None = None) -> Value:
+    if base is None:
+        return elementwise(np.log, [x])
+    if isinstance(base, tuple) and base in ((2,), (10,)):  # so that log(1000, 10) is exactly 3
+        return elementwise(np.log2 if base == (2,) else np.log10, [x])
+    return elementwise(lambda x, base: np.log(x) / np.log(base), [x, base])
 
 
 def quantile(learn: Learn, x: Value, probs: Value = (0, 0.25, 0.5, 0.75, 1), na_rm: Value = TRUE) -> Value:
@@ -77,13 +88,37 @@ def _extreme(function: np.ufunc) -> Callable[..., Value]:
     return lambda x, *others: elementwise(lambda *values: reduce(function, values), [x, *others])
 
 
-_not = _unary(np.logical_not)
+def _not(x: Value) -> Value:
+    return comparison(np.equal, x, (0,))
+
+
+def _round(x: Floats, digits: int) -> Floats:
+    """The nearer of the two candidates as they are stored, as in R: 0.15 is a little less, so it gives 0.1."""
+    unit = 10.0**digits
+    below = np.floor(x * unit)
+    down, up = below / unit, np.ceil(x * unit) / unit
+    return np.where((x - down < up - x) | ((x - down == up - x) & (below % 2 == 0)), down, up)
+
+
+def _variance(x: Floats) -> float:
+    if len(x) < 2:
+        raise ArgumentError("it needs at least two rows")
+    return float(np.var(x, ddof=1))
+
+
+def _special(name: str) -> Callable[[Floats], Any]:
+    return lambda x: getattr(import_module("scipy.special"), name)(x)
+
+
 _UNARY = {
     **{name: getattr(np, name) for name in ("abs", "sign", "sqrt", "exp", "expm1", "log1p", "log2", "log10")},
-    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "floor")},
+    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "floor", "trunc")},
+    **{f"a{name}": getattr(np, f"arc{name}") for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
     "ceiling": np.ceil,
     "as.integer": np.trunc,
-    "as.numeric": np.asarray,
+    **dict.fromkeys(("as.numeric", "as.double"), np.asarray),
+    "qnorm": _special("ndtri"),
+    "pnorm": _special("ndtr"),
     "qlogis": lambda p: np.log(p / (1 - p)),
     "plogis": lambda x: 1 / (1 + np.exp(-x)),
 }
@@ -93,23 +128,35 @@ _LOGIC = {"&": np.logical_and, "|": np.logical_or}
 _SUMMARIES: dict[str, Callable[[Floats], Any]] = {
     "mean": np.mean,
     "median": np.median,
-    "sd": partial(np.std, ddof=1),
+    "sd": lambda x: np.sqrt(_variance(x)),
+    "var": _variance,
+    "IQR": lambda x: np.ptp(np.quantile(x, [0.25, 0.75])),
+    "sum": np.sum,
     "min": np.min,
     "max": np.max,
     "range": lambda x: (x.min(), x.max()),
 }
 FUNCTIONS: dict[str, Callable[..., Value]] = {
     "ns": ns,
-    "poly": poly,
+    "bs": bs,
+    **dict.fromkeys(("poly", "polym"), poly),
     "scale": scale,
-    **dict.fromkeys(("factor", "as.factor", "as.character", "C"), factor),
-    "relevel": relevel,
-    "interaction": interaction,
+    **dict.fromkeys(("factor", "as.factor", "droplevels"), categories.factor),
+    **dict.fromkeys(("ordered", "as.ordered"), categories.ordered),
+    "as.character": categories.as_character,
+    "C": categories.with_contrasts,
+    **{f"contr.{kind}": partial(categories.contrast_function, kind) for kind in KINDS},
+    "relevel": categories.relevel,
+    "interaction": categories.interaction,
+    "paste": categories.paste,
+    "paste0": lambda *parts: categories.paste(*parts, sep=("",)),
+    "dummy": categories.dummy,
     "cut": cut,
-    "ifelse": ifelse,
+    "ifelse": categories.ifelse,
     **dict.fromkeys(("I", "("), lambda x: x),
-    "log": lambda x, base=(np.e,): elementwise(lambda x, base: np.log(x) / np.log(base), [x, base]),
-    "round": lambda x, digits=(0,): elementwise(lambda x: x.round(whole_number(digits, "digits", -15, 15)), [x]),
+    "as.logical": lambda x: comparison(np.not_equal, x, (0,)),
+    "log": log,
+    "round": lambda x, digits=(0,): elementwise(partial(_round, digits=whole_number(digits, "digits", -15, 15)), [x]),
     "pmin": _extreme(np.minimum),
     "pmax": _extreme(np.maximum),
     **{name: _unary(function) for name, function in _UNARY.items()},
@@ -122,7 +169,7 @@ FUNCTIONS: dict[str, Callable[..., Value]] = {
     **{name: _binary(function) for name, function in _ARITHMETIC.items()},
     **{name: partial(comparison, function) for name, function in (_COMPARISONS | _LOGIC).items()},
     "!": _not,
-    "==": equal,
-    "!=": lambda left, right: _not(equal(left, right)),
-    "%in%": is_in,
+    "==": categories.equal,
+    "!=": lambda left, right: _not(categories.equal(left, right)),
+    "%in%": categories.is_in,
 }

@@ -5,26 +5,25 @@ import warnings
 from importlib.metadata import version
 from io import BytesIO
 from os import PathLike
-from typing import TYPE_CHECKING
 
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from hlik.files import replacing
+from hlik.result.curve import RiskCurve
+from hlik.result.display.curve_plot import curve_plot
 from hlik.result.display.html import render
-from hlik.result.display.plots import curve_plot, slope_names
-from hlik.result.display.summary import curve_sentences
+from hlik.result.display.plots import caterpillar_plot, forest_plot, slope_names
+from hlik.result.display.summary import Summary, curve_sentences
 from hlik.result.display.text import percent, printable
-
-if TYPE_CHECKING:
-    from hlik.result.curve import RiskCurve
-    from hlik.result.fit import Fit
+from hlik.result.fitted import FittedModel
+from hlik.result.intervals import shows_profile
 
 
 def write_report(
-    fit: "Fit",
+    fit: FittedModel,
     path: str | PathLike[str],
-    curves: list["RiskCurve"],
+    curves: list[RiskCurve],
     band: tuple[float, float],
     level: float,
     title: str,
@@ -32,24 +31,28 @@ def write_report(
     page = render(
         "report.html",
         title=printable(title),
-        summary=fit.summary(level),
+        summary=Summary.of(fit, level),
         level=percent(level),
+        intervals="profile-likelihood" if shows_profile(fit, level) else "Wald",
         curves=[_curve_section(curve, band) for curve in curves],
-        forest=_image(fit.forest_plot(level=level)) if slope_names(fit) else None,
-        caterpillars=[(printable(factor), _image(fit.caterpillar_plot(factor, level))) for factor in fit.levels],
+        forest=_image(forest_plot(fit, None, level, None)) if slope_names(fit) else None,
+        caterpillars=[
+            (printable(effect), _image(caterpillar_plot(fit, effect, level, None))) for effect in fit.effects
+        ],
         version=version("hlik"),
     )
     with replacing(path) as stream:
         stream.write(page.encode())
 
 
-def _curve_section(curve: "RiskCurve", band: tuple[float, float]) -> dict[str, object]:
+def _curve_section(curve: RiskCurve, band: tuple[float, float]) -> dict[str, object]:
     found = curve.reference_range(*band)
     return {
         "variable": printable(curve.variable),
         "measure": curve.measure,
         "range": str(found),
         "sentences": curve_sentences(curve, found),
+        "varies": bool(set(curve.varies_by) - set(curve.groups)),
         "image": _image(curve_plot(curve, found, None)),
     }
 

@@ -3,34 +3,42 @@
 import csv
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from hlik.files import replacing
-from hlik.result.links import RATIO_NAMES
-
-if TYPE_CHECKING:
-    from hlik.result.curve import RiskCurve
-    from hlik.result.fit import Fit
+from hlik.result import wald
+from hlik.result.curve import RiskCurve
+from hlik.result.fitted import FittedModel
+from hlik.result.tables import coef_table, ranef_table, ratio_table, variance_table
 
 TABLE_NAMES = ("coefficients", "ratios", "term_tests", "variances", "random_effects", "curves")
 # A spreadsheet evaluates a cell that starts like this, even in quotes. An apostrophe in front makes it text.
 FORMULA_START = r"[\t\r\n]|\s*[=+\-@＝＋－＠]"
 
 
-def write_tables(fit: "Fit", folder: str | PathLike[str], curves: list["RiskCurve"], level: float) -> None:
+def write_tables(fit: FittedModel, folder: str | PathLike[str], curves: list[RiskCurve], level: float) -> None:
+    notes = [" ".join(wald.joint_test(fit, columns, term).notes) for term, columns in fit.design.terms.items()]
     tables = {
-        "coefficients": fit.coef_table(level).reset_index(),
-        "term_tests": fit.term_tests().reset_index(),
-        "variances": fit.variance_table(level).reset_index(),
-        "random_effects": fit.ranef_table(level),
+        "coefficients": coef_table(fit, level).reset_index(),
+        "term_tests": wald.term_tests(fit).reset_index().assign(note=notes),
+        "variances": variance_table(fit, level).reset_index(),
+        "random_effects": ranef_table(fit, level),
     }
-    if fit.link in RATIO_NAMES:
-        tables["ratios"] = fit.ratio_table(level).reset_index()
+    if fit.distribution.ratio_name:
+        tables["ratios"] = ratio_table(fit, level).reset_index()
     if curves:
-        stacked = pd.concat(curve.table.assign(variable=curve.variable, reference=curve.reference) for curve in curves)
-        tables["curves"] = stacked[["variable", "reference", *curves[0].table]]
+        stacked = pd.concat(
+            curve.table.assign(
+                variable=curve.variable,
+                reference=curve.reference,
+                group=", ".join(f"{factor} = {label}" for factor, label in curve.groups.items()),
+            )
+            for curve in curves
+        )
+        tables["curves"] = stacked[
+            ["variable", "reference", *curves[0].table, *["group"] * any(curve.groups for curve in curves)]
+        ]
     for name, table in tables.items():
         _write_csv(table, Path(folder) / f"{name}.csv")
 

@@ -3,20 +3,31 @@
 import textwrap
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import numpy as np
 
-from hlik.result.display.text import brief_names, number, p_text, percent, printable, shortened, stretch_text, width
-from hlik.result.links import RATIO_NAMES
-
-if TYPE_CHECKING:
-    from hlik.result.curve import ReferenceRange, RiskCurve
-    from hlik.result.fit import Fit
+from hlik.result import wald
+from hlik.result.curve import ReferenceRange, RiskCurve
+from hlik.result.display.text import (
+    brief_names,
+    digits_apart,
+    number,
+    p_text,
+    percent,
+    printable,
+    shortened,
+    stretch_text,
+    width,
+)
+from hlik.result.fitted import FittedModel
+from hlik.result.intervals import shows_profile
+from hlik.result.parameters import parameters, variance_parameters
+from hlik.result.tables import coef_table, ratio_table, variance_table
 
 STATUS_TEXT = {
     "converged": "converged",
-    "boundary": "boundary (a variance is estimated at zero)",
+    "boundary": "boundary (an estimate is at the edge of its range)",
     "separated": "separated (a coefficient has no finite estimate)",
     "not_converged": "NOT CONVERGED (do not rely on these numbers)",
 }
@@ -54,11 +65,11 @@ class Summary(str):
     notes: list[str]
 
     @classmethod
-    def of(cls, fit: "Fit", level: float) -> Self:
+    def of(cls, fit: FittedModel, level: float) -> Self:
         facts = {name: printable(fact) for name, fact in _facts(fit).items()}
         tables = [_variances(fit, level), _coefficients(fit, level), _joint_tests(fit)]
         tables = [table for table in tables if table.rows]
-        warnings, notes = list(map(printable, fit.warnings)), list(map(printable, _notes(fit)))
+        warnings, notes = list(map(printable, fit.warnings)), list(map(printable, _notes(fit, level)))
         blocks = ["\n".join(f"{name + ':':<12}{fact}" for name, fact in facts.items())]
         blocks += [table.text() for table in tables]
         blocks += [_prose("Warning: ", warnings), _prose("Note: ", notes)]
@@ -75,7 +86,7 @@ class Summary(str):
         return render("summary.html", summary=self)
 
 
-def curve_sentences(curve: "RiskCurve", found: "ReferenceRange") -> list[str]:
+def curve_sentences(curve: RiskCurve, found: ReferenceRange) -> list[str]:
     """The reference range, how well its ends are known, and the curve's notes."""
 
     def stretch(ends: tuple[float, float]) -> str:
@@ -93,15 +104,16 @@ def curve_sentences(curve: "RiskCurve", found: "ReferenceRange") -> list[str]:
     return [printable(sentence) for sentence in (*sentences, *curve.notes)]
 
 
-def curve_text(curve: "RiskCurve", found: "ReferenceRange") -> str:
+def curve_text(curve: RiskCurve, found: ReferenceRange) -> str:
     return f"Reference range of {printable(curve.variable)}: {found}\n{_prose('  ', curve_sentences(curve, found))}"
 
 
-def _facts(fit: "Fit") -> dict[str, str]:
+def _facts(fit: FittedModel) -> dict[str, str]:
     rows = f"{fit.n:,}"
     if left_out := len(fit.rows.used) - fit.n:
         counts = ", ".join(f"{column}: {count:,}" for column, count in fit.missing.items() if count)
-        rows += f" used, {left_out:,} left out for missing values ({counts})"
+        cause = "for missing values" if fit.rows.given_weights is None else "for missing values or weights of zero"
+        rows += f" used, {left_out:,} left out {cause}" + f" ({counts})" * bool(counts)
     facts = {
         "Formula": " ".join(fit.formula.split()),
         "Family": f"{fit.family}, {fit.link} link",
@@ -109,6 +121,11 @@ def _facts(fit: "Fit") -> dict[str, str]:
         "Status": STATUS_TEXT[fit.status],
         "Rows": rows,
     }
+    if fit.rows.given_weights is not None:
+        role = "as precisions" if fit.distribution.is_linear else "multiplying the log-density"
+        facts["Weights"] = f"{fit.design.weights or 'an array'}, {'as trials' if fit.rows.proportions else role}"
+    if fit.solver != "dense":
+        facts["Solver"] = _solver_text(fit)
     if fit.criterion == "none":
         facts["Sampler"] = ", ".join(f"{name} {value:.4g}" for name, value in fit.diagnostics.items())
     else:
@@ -116,25 +133,43 @@ def _facts(fit: "Fit") -> dict[str, str]:
     return facts
 
 
-def _variances(fit: "Fit", level: float) -> Table:
-    rows = []
-    for row in fit.variance_table(level).itertuples():
-        label, levels = (f"SD of {row.Index}", f"{row.levels:,}") if row.parameter == "SD" else (row.parameter, "")
-        rows.append([printable(label), levels, number(row.estimate), number(row.se), _span(row.lower, row.upper)])
+def _solver_text(fit: FittedModel) -> str:
+    errors = fit.monte_carlo_error
+    if not errors:
+        return fit.solver
+    listed = parameters(fit.solution, fit.design.names)
+    shares = [errors[one.label] / one.se for one in listed if one.label in errors and one.se > 0]
+    sizes = [f"at most {max(shares):.2g} SE in an estimate"] if shares else []
+    sizes += [f"{errors['loglik']:.2g} in the log-likelihood"] if "loglik" in errors else []
+    return f"{fit.solver}, so approximate: Monte Carlo error {', '.join(sizes)}"
+
+
+def _variances(fit: FittedModel, level: float) -> Table:
+    rows, profiled = [], shows_profile(fit, level)
+    for one, row in zip(variance_parameters(fit.solution), variance_table(fit, level).itertuples(), strict=True):
+        label, levels = row.parameter, ""
+        if one.kind == "SD":
+            label, levels = f"SD of {row.Index}", f"{row.levels:,}"
+        elif one.kind == "correlation":
+            label = f"Correlation of {one.effects[0]} and {one.effects[1]}"
+        interval = _span(row.lower, row.upper) if profiled or np.isfinite(row.upper) else "-"
+        rows.append([printable(label), levels, number(row.estimate), number(row.se), interval])
     return Table("Variance components", ["Levels", "Estimate", "SE", f"{percent(level)} interval"], rows)
 
 
-def _coefficients(fit: "Fit", level: float) -> Table:
-    table = fit.coef_table(level)
+def _coefficients(fit: FittedModel, level: float) -> Table:
+    table = coef_table(fit, level)
     columns: list[tuple[str, Callable[..., str], list[str]]] = [
         ("Estimate", number, ["estimate"]),
         ("SE", number, ["se"]),
-        ("z", lambda z: "-" if np.isnan(z) else f"{z:.2f}", ["z"]),
+        ("t" if "df" in table else "z", lambda z: "-" if np.isnan(z) else f"{z:.2f}", ["z"]),
         ("p", p_text, ["p_value"]),
     ]
-    if fit.link in RATIO_NAMES:
-        table = table.assign(**fit.ratio_table(level))
-        columns.append((RATIO_NAMES[fit.link].capitalize(), lambda ratio: number(ratio, 3), ["ratio"]))
+    if "df" in table:
+        columns.insert(2, ("df", _df_text, ["df"]))
+    if measure := fit.distribution.ratio_name:
+        table = table.assign(**ratio_table(fit, level))
+        columns.append((measure.capitalize(), lambda ratio: number(ratio, 3), ["ratio"]))
     columns.append((f"{percent(level)} interval", _span, ["lower", "upper"]))
     rows, labels = [], brief_names(table.index)
     for name, row in table.to_dict("index").items():
@@ -145,28 +180,46 @@ def _coefficients(fit: "Fit", level: float) -> Table:
     return Table("Fixed effects", [heading for heading, _, _ in columns], rows)
 
 
-def _joint_tests(fit: "Fit") -> Table:
-    """Only for terms of several columns: the test of a single column is its z."""
-    labels = brief_names(fit.design.terms)
-    rows = [
-        [printable(labels[row.Index]), number(row.statistic), str(row.df), p_text(row.p_value)]
-        for row in fit.term_tests().itertuples()
-        if len(fit.design.terms[row.Index]) > 1
-    ]
-    return Table("Joint Wald tests", ["Chi-square", "df", "p"], rows)
+def _joint_tests(fit: FittedModel) -> Table:
+    """Only for terms of several columns: the test of a single column is its z or t."""
+    labels, rows, tests = brief_names(fit.design.terms), [], wald.term_tests(fit)
+    for row in tests.itertuples():
+        if len(fit.design.terms[row.Index]) > 1:
+            cells = [number(row.statistic), str(row.df)]
+            if "F" in tests:
+                cells = [number(row.F), str(row.df), _df_text(row.df_denominator)]
+            rows.append([printable(labels[row.Index]), *cells, p_text(row.p_value)])
+    header = ["F", "df", "Denominator df", "p"] if "F" in tests else ["Chi-square", "df", "p"]
+    return Table("Joint Wald tests", header, rows)
 
 
-def _notes(fit: "Fit") -> list[str]:
+def _notes(fit: FittedModel, level: float) -> list[str]:
     notes = [note for note in fit.notes if note not in fit.warnings]
     if fit.separated:
-        notes.append("Joint tests leave out the separated columns.")
+        notes.append("A term with a separated column has no Wald test. Use lr_test against a fit without the term.")
+    if fit.solution.covariance_slopes is not None:
+        notes.append("Degrees of freedom are Satterthwaite's.")
     if fit.criterion == "none":
         notes.append("SE is the posterior SD. Intervals and tests take the posterior to be normal.")
+    elif shows_profile(fit, level):
+        notes.append("Intervals are from the profile likelihood, and p-values from Wald tests.")
+    elif fit.status != "not_converged" and not np.isfinite(variance_table(fit, level)["upper"]).all():
+        notes.append(
+            "A standard error gives no interval near the edge of a parameter's range. The profile likelihood does: "
+            "call confint(), or pass --intervals profile."
+        )
     return notes
 
 
+def _df_text(df: float) -> str:
+    return "-" if np.isnan(df) else f"{df:.1f}" if df < 1000 else f"{df:.0f}"
+
+
 def _span(lower: float, upper: float) -> str:
-    return "-" if np.isnan(lower) else f"{number(lower, 3)} to {number(upper, 3)}"
+    if np.isnan(lower) and np.isnan(upper):
+        return "-"
+    digits = max(3, digits_apart(lower, upper))
+    return f"{number(lower, digits)} to {number(upper, digits)}"
 
 
 def _prose(lead: str, sentences: Iterable[str]) -> str:

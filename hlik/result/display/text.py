@@ -45,12 +45,17 @@ def number(value: float, digits: int = 4) -> str:
     return f"{value:#.{digits}g}" if value else "0"
 
 
+def digits_apart(lower: float, upper: float) -> int:
+    """The significant digits that show the distance between two numbers. Zero if there is none to show."""
+    distance = upper - lower
+    return 1 + math.ceil(math.log10(max(abs(lower), abs(upper)) / distance)) if 0 < distance < math.inf else 0
+
+
 def stretch_text(lower: float, upper: float, lower_open: bool, upper_open: bool) -> str:
     """Both ends, with digits enough to tell them apart when they are close together and far from zero."""
     if math.isnan(lower):
         return "-"
-    size = max(abs(lower), abs(upper))
-    digits = max(4, 2 + math.ceil(math.log10(size / (upper - lower)))) if upper > lower else 4
+    digits = max(4, 1 + digits_apart(lower, upper))
     return f"{number(lower, digits)}{' or below' * lower_open} to {number(upper, digits)}{' or above' * upper_open}"
 
 

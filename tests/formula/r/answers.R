@@ -2,7 +2,7 @@
 # A column is pinned by its product with sin(1), sin(2), ..., which any wrong entry changes.
 library(splines)
 invisible(Sys.setlocale("LC_COLLATE", "C"))
-data <- read.csv("data.csv", check.names = FALSE)
+data <- read.csv("data.csv", check.names = FALSE, stringsAsFactors = TRUE)
 weights <- sin(seq_len(nrow(data)))
 answers <- sapply(readLines("formulas.txt"), function(right) {
   frame <- model.frame(as.formula(paste("y ~", right)), data)

@@ -1,0 +1,101 @@
+"""The report on any study: what it says, in which order, and the figures that it needs."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from harness.report import design_figures, headline, tables
+from harness.report.comparison import comparison
+from harness.report.labels import file_names
+from harness.report.parts import Block, FigureFile, Page, Section
+from harness.report.zipper import zipper
+from harness.summary.study import Parameter, Study
+from hlik.errors import InputError, did_you_mean
+
+MOST_COMPARED = 3  # parameters on the first screen, unless the user names them
+
+
+def compose(study: Study, folder: Path, title: str | None, wanted: Sequence[str]) -> Page:
+    """Draw the figures into `folder`. Each generator or outcome gets its own, since their designs differ."""
+    named = _find(study, wanted)
+    parts = dict(study.parts())
+    sentences: list[str] = []
+    figures: list[FigureFile] = []
+    blocks: list[Block] = []
+    for name, part in parts.items():
+        chosen = [parameter for parameter in named if parameter in part.parameters]
+        prefix = f"{file_names(parts)[name]}_" if len(parts) > 1 else ""
+        said, drawn = _first_screen(part, chosen or _leading(part), folder, prefix)
+        sections = list(_sections(part, chosen or part.parameters[:1], folder, prefix))
+        if len(parts) == 1:
+            sentences, figures, blocks = said, drawn[:1], [*drawn[1:], *sections]
+        else:
+            sentences += [f"{name}: {sentence}" for sentence in said[:1]]
+            blocks.append(Section(name, [*said, *drawn, *sections], unfolded=not blocks))
+    blocks += [
+        Section("Fit outcomes and warnings", [tables.outcomes(study), *tables.warnings(study)]),
+        Section("What was run", [tables.methods(study), tables.scenarios(study), tables.runs(study)]),
+    ]
+    title = title or study.results.title or f"Simulation study: {', '.join(parts)}"
+    return Page(title.removesuffix("."), headline.size(study), [*sentences, *headline.cautions(study)], figures, blocks)
+
+
+def _find(study: Study, wanted: Sequence[str]) -> list[Parameter]:
+    """By the names that the report shows, such as sd(clinic), or else by those in summary.csv."""
+    shown = {str(parameter): parameter for parameter in study.parameters}
+    known = {parameter.name: parameter for parameter in reversed(study.parameters)} | shown
+    for name in wanted:
+        if name not in known:
+            raise InputError(f"These results score no parameter {name!r}. {did_you_mean(name, list(shown))}")
+    return list(dict.fromkeys(known[name] for name in wanted))
+
+
+def _leading(study: Study) -> list[Parameter]:
+    """The first parameter of each group, then any others."""
+    parameters = [parameter for parameter in study.parameters if parameter.group != "random"] or study.parameters
+    firsts = {parameter.group: parameter for parameter in reversed(parameters)}
+    return sorted(parameters, key=lambda parameter: parameter not in firsts.values())[:MOST_COMPARED]
+
+
+def _first_screen(
+    study: Study, parameters: Sequence[Parameter], folder: Path, prefix: str
+) -> tuple[list[str], list[FigureFile]]:
+    if not parameters:
+        return [], []
+    lead, several = parameters[0], len(study.methods) > 1
+    tests = study.measures(lead).query("measure == 'rejection' and parameter != '(Intercept)'")
+    # Power is the point of a study that has one method, or that varies the effect.
+    about_power = len(tests) > 0 and (not several or tests.truth.nunique() > 1)
+    shows_power = about_power or (tests.value < 0.99).any()
+    best = [sentence for parameter in parameters for sentence in headline.best(study, parameter)] if several else []
+    power = list(headline.power(study, lead)) if shows_power else []
+    sentences = [*(power + best if about_power else best + power), *headline.error_rates(study, lead)]
+    curve = design_figures.power_curve(study, lead, folder, f"{prefix}power") if shows_power and study.factors else None
+    compared = comparison(study, parameters, folder, f"{prefix}comparison") if several or not curve else None
+    return sentences, [figure for figure in ((curve, compared) if about_power else (compared, curve)) if figure]
+
+
+def _sections(study: Study, plotted: Sequence[Parameter], folder: Path, prefix: str) -> Iterator[Section]:
+    if not study.parameters:
+        return
+    names = file_names(study.parameters)
+    of_parameters = [
+        Section(
+            str(parameter),
+            [tables.of_parameter(study, parameter, f"{prefix}measures_{names[parameter]}")],
+            unfolded=parameter in plotted[:1],
+        )
+        for parameter in dict.fromkeys([*plotted, *study.parameters])
+    ]
+    yield Section("A table for each parameter", of_parameters, unfolded=True)
+    for parameter in plotted:
+        kinds = (
+            {"by_factor": design_figures.by_factor, "nested_loop": design_figures.nested_loop} if study.factors else {}
+        )
+        drawn = (
+            draw(study, parameter, folder, f"{prefix}{kind}_{names[parameter]}")
+            for kind, draw in (kinds | {"zipper": zipper}).items()
+        )
+        if figures := [figure for figure in drawn if figure]:
+            yield Section(f"Plots of {parameter}", figures, unfolded=parameter == plotted[0])
+    if len(study.methods) > 1:
+        yield Section("Ranking", [tables.RANKING, *tables.rankings(study, prefix)])

@@ -1,0 +1,104 @@
+"""What a user sees once the fitting is done: the summary, the report's path, and the failures."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from shlex import quote
+
+from rich.console import Console
+
+from harness.own_measures import OwnMeasure
+from harness.plugins.catalog import Catalog, Entry
+from harness.run import options
+from harness.run.options import Names
+from harness.run.plan import Plan, generator_of
+from harness.run.rows import FIRST_FITS
+from harness.store import Results, manifest
+from harness.store.files import DamagedFileError
+from harness.store.tables import FAILURES, Series
+from harness.store.writer import Store
+from hlik import InputError
+from hlik.errors import did_you_mean
+
+
+@dataclass(frozen=True)
+class Report:
+    """Where the report goes, and what the user wants it to show."""
+
+    folder: Path
+    reference: str | None = None
+    show: Names | None = None
+    parameters: Names | None = None
+    title: str | None = None
+
+    def check_methods(self, results: Path, plan: Plan) -> None:
+        """Refuse a mistyped name before the fitting, not after it."""
+        try:
+            bases = _stored_bases(results)
+        except DamagedFileError:
+            return
+        self._shown(bases | {name: method.base for name, method in plan.all_methods.items()})
+
+    def draw(self, results: Path, console: Console, *, reuse: bool) -> None:
+        """With `reuse`, figures that are up to date are not drawn again."""
+        import harness.report
+
+        shown = self._shown(_stored_bases(results))
+        page = harness.report.draw(
+            results,
+            self.folder,
+            reuse=reuse,
+            title=self.title,
+            reference=self.reference,
+            methods=shown,
+            parameters=self.parameters if isinstance(self.parameters, str | None) else list(self.parameters),
+        )
+        console.print(f"Report: {page}")
+
+    def _shown(self, bases: dict[str, str]) -> list[str] | None:
+        if self.reference is not None and self.reference not in bases:
+            advice = did_you_mean(self.reference, bases)
+            raise InputError(f"--reference names {self.reference!r}, which is not a method of this study. {advice}")
+        return None if self.show is None else options.stored_methods(self.show, bases, "--show")
+
+
+def _stored_bases(results: Path) -> dict[str, str]:
+    return manifest.bases(manifest.load(results)) if (results / manifest.FILE).exists() else {}
+
+
+def conclude(folder: Path, report: Report | None, measures: Sequence[OwnMeasure], console: Console) -> None:
+    """Summarize all that the folder holds, and draw it."""
+    from harness.summary import closing_table, summarize
+
+    summarize(folder, measures=measures)
+    console.print(closing_table(folder), soft_wrap=False)
+    if report is not None:
+        report.draw(folder, console, reuse=True)
+
+
+def report_failures(plan: Plan, store: Store, catalog: Catalog, console: Console) -> None:
+    """For each method with failures: how many, the first one's message, and the command that replays it."""
+    counts: dict[str, Counter[str]] = {}
+    firsts: dict[str, tuple[Series, int]] = {}
+    stopped = [series for series in plan.series if plan.is_stopped(series, store.statuses)]
+    for series in dict.fromkeys([*stopped, *plan.series]):
+        for replicate, status in sorted(store.statuses[series].items()):
+            if status in FAILURES and replicate <= plan.replicates:
+                counts.setdefault(str(series.method), Counter())[status] += 1
+                firsts.setdefault(str(series.method), (series, replicate))
+    generators = {scenario.name: generator_of(scenario) for scenario in plan.methods}
+    for method, (series, replicate) in firsts.items():
+        rows = Results(store.folder).series(series, ["message"]).to_pylist()
+        message = next(row["message"] for row in rows if row["replicate"] == replicate).partition("\n")[0]
+        tally = ", ".join(f"{count:,} {status}" for status, count in counts[method].items())
+        console.print(f"{method}: {tally}. The first: {message}")
+        if more := sum(one.method == method for one in stopped):
+            where = series.scenario + (f" and {more - 1} more" if more > 1 else "")
+            console.print(f"  It was stopped early in {where}: its first {FIRST_FITS} fits all ended in an error.")
+        entries = [*generators[series.scenario], Entry("method", method)]
+        paths = dict.fromkeys(catalog.plugins[entry].path for entry in entries if entry in catalog.plugins)
+        flags = "".join(f" --plugin {quote(str(path))}" for path in paths) + f" --results {quote(str(store.folder))}"
+        console.print(f"  To see it: --replay {series.scenario} {replicate} {method}{flags}")
+    if firsts:
+        console.print("--retry fits the failures again." + " --keep-going does not stop early." * bool(stopped))

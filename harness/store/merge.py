@@ -1,0 +1,83 @@
+"""Adds the fits of one results folder to another of the same seed."""
+
+from pathlib import Path
+
+from harness.store import manifest as manifests
+from harness.store import tables
+from harness.store.results import Results
+from harness.store.tables import FAILURES, WHOLE, Series
+from harness.store.writer import Say, Store, open_store
+from hlik import InputError
+
+
+def merge(sources: list[Path], target: Path, say: Say) -> None:
+    """The target keeps what it has, except for failures that a source has a fit for. The sources stay as they are."""
+    studies = [Results(source) for source in sources]
+    for study in studies:
+        if study.folder.resolve() == target.resolve():
+            raise InputError(f"{study.folder} cannot be merged into itself. --results names the folder that grows.")
+        if (study.folder / tables.COMPACT_FITS).exists():
+            raise InputError(
+                f"{study.folder} holds published fits, which have no random effects. Merge into a copy of it instead."
+            )
+    for position, study in enumerate(studies):
+        for earlier in studies[:position]:
+            _refuse_unlike(study, earlier)
+    with open_store(target, None, say) as store:
+        if not store.manifest["scenarios"]:
+            store.manifest["seed"] = studies[0].manifest["seed"]
+        for study in studies:
+            _refuse_unlike(study, Results(target, store.manifest))
+        for study in studies:
+            say(f"Added {_add(study, store):,} fits from {study.folder}.")
+
+
+def _refuse_unlike(study: Results, other: Results) -> None:
+    theirs, ours = study.manifest, other.manifest
+    problems = [f"their seeds are {theirs['seed']} and {ours['seed']}"] if theirs["seed"] != ours["seed"] else []
+    for name in sorted(theirs["scenarios"].keys() & ours["scenarios"].keys()):
+        if theirs["scenarios"][name] != ours["scenarios"][name]:
+            problems.append(f"the scenario {name} is defined differently")
+    for name in sorted(theirs["methods"].keys() & ours["methods"].keys()):
+        if not manifests.sources(theirs["methods"][name]) & manifests.sources(ours["methods"][name]):
+            problems.append(f"the source of {name} differs")
+    for kind, by_name in theirs.get("loaded", {}).items():
+        for name, loaded in by_name.items():
+            known = ours.get("loaded", {}).get(kind, {}).get(name, {})
+            problems += [
+                f"{name} loaded another {key}" for key in loaded if known.get(key, loaded[key])[1] != loaded[key][1]
+            ]
+    if problems:
+        raise InputError(f"{study.folder} and {other.folder} cannot be merged: {'; '.join(problems[:3])}.")
+
+
+def _add(study: Results, store: Store) -> int:
+    theirs, ours = study.manifest, store.manifest
+    taken = {entry["colour"] for entry in ours["methods"].values()}
+    methods = {
+        name: entry | {"colour": None if entry["colour"] in taken else entry["colour"]}
+        for name, entry in theirs["methods"].items()
+        if name not in ours["methods"]
+    }
+    for key in ("generators", "models"):
+        ours[key] = theirs.get(key, {}) | ours.get(key, {})
+    ours["runs"] += [run for run in theirs["runs"] if run not in ours["runs"]]
+    ours["packages"] = ours["packages"] or theirs["packages"]
+    store.admit(theirs["scenarios"], methods, (), title=ours.get("title") or theirs.get("title"))
+    for kind, by_name in theirs.get("loaded", {}).items():
+        for name, loaded in by_name.items():
+            store.note_loaded(kind, name, loaded)
+    added = 0
+    for series in (Series(scenario, method) for scenario in study.scenarios for method in (None, *study.methods)):
+        for path in study.block_files(series):
+            for row in study.block(path, series).to_pylist():
+                status = store.statuses[series].get(row["replicate"])
+                if series.method is None:
+                    is_better = status != WHOLE and row["ranef"] is not None
+                else:
+                    is_better = status in FAILURES and row["status"] not in FAILURES
+                if status is None or is_better:
+                    store.add(series, row)
+                    added += series.method is not None
+            store.flush()
+    return added

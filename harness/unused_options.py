@@ -1,0 +1,79 @@
+"""No option is accepted and then ignored. One that would change the answer is refused, and any other gets a note."""
+
+from argparse import Namespace
+
+from harness.plugins.catalog import Catalog
+from harness.run import options
+from harness.store import Results, manifest
+from hlik import InputError
+
+WHAT = {"scenario", "methods", "replicates", "seed"}
+REPORT = {"title", "reference", "show", "parameters"}
+FITTING = {"retry", "refit", "case_study", "case_study_extras"}
+HOW = {"plugin", "jobs", "timeout", "scheduler", "keep_going", "results", "reports", "no_figures"}
+FOLDER = {"results", "plugin"} | WHAT  # `check_against_folder` goes on with these
+# By action: the options that it uses, and those that it can do without.
+USED_AND_HARMLESS = {
+    "run": (WHAT | REPORT | FITTING | HOW, set()),
+    "case_study": (
+        {"seed", "retry", "case_study", "case_study_extras", "results", "reports", "no_figures"} | REPORT,
+        {"jobs", "plugin"},
+    ),
+    "list": ({"scenario", "methods", "plugin"}, WHAT | HOW),
+    "figures": (FOLDER | REPORT | {"reports"}, HOW),
+    "replay": ({"scenario", "seed", "plugin", "results", "pdb"}, WHAT | HOW),
+    "export": ({"scenario", "seed", "plugin", "results", "pdb"}, WHAT | HOW),
+    "export_estimates": (FOLDER, HOW),
+    "publish": (FOLDER, HOW),
+    "merge": ({"results", "reports", "plugin", "no_figures"} | REPORT, HOW),
+}
+
+
+def check_unused(arguments: Namespace, action: str) -> list[str]:
+    """Refuse what the action cannot honour, and return notes on what makes no difference to it."""
+    used, harmless = USED_AND_HARMLESS[action]
+    values = {name: getattr(arguments, name) for name in sorted(WHAT | REPORT | FITTING | HOW | {"pdb"})}
+    given = [name for name, value in values.items() if value is not None and value is not False and value != []]
+    where = "in a run" if action == "run" else f"with {_flag(action)}"
+    unused = dict.fromkeys((name for name in given if name not in used), where)
+    if action == "run" and arguments.scheduler is not None and "jobs" in given:
+        harmless, unused["jobs"] = {"jobs"}, "with --scheduler"
+    if arguments.no_figures and "no_figures" in used:
+        harmless = harmless | {"reports"}
+        for_report = {"reports"} | REPORT - ({"title"} if action == "run" else set())  # a run stores the title
+        unused |= {name: "with --no-figures" for name in given if name in for_report}
+    if action == "figures" and {"show", "methods"} <= set(given):
+        unused["methods"] = "with --figures and --show"
+    for name, place in unused.items():
+        if name not in harmless:
+            raise InputError(f"{_flag(name)} cannot be used {place}. See --help.")
+    return [f"Note: {_flag(name)} has no effect {place}." for name, place in unused.items()]
+
+
+def check_against_folder(arguments: Namespace, action: str, results: Results, catalog: Catalog) -> None:
+    """An action on a whole folder takes the options of the run that made it, but none that ask for something else."""
+    seed = results.manifest["seed"]
+    if arguments.seed not in (None, seed):
+        raise InputError(f"{results.folder} holds results for seed {seed}, not {arguments.seed}.")
+    if action == "export_estimates":
+        return
+    leaves_out = {}
+    if arguments.scenario is not None:
+        leaves_out["scenario"] = set(results.scenarios) - set(
+            options.stored_scenarios(arguments.scenario, results, catalog)
+        )
+    if arguments.methods is not None and action != "figures":
+        bases = manifest.bases(results.manifest)
+        leaves_out["methods"] = bases.keys() - set(options.stored_methods(arguments.methods, bases, "--methods"))
+    if arguments.replicates is not None:
+        leaves_out["replicates"] = {r for r in results.gather([])["replicate"].to_pylist() if r > arguments.replicates}
+    for name, left_out in leaves_out.items():
+        if left_out:
+            raise InputError(
+                f"{_flag(action)} covers all of {results.folder}, but {_flag(name)} leaves out {min(left_out)}. "
+                f"Go without {_flag(name)}."
+            )
+
+
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"

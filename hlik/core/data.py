@@ -1,0 +1,67 @@
+"""The data as the passes read them."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from hlik.arrays import Floats
+from hlik.core import heuristics
+from hlik.core.block import Block
+from hlik.core.layout import Layout, turn
+from hlik.core.solver import Solver
+from hlik.core.workers import Workers
+from hlik.families.base import Family
+
+
+class Response(NamedTuple):
+    """The first arguments of `Family.terms`."""
+
+    y: Floats
+    trials: Floats  # the same array as y in a family that has none
+    weights: Floats | None
+
+    def of(self, rows: Any) -> "Response":
+        y, weights = self.y[rows], None if self.weights is None else self.weights[rows]
+        return Response(y, y if self.trials is self.y else self.trials[rows], weights)
+
+    def repeated(self, times: int) -> "Response":
+        """With each row so many times in a row, as for the nodes of a quadrature rule."""
+        y, weights = self.y.repeat(times), None if self.weights is None else self.weights.repeat(times)
+        return Response(y, y if self.trials is self.y else self.trials.repeat(times), weights)
+
+
+class Part(NamedTuple):
+    """What one thread takes at a time."""
+
+    block: Block
+    positions: Any  # from `Solver.locate`
+    response: Response
+    rows: slice
+    groups: slice
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """Everything is in the order of `layout`."""
+
+    layout: Layout
+    response: Response
+    family: Family
+    constant: float  # the part of Σ ℓ that the family's terms leave out
+    reach: float  # how far η may move in one Newton step before the quadratic model is worthless
+    solver: Solver
+    workers: Workers
+    parts: list[Part] = field(repr=False)  # of all rows, unless this is a sample of the groups
+
+    @property
+    def columns(self) -> int:
+        """How many coefficients are among the effects."""
+        return self.parts[0].block.X.shape[1]
+
+
+def cut_into_parts(layout: Layout, X: Floats | None, response: Response, solver: Solver) -> list[Part]:
+    spans = layout.split(layout.cuts(heuristics.BLOCK_ROWS), X)
+    return [Part(block, solver.locate(block), response.of(rows), rows, groups) for block, rows, groups in spans]
+
+
+def turn_parts(parts: list[Part], axes: Floats | None) -> list[Part]:
+    return parts if axes is None else [part._replace(block=turn(part.block, axes)) for part in parts]

@@ -1,0 +1,37 @@
+"""The point at which a criterion is evaluated, and what an evaluation gives."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hlik.arrays import Floats
+
+
+class Covariance(NamedTuple):
+    """Σ = axes · diag(variances) · axesᵀ, over all effects. It is block diagonal by term.
+
+    The passes use Z·axes for Z, so that the effects they see are independent. A singular Σ is then only a variance at
+    its floor, and no digit is lost to it.
+    """
+
+    variances: Floats
+    axes: Floats | None = None  # None for the identity
+
+    @property
+    def matrix(self) -> Floats:
+        return np.diag(self.variances) if self.axes is None else (self.axes * self.variances) @ self.axes.T
+
+
+class Parameters(NamedTuple):
+    covariance: Covariance
+    family: Floats  # its extra parameters, the dispersion first
+    coef: Floats
+
+
+class Derivatives(NamedTuple):
+    """An approximate log-likelihood with its gradient."""
+
+    value: float
+    by_covariance: Floats  # G, symmetric: a change E in diag(variances), with the axes held, adds tr(GE)
+    by_log_family: Floats
+    by_base: Floats  # by each row's offset; empty when the coefficients are among the effects

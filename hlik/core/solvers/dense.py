@@ -1,0 +1,55 @@
+"""The solver for few levels: S as a full matrix."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from hlik.arrays import Floats, Integers
+from hlik.core.block import Block
+from hlik.core.cholesky import Cholesky
+from hlik.core.solver import Coupling, Factorization, Inverse, Solver
+from hlik.core.solvers.entries import add_entries, contract_entries
+
+
+class DenseSolver(Solver):
+    name = "dense"
+
+    def __init__(self, levels: int) -> None:
+        self._levels, self.size = levels, levels**2
+
+    def locate(self, block: Block) -> int:
+        return self._levels
+
+    def add(self, block: Block, positions: Any, W: Floats, C: Floats, D: Floats, sums: Floats) -> None:
+        add_entries(block, positions, W, C, D, sums)
+
+    def factorize(self, sums: Floats, prior: Floats, couplings: Sequence[Coupling], tolerance: float) -> Factorization:
+        diagonal = sums[:: self._levels + 1]
+        diagonal += prior
+        return DenseFactorization(diagonal.copy(), Cholesky(sums.reshape(self._levels, self._levels)))
+
+
+class DenseFactorization(Factorization):
+    def __init__(self, diagonal: Floats, cholesky: Cholesky) -> None:
+        self.diagonal, self._cholesky = diagonal, cholesky
+
+    @property
+    def log_determinant(self) -> float:
+        return self._cholesky.log_determinant
+
+    def solve(self, b: Floats) -> Floats:
+        return self._cholesky.solve(b)
+
+    @property
+    def inverse(self) -> "DenseInverse":
+        return DenseInverse(self._cholesky.inverse)
+
+
+class DenseInverse(Inverse):
+    def __init__(self, matrix: Floats) -> None:
+        self.matrix, self.values = matrix, matrix.ravel()
+
+    def contract(self, block: Block, positions: Any, C: Floats) -> tuple[Floats, Floats]:
+        return contract_entries(block, positions, C, self.values)
+
+    def entries(self, rows: Integers, columns: Integers) -> Floats:
+        return self.matrix[rows, columns]

@@ -1,0 +1,153 @@
+"""Estimates of log det S and of entries of P = S⁻¹ from fixed random probes.
+
+With the preconditioner M = LLᵀ and a vector ξ of random signs, let z = Lξ, w = M⁻¹z and x = S⁻¹z. Then
+
+    E ξᵀ log(L⁻¹SL⁻ᵀ) ξ = log det S − log det M,    E xwᵀ = P,    E wwᵀ = M⁻¹.
+
+The run of conjugate gradients that finds x also gives the first, by Lanczos quadrature (Ubaru, Chen and Saad, 2017).
+The last is known where M has entries, and serves as a control variate.
+
+A label's own block of P is the most that a variance's gradient reads, and it has a better estimate. Split S into its
+own blocks B and the rest F. On the own blocks P = B⁻¹ + B⁻¹FPFB⁻¹ exactly, so only the second term is estimated, by
+(B⁻¹Fx)(B⁻¹Fw)ᵀ. Its error is of second order in F, and vanishes with σ² as fast as the gradient needs. The same
+estimate for M, whose answer is known, is its control variate.
+
+The signs depend only on the number of levels. So the estimates are smooth in the parameters, and the same in every
+run and for every order of the rows. The probes fall into `BATCHES` independent batches, whose spread gives the error.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from hlik.arrays import Floats, Integers, Mask
+from hlik.core.block import Block, Indices, width
+from hlik.core.compiler import kernel
+from hlik.core.rowops import add_scaled, clear, dot, prefetch
+from hlik.core.solver import Inverse
+from hlik.core.solvers.conjugate import aligned_zeros, conjugate_gradients, mean_logarithm
+from hlik.core.solvers.entries import contract_entries
+from hlik.core.solvers.ordering import Numbers, Offsets
+from hlik.core.solvers.preconditioner import Preconditioner, RowPattern
+from hlik.core.solvers.rank_one import LOOK_AHEAD
+from hlik.core.solvers.supernodal import SparseCholesky
+
+BATCHES = 8  # probe number n is in batch n % BATCHES; one of each is solved at a time
+
+
+class Probes:
+    """`count` probes of one S, which `times_S` multiplies by. Arrays with a column for each batch hold its means."""
+
+    def __init__(
+        self,
+        pattern: RowPattern,
+        preconditioner: Preconditioner,
+        times_S: Callable[[Floats], Floats],
+        count: int,
+        tolerance: float,
+    ) -> None:
+        self._pattern, self._joined = pattern, preconditioner.joined
+        M, own_of_M, own_of_S, joined = preconditioner
+        size, own, rounds = pattern.size, pattern.own.entries, count // BATCHES
+        low, high = pattern.low[own], pattern.high[own]
+        self._u, self._w = np.empty((2, size, count))
+        self.log_determinants, self.own_blocks = np.full(BATCHES, M.log_determinant), np.zeros((len(own), BATCHES))
+
+        def product(left: Floats, right: Floats) -> Floats:
+            return (left[low] * right[high] + left[high] * right[low]) / (2 * rounds)
+
+        def known(factor: SparseCholesky) -> Floats:
+            return factor.selected_inverse()[factor.pattern.locate(low, high), None]
+
+        for number in range(rounds):
+            z = M.correlate(np.random.default_rng(number).choice([-1.0, 1.0], (size, BATCHES)))
+            run, w = conjugate_gradients(times_S, M.solve, z, tolerance), M.solve(z)
+            for batch in range(BATCHES):
+                T = run.tridiagonal(batch)
+                # If M is the own blocks of S, then tr M⁻¹S is the size, and the logarithm's linear term is known.
+                self.log_determinants[batch] += (
+                    size * (mean_logarithm(T) - (0 if joined.any() else T[0, 0] - 1)) / rounds
+                )
+            u = run.x - own_of_S.solve(z)
+            self.own_blocks += product(u, w - own_of_S.solve(times_S(w)))
+            if joined.any():
+                control = own_of_M.solve(z) - w
+                self.own_blocks -= product(control, control)
+            some = slice(number * BATCHES, (number + 1) * BATCHES)
+            self._u[:, some], self._w[:, some] = u, w
+        self._known = known(own_of_S)
+        self.own_blocks += self._known + (known(M) - known(own_of_M) if joined.any() else 0.0)
+
+    def inverse(self, batch: int | None = None) -> "ProbedInverse":
+        """From all the probes, or from one batch."""
+        some = slice(None) if batch is None else slice(batch, None, BATCHES)
+        estimates = self._u[:, some], self._w[:, some], self.own_blocks[:, some].mean(axis=1)
+        return ProbedInverse(self._pattern, self._joined, self._known[:, 0], *estimates)
+
+
+class ProbedInverse(Inverse):
+    """P as B⁻¹, which is `known`, plus the symmetric part of the mean of uwᵀ, with u = x − B⁻¹z.
+
+    For a factor that is not joined, the better estimate takes the place of the own blocks. For a joined one it is only
+    reported by `entries`: errors that cancel between nested levels would no longer do so.
+    """
+
+    def __init__(
+        self, pattern: RowPattern, joined: Mask, known: Floats, u: Floats, w: Floats, own_blocks: Floats
+    ) -> None:
+        self._pattern, own, count = pattern, pattern.own.entries, u.shape[1]
+        self._factors = aligned_zeros(pattern.size, 2 * count)
+        self._factors[:, :count], self._factors[:, count:] = u / (2 * count), w
+        self.values = _low_rank_entries(pattern.low, pattern.high, self._factors)
+        self._own_blocks, self._correction = np.zeros((2, len(self.values)))
+        self._own_blocks[own] = own_blocks
+        self._correction[own] = np.where(joined[pattern.low[own]], known, own_blocks - self.values[own])
+        self.values += self._correction
+
+    def contract(self, block: Block, positions: Any, C: Floats) -> tuple[Floats, Floats]:
+        of_rows, PC = contract_entries(without_groups(block), positions, C, self.values)
+        touches, own = (block.touch_starts, block.touched, block.Z_group), self._pattern.columns.diagonal
+        _contract_groups(*touches, C, self._factors, self._pattern.label, own, self._correction, PC)
+        return of_rows, PC
+
+    def entries(self, rows: Integers, columns: Integers) -> Floats:
+        return self._own_blocks[self._pattern.columns.diagonal[columns] + rows - columns]
+
+
+def without_groups(block: Block) -> Block:
+    return block._replace(touch_starts=block.touch_starts[:1])
+
+
+@kernel
+def _low_rank_entries(low: Numbers, high: Numbers, factors: Floats) -> Floats:
+    count, values = factors.shape[1] // 2, np.zeros(len(low))
+    for e in range(len(low)):
+        a, b = factors[low[e]], factors[high[e]]
+        for n in range(count):
+            values[e] += a[n] * b[count + n] + a[count + n] * b[n]
+    return values
+
+
+@kernel
+def _contract_groups(
+    touch_starts: Indices, touched: Indices, Z_group: Any, C: Floats, factors: Floats,
+    label: Numbers, diagonal: Offsets, correction: Floats, PC: Floats,
+) -> None:  # fmt: skip
+    k, count, total = width(Z_group), factors.shape[1] // 2, np.empty((1, factors.shape[1]))
+    for j in range(len(touch_starts) - 1):
+        first, last = np.int64(touch_starts[j]), np.int64(touch_starts[j + 1])
+        for c in range(k):
+            clear(total, 0)
+            for s in range(first, last):
+                prefetch(factors, touched[min(s + LOOK_AHEAD, len(touched) - 1)])
+                add_scaled(total, 0, C[s * k + c], factors, touched[s])
+            for n in range(count):
+                total[0, n], total[0, count + n] = total[0, count + n], total[0, n]
+            for s in range(first, last):
+                level, t = touched[s], s + 1
+                PC[s * k + c] += dot(factors, level, total, 0) + correction[diagonal[level]] * C[s * k + c]
+                while t < last and label[touched[t]] == label[level]:
+                    PC[s * k + c] += correction[diagonal[level] + t - s] * C[t * k + c]
+                    PC[t * k + c] += correction[diagonal[level] + t - s] * C[s * k + c]
+                    t += 1

@@ -1,0 +1,1 @@
+"""The likelihood of a model with two random intercepts, by quadrature over both."""

@@ -1,0 +1,33 @@
+"""Independent effects, each with its own variance. A scalar term is the case of one."""
+
+import numpy as np
+
+from hlik.arrays import Floats
+from hlik.covariance.base import Structure, VarianceScale
+
+
+class Diagonal(Structure):
+    def __init__(self, scale: VarianceScale) -> None:
+        super().__init__(scale)
+        self.lower, self.upper = scale.bounds
+
+    @staticmethod
+    def whitening(R: Floats) -> Floats:
+        """Only a change of units. Centring a slope would change which effects are independent."""
+        return np.diag(1.0 / np.linalg.norm(R, axis=0))
+
+    @staticmethod
+    def components(k: int) -> Floats:
+        return np.eye(k)[:, :, None] * np.eye(k)
+
+    def start(self, variances: Floats) -> Floats:
+        return self.scale.of(variances)
+
+    def factor(self, theta: Floats) -> tuple[Floats, None]:
+        return self.scale.noise * np.expm1(theta), None
+
+    def adjoint(self, theta: Floats, variances: Floats, G: Floats) -> Floats:
+        return G.diagonal() * (variances + self.scale.noise)
+
+    def information(self, theta: Floats, variances: Floats, G: Floats, of_variances: Floats) -> Floats:
+        return of_variances * (variances + self.scale.noise) ** 2

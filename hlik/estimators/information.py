@@ -1,0 +1,33 @@
+"""The expected information on each variance, if the outcome were normal. It is a search's first guess at the curvature.
+
+For log σ² it is ½ Σ ρ² over the labels, where ρ = 1 − Var(u)/σ² is the reliability of a label's effect.
+"""
+
+import numpy as np
+
+from hlik.arrays import Floats
+from hlik.core.cross_products import LinearFit
+from hlik.core.laplace import Uncertainty
+from hlik.core.mode import Mode
+from hlik.core.parameters import Parameters
+from hlik.estimators.criteria import State
+from hlik.estimators.problem import Problem
+
+
+def variance_information(problem: Problem, at: Parameters, state: State) -> tuple[Floats, Floats]:
+    """That on each variance, and on the log of each of the family's parameters."""
+    layout, variances = problem.data.layout, at.covariance.variances
+    k, of_family = layout.widths[0], problem.family_information(at.family)
+    if isinstance(state, LinearFit):
+        unit, of_levels = at.family.item() ** 2, state.of_levels[1]
+        of_groups = [V.reshape(-1, k * k)[:, :: k + 1] for _, V in state.of_groups if k]
+    elif isinstance(state, Mode):
+        unit, of_levels = 1.0, Uncertainty(state, over_coef=True).of_levels
+        of_groups = [1.0 / groups.D.reshape(-1, k) for groups in state.groups if k]
+        of_family = of_family * len(state.groups) / len(problem.data.parts)
+    else:
+        return 0.5 * layout.labels_of_effect / (variances + problem.noise) ** 2, of_family
+    tau, (rows, columns), effects = unit / variances, layout.level_pairs, layout.effect_of_level
+    squares = np.bincount(effects, np.square(1.0 - tau[effects] * of_levels[rows == columns]), len(tau)).astype(float)
+    squares[:k] = sum(np.square(1.0 - tau[:k] * part).sum(axis=0) for part in of_groups)
+    return 0.5 * squares / variances**2, of_family

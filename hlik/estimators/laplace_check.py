@@ -1,0 +1,102 @@
+"""Whether the Laplace approximation is good enough for the data at hand."""
+
+import numpy as np
+
+from hlik.arrays import Floats
+from hlik.core import heuristics, tolerances
+from hlik.core.cholesky import Cholesky, NumericalFailure
+from hlik.core.laplace import Uncertainty
+from hlik.core.mode import Mode
+from hlik.estimators.criteria import marginal_laplace, marginal_quadrature
+from hlik.estimators.estimates import Estimate
+from hlik.estimators.optimize import Search, measure
+from hlik.estimators.problem import Problem
+from hlik.estimators.random_effects import RandomEffects
+from hlik.estimators.steps import cut_off
+from hlik.estimators.surface import Free, Surface
+from hlik.solution import Solution
+
+
+def laplace_warning(
+    problem: Problem, estimate: Estimate, effects: RandomEffects, solution: Solution
+) -> tuple[str, ...]:
+    """Warn if one Newton step toward the maximum of the quadrature likelihood would move an estimate."""
+    if problem.data.family.is_linear or problem.obstacle_to_quadrature or not estimate.converged:
+        return ()
+    if solution.sd[problem.terms[0].effects[0]] == 0:
+        return ()
+    try:
+        shift = _shift(problem, estimate, effects, solution)
+    except NumericalFailure:  # the effects' posterior is too far from normal even for a rule of several nodes
+        shift = np.inf
+    if shift <= tolerances.TOLERATED_SHIFT:
+        return ()
+    size = f"by about {shift:.1f} standard errors" if shift < 3 else "far"
+    return (
+        f"The Laplace approximation is unreliable for these data: quadrature would move an estimate {size}. "
+        "Use method='pagh'.",
+    )
+
+
+def sparse_factor_warnings(problem: Problem, solution: Solution) -> tuple[str, ...]:
+    """Quadrature mends only the largest factor. Another with hardly any events has Laplace's false peak too."""
+    model, sentences = problem.model, []
+    has_remedy = len(problem.factors) == 2 and not model.has_slopes and solution.method != "pagh"
+    advice = "Use method='pagh'." if has_remedy else "Compare with method='hl11' or 'nuts'."
+    for name in problem.factors[1:]:
+        if model.distribution.is_discrete and solution.sd.get(name, 0.0) > heuristics.SUSPECT_SD:
+            levels, eventful = len(solution.ranef[name]), len(np.unique(model.groups[name][model.y > 0]))
+            if eventful < heuristics.SPARSE_SHARE * levels:
+                sentences.append(
+                    f"Only {eventful:,} of the {levels:,} levels of {name} have an event. They are integrated by "
+                    f"Laplace's approximation, which can then inflate their SD. {advice}"
+                )
+    return tuple(sentences)
+
+
+def _shift(problem: Problem, estimate: Estimate, effects: RandomEffects, solution: Solution) -> float:
+    """The step's largest entry, in standard errors."""
+    criterion, count = marginal_quadrature(problem, heuristics.CHECK_NODES), estimate.coordinates.first_coef
+    quadrature = Surface(problem, estimate.coordinates, criterion, Free.ALL, estimate.x)
+    gradient = quadrature.at_origin(tolerances.LOOSE, effects.state).gradient
+    if solution.method == "agh1":  # its covariance is the inverse of the whole Hessian
+        step = estimate.covariance @ gradient
+    else:
+        step = _step_in_two_stages(problem, estimate, effects, gradient)
+    of_theta = step[:count] / np.sqrt(estimate.covariance.diagonal()[:count])
+    of_coef = problem.screened.basis @ step[count:] / solution.se
+    return float(np.nanmax(np.abs(np.append(of_theta, of_coef)), initial=0))
+
+
+def _step_in_two_stages(problem: Problem, estimate: Estimate, effects: RandomEffects, gradient: Floats) -> Floats:
+    """θ stands for all the coordinates before β. Its coupling with β comes from the Hessian of p_u(h)."""
+    coordinates, covariance, curvature = estimate.coordinates, estimate.covariance, estimate.curvature
+    count, variances, at = coordinates.first_coef, covariance.diagonal(), estimate.parameters
+    theta, coef, varying = slice(count), slice(count, None), variances[:count].nonzero()[0]
+    if estimate.restricted:
+        G = _restriction(problem, effects, at.covariance.variances)
+        gradient[theta] += coordinates.gradient(estimate.x, at, G, np.zeros(len(at.family)), np.empty(0))
+    if curvature is None or np.isnan(curvature[varying, varying]).any():
+        laplace = Surface(problem, coordinates, marginal_laplace(problem), Free.ALL, estimate.x)
+        point = laplace.at_origin(tolerances.TIGHT, effects.state)
+        guess = np.diag(1.0 / np.where(variances > 0, variances, 1.0))
+        curvature = measure(Search(laplace, point, guess), varying).search.information
+        family = slice(coordinates.first_family, count)
+        gradient[family] -= estimate.restricted * point.gradient[family]
+    coupling = np.where(variances[theta] > 0, curvature[coef, theta], 0.0)
+    of_theta, mixed = covariance[theta, theta], covariance[coef, theta]
+    theta_information = Cholesky(cut_off(of_theta.copy(), variances[theta] > 0)).inverse
+    given_theta = covariance[coef, coef] - mixed @ theta_information @ mixed.T
+    theta_step = of_theta @ (gradient[theta] - coupling.T @ given_theta @ gradient[coef])
+    return np.append(theta_step, given_theta @ (gradient[coef] - coupling @ theta_step))
+
+
+def _restriction(problem: Problem, effects: RandomEffects, variances: Floats) -> Floats:
+    """What integrating out β adds to G: ½ τ (the effects' covariance that β's error causes) τ."""
+    assert isinstance(effects.state, Mode)
+    layout, known = problem.data.layout, Uncertainty(effects.state, over_coef=False)
+    a, b = (layout.effect_of_level[levels] for levels in layout.level_pairs)
+    lower = np.zeros((len(variances),) * 2)
+    np.add.at(lower, (a, b), effects.of_levels - known.of_levels)
+    lower[0, 0] = (effects.of_groups - known.of_groups()).sum()
+    return 0.5 * (lower + lower.T - np.diag(lower.diagonal())) / (variances[:, None] * variances)

@@ -1,0 +1,267 @@
+"""Profile-likelihood intervals: the values of a parameter at which the likelihood, maximized over the rest, is within
+z²/2 of its maximum.
+
+A parameter ψ need not be a coordinate of the search. So ℓ − ½μ(ψ − c)² is maximized instead, for a large μ. Wherever
+that ends is a point of the profile, with the slope μ(ψ − c). Newton's method then solves ζ(ψ) = z for the root
+ζ = √(2(ℓ̂ − ℓ)), which is nearly linear. Each search starts where the last ended, with all that it learnt.
+"""
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+from itertools import compress
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+
+from hlik.arrays import Floats
+from hlik.core import heuristics, tolerances
+from hlik.core.cholesky import Cholesky
+from hlik.core.parameters import Parameters
+from hlik.errors import InputError, NotEstimableError, did_you_mean
+from hlik.estimators import estimate, optimized
+from hlik.estimators.bartlett import bartlett_factors
+from hlik.estimators.criteria import Criterion, Evaluation, State, marginal_laplace, marginal_quadrature
+from hlik.estimators.estimates import Estimate
+from hlik.estimators.optimize import Search, climb, measure, newton_step, positive_definite
+from hlik.estimators.problem import Problem
+from hlik.estimators.quantities import Correlation, FamilyParameter, Quantity, quantities
+from hlik.estimators.random_effects import random_effects
+from hlik.estimators.screening import refuse_inestimable
+from hlik.estimators.stages import Stages
+from hlik.estimators.steps import cut_off
+from hlik.estimators.surface import Free, Surface
+from hlik.estimators.translate import solution_of
+from hlik.estimators.two_factor import BY_LEVEL, quadrature_by_level
+from hlik.estimators.two_stage import two_stage_likelihood
+from hlik.model import Model
+from hlik.solution import Solution
+
+Interval = tuple[float, float]
+
+
+def profile_intervals(
+    model: Model,
+    solution: Solution,
+    level: float = 0.95,
+    names: Iterable[str] | None = None,
+    threads: int | None = None,
+) -> dict[str, Interval]:
+    """By the labels of `Fit.confint`. A limit is NaN if its search failed."""
+    stages = Stages(f"{solution.method} profile", None)
+    with optimized(model, solution.method, stages, threads, solution.solver) as (problem, found):
+        stages.begin("limits")
+        return _intervals(problem, found, solution.method, level, names)
+
+
+def estimate_with_profile(model: Model, method: str) -> tuple[Solution, dict[str, Interval]]:
+    """`estimate` and its 95% `profile_intervals` from one search, on one thread. A failed search gives none."""
+    refuse_inestimable(model)
+    with optimized(model, method, Stages(method, False), 1, None) as (problem, found):
+        solution = solution_of(problem, method, found, random_effects(problem, found))
+        return solution, {} if solution.status == "not_converged" else _intervals(problem, found, method, 0.95, None)
+
+
+def _intervals(
+    problem: Problem, found: Estimate, method: str, level: float, names: Iterable[str] | None
+) -> dict[str, Interval]:
+    """The estimate need not be the likelihood's maximum.
+
+    The intervals of `pagh` have Bartlett's factors, and are stretched to hold its estimate.
+    """
+    two_stage, penalized = method.startswith("hl"), method == "pagh"
+    every, z = quantities(problem, found.coordinates), NormalDist().inv_cdf(0.5 + level / 2)
+    wanted = list(every if names is None else names)
+    for name in wanted:
+        if name not in every:
+            raise InputError(f"The model has no parameter {name!r}. {did_you_mean(str(name), every)}")
+    top, intervals = _maximum(problem, found, two_stage=two_stage), {}
+    bartlett = bartlett_factors(problem, found) if penalized and problem.factors else {}
+
+    def interval(name: str) -> Interval:
+        if name not in intervals:
+            quantity = every[name]
+            if quantity is None:
+                intervals[name] = _separated_interval(problem, found, name, z)
+            elif isinstance(quantity, Correlation) and any(interval(sd)[0] == 0 for sd in quantity.sds):
+                intervals[name] = -1.0, 1.0  # with an SD at zero, any correlation fits
+            else:
+                limits = [_limit(top, quantity, side, z * math.sqrt(bartlett.get(name, 1.0))) for side in (-1, 1)]
+                if penalized:
+                    own = quantity(found.parameters)[0]
+                    limits = [min(limits[0], own), max(limits[1], own)]  # in this order a NaN stays
+                low, high = map(quantity.reported, limits)
+                intervals[name] = (high, low) if high < low else (low, high)
+        return intervals[name]
+
+    return {name: interval(name) for name in wanted}
+
+
+def _likelihood(problem: Problem, criterion: str) -> Criterion:
+    if criterion == BY_LEVEL and (by_level := quadrature_by_level(problem)):
+        return by_level
+    if criterion.startswith("quadrature") and problem.factors and not problem.data.family.is_linear:
+        return marginal_quadrature(problem, int(criterion.split()[-1]))
+    return marginal_laplace(problem)
+
+
+def _maximum(problem: Problem, found: Estimate, *, two_stage: bool) -> Search:
+    known = found.covariance.diagonal() > 0
+    if not found.converged:
+        raise InputError("The fit did not converge, so its likelihood has no maximum to profile from.")
+    information, first_coef = Cholesky(cut_off(found.covariance, known)).inverse, found.coordinates.first_coef
+    if two_stage:
+        criterion = two_stage_likelihood(problem, found, information[first_coef:, first_coef:].copy())
+    else:
+        criterion = _likelihood(problem, found.criterion)
+    surface = Surface(problem, found.coordinates, criterion, Free.ALL, found.x, _cap(problem, found))
+    point, on_boundary = surface.at_origin(tolerances.TIGHT, found.state), (~known).nonzero()[0]
+    information[on_boundary, on_boundary] = surface.variance_information(point)[on_boundary]
+    search = climb(Search(surface, point, information), tolerances.CONVERGED)
+    if search.point is point and not two_stage:  # the estimate is the maximum, and its covariance the inverse Hessian
+        return search
+    x = search.point.x
+    inside = (x > search.surface.bounds[0]) & (x < search.surface.cap) & search.surface.matters(x)
+    search = measure(search, inside.nonzero()[0]).search
+    kept = np.outer(inside, inside) | np.eye(len(inside), dtype=bool)
+    return search._replace(information=positive_definite(search.information * kept))
+
+
+def _cap(problem: Problem, found: Estimate) -> Floats | float:
+    """Upper bounds for the variances under quadrature by level, whose cost grows with them."""
+    if found.criterion != BY_LEVEL:
+        return math.inf
+    coordinates, at = found.coordinates, found.parameters
+    largest = max(problem.scales.variance * tolerances.UNBOUNDED_SD**2, 16 * at.covariance.variances.max())
+    start = coordinates.start(np.full(coordinates.effects, largest), at.family, at.coef)
+    return np.where(coordinates.upper < np.inf, start, np.inf)
+
+
+def _is_unbounded(search: Search, quantity: Quantity, side: int) -> bool:
+    """Whether a point inside the interval has an SD at its cap, and ψ on this side of zero.
+
+    The effects then decide each outcome alone, so multiplying all SDs and coefficients leaves the likelihood as it is.
+    """
+    point = search.point
+    if isinstance(quantity, FamilyParameter) or (point.x < search.surface.cap).all():
+        return False
+    return side * quantity(point.parameters)[0] > 0
+
+
+class _ProfilePoint(NamedTuple):
+    distance: float  # of ψ from the estimate
+    root: float  # ζ
+    slope: float  # of ζ, by the distance
+    search: Search
+    centre: float  # c
+    stiffness: float  # μ
+
+
+def _limit(top: Search, quantity: Quantity, side: int, z: float) -> float:
+    """ψ at one limit. It is the end of ψ's range if the likelihood is still high there, and NaN if the search fails."""
+    estimate, slopes = _slopes(top, quantity)
+    end = quantity.range[side > 0]
+    room, se = side * (end - estimate), math.sqrt(slopes @ Cholesky(top.information.copy()).solve(slopes))
+    if room <= 1e-7 or _is_unbounded(top, quantity, side):
+        return end
+    se = min(se, quantity.longest_step) or quantity.longest_step
+    stiffness = heuristics.PROFILE_STIFFNESS / se**2
+    inside = latest = _ProfilePoint(0.0, 0.0, 1.0 / se, top, estimate, 0.0)
+    beyond, distance = math.inf, min(z * se, quantity.longest_step)
+    for _ in range(heuristics.MAX_PROFILE_STEPS):
+        # Aim past the distance by what the likelihood will pull back; and past the end, to be pressed against it.
+        aim = (distance if distance < room else room + se / 10) + z * max(latest.slope, 0.0) / stiffness
+        found = _profile_point(top, latest, quantity, stiffness, estimate, side, aim)
+        if found is None:
+            distance, latest = (distance + inside.distance) / 2, inside
+            continue
+        previous, latest, left = latest, found, max(room - found.distance, 0.0)
+        if found.root < z and _is_unbounded(found.search, quantity, side):
+            return end
+        if found.root < z and left < se / 20 and found.root + 2 * max(found.slope, 0.0) * left < z:
+            return end
+        step = (z - found.root) / found.slope if found.slope > 0 else math.copysign(math.inf, z - found.root)
+        if abs(z - found.root) < tolerances.PROFILE and abs(step) < max(se, found.distance) / 20:
+            bend = (found.slope - previous.slope) / (found.distance - previous.distance or math.inf)
+            correction = max(min(0.5 * bend * step / found.slope, 0.5), -0.5)
+            return estimate + side * min(found.distance + step * (1 - correction), room)
+        if abs(found.distance - distance) > (beyond - inside.distance) / 4:
+            stiffness *= 4  # where ℓ is convex, a weak penalty slides past the aim
+        inside, beyond = (found, beyond) if found.root < z else (inside, found.distance)
+        if beyond - inside.distance < 1e-4 * se:  # the profile jumps here, from one local maximum to another
+            return estimate + side * beyond
+        if inside.distance > tolerances.UNBOUNDED * se:
+            return end
+        distance = min(
+            found.distance + step, inside.distance + min(3 * max(inside.distance, se), quantity.longest_step)
+        )
+        if not inside.distance < distance < beyond:
+            distance = (inside.distance + beyond) / 2
+    return math.nan
+
+
+def _slopes(search: Search, quantity: Quantity) -> tuple[float, Floats]:
+    """ψ, and its gradient in the search's coordinates."""
+    point = search.point
+    value, *by_parameters = quantity(point.parameters)
+    return value, search.surface.coordinates.gradient(point.x, point.parameters, *by_parameters)
+
+
+def _profile_point(
+    top: Search, start: _ProfilePoint, quantity: Quantity, stiffness: float, estimate: float, side: int, aim: float
+) -> _ProfilePoint | None:
+    likelihood, centre = top.surface.criterion, estimate + side * aim
+
+    def penalized(at: Parameters, tolerance: float, state: State) -> Evaluation:
+        found, (value, *slopes) = likelihood(at, tolerance, state), quantity(at)
+        force = stiffness * (centre - value)
+        G, by_family, by_coef = (own + force * slope for own, slope in zip(found[1:4], slopes, strict=True))
+        return Evaluation(found.value - force * (centre - value) / 2, G, by_family, by_coef, found.coef, found.state)
+
+    # Only the penalty differs at the last point, so it needs no new evaluation.
+    (surface, point, information), (value, slopes) = start.search, _slopes(start.search, quantity)
+    gap, old_gap = centre - value, start.centre - value
+    point = point._replace(
+        value=point.value - 0.5 * (stiffness * gap**2 - start.stiffness * old_gap**2),
+        gradient=point.gradient + (stiffness * gap - start.stiffness * old_gap) * slopes,
+    )
+    information = information + (stiffness - start.stiffness) * np.outer(slopes, slopes)
+    search = Search(replace(surface, criterion=penalized), point, information)
+    search = climb(search, tolerances.PROFILE_DECREMENT)
+    step, (value, slopes) = newton_step(search), _slopes(search, quantity)
+    decrement, value = search.point.gradient.dot(step), value + slopes.dot(step)
+    if not decrement < 10 * tolerances.PROFILE_DECREMENT:
+        return None
+    loglik = search.point.value + 0.5 * (decrement + stiffness * (centre - value) ** 2)
+    root = math.sqrt(max(2 * (top.point.value - loglik), 0.0))
+    slope = side * stiffness * (centre - value) / root if root else 0.0
+    return _ProfilePoint(side * (value - estimate), root, slope, search, centre, stiffness)
+
+
+def _separated_interval(problem: Problem, found: Estimate, name: str, z: float) -> Interval:
+    """The problem lacks the rows that bound such a coefficient, so the model is refitted with it in the offset."""
+    from scipy.optimize import brentq
+
+    model, others = problem.model, np.array(problem.model.names) != name
+    column, names = model.fixed @ (~others).astype(np.float64), tuple(compress(model.names, others))
+    nodes = "25" if found.criterion == BY_LEVEL else found.criterion.split()[-1]
+    method = f"agh{nodes}" if found.criterion.startswith("quadrature") else "agh1"
+    best, position = estimate(model, method), model.names.index(name)
+
+    def excess(value: float) -> float:
+        held = replace(model, fixed=model.fixed[:, others], names=names, offset=model.offset + value * column)
+        return estimate(held, method).loglik - best.loglik + z**2 / 2
+
+    # The estimate stands for infinity. Walk back from it until the likelihood has fallen.
+    side, unit = math.copysign(1.0, problem.screened.recession[position]), 1.0 / np.abs(column).max()
+    inside, limit = best.coef[position], -side * math.inf
+    try:
+        for _ in range(heuristics.MAX_PROFILE_STEPS // 4):
+            if excess(beyond := inside - side * max(8 * unit, abs(inside) / 2)) < 0:
+                limit = brentq(excess, inside, beyond, xtol=1e-4 * unit)
+                break
+            inside = beyond
+    except (NotEstimableError, ValueError):
+        limit = math.nan
+    return (limit, math.inf) if side > 0 else (-math.inf, limit)

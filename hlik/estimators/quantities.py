@@ -1,0 +1,115 @@
+"""The parameters that a user sees, as smooth functions of the engine's. Each is on a scale that suits its profile."""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from hlik.arrays import Floats
+from hlik.core.parameters import Parameters
+from hlik.estimators.coordinates import Coordinates, FamilyScale
+from hlik.estimators.problem import Problem
+from hlik.terms import correlation_name, sd_name
+
+# A value, with its gradients as in `criteria.Evaluation`: by the covariance, the family's logs and the coefficients.
+Slopes = tuple[float, Floats, Floats, Floats]
+
+
+class Quantity(ABC):
+    range = -math.inf, math.inf
+    longest_step = 3.0
+
+    @abstractmethod
+    def __call__(self, at: Parameters) -> Slopes: ...
+
+    def reported(self, value: float) -> float:
+        """On the user's scale."""
+        return value
+
+
+class Coefficient(Quantity):
+    longest_step = math.inf
+
+    def __init__(self, row: Floats) -> None:
+        self._row = row
+
+    def __call__(self, at: Parameters) -> Slopes:
+        return float(self._row.dot(at.coef)), *_no_slopes(at)[:2], self._row
+
+
+class StandardDeviation(Quantity):
+    """log(1 + σ²/noise), as in `covariance.VarianceScale`."""
+
+    def __init__(self, row: Floats, noise: Floats, ceiling: float) -> None:
+        self._row, self._noise = row, float(row**2 @ noise)
+        self.range = 0.0, math.log1p(0.5 * ceiling * (row @ row) / self._noise)
+
+    def __call__(self, at: Parameters) -> Slopes:
+        row = _along_axes(self._row, at)
+        variance = row.dot(row * at.covariance.variances)
+        return math.log1p(variance / self._noise), row[:, None] * (row / (variance + self._noise)), *_no_slopes(at)[1:]
+
+    def reported(self, value: float) -> float:
+        return math.inf if value >= self.range[1] else math.sqrt(self._noise * math.expm1(max(value, 0.0)))
+
+
+class Correlation(Quantity):
+    range, longest_step = (-1.0, 1.0), 0.4
+
+    def __init__(self, rows: Floats, sds: tuple[str, str]) -> None:
+        self._rows, self.sds = rows, sds
+
+    def __call__(self, at: Parameters) -> Slopes:
+        return *correlation(_along_axes(self._rows, at), at.covariance.variances), *_no_slopes(at)[1:]
+
+
+class FamilyParameter(Quantity):
+    """Its coordinate in the search."""
+
+    def __init__(self, number: int, scale: FamilyScale) -> None:
+        self._number, self._scale, self.range = number, scale, (scale.lower, math.inf)
+
+    def __call__(self, at: Parameters) -> Slopes:
+        (G, by_family, by_coef), phi = _no_slopes(at), at.family.item(self._number)
+        by_family[self._number] = 1.0 / self._scale.log_slope(phi)
+        return self._scale.of(phi), G, by_family, by_coef
+
+    def reported(self, value: float) -> float:
+        if value in self.range:
+            return math.inf if (value == math.inf) == (self._scale.sign >= 0) else 0.0
+        return self._scale.parameter(value)
+
+
+def quantities(problem: Problem, coordinates: Coordinates) -> dict[str, Quantity | None]:
+    """By the labels of `Fit.confint`. A separated coefficient is None, and an aliased one is left out."""
+    model, screened, rows, position = problem.model, problem.screened, problem.Z_basis, problem.effect_positions
+    found: dict[str, Quantity | None] = {}
+    for name, row, aliased, separated in zip(
+        model.names, screened.basis, screened.aliased, screened.separated, strict=True
+    ):
+        if not aliased:
+            found[name] = None if separated else Coefficient(row)
+    for effect in model.effects:
+        ceiling = coordinates.placed[0].structure.scale.ceiling
+        found[sd_name(effect)] = StandardDeviation(rows[position[effect]], problem.noise, ceiling)
+    for first, second in (pair for term in model.terms for pair in term.correlated):
+        own = rows[[position[first], position[second]]]
+        found[correlation_name(first, second)] = Correlation(own, (sd_name(first), sd_name(second)))
+    for number, name in enumerate(problem.data.family.parameter_names):
+        found[name] = FamilyParameter(number, coordinates.family[number])
+    return found
+
+
+def correlation(rows: Floats, variances: Floats) -> tuple[float, Floats]:
+    """That of two combinations of independent effects, with its gradient G."""
+    a, b = rows / np.sqrt(rows**2 @ variances)[:, None]
+    r = float(a.dot(b * variances))
+    return r, 0.5 * (np.outer(a, b - r * a) + np.outer(b, a - r * b))
+
+
+def _along_axes(rows: Floats, at: Parameters) -> Floats:
+    return rows if at.covariance.axes is None else rows.dot(at.covariance.axes)
+
+
+def _no_slopes(at: Parameters) -> tuple[Floats, Floats, Floats]:
+    return np.zeros((len(at.covariance.variances),) * 2), np.zeros(len(at.family)), np.zeros(len(at.coef))

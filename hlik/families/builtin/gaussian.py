@@ -1,0 +1,64 @@
+"""The Gaussian family, with mean η and variance σ² / weight. Its dispersion is σ."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from hlik.arrays import Floats
+from hlik.errors import NotEstimableError
+from hlik.families.base import LOGLIK, LOGLIK_BY_PHI, SCORE, SCORE_BY_PHI, WEIGHT, WEIGHT_BY_PHI, WEIGHT_SLOPE
+from hlik.families.compiled import Compiled
+from hlik.families.links import IDENTITY
+
+
+class Gaussian(Compiled):
+    name = "gaussian"
+    link = IDENTITY
+    parameter_names = ("dispersion",)
+    dispersion_label = "residual SD"
+    spread_is_scale = True
+    is_linear = True
+    eta_has_units = True
+
+    @staticmethod
+    def loop(y: Floats, trials: Floats, weights: Floats | None, eta: Floats, parameters: Floats, terms: Floats) -> None:
+        log_sd, unit_precision = math.log(parameters[0]), 1.0 / parameters[0] ** 2
+        for i in range(len(eta)):
+            precision = unit_precision if weights is None else unit_precision * weights[i]
+            error = y[i] - eta[i]
+            score = precision * error
+            terms[LOGLIK, i] = -0.5 * score * error - log_sd
+            terms[SCORE, i] = score
+            terms[WEIGHT, i] = precision
+            terms[WEIGHT_SLOPE, i] = 0.0
+            terms[LOGLIK_BY_PHI, i] = score * error - 1.0
+            terms[SCORE_BY_PHI, i] = -2.0 * score
+            terms[WEIGHT_BY_PHI, i] = -2.0 * precision
+
+    def constant(self, y: Floats, trials: Floats, weights: Floats | None) -> float:
+        return 0.5 * ((0.0 if weights is None else float(np.log(weights).sum())) - len(y) * math.log(2 * math.pi))
+
+    def refuse_inestimable(self, y: Floats, trials: Floats, offset: Floats) -> None:
+        if np.ptp(y - offset) == 0:
+            raise NotEstimableError("The outcome is constant, so there is no variance to estimate.")
+
+    def dispersion_starts(self, y: Floats, offset: Floats) -> list[Any]:
+        return [np.std(y - offset)]
+
+    def variance(self, eta: Floats, trials: Floats, parameters: Floats) -> Floats:
+        return np.full(np.shape(eta), self.scale(parameters))
+
+    def scale(self, parameters: Floats) -> float:
+        return float(parameters[0]) ** 2
+
+    def unit_deviance(self, y: Floats, trials: Floats, eta: Floats, parameters: Floats) -> Floats:
+        return (y - eta) ** 2
+
+    def simulate(
+        self, rng: np.random.Generator, eta: Floats, trials: Floats, weights: Floats | None, parameters: Floats
+    ) -> Floats:
+        return rng.normal(eta, parameters[0] if weights is None else parameters[0] / np.sqrt(weights))
+
+
+FAMILIES = [Gaussian()]

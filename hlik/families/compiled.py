@@ -1,0 +1,35 @@
+"""Families whose derivatives are written out, in a loop that Numba compiles."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from hlik.arrays import Floats
+from hlik.families.base import Family
+
+
+class Compiled(Family):
+    """A family that needs no JAX, and that NUTS can serve. It has at most one parameter."""
+
+    # NUTS puts its prior on a spread s that grows with the outcome's SD. The dispersion is s to this power.
+    spread_power = 1.0
+    spread_is_scale = False  # W is proportional to 1 / s²
+
+    @staticmethod
+    @abstractmethod
+    def loop(y: Floats, trials: Floats, weights: Floats | None, eta: Floats, parameters: Floats, terms: Floats) -> None:
+        """Fill `terms`. To vectorize, the loop must call no functions but those of `numerics`."""
+
+    @cached_property
+    def kernel(self) -> Callable[..., None]:
+        """`loop`, compiled and cached on disk."""
+        from hlik.core.compiler import kernel
+
+        return kernel(self.loop)
+
+    def terms(self, y: Floats, trials: Floats, weights: Floats | None, eta: Floats, parameters: Floats) -> Floats:
+        terms = np.empty((4 + 3 * len(self.parameter_names), len(eta)))
+        self.kernel(y, trials, weights, eta, parameters, terms)
+        return terms

@@ -1,0 +1,116 @@
+"""Whether one model is a special case of another on the same rows, judged by what the two can express.
+
+The fixed part is nested if the larger X spans the smaller X and the difference of the offsets.
+
+The random part gives η the covariance Σ σₐᵦ Bₐᵦ, over the pairs of effects a, b whose covariance σₐᵦ is free. Bₐᵦ has
+zₐzᵦᵀ + zᵦzₐᵀ where two rows share a level, and zero elsewhere. It is nested if each B of the smaller model is a linear
+combination of the larger model's. The matrices are compared by their products with random vectors. That combination
+also places the smaller model among the larger one's covariance matrices: on their boundary if it is singular.
+"""
+
+from collections.abc import Iterator
+from itertools import combinations_with_replacement
+from typing import NamedTuple
+
+import numpy as np
+
+from hlik.arrays import Floats, Integers, Mask
+from hlik.errors import InputError
+from hlik.model import Model
+from hlik.result.spans import SPAN_TOLERANCE, regress, row_blocks, triangle
+
+PROBES = 4  # random vectors; one is enough unless a factor has fewer levels than the model has variances
+RANK_TOLERANCE = 1e-9  # of a covariance matrix's eigenvalues, in a model whose effects all have unit size
+
+
+class Nesting(NamedTuple):
+    zero_variances: int  # the directions in which the larger model's covariance matrices must vanish
+    restricted_shift: float = 0.0  # what the larger restricted likelihood gains if X is coded as in the smaller model
+
+
+class EffectBlock(NamedTuple):
+    """Effects with a free covariance matrix."""
+
+    label: str
+    codes: Integers
+    Z: Floats  # orthogonal columns of unit mean square, which span those of the term
+
+    @property
+    def pairs(self) -> list[tuple[int, int]]:
+        return list(combinations_with_replacement(range(self.Z.shape[1]), 2))
+
+
+def nesting(small: Model, large: Model, small_kept: Mask, large_kept: Mask) -> Nesting:
+    """Refuse models that are not nested. The masks pick the columns of X that are not aliased."""
+    shift = _fixed_part(small, large, small_kept, large_kept)
+    return Nesting(_random_part(_blocks(small), _blocks(large), len(large.y)), shift)
+
+
+def not_nested(reason: str) -> InputError:
+    return InputError(f"{reason}, so neither is nested in the other. Compare their AIC.")
+
+
+def _fixed_part(small: Model, large: Model, small_kept: Mask, large_kept: Mask) -> float:
+    leading, others = int(large_kept.sum()), int(small_kept.sum())
+    blocks = (
+        np.column_stack(
+            [
+                large.fixed[rows][:, large_kept],
+                small.fixed[rows][:, small_kept],
+                small.offset[rows] - large.offset[rows],
+            ]
+        )
+        for rows in row_blocks(len(large.y))
+    )
+    found = regress(triangle(blocks, leading + others + 1), leading)
+    if not found.exact[:-1].all():
+        name = np.array(small.names)[small_kept][found.exact.argmin()]
+        raise not_nested(f"The larger model's fixed effects cannot express the smaller one's {name}")
+    if found.error[-1] > SPAN_TOLERANCE * max(np.linalg.norm(small.offset), np.linalg.norm(large.offset)):
+        raise not_nested("The models have different offsets")
+    # The restricted likelihood has the term −½ log det(XᵀV⁻¹X), so it falls by log |det A| when X becomes XA.
+    return -float(np.linalg.slogdet(found.coef[:, :-1]).logabsdet) if leading == others else 0.0
+
+
+def _blocks(model: Model) -> list[EffectBlock]:
+    blocks = []
+    for term in model.terms:
+        Z = np.ones((len(model.y), 1)) if term.Z is None else term.Z
+        for part in np.hsplit(Z, Z.shape[1]) if term.structure == "diagonal" else [Z]:
+            blocks.append(EffectBlock(str(term), model.groups[term.factor], np.linalg.qr(part).Q * np.sqrt(len(Z))))
+    return blocks
+
+
+def _random_part(small: list[EffectBlock], large: list[EffectBlock], rows: int) -> int:
+    sizes = [len(block.pairs) for block in large]
+    owners = [(block, a == b) for block in small for a, b in block.pairs]
+    combination = np.zeros(sum(sizes))
+    if small:
+        found = regress(triangle(_products(large + small, rows), sum(sizes) + len(owners)), sum(sizes))
+        if not found.exact.all():
+            label = owners[int(found.exact.argmin())][0].label
+            raise not_nested(f"The larger model's random effects cannot express the smaller one's {label}")
+        combination = found.coef @ [float(variance) for _, variance in owners]  # where each smaller Σ is the identity
+    zeros = 0
+    for block, entries in zip(large, np.split(combination, np.cumsum(sizes)), strict=False):
+        covariance = np.zeros((block.Z.shape[1],) * 2)
+        covariance[tuple(zip(*block.pairs, strict=True))] = entries
+        values = np.linalg.eigvalsh(covariance + covariance.T)
+        if values.min() < -RANK_TOLERANCE:
+            raise not_nested(f"The larger model would need a negative variance in {block.label} to give the smaller")
+        zeros += int(np.count_nonzero(values <= RANK_TOLERANCE))
+    return zeros
+
+
+def _products(blocks: list[EffectBlock], rows: int) -> Iterator[Floats]:
+    """A column Bv for each pair of effects, by blocks of rows, for one random v after another."""
+    rng = np.random.default_rng(0)
+    for _ in range(PROBES):
+        v = rng.standard_normal(rows)
+        totals = [np.column_stack([np.bincount(block.codes, z * v) for z in block.Z.T]) for block in blocks]
+        for part in row_blocks(rows):
+            columns = []
+            for block, total in zip(blocks, totals, strict=True):
+                Z, sums = block.Z[part], total[block.codes[part]]
+                columns += [Z[:, a] * sums[:, b] + Z[:, b] * sums[:, a] for a, b in block.pairs]
+            yield np.column_stack(columns)

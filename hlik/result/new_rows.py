@@ -1,0 +1,85 @@
+"""Any table, read with the knots and levels that a fit learnt."""
+
+from collections.abc import Mapping
+from functools import partial
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from hlik.arrays import Floats, Integers, Mask
+from hlik.errors import InputError
+from hlik.formula import Design
+from hlik.formula.evaluate import Evaluator
+from hlik.formula.grouping import Grouping
+from hlik.formula.large import LAZY_FROM
+from hlik.formula.rows import Rows
+from hlik.formula.terms import columns_of, parse
+from hlik.lazy import LazyMatrix, RowIndex
+from hlik.result.source import used_columns
+from hlik.terms import Term
+
+
+class Covariates(NamedTuple):
+    """The right side of the formula on the `used` rows of a table. The other fields are those of `Model`."""
+
+    used: Mask
+    X: Floats | LazyMatrix
+    offset: Floats
+    groups: Mapping[str, Integers]
+    terms: tuple[Term, ...]
+
+
+def covariates(design: Design, frame: pd.DataFrame, wanted: Mask, *, new_groups: bool) -> Covariates:
+    """With the fit's knots and levels, on the `wanted` rows that are complete. Groups may be numbered afresh."""
+    formula = parse(design.formula)
+    columns = (*formula.covariates, *columns_of(chain(*formula.groups.values())))
+    used = wanted & Rows(frame, tuple(dict.fromkeys(columns))).used
+    if not used.any():
+        raise InputError("The table has no row with a value in every column that the formula uses.")
+    part = frame if used.all() else frame[used]
+    X: Floats | LazyMatrix
+    if 8 * len(part) * len(design.names) < LAZY_FROM:
+        X = design.fixed_matrix(part)
+    else:
+        X = LazyMatrix(len(part), len(design.names), partial(_write_rows, design, used_columns(part, design)))
+    Z = design.random_matrix(part)
+    terms = tuple(
+        Term(term.factor, np.column_stack([Z[effect] for effect in term.effects]), term.columns, term.structure)
+        for term in design.random_terms
+    )
+    groups = _fresh_codes(design, part) if new_groups else design.group_codes(part)
+    return Covariates(used, X, design.offset(part), groups, terms)
+
+
+def trials_of(design: Design, frame: pd.DataFrame) -> Floats:
+    """The sum of a cbind outcome's two parts, and NaN where one is missing. Any other outcome has one trial."""
+    outcome = parse(design.formula).outcome
+    if not outcome.calls("cbind"):
+        return np.ones(len(frame))
+    rows, trials = Rows(frame, outcome.columns), np.full(len(frame), np.nan)
+    if rows.count:
+        trials[rows.used] = sum(map(Evaluator(rows, design.learnt).numbers, outcome.arguments))
+    return trials
+
+
+def weights_of(frame: pd.DataFrame, name: str) -> Floats:
+    if name not in frame:
+        raise InputError(f"`newdata` has no column {name!r}, which holds the weights.")
+    weights = pd.to_numeric(frame[name], errors="coerce").to_numpy(dtype=np.float64, na_value=np.nan)
+    if (frame[name].notna() & ~(np.isfinite(weights) & (weights >= 0))).any():
+        raise InputError(f"The weights in column {name!r} of `newdata` must be finite numbers from 0 up.")
+    return weights
+
+
+def _fresh_codes(design: Design, frame: pd.DataFrame) -> dict[str, Integers]:
+    """A code for each label that occurs, whether or not it was fitted."""
+    return {
+        factor: Grouping.of(list(map(Evaluator(Rows(frame, columns_of(parts)), design.learnt).factor, parts)))[1]
+        for factor, parts in parse(design.formula).groups.items()
+    }
+
+
+def _write_rows(design: Design, frame: pd.DataFrame, rows: RowIndex, out: Floats) -> None:
+    out[:] = design.fixed_matrix(frame.iloc[rows])

@@ -1,0 +1,108 @@
+"""A fit's `Model` again, from the table that the fit kept or from one that the user passes."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hlik.arrays import Floats
+from hlik.errors import InputError, NotEstimableError
+from hlik.families import LogDensity
+from hlik.formula import Built, as_frame, build
+from hlik.formula.terms import parse
+from hlik.model import Model
+from hlik.result.fitted import FittedModel
+from hlik.result.new_rows import covariates
+from hlik.result.rows import FittedRows
+
+ETA_TOLERANCE = 1e-6  # relative to the largest η; covariates that went through single precision pass
+
+
+def rebuild(fit: FittedModel, data: Any = None) -> Built:
+    """The model that was fitted. `data` must hold the same rows, in any order."""
+    if data is not None or fit.source.table_is_foreign:
+        frame = as_frame(fit.source.table if data is None else data)
+        return on_table(fit, frame, _weights(fit, len(frame)))
+    if fit.source.table is None:
+        raise InputError("A saved fit does not hold its covariates. Pass the table that it was fitted to as `data=`.")
+    table = fit.source.table
+    try:
+        built = build(fit.formula, table, family=_family(fit), link=fit.link, weights=_weights(fit, len(table)))
+        _check_rows(fit, built)
+    except InputError as error:
+        raise InputError(
+            "The arrays behind the fitted table have been changed since the fit. Pass the original as `data=`."
+        ) from error
+    return built
+
+
+def on_table(fit: FittedModel, frame: pd.DataFrame, weights: str | Floats | None) -> Built:
+    """Read with the fit's own design, so that the order of levels and the types of labels do not matter."""
+    design, family = fit.design, _family(fit)
+    try:
+        left = build(f"{parse(fit.formula).outcome.text} ~ 1", frame, family=family, link=fit.link, weights=weights)
+        right = covariates(design, frame, left.used, new_groups=False)
+        if (count := int(right.used.sum())) != fit.n:
+            raise InputError(f"It has {count:,} complete rows, and the fit has {fit.n:,}.")
+        if unknown := [factor for factor, codes in right.groups.items() if codes.min() < 0]:
+            raise InputError(f"It has other levels of {unknown[0]}.")
+        rows = right.used[left.used]
+        y, trials = left.model.y[rows], left.model.trials[rows]
+        if left.design.event not in (None, design.event) and design.event is not None:
+            y = trials - y  # the outcome's two labels are in the other order
+        given = None if left.weights is None else left.weights[rows]
+        prior = None if left.model.weights is None else given
+        model = Model(
+            y, right.X, right.groups, family, right.offset, trials, design.names, fit.link, right.terms, prior
+        )
+        built = Built(model, design, frame.index, right.used, {}, (), given)
+        _check_rows(fit, built)
+    except (InputError, NotEstimableError) as error:
+        raise InputError(f"`data` is not the table that this model was fitted to. {error}") from error
+    return built
+
+
+def same_rows(first: list[Floats], second: list[Floats], tolerance: float = 0.0) -> bool:
+    """Whether two lists of columns hold the same rows, in any order. The tolerance is for the last column."""
+
+    def equal(a: list[Floats], b: list[Floats]) -> bool:
+        exact = all(np.allclose(x, y, rtol=1e-12, atol=0) for x, y in zip(a[:-1], b[:-1], strict=True))
+        return exact and np.allclose(a[-1], b[-1], rtol=1e-12, atol=tolerance)
+
+    def in_order(columns: list[Floats]) -> list[Floats]:
+        order = np.lexsort(columns[::-1])
+        return [column[order] for column in columns]
+
+    return len(first[0]) == len(second[0]) and (equal(first, second) or equal(in_order(first), in_order(second)))
+
+
+def _check_rows(fit: FittedModel, built: Built) -> None:
+    """The fit's estimates must give each row the η that it had, which every covariate, offset and group enters."""
+    if built.model.names != fit.design.names or built.model.levels != fit.levels:
+        raise InputError("Its factors have other levels.")
+    before, now = fit.rows, FittedRows.of(built, fit.solution)
+    if not same_rows(before.outcomes, now.outcomes):
+        raise InputError("Its outcomes or weights differ.")
+    tolerance = ETA_TOLERANCE * float(np.abs(before.eta).max())
+    if not same_rows([*before.outcomes, before.eta], [*now.outcomes, now.eta], tolerance):
+        raise InputError("Its covariates, offsets or groups differ.")
+
+
+def _family(fit: FittedModel) -> str | LogDensity:
+    if fit.source.log_density is not None:
+        return fit.source.log_density
+    if fit.distribution.is_custom:
+        raise InputError("A saved fit does not hold its log-density, so it cannot be refitted. Call hlik.fit again.")
+    return fit.family
+
+
+def _weights(fit: FittedModel, rows: int) -> str | Floats | None:
+    """Their column, or else the array that was given, for a table of the input's rows or of those that were used."""
+    given = fit.rows.given_weights
+    if fit.design.weights is not None or given is None:
+        return fit.design.weights
+    if rows == len(fit.rows.used):
+        return fit.rows.aligned(given, "weights").to_numpy()
+    if rows != fit.n:
+        raise InputError(f"`data` has {rows:,} rows, and this model was fitted to a table of {len(fit.rows.used):,}.")
+    return given

@@ -1,0 +1,128 @@
+"""Many refits of simulated data: seeded, in parallel, with progress, and with the failures counted."""
+
+import sys
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from time import perf_counter
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hlik.arrays import Floats
+from hlik.errors import InputError, NotEstimableError
+from hlik.model import Model
+from hlik.solution import Solution
+
+Seed = int | np.random.Generator | None
+Task = Callable[[np.random.Generator], Floats]
+
+TRIAL_SECONDS = 1.0  # with jobs=None, refits run in this process for so long, to learn their pace
+PARALLEL_SECONDS = 10.0  # and go on here if the rest will take less, since workers are slow to start
+BATCHES_PER_JOB = 16
+
+
+class RefitFailure(Exception):
+    """One replicate has no estimate. The message is the reason under which it is counted."""
+
+
+@dataclass(frozen=True)
+class Refitter:
+    """Fits a model as the original was fitted."""
+
+    method: str
+    options: dict[str, Any]
+
+    def __call__(self, model: Model) -> Solution:
+        from hlik.estimators import estimate
+
+        solution = estimate(model, self.method, threads=1, progress=False, **self.options)
+        if solution.status == "not_converged":
+            raise RefitFailure("did not converge")
+        return solution
+
+
+class Replicates(NamedTuple):
+    values: Floats  # a row for each replicate that succeeded
+    failures: dict[str, int]  # by reason
+
+    @property
+    def account(self) -> str:
+        """A sentence on how many succeeded."""
+        failed = sum(self.failures.values())
+        if not failed:
+            return f"All {len(self.values):,} refits of simulated data succeeded."
+        reasons = ", ".join(f"{count:,} {reason}" for reason, count in self.failures.items())
+        return (
+            f"{failed:,} of {len(self.values) + failed:,} refits of simulated data failed and are left out: {reasons}."
+        )
+
+
+@dataclass(frozen=True)
+class Resampling:
+    """The user's settings. Each replicate has its own random stream, so the results do not depend on `jobs`."""
+
+    replicates: int
+    seed: Seed = None
+    jobs: int | None = None
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        for name, value in (("replicates", self.replicates), ("jobs", 1 if self.jobs is None else self.jobs)):
+            if not isinstance(value, Integral) or value < 1:
+                raise InputError(f"{name} must be a whole number of at least 1, not {value!r}.")
+
+    def run(self, task: Task, title: str) -> Replicates:
+        from rich.console import Console
+        from rich.progress import track
+
+        streams = generator(self.seed).spawn(self.replicates)
+        interactive = (sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules
+        shown = interactive if self.progress is None else self.progress
+        outcomes = self._outcomes(task, streams)
+        results = list(track(outcomes, title, len(streams), console=Console(stderr=True)) if shown else outcomes)
+        failures = dict(Counter(result for result in results if isinstance(result, str)))
+        done = Replicates(np.array([result for result in results if not isinstance(result, str)]), failures)
+        if not len(done.values):
+            raise NotEstimableError(done.account)
+        return done
+
+    def _outcomes(self, task: Task, streams: Sequence[np.random.Generator]) -> Iterator[Floats | str]:
+        from joblib import Parallel, cpu_count, delayed
+
+        jobs, done = self.jobs or cpu_count(), 0
+        if self.jobs is None or jobs == 1:
+            yield _attempt(task, streams[0])  # it may compile, so it says nothing of the pace
+            start = perf_counter()
+            for done, stream in enumerate(streams[1:], 2):
+                yield _attempt(task, stream)
+                spent = perf_counter() - start
+                if jobs > 1 and spent > TRIAL_SECONDS and spent * (len(streams) - done) / done > PARALLEL_SECONDS:
+                    break
+            else:
+                return
+        size = 1 + (len(streams) - done) // (jobs * BATCHES_PER_JOB)
+        batches = (delayed(_batch)(task, streams[first : first + size]) for first in range(done, len(streams), size))
+        for batch in Parallel(jobs, return_as="generator")(batches):
+            yield from batch
+
+
+def generator(seed: Seed) -> np.random.Generator:
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The seed must be a whole number from 0 up, or a NumPy Generator, not {seed!r}.") from error
+
+
+def _batch(task: Task, streams: Sequence[np.random.Generator]) -> list[Floats | str]:
+    return [_attempt(task, stream) for stream in streams]
+
+
+def _attempt(task: Task, stream: np.random.Generator) -> Floats | str:
+    try:
+        return task(stream)
+    except RefitFailure as failure:
+        return str(failure)
+    except (InputError, NotEstimableError):
+        return "had no estimate"

@@ -1,0 +1,104 @@
+"""Whether the residuals look like those of data simulated from the fit.
+
+Each simulated data set is refitted. Estimated random effects absorb part of the noise, and only a refit makes them
+absorb as much in the simulated data as in the real.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from hlik.arrays import Floats
+from hlik.families import Family
+from hlik.model import Model
+from hlik.result.display.text import number, p_text
+from hlik.result.fitted import FittedModel
+from hlik.result.intervals import check_refittable
+from hlik.result.parameters import family_parameters
+from hlik.result.rebuild import rebuild
+from hlik.result.replicates import Refitter, Resampling
+from hlik.result.residuals import residuals
+from hlik.result.rows import linear_predictor
+from hlik.result.simulation import Simulator
+from hlik.solution import Solution
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+CHECKS = {"overdispersion": "mean squared Pearson residual", "excess zeros": "zeros less those expected"}
+QUANTILES = 200  # at most, of the sorted residuals
+CENTRAL = (0.025, 0.5, 0.975)
+
+
+@dataclass(frozen=True, eq=False)
+class ResidualCheck:
+    """The observed statistics and sorted Pearson residuals, beside the `lower`, `median` and `upper` of the simulated.
+
+    `table` has a row for each check, with the one-sided `p_value` of a statistic as large as the observed. `simulated`
+    has their values in each refit. `envelope` has a row for each of up to 200 ranks of the residuals.
+    """
+
+    table: pd.DataFrame
+    simulated: pd.DataFrame
+    envelope: pd.DataFrame
+    failures: dict[str, int]
+    notes: tuple[str, ...]
+
+    def plot(self) -> "Figure":
+        """The sorted residuals in their simulated envelope, and each statistic among the simulated ones."""
+        from hlik.result.display.residual_plot import residual_plot
+
+        return residual_plot(self.envelope, self.table, self.simulated, CHECKS)
+
+    def __repr__(self) -> str:
+        lines = [
+            f"{str(name).capitalize()}: {CHECKS[str(name)]} {number(row.observed, 3)}, simulated "
+            f"{number(row.lower, 3)} to {number(row.upper, 3)}, p {p_text(row.p_value)}"
+            for name, row in self.table.iterrows()
+        ]
+        return "\n".join([*lines, *self.notes])
+
+
+def check_residuals(fit: FittedModel, data: Any, resampling: Resampling) -> ResidualCheck:
+    check_refittable(fit, "residual check")
+    model, family = rebuild(fit, data).model, fit.distribution
+    simulator = Simulator.of_model(fit, model)
+    refit = Refitter(fit.method, fit.source.options)
+    done = resampling.run(partial(_simulated_statistics, simulator, refit, family), "Residual check")
+    observed = _statistics(family, model, fit.solution)
+    lower, median, upper = np.quantile(done.values, CENTRAL, axis=0)
+    summary = pd.DataFrame({"observed": observed, "lower": lower, "median": median, "upper": upper})
+    p_values = (1 + (done.values >= observed - 1e-9).sum(axis=0)) / (1 + len(done.values))
+
+    count, notes = len(CHECKS), [done.account]
+    table = summary.assign(p_value=p_values)[:count].set_axis(pd.Index(CHECKS, name="check"))
+    simulated = pd.DataFrame(done.values[:, :count], columns=table.index)
+    if not family.is_discrete or (family.takes_trials and model.trials.max() == 1):
+        table = table[:0]
+        notes.append("Only counts can be overdispersed or have excess zeros. Read the plot of the residuals.")
+    elif not observed[1] and not simulated["excess zeros"].any():  # the family has no zeros
+        table = table[:1]
+    envelope = summary[count:].set_axis(pd.Index(_ranks(fit.n) + 1, name="rank"))
+    return ResidualCheck(table, simulated[table.index], envelope, done.failures, tuple(notes))
+
+
+def _simulated_statistics(simulator: Simulator, refit: Refitter, family: Family, rng: np.random.Generator) -> Floats:
+    model = simulator.model(rng)
+    return _statistics(family, model, refit(model))
+
+
+def _statistics(family: Family, model: Model, solution: Solution) -> Floats:
+    """Those of `CHECKS`, and then the Pearson residuals at `_ranks`, in units of the family's scale."""
+    eta, parameters = linear_predictor(model, solution), family_parameters(solution)
+    y, trials = model.y, model.trials
+    weights = model.weights if model.weights is not None and family.is_linear else np.ones(len(y))
+    pearson = residuals("pearson", family, parameters, eta, y, trials, weights) / np.sqrt(family.scale(parameters))
+    excess = np.sum(y == 0) - family.zero_probability(eta, trials, parameters).sum() if family.is_discrete else 0.0
+    return np.concatenate([[np.mean(pearson**2), excess], np.sort(pearson)[_ranks(len(y))]])
+
+
+def _ranks(rows: int) -> Floats:
+    return np.rint(np.linspace(0, rows - 1, min(rows, QUANTILES))).astype(np.intp)

@@ -1,0 +1,198 @@
+"""New outcomes from a fit, on its own rows or on others."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from hlik.arrays import Floats
+from hlik.errors import FitWarning, InputError, did_you_mean
+from hlik.families import find_family
+from hlik.formula import as_frame
+from hlik.model import Model
+from hlik.result.display.text import printable
+from hlik.result.fitted import FittedModel, covariance_matrix
+from hlik.result.new_rows import Covariates, covariates, trials_of, weights_of
+from hlik.result.prediction import inestimable_rows
+from hlik.result.rebuild import rebuild
+from hlik.result.rows import add_random_effects, aligned, working_coef
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulator:
+    """Draws outcomes for one set of rows from one set of parameters. Made by `Fit.simulator`."""
+
+    family: str
+    link: str
+    names: tuple[str, ...]
+    index: pd.Index  # of the whole table
+    rows: Covariates
+    trials: Floats
+    weights: Floats | None
+    proportions: bool  # whether the formula's outcome is the successes over the trials
+    coef: Floats
+    sd: dict[str, float]
+    corr: dict[tuple[str, str], float]
+    dispersion: float | None
+    kept: dict[str, Floats]  # effects that are not drawn anew, by code; NaN for a level that has none
+
+    @classmethod
+    def of_model(cls, fit: FittedModel, model: Model) -> Self:
+        """On the rows of a model that `rebuild` gave."""
+        rows = Covariates(np.ones(len(model.y), dtype=bool), model.fixed, model.offset, dict(model.groups), model.terms)
+        return cls.of_rows(fit, pd.RangeIndex(len(model.y)), rows, model.trials, model.weights)
+
+    @classmethod
+    def of_rows(
+        cls, fit: FittedModel, index: pd.Index, rows: Covariates, trials: Floats, weights: Floats | None
+    ) -> Self:
+        if fit.distribution.is_custom:
+            raise InputError("A log-density does not say how to draw from it, so this fit cannot simulate.")
+        if fit.status == "not_converged":
+            warnings.warn("The fit did not converge, so its simulations cannot be trusted.", FitWarning, stacklevel=4)
+        if weights is not None and not fit.distribution.is_linear:
+            warnings.warn(
+                "Weights that multiply the log-density do not define a distribution, so each row is drawn once, as "
+                "if it had none. If they count identical rows, repeat the rows instead.",
+                FitWarning,
+                stacklevel=4,
+            )
+        solution, design = fit.solution, fit.design
+        estimates = working_coef(solution), solution.sd, solution.corr, solution.dispersion
+        return cls(
+            fit.family, fit.link, design.names, index, rows, trials, weights, fit.rows.proportions, *estimates, {}
+        )
+
+    def draw_effects(self, rng: np.random.Generator) -> dict[str, Floats]:
+        """The value of each random effect, by the code of its level."""
+        effects: dict[str, Floats] = {}
+        for term, root in zip(self.rows.terms, self._roots, strict=True):
+            levels = int(self.rows.groups[term.factor].max()) + 1
+            effects |= dict(zip(term.effects, root @ rng.standard_normal((len(root), levels)), strict=True))
+        return effects | {name: np.where(np.isnan(kept), effects[name], kept) for name, kept in self.kept.items()}
+
+    def draw(self, rng: np.random.Generator, effects: Mapping[str, Floats] | None = None) -> Floats:
+        """An outcome for each complete row, as `Model.y` holds it. The effects are drawn too, unless given."""
+        eta = self._fixed_eta.copy()
+        add_random_effects(
+            eta, self.rows.terms, self.rows.groups, self.draw_effects(rng) if effects is None else effects
+        )
+        parameters = np.array([] if self.dispersion is None else [self.dispersion])
+        return find_family(self.family, self.link).simulate(rng, eta, self.trials, self.weights, parameters)
+
+    def series(self, rng: np.random.Generator) -> pd.Series:
+        """An outcome in the form of the formula's left side, on the table's index."""
+        y = self.draw(rng)
+        return aligned(y / self.trials if self.proportions else y, self.index, self.rows.used, "simulated")
+
+    def model(self, rng: np.random.Generator) -> Model:
+        """The model with a new outcome, for `hlik.estimate`."""
+        _, X, offset, groups, terms = self.rows
+        return Model(
+            self.draw(rng), X, groups, self.family, offset, self.trials, self.names, self.link, terms, self.weights
+        )
+
+    def __repr__(self) -> str:
+        return f"<Simulator: {self.family}, {len(self.trials):,} rows>"
+
+    @cached_property
+    def _fixed_eta(self) -> Floats:
+        return self.rows.X @ self.coef + self.rows.offset
+
+    @cached_property
+    def _roots(self) -> list[Floats]:
+        """Λ with ΛΛᵀ = Σ for each term. Σ may be singular, so Λ comes from the eigenvectors of its correlations."""
+        roots = []
+        for term in self.rows.terms:
+            values, vectors = np.linalg.eigh(covariance_matrix(term.effects, dict.fromkeys(self.sd, 1.0), self.corr))
+            symmetric_root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+            roots.append(np.array([self.sd[effect] for effect in term.effects])[:, None] * symmetric_root)
+        return roots
+
+
+def simulator(
+    fit: FittedModel,
+    data: Any,
+    newdata: Any,
+    keep: bool | str | Iterable[str],
+    coef: Mapping[str, float] | None,
+    sd: Mapping[str, float] | None,
+    dispersion: float | None,
+) -> Simulator:
+    factors = fit.chosen_factors(keep, "keep")
+    if data is not None and newdata is not None:
+        raise InputError("Pass either `data`, the rows that were fitted, or `newdata`, any others.")
+    if newdata is None:
+        try:
+            built = rebuild(fit, data)
+        except InputError as error:
+            raise InputError(f"{error} To simulate for other rows, pass them as `newdata=`.") from error
+        made = Simulator.of_model(fit, built.model)
+        made = replace(made, index=built.index, rows=made.rows._replace(used=built.used))
+        kept = {effect: fit.solution.ranef[effect] for effect, factor in fit.effects.items() if factor in factors}
+    else:
+        frame = as_frame(newdata)
+        made = _on_new_rows(fit, frame)
+        kept = _known_effects(fit, frame, made.rows, factors)
+    coefs = _changed(dict(zip(fit.coef.index, made.coef[fit.kept], strict=True)), coef, "coef", "coefficient")
+    working = made.coef.copy()
+    working[fit.kept] = list(coefs.values())
+    sds = _changed(made.sd, sd, "sd", "random effect")
+    if any(value < 0 for value in sds.values()):
+        raise InputError("An SD cannot be negative.")
+    if dispersion is not None and made.dispersion is None:
+        raise InputError(f"The {fit.family} family has no dispersion.")
+    if dispersion is not None and not (isinstance(dispersion, Real) and 0 < dispersion < np.inf):
+        raise InputError(f"The dispersion must be a positive number, not {dispersion!r}.")
+    return replace(made, coef=working, sd=sds, dispersion=dispersion or made.dispersion, kept=kept)
+
+
+def _on_new_rows(fit: FittedModel, frame: pd.DataFrame) -> Simulator:
+    design = fit.design
+    if design.weights is None and fit.rows.given_weights is not None:
+        raise InputError("The weights were an array, so new rows have none. Fit with the name of a column of weights.")
+    weights = None if design.weights is None else weights_of(frame, design.weights)
+    trials = trials_of(design, frame)
+    if fit.rows.proportions and weights is not None:
+        trials, weights = weights, None
+    if ((trials < 0) | (np.abs(trials - np.rint(trials)) > 1e-7 * trials)).any():
+        raise InputError("The numbers of trials in `newdata` must be whole and not negative.")
+    wanted = trials > 0 if fit.rows.proportions else ~np.isnan(trials)
+    rows = covariates(design, frame, wanted if weights is None else wanted & (weights > 0), new_groups=True)
+    doubts: list[str] = []
+    if inestimable_rows(fit, rows.X, doubts).any():
+        raise InputError(doubts[0])
+    for sentence in doubts:
+        warnings.warn(printable(sentence), FitWarning, stacklevel=4)
+    return Simulator.of_rows(
+        fit, frame.index, rows, np.rint(trials[rows.used]), None if weights is None else weights[rows.used]
+    )
+
+
+def _known_effects(fit: FittedModel, frame: pd.DataFrame, rows: Covariates, factors: list[str]) -> dict[str, Floats]:
+    """The fit's effects of these factors, by the new rows' codes."""
+    kept, known = {}, fit.design.group_codes(frame, factors)
+    for effect, factor in fit.effects.items():
+        if factor in factors:
+            fitted, fresh = known[factor][rows.used], rows.groups[factor]
+            kept[effect] = np.full(int(fresh.max()) + 1, np.nan)
+            kept[effect][fresh] = np.where(fitted < 0, np.nan, fit.solution.ranef[effect][fitted])
+    return kept
+
+
+def _changed(values: dict[str, float], changes: Any, argument: str, kind: str) -> dict[str, float]:
+    if changes is None:
+        return values
+    if not isinstance(changes, Mapping | pd.Series):
+        raise InputError(f"`{argument}` must map names to numbers, such as {dict(list(values.items())[-1:])}.")
+    for name, value in changes.items():
+        if name not in values:
+            raise InputError(f"The fit has no {kind} {name!r}. {did_you_mean(str(name), values)}")
+        if not (isinstance(value, Real) and np.isfinite(float(value))):
+            raise InputError(f"`{argument}` needs a finite number for {name!r}, not {value!r}.")
+    return values | {name: float(value) for name, value in changes.items()}

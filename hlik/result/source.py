@@ -1,0 +1,47 @@
+"""What it takes to fit a model again."""
+
+import pickle
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import pandas as pd
+
+from hlik.families import LogDensity
+from hlik.formula import Design, as_frame, variables
+
+COPIED_CELLS = 10**7
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """A saved fit keeps the options alone."""
+
+    options: dict[str, Any] = field(default_factory=dict)  # the method's, for `estimate`
+    table: pd.DataFrame | None = None
+    log_density: LogDensity | None = None
+    threads: int | None = None
+    table_is_foreign: bool = False  # it was passed later, so its rows and levels may be in another order
+
+    def portable(self, design: Design) -> "Source":
+        """For a pickle: without the table's other columns, and without a function that cannot be pickled."""
+        log_density = self.log_density
+        try:
+            pickle.dumps(log_density)
+        except (AttributeError, TypeError, pickle.PicklingError):
+            log_density = None
+        return replace(
+            self, table=None if self.table is None else used_columns(self.table, design), log_density=log_density
+        )
+
+
+def snapshot(data: Any) -> pd.DataFrame:
+    """The table as it is now. It shares a DataFrame's memory, since pandas copies a column when either side writes."""
+    frame = as_frame(data)
+    # A mapping's arrays are outside pandas' control. Large ones are not worth a copy: `rebuild` notices a change.
+    return frame.copy(deep=isinstance(data, Mapping) and frame.size <= COPIED_CELLS)
+
+
+def used_columns(table: pd.DataFrame, design: Design) -> pd.DataFrame:
+    wanted = {*variables(design.formula).columns, design.weights}
+    return table.loc[:, [str(label) in wanted for label in table.columns]]

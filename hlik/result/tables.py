@@ -1,0 +1,63 @@
+"""The estimates as tidy tables."""
+
+import numpy as np
+import pandas as pd
+
+from hlik.errors import InputError
+from hlik.families import Family
+from hlik.result.fitted import FittedModel
+from hlik.result.intervals import limits_table, table_limits, with_interval
+from hlik.result.parameters import DISPERSION, variance_parameters
+from hlik.satterthwaite import coefficient_df, coefficient_p_values
+
+
+def ratio_name(family: Family) -> str:
+    """What exp(β) is called, once it is known to be a ratio."""
+    if family.ratio_name is None:
+        raise InputError(
+            f"Under the {family.link.name} link, exp(coefficient) is not a ratio. Read the coefficients themselves."
+        )
+    return family.ratio_name
+
+
+def coef_table(fit: FittedModel, level: float) -> pd.DataFrame:
+    limits = limits_table(table_limits(fit, level), fit.coef.index)
+    table = pd.DataFrame({"estimate": fit.coef, "se": fit.se, **limits}).rename_axis("term")
+    table["z"] = (fit.coef / fit.se).where(np.isfinite(fit.se))
+    table["p_value"] = coefficient_p_values(fit.solution)[fit.kept]
+    if fit.solution.covariance_slopes is not None:
+        table["df"] = coefficient_df(fit.solution)[fit.kept]
+    return table
+
+
+def ratio_table(fit: FittedModel, level: float) -> pd.DataFrame:
+    ratio_name(fit.distribution)
+    table = coef_table(fit, level)
+    # A separated column's coefficient is only a stand-in for ±∞.
+    estimate = table["estimate"].mask(np.isinf(table["se"]), np.copysign(np.inf, table["estimate"]))
+    with np.errstate(over="ignore"):
+        ratios = np.exp(table[["lower", "upper"]].assign(ratio=estimate))
+    return ratios[["ratio", "lower", "upper"]].assign(p_value=table["p_value"])
+
+
+def variance_table(fit: FittedModel, level: float) -> pd.DataFrame:
+    limits, records = table_limits(fit, level), []
+    for label, kind, effects, estimate, se in variance_parameters(fit.solution):
+        if label == DISPERSION:
+            row, parameter = "(family)", fit.distribution.dispersion_label
+        elif kind == "family":
+            row = parameter = label
+        else:
+            row, parameter = effects[0] if kind == "SD" else label, kind
+        levels = len(fit.solution.ranef[effects[0]]) if effects else None
+        records.append((row, parameter, levels, estimate, se, *limits[label]))
+    numbers = ["estimate", "se", "lower", "upper"]
+    table = pd.DataFrame(records, columns=["factor", "parameter", "levels", *numbers])
+    return table.astype({"levels": "Int64"} | dict.fromkeys(numbers, float)).set_index("factor")
+
+
+def ranef_table(fit: FittedModel, level: float) -> pd.DataFrame:
+    columns = {"factor": str, "level": str, "estimate": float, "se": float}
+    parts = [part.rename_axis("level").reset_index().assign(factor=name) for name, part in fit.ranef.items()]
+    stacked = [part[list(columns)].astype(columns) for part in parts or [pd.DataFrame(columns=list(columns))]]
+    return with_interval(pd.concat(stacked, ignore_index=True), level)

@@ -1,0 +1,69 @@
+"""Satterthwaite's degrees of freedom for the fixed effects of a Gaussian fit.
+
+The estimated variance v(θ) = lᵀ C(θ) l of a contrast lᵀβ is taken to be a scaled χ² with the same two moments, so
+
+    df = 2 v² / (gᵀ A g),  with g = ∂v/∂θ and A the covariance of θ's estimate.
+
+A solution without `covariance_slopes` has infinite degrees of freedom, which is the normal approximation.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy
+
+from hlik.arrays import Floats
+from hlik.solution import Solution
+
+__all__ = ["coefficient_df", "coefficient_intervals", "coefficient_p_values", "contrast_df", "denominator_df"]
+
+
+def contrast_df(solution: Solution, contrasts: Floats) -> Floats:
+    """The degrees of freedom of each row of `contrasts` times β. NaN for a contrast of aliased columns alone."""
+    if solution.covariance_slopes is None:
+        return np.full(len(contrasts), np.inf)
+    cov, slopes, theta_cov = solution.covariance_slopes
+    variances = ((contrasts @ cov) * contrasts).sum(axis=1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        relative = ((contrasts @ slopes) * contrasts).sum(axis=2) / variances  # g / v, a column for each contrast
+        return 2 / np.maximum(((theta_cov @ relative) * relative).sum(axis=0), 0)
+
+
+def coefficient_df(solution: Solution) -> Floats:
+    """The degrees of freedom of each coefficient's t statistic."""
+    return contrast_df(solution, np.eye(len(solution.coef)))
+
+
+def coefficient_intervals(solution: Solution, level: float = 0.95) -> tuple[Floats, Floats]:
+    """The lower and the upper limits of estimate ± t·se."""
+    tail = 0.5 + level / 2
+    df = coefficient_df(solution)
+    margin = np.where(np.isinf(df), scipy.special.ndtri(tail), scipy.special.stdtrit(df, tail)) * solution.se
+    return solution.coef - margin, solution.coef + margin
+
+
+def coefficient_p_values(solution: Solution) -> Floats:
+    """Two-sided, against zero. NaN for a separated column."""
+    df, se = coefficient_df(solution), solution.se
+    t = -np.abs(solution.coef) / np.where(np.isinf(se), np.nan, se)
+    return 2 * np.where(np.isinf(df), scipy.special.ndtr(t), scipy.special.stdtr(df, t))
+
+
+def denominator_df(solution: Solution, columns: Sequence[int]) -> float:
+    """For the F test that these q coefficients are all zero (Fai and Cornelius, 1996).
+
+    Along the eigenvectors of their covariance, qF is a sum of independent t², with mean E = Σ νᵢ / (νᵢ − 2). The F
+    distribution with that mean has 2E / (E − q) degrees of freedom, which is 2 plus the harmonic mean of νᵢ − 2.
+    """
+    if solution.covariance_slopes is None:
+        return np.inf
+    block = solution.covariance_slopes.cov[np.ix_(columns, columns)]
+    if not len(columns) or not np.isfinite(block).all():
+        return np.nan
+    contrasts = np.zeros((len(columns), len(solution.coef)))
+    contrasts[:, columns] = np.linalg.eigh(block).eigenvectors.T
+    df = contrast_df(solution, contrasts)
+    if df.min() <= 2:  # E is infinite, and the heaviest tail decides
+        return float(df.min())
+    with np.errstate(divide="ignore"):
+        return float(2 + 1 / np.mean(1 / (df - 2)))

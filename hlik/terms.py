@@ -1,0 +1,90 @@
+"""A random-effects term: the columns of Z that vary by one grouping factor, and how their effects covary."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hlik.arrays import Floats, read_only_floats
+from hlik.errors import InputError, did_you_mean
+
+INTERCEPT = "(Intercept)"
+STRUCTURES = ("scalar", "diagonal", "unstructured")
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Term:
+    """Each level of `factor` has one effect for each column of `Z`, and row i gains Z[i] · (its level's effects).
+
+    `Term("patient")` is a random intercept, whose `Z` is None. `columns` names the columns of `Z`, with "(Intercept)"
+    for a column of ones. `structure` is "scalar" for one column, and otherwise "unstructured" (the default: any
+    covariance matrix) or "diagonal" (independent effects). Effects of separate terms are independent.
+    """
+
+    factor: str
+    Z: Floats | None
+    columns: tuple[str, ...]
+    structure: str
+
+    def __init__(
+        self,
+        factor: str,
+        Z: ArrayLike | None = None,
+        columns: Sequence[str] | None = None,
+        structure: str = "unstructured",
+    ) -> None:
+        if structure not in STRUCTURES:
+            raise InputError(f"Unknown covariance structure {structure!r}. {did_you_mean(str(structure), STRUCTURES)}")
+        matrix = None if Z is None else read_only_floats(Z, f"Z of {factor!r}", dimensions=2)
+        width = 1 if matrix is None else matrix.shape[1]
+        if columns is None:
+            columns = [INTERCEPT] if matrix is None else [f"z{j}" for j in range(width)]
+        names = tuple(map(str, columns))
+        if width == 0 or len(names) != width or len(set(names)) != width:
+            raise InputError(f"The term of {factor!r} needs at least one column, and a different name for each.")
+        if structure == "scalar" and width > 1:
+            raise InputError(f"The term of {factor!r} has {width} columns, and a scalar term has one.")
+        if names == (INTERCEPT,) and matrix is not None and np.all(matrix == 1):
+            matrix = None
+        fields = {"factor": factor, "Z": matrix, "columns": names, "structure": structure if width > 1 else "scalar"}
+        for field, value in fields.items():
+            object.__setattr__(self, field, value)
+
+    @property
+    def effects(self) -> tuple[str, ...]:
+        """The name of each column's effect."""
+        return tuple(effect_name(self.factor, column) for column in self.columns)
+
+    @property
+    def correlated(self) -> Iterator[tuple[str, str]]:
+        """The pairs of effects whose correlation is estimated."""
+        return combinations(self.effects if self.structure == "unstructured" else (), 2)
+
+    def __reduce__(self) -> tuple[type["Term"], tuple[object, ...]]:
+        return Term, (self.factor, self.Z, self.columns, self.structure)
+
+    def __repr__(self) -> str:
+        return f"Term({self.factor!r}, columns={self.columns}, structure={self.structure!r})"
+
+    def __str__(self) -> str:
+        """In the notation of a formula."""
+        slopes = [column for column in self.columns if column != INTERCEPT]
+        left = " + ".join(["1" if INTERCEPT in self.columns else "0", *slopes])
+        return f"({left} {'||' if self.structure == 'diagonal' else '|'} {self.factor})"
+
+
+def effect_name(factor: str, column: str) -> str:
+    """An intercept is named after its factor, and a slope `column|factor`."""
+    return factor if column == INTERCEPT else f"{column}|{factor}"
+
+
+def sd_name(effect: str) -> str:
+    """An SD's label among all the parameters, as in `Fit.confint`."""
+    return f"sd({effect})"
+
+
+def correlation_name(first: str, second: str) -> str:
+    """A correlation's label among all the parameters."""
+    return f"cor({first}, {second})"
