@@ -122,6 +122,7 @@ def baseline(session: Session) -> Findings:
         return
     cases = [(session.library.scenario(name), method) for name in STUDY_SIZES for method in ("hl11", "agh1", "agh25")]
     cases += [(session.library.cohort(MILLION), method) for method in ("hl11", "agh1")]
+    cases.append((session.library.cohort(FULL_ROWS), "hl11"))
     for (data, method), ratio in zip(cases, in_turn(session, session.baseline, cases), strict=True):
         yield at_most(f"{data.name}: time of {method} over the baseline's", ratio, 1.1)
 
