@@ -13,10 +13,11 @@ from PIL import Image
 import scenarios
 from harness.paper.case_study.plan import Job
 from harness.paper.case_study.store import Store
-from harness.report import draw, page, style
+from harness.report import draw, page
 from harness.report.parts import Page
 from harness.summary import FILES, summarize
 from hlik import InputError
+from tests.report.figure_texts import draw_and_measure
 
 MARKUP = "<script>$x^{$ & co"
 
@@ -46,15 +47,7 @@ def drawn(invented, tmp_path_factory):
     (folder / "tables").mkdir()
     for name in (*FILES, "manifest.json"):
         shutil.copy(folder / "results" / name, folder / "tables")
-    texts, save = {}, style.save
-
-    def save_and_measure(figure, reports, name):
-        save(figure, reports, name)
-        texts[name] = figure.bbox.frozen(), [(text.get_text(), text.get_window_extent()) for text in figure.texts]
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(style, "save", save_and_measure)
-        return draw(folder / "tables", folder / "reports"), texts
+    return draw_and_measure(folder / "tables", folder / "reports")
 
 
 def test_every_figure_is_a_png_and_a_pdf_and_is_in_the_page(drawn):

@@ -17,6 +17,7 @@ from harness.report.parts import FigureFile, Table
 from harness.store import write_atomically
 from harness.summary import load, summarize
 from hlik import InputError
+from tests.report.figure_texts import draw_and_measure
 
 MARKUP = "<b>$x^{$ & co"
 
@@ -49,15 +50,7 @@ def results(invented, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def drawn(results, tmp_path_factory):
-    texts, save = {}, style.save
-
-    def save_and_measure(figure, reports, name):
-        save(figure, reports, name)
-        texts[name] = figure.bbox.frozen(), [(text.get_text(), text.get_window_extent()) for text in figure.texts]
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(style, "save", save_and_measure)
-        return draw(results, tmp_path_factory.mktemp("report"), reuse=True), texts
+    return draw_and_measure(results, tmp_path_factory.mktemp("report"), reuse=True)
 
 
 @pytest.fixture
