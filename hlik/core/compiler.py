@@ -8,6 +8,7 @@ from numba import njit
 
 from hlik.core.cache import compile_cached
 from hlik.core.sources import describe, digest
+from hlik.interrupts import deferred_signals
 
 
 def _compiler(*liberties: str, cached: bool = True, **options: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -15,7 +16,9 @@ def _compiler(*liberties: str, cached: bool = True, **options: Any) -> Callable[
 
     def decorate(function: Callable[..., Any]) -> Any:
         _name_closure(function)
-        return compile_cached(function, **options) if cached else njit(**options)(function)
+        compiled = compile_cached(function, **options) if cached else njit(**options)(function)
+        compiled.compile = deferred_signals()(compiled.compile)  # this also loads from the cache
+        return compiled
 
     return decorate
 

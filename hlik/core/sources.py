@@ -19,6 +19,7 @@ ROOT = Path(__file__).parents[2]
 # Parsing the files would take fifty times as long. The tests check that both ways find the same imports.
 IMPORT = re.compile(rb"\n([ \t]*)(?:from (hlik[\w.]*) import (\([^)]*\)|.*)|import (hlik[\w.]*))")
 LATE_IMPORT = re.compile(rb'import_module\("(hlik[\w.]*)"\)')  # as in a module's `__getattr__`
+NEVER_COMPILED = {"hlik.interrupts"}  # every kernel's file imports it, but no kernel can use it
 
 
 class Source(NamedTuple):
@@ -41,7 +42,7 @@ def reachable(module: str) -> dict[str, str]:
         if (name := waiting.pop()) not in found:
             source = _source(name)
             found[name] = source.digest
-            waiting += source.imports
+            waiting += source.imports - NEVER_COMPILED
     return dict(sorted(found.items()))
 
 

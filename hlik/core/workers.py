@@ -11,6 +11,7 @@ import numpy as np
 
 from hlik.arrays import Floats
 from hlik.core.blas import one_blas_thread
+from hlik.interrupts import deferred_signals
 
 Item = TypeVar("Item")
 SUMS_BUDGET = 200_000_000  # numbers, over all threads: a wide dense block gets fewer threads, not more memory
@@ -72,8 +73,8 @@ def start_workers(threads: int, on_pass: Callable[[], None]) -> Iterator[Workers
 
     Trial points of a line search may overflow, and the searches test for that, so NumPy's warnings are off.
     """
-    workers = Workers(threads, on_pass)
-    with one_blas_thread(), np.errstate(all="ignore"):
+    with deferred_signals(), one_blas_thread(), np.errstate(all="ignore"):
+        workers = Workers(threads, on_pass)
         try:
             yield workers
         finally:
