@@ -69,6 +69,7 @@ def build(
     predictors = {node: _predictor(evaluator, node, notes) for node in parsed.predictors}
     layout = lay_out(parsed.fixed, predictors)
     slopes = [term for bar in parsed.bars for term in random_terms(bar, predictors, rows.count)]
+    notes += dict.fromkeys(evaluator.notes)
     notes += dict.fromkeys(term.note for term in slopes if term.note)
     sources = {effect: source for term in slopes for effect, source in term.sources.items()}
 

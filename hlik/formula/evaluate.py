@@ -11,6 +11,7 @@ import numpy as np
 
 from hlik.arrays import Floats
 from hlik.errors import ArgumentError, BadValueError, InputError, did_you_mean
+from hlik.formula.comparisons import EQUALITIES, ORDERINGS, check_comparison
 from hlik.formula.factor import Factor
 from hlik.formula.functions import FUNCTIONS
 from hlik.formula.rows import Rows
@@ -42,6 +43,7 @@ class Evaluator:
         self.rows = rows
         self.fitting = learnt is None
         self.learnt: Learnt = {} if learnt is None else learnt
+        self.notes: list[str] = []
 
     def value(self, node: Node) -> Value:
         if node.kind == "column":
@@ -54,6 +56,8 @@ class Evaluator:
         arguments = [self.value(argument) for argument in node.arguments]
         with self.blaming(node):
             learns, keywords = _match_arguments(function, node.keywords)
+            if self.fitting and node.calls(*EQUALITIES, *ORDERINGS):
+                self.notes += check_comparison(node, arguments, self.rows)
             positional: list[Any] = [partial(self._learn, node.text)] if learns else []
             positional += [value for keyword, value in zip(keywords, arguments, strict=True) if not keyword]
             with np.errstate(all="ignore"):  # what is not finite is reported by row, where it is used

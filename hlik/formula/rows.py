@@ -64,6 +64,12 @@ class Rows:
                 self._complete[name] = column if self.all_used else column[self.used]
         return self._complete[name]
 
+    def all_levels(self, name: str) -> pd.Index:
+        """The labels of a column that is a factor, with those that no complete row has."""
+        column = self._columns[name]
+        assert isinstance(column, Factor)
+        return column.levels
+
     def series(self, name: str) -> pd.Series:
         return self.frame.iloc[:, self._labels.index(name)]
 
