@@ -1,6 +1,7 @@
 """Methods in R: a user's script, and the scripts in r/ that run lme4 and glmmTMB."""
 
 import atexit
+import re
 import shutil
 import subprocess
 from collections.abc import Callable, Iterable, Mapping
@@ -20,6 +21,7 @@ from hlik.errors import did_you_mean
 from hlik.grid import source_files
 from methods._estimates import Estimates
 from methods._peers import as_table, by_code, peer_effects, status
+from methods._rdesign import CheckedAgainstModel
 from methods._registry import register
 from methods._rsession import SCRIPTS, Part, RSession
 
@@ -65,7 +67,8 @@ def register_r(
         "available": lambda: all(map(r_version, needed)),
         "install": "R, with Rscript on the PATH" if needed == ["base"] else "; ".join(map(r_install, needed)),
     }
-    register(name, files=[path, *more], warm_up=lambda model: session(path), **usual | options)(fit)
+    checked = CheckedAgainstModel(fit, lambda: session(path), function)
+    register(name, files=[path, *more], warm_up=lambda model: session(path), **usual | options)(checked)
 
 
 def session(script: Path) -> RSession:
@@ -88,9 +91,10 @@ def r_version(package: str) -> str | None:
     """The version of an R package, or None if it or R is missing."""
     if shutil.which("Rscript") is None:
         return None
-    query = ["Rscript", "-e", f'cat(format(packageVersion("{package}")))']
+    query = ["Rscript", "-e", f'cat("\\nversion", format(packageVersion("{package}")), "\\n")']
     answer = subprocess.run(query, capture_output=True, text=True, stdin=subprocess.DEVNULL)
-    return answer.stdout.split()[-1] if answer.returncode == 0 else None
+    found = re.findall(r"^version (\S+) $", answer.stdout, re.MULTILINE)  # a user's .Rprofile may print too
+    return found[-1] if found else None
 
 
 def r_installed(package: str) -> Callable[[], bool]:

@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from hlik.arrays import Floats
+from methods._rtable import by_table_row, r_column
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 SCRIPTS = Path(__file__).parent / "r"
 SCRATCH = "HLIK_SCRATCH"  # names a folder that is removed however this process ends
 R_FAMILIES = {"binomial": "binomial", "poisson": "poisson", "gaussian": "gaussian", "gamma": "Gamma"}
+VERSIONS: dict[str, str] = {}  # of "R", and of each package such as "r-lme4" that this process's sessions have loaded
 
 
 class RError(RuntimeError):
@@ -79,20 +81,13 @@ class RSession:
         r_family = (
             f"{R_FAMILIES[family]}({_literal(link) if link else ''})" if family in R_FAMILIES else _literal(family)
         )
-        known = f"list(formula = as.formula({_literal(formula)}), family = {r_family})"
-        request = (
-            f"list(fitter = {_literal(function)}, seed = {seed}, settings = {_literal(settings or {})}, "
-            f"on_request = c({known}, {_literal(on_request or {})}))"
-        )
-        items = [_item([], [request]), *(_column(str(name), column) for name, column in table.items())]
-        items += [] if weights is None else [_item(weights, ["(weights)", "numbers"])]
-        assert self._process.stdin is not None
-        try:
-            self._process.stdin.writelines([struct.pack("i", len(items)), *items])
-            self._process.stdin.flush()
-        except BrokenPipeError:
-            raise self._ended() from None
-        return self._receive()
+        known = f"c(list(family = {r_family}), {_literal(on_request or {})})"
+        details = f'task = "fit", seed = {seed}, settings = {_literal(settings or {})}, on_request = {known}'
+        return self._request(details, function, formula, table, weights)
+
+    def design(self, function: str, formula: str, table: "pd.DataFrame", probe: Floats) -> Part | None:
+        """probe · X, by R's names for the columns of its X. None if the function does not take the formula."""
+        return self._request('task = "design"', function, formula, table, probe).get("sums")
 
     def take_output(self) -> str:
         """What R has printed since the last time."""
@@ -110,6 +105,23 @@ class RSession:
         self._answers.close()
         self._output.close()
 
+    def _request(
+        self, details: str, function: str, formula: str, table: "pd.DataFrame", weights: Floats | None
+    ) -> dict[str, Part]:
+        items = [_item([], [f"list(fitter = {_literal(function)}, formula = {_literal(formula)}, {details})"])]
+        for name, column in table.items():
+            values, kind = r_column(str(name), column)
+            items.append(_item(values, [str(name), *kind]))
+        if weights is not None:
+            items.append(_item(by_table_row(weights, table, formula), ["(weights)", "numbers"]))
+        assert self._process.stdin is not None
+        try:
+            self._process.stdin.writelines([struct.pack("i", len(items)), *items])
+            self._process.stdin.flush()
+        except BrokenPipeError:
+            raise self._ended() from None
+        return self._receive()
+
     def _receive(self) -> dict[str, Part]:
         parts = {}
         for _ in range(*struct.unpack("i", self._read(4))):
@@ -118,6 +130,8 @@ class RSession:
             numbers[np.isnan(numbers)] = np.nan  # R's NA is a signalling NaN
             key, kind, *texts = self._read(size).decode(errors="replace").split("\0")[:-1]
             parts[key] = Part(None if kind == "text" else numbers, texts)
+        versions = parts.pop("(versions)").texts
+        VERSIONS.update(zip(versions[::2], versions[1::2], strict=True))
         if "error" in parts:
             raise RError(f"R stopped: {' '.join(' '.join(parts['error'].texts).split())}")
         return parts
@@ -134,16 +148,6 @@ class RSession:
 def _item(numbers: Any, texts: Sequence[str]) -> bytes:
     values, encoded = np.asarray(numbers, dtype=np.float64), "".join(f"{text}\0" for text in texts).encode()
     return struct.pack("3i", len(values), len(texts), len(encoded)) + values.tobytes() + encoded
-
-
-def _column(name: str, column: "pd.Series") -> bytes:
-    """Text becomes a factor with its levels in hlik's order, which does not depend on the locale as R's does."""
-    if column.dtype.kind in "biuf":
-        kind = "logical" if column.dtype.kind == "b" else "numbers"
-        return _item(column.to_numpy(dtype=np.float64, na_value=np.nan), [name, kind])
-    factor = column.astype("category").cat.remove_unused_categories().cat
-    codes = np.where(factor.codes < 0, np.nan, factor.codes)
-    return _item(codes, [name, "ordered" if factor.ordered else "factor", *map(str, factor.categories)])
 
 
 def _literal(value: Any) -> str:

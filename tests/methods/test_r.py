@@ -10,7 +10,7 @@ from hlik import InputError
 from methods import register_r
 from methods._registry import REGISTERED
 from methods._rscript import close_sessions, r_version
-from methods._rsession import RError
+from methods._rsession import VERSIONS, RError
 from scenarios import Dataset
 
 pytestmark = pytest.mark.skipif(r_version("base") is None, reason="needs R")
@@ -79,3 +79,84 @@ def test_the_script_and_what_it_sources_are_the_methods_source(fit, tmp_path):
         (tmp_path / name).write_text((tmp_path / name).read_text() + "\n1")
         sources.add(Catalog().source(Entry("method", "r-fit")))
     assert len(sources) == 3
+
+
+POOLED = """
+fit <- function(formula, data, weights) {
+  weights <- weights / 2
+  text <- sub(" + (1|g)", "", gsub("1 | g", "1|g", deparse1(formula), fixed = TRUE), fixed = TRUE)
+  model <- lm(as.formula(text, environment(formula)), data, weights = weights)
+  list(coef = coef(model), coef_interval = confint(model), other = c(weight = sum(model$weights)))
+}
+"""
+PROFILE = """
+options(contrasts = c("contr.sum", "contr.helmert"), na.action = "na.fail", OutDec = ",", scipen = -5)
+invisible(suppressWarnings(Sys.setlocale("LC_COLLATE", "en_US.UTF-8")))
+cat("Welcome")
+.Last <- function() cat("Goodbye")
+"""
+
+
+@pytest.fixture(scope="module")
+def pooled(tmp_path_factory):
+    """Least squares in an R whose user has other habits, on a table with every kind of column."""
+    folder, rng = tmp_path_factory.mktemp("pooled"), np.random.default_rng(0)
+    (folder / "pooled.R").write_text(POOLED)
+    (folder / "profile.R").write_text(PROFILE)
+
+    def drawn(*values):
+        return pd.Series(values, dtype=object).sample(200, replace=True, random_state=rng, ignore_index=True)
+
+    table = pd.DataFrame({"y": rng.normal(size=200), "x": rng.normal(size=200), "w": rng.uniform(1, 2, 200)}).assign(
+        g=np.arange(200) % 10,
+        dose=pd.Categorical(drawn("low", "mid", "high"), ["none", "low", "mid", "high"], ordered=True),
+        text=drawn("b", "B", "é", "a", "Z"),
+        gaps=drawn("a", "b", "NA", " ", None),
+        flag=drawn(True, False).astype(bool),
+        unsure=drawn(True, False, None),
+        boxed=drawn(1, 2.5, 4),
+        step=pd.Categorical(drawn(0.5, 2.0, 100000.0)),
+        size=drawn(3.0, 4.0, 100000.0).astype(float),
+    )
+
+    def fit(terms):
+        data = Dataset.of(table, f"y ~ {terms} + (1|g)", "gaussian", weights="w")
+        return data.model, REGISTERED["pooled"].function(data.model, rng, table=data.table(), formula=data.formula)
+
+    register_r("pooled", folder / "pooled.R", weights=True)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("R_PROFILE_USER", str(folder / "profile.R"))
+        patch.setenv("LC_ALL", "C")
+        yield fit
+    close_sessions()
+    del REGISTERED["pooled"]
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        *("x * dose", "factor(dose)", "ordered(dose)", 'relevel(dose, "mid")', "0 + dose:x"),
+        *("text", "paste(text, flag)", "x * flag", "gaps", "unsure", "boxed", "step", "factor(size)", "cut(x, 3)"),
+        *("C(dose, base = 2)", "x * C(dose, contr.SAS)", "C(text, contr.treatment)", "C(factor(size), base = 1)"),
+    ],
+)
+def test_r_fits_the_models_columns_under_the_models_names(pooled, terms):
+    model, answer = pooled(terms)
+    root = np.sqrt(model.weights)
+    expected = np.linalg.lstsq(root[:, None] * model.X, root * model.y)[0]
+    assert answer.coef == pytest.approx(dict(zip(model.names, expected, strict=True)))
+    assert list(answer.coef_interval) == list(model.names)
+    assert answer.other["weight"] == pytest.approx(model.weights.sum() / 2)
+    assert answer.warnings == []
+
+
+@pytest.mark.parametrize("term", ["as.numeric(step)", "scale(x)"])
+def test_a_column_that_r_computes_otherwise_gets_a_warning(pooled, term):
+    [warning] = pooled(f"gaps + {term}")[1].warnings
+    assert warning.startswith(f"R's columns differ from the model's in {term},")
+
+
+def test_a_profile_that_prints_does_not_hide_a_version(pooled):
+    pooled("x")
+    assert r_version.__wrapped__("base") == VERSIONS["R"]
+    assert r_version.__wrapped__("no.such.package") is None
