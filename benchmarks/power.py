@@ -44,7 +44,7 @@ set.seed(1)
 began <- Sys.time()
 p <- parallel::mclapply(seq_len({replicates}), mc.cores = {jobs}, function(replicate) {{
   data$y <- simulate(pilot, newparams = truth)[[1]]
-  coef(summary(glmer({formula}, data, binomial)))["{tested}", 4]
+  coef(summary(glmer({formula}, data, binomial, glmerControl(calc.derivs = TRUE))))["{tested}", 4]
 }})
 cat(mean(unlist(p) < 0.05), as.double(Sys.time() - began, units = "secs"))
 """

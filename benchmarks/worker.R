@@ -5,10 +5,11 @@ suppressPackageStartupMessages(library(arguments$package, character.only = TRUE)
 family <- arguments$family
 
 fit_lme4 <- function(formula, data) {
+  control <- glmerControl(calc.derivs = TRUE) # or a large model gets no Hessian, which its standard errors need
   switch(family,
     gaussian = lmer(formula, data, REML = FALSE),
-    nbinom2 = glmer.nb(formula, data),
-    glmer(formula, data, family)
+    nbinom2 = glmer.nb(formula, data, control = control),
+    glmer(formula, data, family, control)
   )
 }
 

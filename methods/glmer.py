@@ -19,7 +19,7 @@ register_lme4 = partial(
 )
 
 
-@register_lme4("glmer", colour="#999933", order=500, families=PEER_FAMILIES, cost=30, revision=2)
+@register_lme4("glmer", colour="#999933", order=500, families=PEER_FAMILIES, cost=30, revision=3)
 def glmer(model: Model, rng: Generator) -> Estimates:
     """lme4's glmer, by the Laplace approximation."""
     return r_estimates(model, "glmer.R", "laplace")

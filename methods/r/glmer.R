@@ -1,10 +1,11 @@
 suppressPackageStartupMessages(library(lme4))
+source("lme4_control.R")
 source("random_parts.R")
 
-laplace <- function(formula, data, family) estimates(glmer(formula, data, family))
+laplace <- function(formula, data, family) estimates(glmer(formula, data, family, checked(glmerControl)))
 
 restricted <- function(formula, data) {
-  fit <- lmer(formula, data)
+  fit <- lmer(formula, data, control = checked(lmerControl))
   c(estimates(fit), dispersion = sigma(fit))
 }
 

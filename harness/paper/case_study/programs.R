@@ -1,7 +1,8 @@
 # The R programs that the paper timed, besides two-stage glmmTMB. Each loads only its own package.
+source("../../../methods/r/lme4_control.R")
 
 quadrature <- function(formula, data, family, factors) {
-  fit <- lme4::glmer(formula, data, family, nAGQ = 9)
+  fit <- lme4::glmer(formula, data, family, checked(lme4::glmerControl), nAGQ = 9)
   checks <- fit@optinfo$conv
   list(converged = checks$opt == 0 && !any(grepl("failed to converge", unlist(checks$lme4$messages))))
 }
