@@ -14,6 +14,7 @@ from harness.paper.study import CITATION, TOPICS, PaperStudy
 from harness.report import headline
 from harness.report import tables as general_tables
 from harness.report.parts import Block, Notice, Page, Section
+from harness.store import revisions
 from harness.summary.study import Parameter, Study
 from harness.summary.tables import ALL_PARAMETERS
 
@@ -38,6 +39,7 @@ def compose(results: Path, chosen: Study | None, folder: Path, title: str | None
         subtitle += f" {headline.size(study)}"
         if len(opening) < MOST_SENTENCES:
             opening += [*_best(study), *headline.cautions(study)]
+        opening += revisions.cautions(study.methods)
         figures = [lead.figure(study, found, folder)] if (found := lead.example(study)) else []
         blocks += _simulation(study, folder)
     if case or extras:

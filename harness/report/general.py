@@ -8,6 +8,7 @@ from harness.report.comparison import comparison
 from harness.report.labels import file_names
 from harness.report.parts import Block, FigureFile, Page, Section
 from harness.report.zipper import zipper
+from harness.store import revisions
 from harness.summary.study import Parameter, Study
 from hlik.errors import InputError, did_you_mean
 
@@ -36,7 +37,8 @@ def compose(study: Study, folder: Path, title: str | None, wanted: Sequence[str]
         Section("What was run", [tables.methods(study), tables.scenarios(study), tables.runs(study)]),
     ]
     title = title or study.results.title or f"Simulation study: {', '.join(parts)}"
-    return Page(title.removesuffix("."), headline.size(study), [*sentences, *headline.cautions(study)], figures, blocks)
+    sentences += [*headline.cautions(study), *revisions.cautions(study.methods)]
+    return Page(title.removesuffix("."), headline.size(study), sentences, figures, blocks)
 
 
 def _find(study: Study, wanted: Sequence[str]) -> list[Parameter]:

@@ -107,6 +107,8 @@ class Execution:
                 if result is not None:
                     for entry, loaded in result.loaded.items():
                         self.store.note_loaded(*entry, loaded)
+                    if result.versions:
+                        self.store.note_versions(result.versions)
                     if result.model:
                         self._note_model(result.scenario, result.model)
                 yield result

@@ -52,3 +52,4 @@ class TaskResult:
     model: Row | None = None  # what kind of model it is, for a generator's first few replicates
     failure: Row | None = None  # the row of any fit, if the data set could not be simulated
     loaded: dict[Entry, Loaded] = field(default_factory=dict)  # what this worker has not reported before
+    versions: dict[str, str] = field(default_factory=dict)  # of R and its packages, if they are news too

@@ -131,6 +131,8 @@ class _Answers:
                 self._waiting = list(task.methods)
             elif kind == "no dataset":
                 self.blame_dataset({"status": "error", "message": content})
+            elif kind == "versions":
+                self.results[-1].versions = content
             else:
                 self.results[-1].fits[self._waiting.pop(0)] = content
             before, self.since = self.since, time.perf_counter()

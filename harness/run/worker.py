@@ -2,6 +2,7 @@
 
 It answers the setup with "ready" or "refused". It answers a list of tasks with "dataset" or "no dataset" for each, and
 "fit" for each of its methods, and ends with "done". So when it dies, the other side knows which fit to blame.
+A fit that has loaded R or another of its packages is preceded by "versions".
 """
 
 import faulthandler
@@ -21,7 +22,7 @@ from harness.run.fitting import Replicate, explain
 from harness.run.messages import Setup, Task
 from hlik import InputError
 from methods._registry import Method
-from methods._rsession import SCRATCH
+from methods._rsession import SCRATCH, VERSIONS
 
 HELD_SECONDS = 1.0  # of finished fits, at most, that a slow one can keep from the disk
 
@@ -39,6 +40,7 @@ class Worker:
         for entry in sorted(setup.sources):
             self._load(entry, setup)
         self.scenarios = {found.name: found for made in catalog.generators.values() for found in made.scenarios}
+        self.versions: dict[str, str] = {}  # of R and its packages, as last reported
         self.unreported: dict[Entry, Loaded] = {}
         self.reported: dict[Entry, Found] = {entry: {} for entry in setup.sources if catalog.is_watched(entry)}
 
@@ -56,6 +58,9 @@ class Worker:
                     return
                 with self._watching(Entry("method", method.name)):
                     row = replicate.row(method)
+                if self.versions != VERSIONS:
+                    self.versions = dict(VERSIONS)
+                    self._send("versions", self.versions)
                 self._send("fit", row)
                 held, stage = held + row["seconds"], method.shared
 

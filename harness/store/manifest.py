@@ -102,13 +102,25 @@ def sources(entry: Mapping[str, Any]) -> set[str]:
     return {entry[key] for key in ("source", "same_source", "first_format_source") if key in entry}
 
 
-def log_run(manifest: Manifest, scenarios: Iterable[str], methods: Iterable[str], replicates: int, jobs: int) -> None:
-    """Record a run that has something to compute, and what it runs on."""
+def installed_versions() -> dict[str, str]:
     installed = {}
     for name in PACKAGES:
         with suppress(metadata.PackageNotFoundError):
             installed[name] = metadata.version(name)
-    manifest["packages"] = installed
+    return installed
+
+
+def versions_used(manifest: Manifest) -> dict[str, set[str]]:
+    """Each package's versions in all of a folder's runs."""
+    used: dict[str, set[str]] = {}
+    for record in (manifest, *manifest["runs"]):
+        for name, version in record.get("packages", {}).items():
+            used.setdefault(name, set()).add(version)
+    return used
+
+
+def log_run(manifest: Manifest, scenarios: Iterable[str], methods: Iterable[str], replicates: int, jobs: int) -> None:
+    """Record a run that has something to compute, and what it runs on. Its packages are added as they are known."""
     manifest["runs"].append(
         {
             "started": datetime.now(UTC).isoformat(timespec="seconds"),
@@ -118,7 +130,7 @@ def log_run(manifest: Manifest, scenarios: Iterable[str], methods: Iterable[str]
             "jobs": jobs,
             "python": platform.python_version(),
             "machine": describe_machine(),
-            "packages": installed,
+            "packages": {},
         }
     )
 

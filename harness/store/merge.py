@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from harness.store import manifest as manifests
-from harness.store import tables
+from harness.store import revisions, tables
 from harness.store.results import Results
 from harness.store.tables import FAILURES, WHOLE, Series
 from harness.store.writer import Say, Store, open_store
@@ -29,7 +29,18 @@ def merge(sources: list[Path], target: Path, say: Say) -> None:
         for study in studies:
             _refuse_unlike(study, Results(target, store.manifest))
         for study in studies:
+            if unlike := _unlike_versions(study.manifest, store.manifest):
+                say(f"{study.folder} was fitted with other versions: {', '.join(unlike)}. The manifest keeps both.")
             say(f"Added {_add(study, store):,} fits from {study.folder}.")
+
+
+def _unlike_versions(theirs: manifests.Manifest, ours: manifests.Manifest) -> list[str]:
+    known = manifests.versions_used(ours)
+    return [
+        f"{name} {' and '.join(sorted(versions))} against {' and '.join(sorted(known[name]))}"
+        for name, versions in manifests.versions_used(theirs).items()
+        if known.get(name, versions) != versions
+    ]
 
 
 def _refuse_unlike(study: Results, other: Results) -> None:
@@ -39,7 +50,8 @@ def _refuse_unlike(study: Results, other: Results) -> None:
         if theirs["scenarios"][name] != ours["scenarios"][name]:
             problems.append(f"the scenario {name} is defined differently")
     for name in sorted(theirs["methods"].keys() & ours["methods"].keys()):
-        if not manifests.sources(theirs["methods"][name]) & manifests.sources(ours["methods"][name]):
+        first, second = theirs["methods"][name], ours["methods"][name]
+        if not (manifests.sources(first) & manifests.sources(second) or revisions.can_mix(name, first, second)):
             problems.append(f"the source of {name} differs")
     for kind, by_name in theirs.get("loaded", {}).items():
         for name, loaded in by_name.items():
@@ -62,7 +74,7 @@ def _add(study: Results, store: Store) -> int:
     for key in ("generators", "models"):
         ours[key] = theirs.get(key, {}) | ours.get(key, {})
     ours["runs"] += [run for run in theirs["runs"] if run not in ours["runs"]]
-    ours["packages"] = ours["packages"] or theirs["packages"]
+    ours["packages"] = theirs["packages"] | ours["packages"]
     store.admit(theirs["scenarios"], methods, (), title=ours.get("title") or theirs.get("title"))
     for kind, by_name in theirs.get("loaded", {}).items():
         for name, loaded in by_name.items():
@@ -77,6 +89,8 @@ def _add(study: Results, store: Store) -> int:
                 else:
                     is_better = status in FAILURES and row["status"] not in FAILURES
                 if status is None or is_better:
+                    if series.method is not None:
+                        store.note_revisions(series.method, theirs["methods"][series.method])
                     store.add(series, row)
                     added += series.method is not None
             store.flush()

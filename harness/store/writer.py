@@ -16,7 +16,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from harness.store import manifest as manifests
-from harness.store import tables
+from harness.store import revisions, tables
 from harness.store.files import FORMAT, DamagedFileError, locked, write_atomically
 from harness.store.results import Results
 from harness.store.tables import FAILURES, PARTIAL, WHOLE, Series
@@ -56,6 +56,7 @@ class Store:
         self._waiting: dict[tuple[Series, Path], list[dict[str, Any]]] = defaultdict(list)
         self._flushed = time.monotonic()
         self._manifest_waits = False
+        self._sources: dict[str, str] = {}  # of the fits to come, for a method whose stored ones have another revision
         if seed not in (None, self.manifest["seed"]):
             if self._holds_results():
                 raise InputError(
@@ -93,13 +94,24 @@ class Store:
         self.statuses.clear()
         self._scan()
         changed = self._changed(methods, generators)
-        self._refuse_changed(changed, refit, {"method": methods, "generator": generators})
+        useful = self._useful()
+        self._sources = {}
+        for name, entry in methods.items():
+            if ("method", name) in changed and ("method", name) in useful and name not in refit:
+                stored = self.manifest["methods"][name]
+                if revisions.can_mix(name, stored, entry):
+                    changed.remove(("method", name))
+                    self._sources[name] = entry["source"]
+        stale = [found for found in changed if found in useful and found[1] not in refit]
+        self._refuse_changed(stale, {"method": methods, "generator": generators})
         self._check_scenarios(
             {n: found for n, found in scenarios.items() if ("generator", found.get("generator")) not in changed}
         )
         for kind, name in changed:
             self.say(f"The source of {name} has changed.")
             self.manifest.get("loaded", {}).get(kind, {}).pop(name, None)
+        for name, source in self._sources.items():
+            self.say(revisions.on_resuming(name, self.manifest["methods"][name], source))
         for name in generators:
             if (is_changed := ("generator", name) in changed) or name in refit:
                 self._discard_scenarios(
@@ -109,7 +121,9 @@ class Store:
             if (is_changed := ("method", name) in changed) or name in refit:
                 self._discard_method(name, list(self.manifest["scenarios"] if is_changed else scenarios))
             stored = entry if is_changed else self.manifest["methods"].get(name, entry)
-            if stored["source"] != entry["source"]:  # its files are stamped with the older fingerprint
+            if name in self._sources:
+                entry |= {key: stored[key] for key in ("source", revisions.MIXED_WITH) if key in stored}
+            elif stored["source"] != entry["source"]:  # its files are stamped with the older fingerprint
                 entry |= {"source": stored["source"], "same_source": entry["source"]}
             for key in ("edited", "first_format_source"):
                 entry.pop(key, None)
@@ -146,13 +160,22 @@ class Store:
                 )
         self._manifest_waits = True
 
+    def note_revisions(self, method: str, entry: Mapping[str, Any]) -> None:
+        """Remember that a fit which is about to be added has the revisions in `entry`."""
+        self._manifest_waits |= revisions.mix(method, self.manifest["methods"][method], entry)
+
     def log_run(self, scenarios: Iterable[str], methods: Iterable[str], replicates: int, jobs: int) -> None:
-        before = self.manifest["packages"]
         manifests.log_run(self.manifest, scenarios, methods, replicates, jobs)
-        manifests.save(self.folder, self.manifest)
-        now = self.manifest["packages"]
+        self.note_versions(manifests.installed_versions())
+
+    def note_versions(self, now: Mapping[str, str]) -> None:
+        """Record packages that the latest run uses, and name those that the stored fits had in another version."""
+        before = self.manifest["packages"]
         if changes := [f"{name} {old} to {now[name]}" for name, old in before.items() if now.get(name, old) != old]:
             self.say(f"Versions have changed since the last run here: {', '.join(changes)}. The manifest keeps both.")
+        for record in (self.manifest, *self.manifest["runs"][-1:]):
+            record["packages"] = record.get("packages", {}) | dict(now)
+        manifests.save(self.folder, self.manifest)
 
     def forget(self, wanted: Iterable[Series], replicates: int, statuses: Collection[str]) -> None:
         """Count such fits as missing. Their rows stay until new ones replace them."""
@@ -163,6 +186,8 @@ class Store:
     def add(self, series: Series, row: dict[str, Any]) -> None:
         if "parameter" in row and "p_value" not in row:
             row = row | {"p_value": [math.nan] * len(row["parameter"])}
+        if series.method in self._sources:
+            self.note_revisions(series.method, {"source": self._sources[series.method]})
         self._waiting[series, series.block(row["replicate"])].append(row)
         self.statuses[series][row["replicate"]] = _status(row)
 
@@ -222,20 +247,22 @@ class Store:
                 changed.append(("generator", name))
         for name, entry in methods.items():
             known = self.manifest["methods"].get(name, entry)
-            if entry.get("edited") or not manifests.sources(known) & manifests.sources(entry):
+            is_mixed = known.get(revisions.MIXED_WITH) != entry.get(revisions.MIXED_WITH)
+            if entry.get("edited") or is_mixed or not manifests.sources(known) & manifests.sources(entry):
                 changed.append(("method", name))
         return changed
 
-    def _refuse_changed(
-        self, changed: list[tuple[str, str]], refit: Collection[str], entries: Mapping[str, Entries]
-    ) -> None:
-        # One that has only ever failed has nothing to lose, and its author is probably mending it.
-        useful = set()
+    def _useful(self) -> set[tuple[str, str | None]]:
+        """The methods and generators with fits to lose. One that has only ever failed is probably being mended."""
+        useful: set[tuple[str, str | None]] = set()
         for series, found in self.statuses.items():
             if series.method is not None and set(found.values()) - set(FAILURES):
                 generator = self.manifest["scenarios"].get(series.scenario, {}).get("generator")
                 useful |= {("method", series.method), ("generator", generator)}
-        if stale := [(kind, name) for kind, name in changed if (kind, name) in useful and name not in refit]:
+        return useful
+
+    def _refuse_changed(self, stale: list[tuple[str, str]], entries: Mapping[str, Entries]) -> None:
+        if stale:
             names = [name for _, name in stale]
             files = dict.fromkeys(file for kind, name in stale for file in entries[kind][name].get("edited", ()))
             where = f" (in {', '.join(files)})" if files else ""

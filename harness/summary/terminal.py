@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from harness.store import revisions
 from harness.summary.ranking import pool
 from harness.summary.study import Study
 from harness.summary.text import duration, percent, with_error
@@ -40,6 +41,7 @@ def closing_table(folder: str | Path) -> "Table":
         caption += f" {lost:,} of those have an infinite or missing estimate, which is in no mean."
     if any("†" in cell for block in blocks for row in block for cell in row):
         caption += " † On fewer data sets or parameters than another method: paired.csv compares like with like."
+    caption = " ".join([caption, *revisions.cautions(study.methods)])
 
     table = Table(
         box=box.SIMPLE_HEAD, caption=Text(caption), caption_justify="left", pad_edge=False, collapse_padding=True
