@@ -133,6 +133,19 @@ def test_correlated_slopes_with_weights_agree_with_numerical_integration():
     assert posterior.solution("nuts-mode").corr[pair] == pytest.approx(means[2], abs=sds[2])
 
 
+def test_any_name_of_a_factor_can_be_in_the_draws(cbpp):
+    from hlik.estimators.nuts.draws import labelled
+
+    [codes] = cbpp.groups.values()
+    model = Model(cbpp.y, cbpp.X, {"farm/herd": codes}, "binomial", trials=cbpp.trials)
+    found = sample(model, seed=1, threads=1, warmup=100, draws=100, max_draws=100).solution("nuts")
+    labels = pd.Index([f"a/{code}" for code in range(codes.max() + 1)])
+    posterior = labelled(found.draws, {"farm/herd": labels}).posterior
+    [effects] = (values for name, values in posterior.data_vars.items() if name.startswith("ranef_farm"))
+    assert effects.sel({effects.dims[-1]: "a/3"}).mean() == pytest.approx(found.ranef["farm/herd"][3])
+    assert posterior["sd"].sel(factor="farm/herd").mean() == pytest.approx(found.sd["farm/herd"])
+
+
 def test_compiling_in_threads_leaves_pytensors_settings_alone(cbpp, monkeypatch):
     from hlik.estimators.nuts import compile_for, program
 

@@ -44,7 +44,7 @@ class Posterior:
         """ArviZ data: `coef`, `sd`, `corr`, `dispersion`, `ranef_<effect>` by code, and the sampler's statistics."""
         import xarray
 
-        from hlik.estimators.nuts.program import arviz
+        from hlik.estimators.nuts.draws import allowed_name, bundled, level_axis
 
         target, model, chains = self.target, self.target.model, self.chains
         axes = ("chain", "draw")
@@ -56,16 +56,18 @@ class Posterior:
             labels["pair"] = [correlation_name(*pair) for pair in target.pairs]
         if target.family.has_dispersion:
             posterior["dispersion"] = (axes, chains.spread[..., 0] ** target.family.spread_power)
+        level_axes = {effect: level_axis(factor) for effect, factor in model.effects.items()}
         for effect, values in target.by_effect(chains.effects).items():
-            posterior[f"ranef_{effect}"] = ((*axes, f"{model.effects[effect]}_level"), values)
+            name = allowed_name(f"ranef_{effect}")
+            while name in posterior or name in level_axes.values():  # variables and axes share one set of names
+                name += "_"
+            posterior[name] = ((*axes, level_axes[effect]), values)
         statistics = {shown: (axes, chains.statistic(name).astype(kind)) for name, (shown, kind) in STATISTICS.items()}
         groups = {
             "posterior": xarray.Dataset(posterior, index | labels),
             "sample_stats": xarray.Dataset(statistics, index),
         }
-        if arviz.__version__.startswith("0."):
-            return arviz.InferenceData(**groups)
-        return xarray.DataTree.from_dict(groups)  # which replaces it from ArviZ 1
+        return bundled(groups)
 
     def solution(self, method: str) -> Solution:
         """Posterior means (`nuts`) or the mode of each marginal (`nuts-mode`). Standard errors are posterior SDs."""
