@@ -12,8 +12,9 @@ test: .venv/installed
 # Needs Python 3.11, for which the oldest versions have wheels.
 test-oldest:
 	$(PYTHON) -m venv --clear build/oldest
-	sed -n '/^dependencies/,/^]/s/^ *"\(.*\)>=\([0-9.]*\).*/\1==\2/p' pyproject.toml > build/oldest/versions.txt
-	build/oldest/bin/python -m pip install --quiet --constraint build/oldest/versions.txt --editable ".[test]"
+	sed -n -e '/^dependencies/,/^]/s/^ *"\(.*\)>=\([0-9.]*\).*/\1==\2/p' \
+		-e 's/^cluster = ."\(.*\)>=\([0-9.]*\).*/\1==\2/p' pyproject.toml > build/oldest/versions.txt
+	build/oldest/bin/python -m pip install --quiet --constraint build/oldest/versions.txt --editable ".[cluster,test]"
 	build/oldest/bin/python -m pytest -q -n auto
 
 lint: .venv/installed
