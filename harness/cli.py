@@ -34,17 +34,18 @@ def _run(arguments: argparse.Namespace) -> int:
     from harness import commands
     from harness.run.messages import RunError
     from hlik import InputError
+    from hlik.result.display.text import printable
 
     try:
         return DONE if commands.dispatch(arguments) else FAILED
     except InputError as error:
-        print("error:", " ".join(str(error).split()), file=sys.stderr)
+        print("error:", printable(" ".join(str(error).split())), file=sys.stderr)
         return BAD_INPUT
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains again as it exits
         return FAILED
     except (RunError, OSError) as error:
-        print(f"error: {str(error).rstrip('.')}. {RESUME}", file=sys.stderr)
+        print(f"error: {printable(error).rstrip('.')}. {RESUME}", file=sys.stderr)
         return FAILED
 
 

@@ -16,12 +16,14 @@ from harness.run.output import Report, conclude
 from harness.run.plan import GENERATORS_DEFAULT
 from harness.run.progress import plain_console
 from harness.store import Results, manifest, tables, write_atomically
+from harness.store.csv_files import to_csv
 from harness.store.files import CASE_STUDY, check_writable, locked
 from harness.store.merge import merge
 from harness.store.publish import publish
 from harness.unused_options import check_against_folder, check_unused
 from hlik import InputError
 from hlik.files import user_path
+from hlik.result.display.text import printable
 from methods._registry import Method
 
 ACTIONS = ("list", "figures", "replay", "export", "export_estimates", "publish", "merge")
@@ -176,14 +178,15 @@ def _export(replicate: Replicate, path: Path) -> None:
     _write_csv(table, path)
     if replicate.dataset.formula is not None:
         family = f"the family {model.distribution.name} and the {model.link} link"
-        print(f'Its model is "{replicate.dataset.formula}", with {"weights, " * (model.weights is not None)}{family}.')
+        weights = "weights, " * (model.weights is not None)
+        print(f'Its model is "{printable(replicate.dataset.formula)}", with {weights}{family}.')
 
 
 def _write_csv(table: pd.DataFrame, path: Path) -> None:
     check_writable(path.parent)
     if path.exists() and not path.is_file():
         raise InputError(f"Cannot write to {path}: it is not a regular file.")
-    write_atomically(path.resolve(), table.to_csv(index=False, na_rep="NA", lineterminator="\n").encode())
+    write_atomically(path.resolve(), to_csv(table, na_rep="NA"))
     print(f"Wrote {len(table):,} rows to {path}.")
 
 

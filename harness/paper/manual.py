@@ -91,7 +91,7 @@ def _intercept(study: PaperStudy) -> str:
         for method in lead.PAPERS | lead.OURS
         if ("coverage", method) in found.index
     ]
-    return markdown(Table("", "", pd.DataFrame(rows, columns=["Method", "Bias", "MSE", "Coverage (%)", "n"])))
+    return markdown(Table("", "", pd.DataFrame(rows, columns=["Method", "Bias", "MSE", "Coverage (%)", "n"])), str)
 
 
 def main() -> None:

@@ -17,6 +17,7 @@ from harness.report.parts import Block, Notice, Page, Section
 from harness.store import revisions
 from harness.summary.study import Parameter, Study
 from harness.summary.tables import ALL_PARAMETERS
+from harness.summary.text import with_formulas
 
 TITLE = "H-likelihood for sparse GLMMs: a reproduction"
 MOST_SENTENCES = 5
@@ -49,7 +50,7 @@ def compose(results: Path, chosen: Study | None, folder: Path, title: str | None
         blocks.append(Section("What was run", ran))
     opening = opening or ["These results are too few to judge any of the paper's findings."]
     stored_title = None if study is None else study.results.title
-    return Page(title or stored_title or TITLE, subtitle, opening, figures, blocks)
+    return Page(with_formulas(title or stored_title or TITLE), subtitle, opening, figures, blocks)
 
 
 def _finding(finding: Finding) -> Section:

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from harness.report import style
-from harness.report.labels import FONT, drawable, font_with, fonts_for, is_mathtext, without_tex
+from harness.report.labels import FONT, drawable, font_with, fonts_for, mathtext, one_line, without_tex
 from harness.report.parts import FigureFile
 from harness.report.scales import Scale
 from harness.report.style import INK, MUTED, PAGE_WIDTH, RULE
@@ -79,10 +79,12 @@ class Canvas:
         self._marks[shape, size, colour, fill or colour].append(at)
 
     def text(self, x: float, y: float, text: str, align: str = "left", size: float = 7, **look: Any) -> None:
-        if not (text := drawable(" ".join(text.split()))):
+        if not (text := drawable(one_line(text))):
             return
-        if is_mathtext(text) or not style.COMMON.issuperset(text):
-            look |= {"family": fonts_for(text), "parse_math": is_mathtext(text)}
+        with_math = mathtext(text)
+        text = with_math or without_tex(text)
+        if with_math or not style.COMMON.issuperset(text):
+            look |= {"family": fonts_for(text), "parse_math": with_math is not None}
         else:
             look = {"font": style.light_font(look.get("weight", "normal")), **look}
         self._texts.append((x, y, text, {"ha": align, "va": "center_baseline", **look, "size": size}))
@@ -167,7 +169,7 @@ def _advance(character: str) -> float:
 
 def shorten(text: str, room: float, size: float = 7) -> str:
     """One line that fits `room` inches. It is cut in the middle, since long names tend to differ at their ends."""
-    shown = drawable(" ".join(text.split()))
+    shown = drawable(one_line(text))
     text = without_tex(shown)  # half a formula cannot be set
     keep = len(text) // 2
     while keep > 1 and text_width(shown, size) > room:

@@ -10,6 +10,7 @@ from harness.report.parts import Block, FigureFile, Page, Section
 from harness.report.zipper import zipper
 from harness.store import revisions
 from harness.summary.study import Parameter, Study
+from harness.summary.text import with_formulas
 from hlik.errors import InputError, did_you_mean
 
 MOST_COMPARED = 3  # parameters on the first screen, unless the user names them
@@ -38,7 +39,7 @@ def compose(study: Study, folder: Path, title: str | None, wanted: Sequence[str]
     ]
     title = title or study.results.title or f"Simulation study: {', '.join(parts)}"
     sentences += [*headline.cautions(study), *revisions.cautions(study.methods)]
-    return Page(title.removesuffix("."), headline.size(study), sentences, figures, blocks)
+    return Page(with_formulas(title.removesuffix(".")), headline.size(study), sentences, figures, blocks)
 
 
 def _find(study: Study, wanted: Sequence[str]) -> list[Parameter]:

@@ -1,22 +1,40 @@
-"""Names and labels as the user wrote them: with TeX between dollar signs, or in any script."""
+"""Names and labels as the user wrote them: in any script and, where `with_formulas` has marked it, with TeX."""
 
 import logging
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import cache
 from itertools import count
 from typing import TypeVar
 
+from harness.summary.text import FORMULA_MARK
+from hlik.result.display.text import printable
+
 FONT = "DejaVu Sans"  # ships with matplotlib, so every machine draws the same glyphs
-# Pandoc's rule, by which "$5 or $6" is no formula. Braces must balance.
-FORMULA = re.compile(r"\$(?=\S)((?:[^${}]|\{(?:[^${}]|\{[^${}]*\})*\})+)(?<=\S)\$(?!\d)")
+FORMULA = re.compile(f"{FORMULA_MARK}([^{FORMULA_MARK}]+){FORMULA_MARK}")
 Named = TypeVar("Named")
+
+
+def one_line(text: str) -> str:
+    """Line breaks and tabs become a space, and other control characters are spelt out."""
+    return printable(re.sub(r"[ \t\r\n]+", " ", text).strip(" "))
+
+
+def rendered(text: str, plain: Callable[[str], str], formula: Callable[[str], str] = "${}$".format) -> str:
+    """The text on one line, with each kind of its parts written in its own way. TeX that cannot be set is plain."""
+    parts = FORMULA.split(one_line(text))  # which puts the formulas at the odd places
+    for place, part in enumerate(parts):
+        if place % 2 == 0:
+            parts[place] = plain(part.replace(FORMULA_MARK, "$"))
+        else:
+            parts[place] = formula(part) if _is_mathematics(part) else plain(f"${part}$")
+    return "".join(parts)
 
 
 def without_tex(text: str) -> str:
     """Each formula as plain text, as far as that goes: "$\\lambda$=1" becomes "λ=1"."""
-    return FORMULA.sub(lambda found: re.sub(r"\\([A-Za-z]+)", _symbol, found[1]), text)
+    return rendered(text, str, lambda tex: re.sub(r"\\([A-Za-z]+)", _symbol, tex))
 
 
 def _symbol(command: re.Match[str]) -> str:
@@ -27,15 +45,23 @@ def _symbol(command: re.Match[str]) -> str:
         return command[0]
 
 
+def mathtext(text: str) -> str | None:
+    """The text as matplotlib sets it with its formulas, or None if it has none."""
+    if not any(map(_is_mathematics, FORMULA.findall(text))):
+        return None
+    return rendered(text, lambda part: part.replace("$", r"\$"))
+
+
 @cache
-def is_mathtext(text: str) -> bool:
-    """Whether the text has formulas, and matplotlib can set them."""
-    if "$" not in text or "$" in FORMULA.sub("", text):
-        return False
+def _is_mathematics(tex: str) -> bool:
+    """Whether matplotlib can set it. That rules out the commands by which LaTeX would do more than set a formula."""
     from matplotlib.mathtext import MathTextParser
 
+    if re.search(r"(?<!\\)[%&#]|\^\^|\\\\|\$", tex):
+        return False
     try:
-        MathTextParser("path").parse(text)
+        MathTextParser("path").parse("$" + tex.replace(r"\text{", r"\mathrm{") + "$")  # it takes anything as \text
+        MathTextParser("path").parse(f"${tex}$")
     except ValueError:
         return False
     return True
@@ -43,19 +69,21 @@ def is_mathtext(text: str) -> bool:
 
 def fonts_for(text: str) -> list[str]:
     """The usual font, then the installed ones that have the characters which it lacks."""
-    found = (font_with(character) for character in text if not character.isascii())
+    found = (font_with(character) for character in without_tex(text) if not character.isascii())
     return list(dict.fromkeys([FONT, *filter(None, found)]))
 
 
 @cache
 def drawable(text: str, substitute: str | None = None) -> str:
     """The text if the installed fonts can draw it. Otherwise warn once, and give `substitute` or the code points."""
-    missing = {character for character in text if not character.isascii() and font_with(character) is None}
+    missing = {character for character in without_tex(text) if not character.isascii() and font_with(character) is None}
     if not missing:
         return text
     shown = substitute or "".join(f"[U+{ord(c):04X}]" if c in missing else c for c in text)
     logging.getLogger(__name__).warning(
-        "No installed font can draw %r, so the figures show %r. Install one that can, such as Noto Sans.", text, shown
+        "No installed font can draw %r, so the figures show %r. Install one that can, such as Noto Sans.",
+        without_tex(text),
+        shown,
     )
     return shown
 

@@ -12,7 +12,7 @@ from harness.report.style import DPI
 from harness.store import write_atomically
 
 FILE = "index.html"
-SUBSCRIPT = re.compile(r"\bp_(?:\{([^{}]+)\}|(\w)\b)")  # as in the adjusted profile likelihoods p_u and p_{β,u}
+SUBSCRIPT = re.compile(r"\bp_(?:\{(β,u)\}|(u)\b)")  # of the adjusted profile likelihoods in methods' descriptions
 
 
 def write(page: Page, folder: Path) -> list[Path]:
@@ -34,6 +34,7 @@ def write(page: Page, folder: Path) -> list[Path]:
         "embedded": lambda name: base64.b64encode(png(name)).decode(),
         "inches": lambda name: round(struct.unpack(">I", png(name)[16:20])[0] / DPI, 2),  # the header's width
         "kind": lambda block: type(block).__name__,
+        "plain": without_tex,
         "text": lambda text: Markup(SUBSCRIPT.sub(r"p<sub>\1\2</sub>", str(escape(without_tex(str(text)))))),
     }
     environment.tests["numeric"] = export.is_numeric

@@ -5,9 +5,8 @@ import json
 from collections.abc import Iterable
 from pathlib import Path
 
-from harness.store import manifest, write_atomically
+from harness.store import manifest, summary_index, write_atomically
 from harness.store.files import CASE_STUDY
-from harness.summary.tables import INDEX_FILE
 
 FILE = ".figures.json"
 FORMAT = 2
@@ -16,7 +15,7 @@ FORMAT = 2
 def inputs(results: Path, options: object) -> str:
     """A digest of the summary, the case study, the options and the code that draws."""
     code = Path(__file__).parents[1]
-    files = [results / manifest.FILE, results / INDEX_FILE, *sorted((results / CASE_STUDY).rglob("*.json"))]
+    files = [results / manifest.FILE, results / summary_index.FILE, *sorted((results / CASE_STUDY).rglob("*.json"))]
     files += sorted(path for path in code.rglob("*") if path.suffix in (".py", ".html", ".css"))
     return hashlib.sha256(json.dumps([options, *map(_digest, files)]).encode()).hexdigest()
 

@@ -3,18 +3,31 @@
 import time
 from collections.abc import Mapping
 from datetime import timedelta
-from typing import Self
+from typing import Any, Self
 
 from rich.console import Console
 from rich.progress import BarColumn, TextColumn
 from rich.progress import Progress as Bar
+from rich.text import Text
+
+from hlik.result.display.text import printable
 
 LINE_SECONDS = 10.0
 
 
+def printable_lines(text: str) -> str:
+    """Of its control characters, only the line breaks still act."""
+    return "\n".join(map(printable, text.split("\n")))
+
+
+class _PlainConsole(Console):
+    def render_str(self, text: str, **options: Any) -> Text:
+        return super().render_str(printable_lines(text), **options)
+
+
 def plain_console(*, quiet: bool = False) -> Console:
     """Prints text as it is: names and paths may hold brackets, and a wrapped path cannot be pasted."""
-    return Console(quiet=quiet, markup=False, highlight=False, emoji=False, soft_wrap=True)
+    return _PlainConsole(quiet=quiet, markup=False, highlight=False, emoji=False, soft_wrap=True)
 
 
 class Progress:

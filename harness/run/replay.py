@@ -19,10 +19,12 @@ from harness.run.clock import Clock
 from harness.run.fitting import Replicate, UnsuitedModelError
 from harness.run.messages import Row
 from harness.run.plan import find_available, generator_of
+from harness.run.progress import printable_lines
 from harness.store import manifest
 from harness.store.writer import DEFAULT_SEED
 from hlik import InputError, NotEstimableError
 from hlik.grid import expand_grid
+from hlik.result.display.text import printable
 from methods._registry import Method
 from methods._rscript import close_sessions
 from scenarios import Scenario
@@ -74,7 +76,7 @@ def attempt(action: Callable[[], Answer], *, debug: bool) -> Answer | None:
     except (UnsuitedModelError, BrokenPipeError):
         raise
     except (Exception, SystemExit) as error:
-        traceback.print_exc()
+        print(printable_lines(traceback.format_exc()), end="", file=sys.stderr)
         if debug:
             import pdb
 
@@ -89,19 +91,18 @@ def simulate(scenario: AnyScenario, number: int, seed: int) -> Replicate:
 def show_fit(replicate: Replicate, method: Method) -> Row:
     """Fit, and print the row that a run would store."""
     streams, dataset = replicate.streams, replicate.dataset
-    print(
-        f"{method.name} on {streams.scenario}, replicate {streams.replicate}, seed {streams.seed}: {dataset.model}",
-        flush=True,
-    )
+    place = f"{streams.scenario}, replicate {streams.replicate}, seed {streams.seed}"
+    print(printable(f"{method.name} on {place}: {dataset.model}"), flush=True)
     try:
         row = replicate.blank | rows.estimates_row(replicate.answer(method), dataset.model, (), dataset.truth)
     except NotEstimableError as error:
-        print(f"status: not_estimable\n{error}")
+        print(f"status: not_estimable\n{printable(error)}")
         return replicate.blank
     table = pd.DataFrame({column: row[column] for column in ("group", "parameter", "estimate", "se", "truth")})
+    table["parameter"] = table["parameter"].map(printable)
     own = pd.DataFrame({column: row[column] for column in ("lower", "upper", "p_value")}).dropna(axis=1, how="all")
     print(table.join(own).to_string(index=False, float_format="{:.10g}".format))
-    print(f"status: {row['status']}\ndiagnostics: {row['diagnostics']}\n{row['warnings']}".strip())
+    print(printable_lines(f"status: {row['status']}\ndiagnostics: {row['diagnostics']}\n{row['warnings']}".strip()))
     return row
 
 

@@ -13,7 +13,8 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from harness.store import manifest as manifests
-from harness.store import tables
+from harness.store import summary_index, tables
+from harness.store.csv_files import with_original_text
 from harness.store.files import FORMAT, DamagedFileError
 from harness.store.tables import Series
 from hlik import InputError
@@ -75,7 +76,8 @@ class Results:
     def summary(self) -> pd.DataFrame:
         """summary.csv: scenario, method, group, parameter, measure, value, mcse, n."""
         labels = dict.fromkeys(("scenario", "method", "group", "parameter", "measure"), str)
-        return pd.read_csv(self.folder / "summary.csv", converters=labels)
+        table = pd.read_csv(self.folder / "summary.csv", converters=labels)
+        return with_original_text(table) if summary_index.is_guarded(self.folder) else table
 
     def fits(self, scenario: str | None = None) -> pd.DataFrame:
         """A row per fit: scenario, replicate, method, status, seconds, warnings (one a line), message, diagnostics."""

@@ -17,6 +17,7 @@ import pyarrow.compute as pc
 
 from harness.store import manifest as manifests
 from harness.store import revisions, tables
+from harness.store.csv_files import to_csv
 from harness.store.files import FORMAT, DamagedFileError, locked, write_atomically
 from harness.store.results import Results
 from harness.store.tables import FAILURES, PARTIAL, WHOLE, Series
@@ -42,7 +43,7 @@ def write_design(results: Results, folder: Path) -> None:
     design = results.design()
     whole = [name for name in design if design[name].hasnans and design[name].dtype == float]
     design[whole] = design[whole].convert_dtypes()
-    write_atomically(folder / "design.csv", design.to_csv(index=False, lineterminator="\n").encode())
+    write_atomically(folder / "design.csv", to_csv(design))
 
 
 class Store:

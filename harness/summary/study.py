@@ -11,6 +11,7 @@ import pandas as pd
 from harness.store import Results
 from harness.summary.ranking import REFERENCE
 from harness.summary.tables import COUNTED, Summary, load
+from harness.summary.text import with_formulas
 from hlik.errors import InputError, did_you_mean
 
 GROUP_TITLES = {
@@ -137,7 +138,7 @@ class Study:
         """A method's label on one line, or its name if the label does not tell it from another."""
         labels = [found["label"] for found in self.methods.values()]
         label = self.methods.get(method, {}).get("label", method)
-        return " ".join(label.split()) if labels.count(label) == 1 else method
+        return with_formulas(" ".join(label.split())) if labels.count(label) == 1 else method
 
     def colour(self, method: str) -> str:
         return self.methods[method]["colour"]

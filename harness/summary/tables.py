@@ -6,15 +6,13 @@ import json
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
-from harness.store import write_atomically
+from harness.store import summary_index, write_atomically
+from harness.store.csv_files import to_csv, with_original_text
 from hlik.errors import InputError
 
-FORMAT = 2
-INDEX_FILE = "summary.json"
 COUNTED = ("converged", "boundary")  # the statuses whose estimates enter the measures
 STATUSES = (*COUNTED, "separated", "not_converged", "not_estimable", "timeout", "error", "crashed")
 ALL_PARAMETERS = "(all)"
@@ -46,15 +44,15 @@ class Layout:
     def encode(self, table: pd.DataFrame) -> bytes:
         if self.file.endswith(".parquet"):
             return table.to_parquet(index=False, compression="zstd")
-        return table.to_csv(index=False, float_format="%.10g", lineterminator="\n").encode()
+        return to_csv(table, float_format="%.10g")
 
-    def decode(self, content: bytes) -> pd.DataFrame:
+    def decode(self, content: bytes, is_guarded: bool) -> pd.DataFrame:
         if self.file.endswith(".parquet"):
             return self.join([pd.read_parquet(io.BytesIO(content))])
         # Only a number can be missing: "NA" and "1000" are good names.
         missing = {column: [""] for column in self.numbers}
         table = pd.read_csv(io.BytesIO(content), dtype=self.types, keep_default_na=False, na_values=missing)
-        return table[list(self.types)]
+        return (with_original_text(table) if is_guarded else table)[list(self.types)]
 
 
 def _floats(*columns: str, kind: str = "float64") -> dict[str, str]:
@@ -90,7 +88,7 @@ LAYOUTS = {
     "truth": Layout("truth.csv", ("scenario", "group", "parameter"), _floats("truth") | {"position": "int64"}, since=2),
     "warnings": Layout("warnings.csv", (*_CELL, "warning"), {"count": "int64"}, since=2),
 }
-FILES = (*(layout.file for layout in LAYOUTS.values()), INDEX_FILE)
+FILES = (*(layout.file for layout in LAYOUTS.values()), summary_index.FILE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +109,7 @@ class Summary:
 def load(folder: str | Path) -> Summary:
     """The stored summary of a results folder. Tables that its format did not have are empty."""
     tables, _ = read(Path(folder))
-    version = _read_index(Path(folder, INDEX_FILE)).get("format_version", 1)
+    version = summary_index.read(Path(folder)).get("format_version", 1)
     if lacking := [layout.file for name, layout in LAYOUTS.items() if name not in tables and layout.since <= version]:
         raise InputError(f"{folder} has no readable {', '.join(lacking)}. Run the study on it to summarize its fits.")
     return Summary(**tables)
@@ -120,19 +118,20 @@ def load(folder: str | Path) -> Summary:
 def read(folder: Path) -> tuple[dict[str, pd.DataFrame], dict[str, str]]:
     """The tables that can be read, and the fingerprint of the fits behind each scenario's rows.
 
-    No fingerprint is given if any table is not as it was written, or is of an earlier format, so that all are
+    No fingerprint is given if any table is not as it was written, or is of a format with other rows, so that all are
     computed again.
     """
-    index = _read_index(folder / INDEX_FILE)
+    index = summary_index.read(folder)
+    is_guarded = summary_index.is_guarded(folder)
     tables, digests = {}, {}
     for name, layout in LAYOUTS.items():
         try:
             content = (folder / layout.file).read_bytes()
-            tables[name] = layout.decode(content)
+            tables[name] = layout.decode(content, is_guarded)
         except (OSError, ValueError, KeyError):
             continue
         digests[layout.file] = hashlib.sha256(content).hexdigest()
-    current = digests == index.get("files") and index["format_version"] == FORMAT
+    current = digests == index.get("files") and index["format_version"] >= summary_index.SAME_ROWS_SINCE
     return tables, index.get("scenarios", {}) if current else {}
 
 
@@ -143,19 +142,8 @@ def write(folder: Path, tables: Mapping[str, pd.DataFrame], fingerprints: Mappin
         content = layout.encode(tables[name])
         _replace(folder / layout.file, content)
         digests[layout.file] = hashlib.sha256(content).hexdigest()
-    index = {"format_version": FORMAT, "files": digests, "scenarios": dict(fingerprints)}
-    _replace(folder / INDEX_FILE, (json.dumps(index, indent=1, sort_keys=True) + "\n").encode())
-
-
-def _read_index(path: Path) -> dict[str, Any]:
-    try:
-        index = json.loads(path.read_bytes())
-        version = int(index["format_version"])
-    except (OSError, ValueError, KeyError, TypeError):
-        return {}
-    if version > FORMAT:
-        raise InputError(f"{path} has format {version}, but this version of hlik reads up to {FORMAT}. Upgrade hlik.")
-    return index | {"format_version": version}
+    index = {"format_version": summary_index.FORMAT, "files": digests, "scenarios": dict(fingerprints)}
+    _replace(folder / summary_index.FILE, (json.dumps(index, indent=1, sort_keys=True) + "\n").encode())
 
 
 def _replace(path: Path, content: bytes) -> None:

@@ -11,6 +11,7 @@ from harness.store import revisions
 from harness.summary.ranking import pool
 from harness.summary.study import Study
 from harness.summary.text import duration, percent, with_error
+from hlik.result.display.text import printable
 
 if TYPE_CHECKING:
     from rich.table import Table
@@ -44,7 +45,11 @@ def closing_table(folder: str | Path) -> "Table":
     caption = " ".join([caption, *revisions.cautions(study.methods)])
 
     table = Table(
-        box=box.SIMPLE_HEAD, caption=Text(caption), caption_justify="left", pad_edge=False, collapse_padding=True
+        box=box.SIMPLE_HEAD,
+        caption=Text(printable(caption)),
+        caption_justify="left",
+        pad_edge=False,
+        collapse_padding=True,
     )
     for place, heading in enumerate(headings):
         table.add_column(heading, justify="left" if place < 2 else "right", overflow="fold")
@@ -52,7 +57,8 @@ def closing_table(folder: str | Path) -> "Table":
     for block in blocks:
         for place, (name, *cells) in enumerate(block):
             table.add_row(
-                *map(Text, ["" if place else name, *cells]), end_section=is_spaced and place + 1 == len(block)
+                *map(Text, ["" if place else printable(name), *cells]),
+                end_section=is_spaced and place + 1 == len(block),
             )
     return table
 

@@ -1,7 +1,17 @@
-"""Numbers as they are shown in tables and sentences."""
+"""Numbers and labels as they are shown in tables and sentences."""
 
 import math
+import re
 from collections.abc import Callable, Iterable
+
+# Pandoc's rule, by which "$5 or $6" is no formula. Braces must balance.
+_BETWEEN_DOLLARS = re.compile(r"\$(?=\S)((?:[^${}]|\{(?:[^${}]|\{[^${}]*\})*\})+)(?<=\S)\$(?!\d)")
+FORMULA_MARK = "\ufdd0"  # a code point that Unicode keeps for a program's internal use
+
+
+def with_formulas(label: str) -> str:
+    """A label with its TeX between marks, which last when it enters a sentence. Any other dollar sign is just that."""
+    return _BETWEEN_DOLLARS.sub(rf"{FORMULA_MARK}\1{FORMULA_MARK}", label)
 
 
 def number(value: float, digits: int = 3) -> str:

@@ -8,7 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from harness.own_measures import OwnMeasure
-from harness.store import Results
+from harness.store import Results, summary_index
 from harness.summary import tables
 from harness.summary.resampling import own_rows
 from harness.summary.scenario import Tables, summarize_scenario
@@ -41,7 +41,7 @@ def summarize(folder: str | Path, measures: Iterable[OwnMeasure] = ()) -> None:
             parts["summary"].append(own_rows(results.estimates(scenario), measures))
         for name, found in rows.items():
             parts[name].append(found)
-    if fingerprints != summarized or measures or not fingerprints:
+    if fingerprints != summarized or measures or not fingerprints or not summary_index.is_guarded(folder):
         tables.write(folder, {name: layout.join(parts[name]) for name, layout in LAYOUTS.items()}, fingerprints)
 
 

@@ -16,6 +16,7 @@ from harness.report.canvas import Canvas
 from harness.report.parts import FigureFile, Table
 from harness.store import write_atomically
 from harness.summary import load, summarize
+from harness.summary.text import with_formulas
 from hlik import InputError
 from tests.report.figure_texts import draw_and_measure
 
@@ -98,7 +99,7 @@ def test_special_characters_are_escaped():
     table = Table("50% σ", "", pd.DataFrame({"a_b": ["sd(x|g) & $5"], "n": ["−1 ± 2"]}))
     assert r"sd(x\textbar{}g) \& \$5 & $-$1 $\pm$ 2 \\" in export.latex(table)
     assert r"\caption{50\% $\sigma$.}" in export.latex(table)
-    assert export.markdown(table) == "| a_b | n |\n| --- | ---: |\n| sd(x\\|g) & $5 | −1 ± 2 |\n"
+    assert export.markdown(table) == "| a_b | n |\n| --- | ---: |\n| sd(x\\|g) & \\$5 | −1 ± 2 |\n"
 
 
 def test_parameters_never_share_a_file():
@@ -119,7 +120,7 @@ def test_the_user_chooses_and_figures_of_the_last_choice_go(results, tmp_path, w
     page = draw(results, tmp_path, title="Mine", methods="hl11", reference="blunt", parameters="sd(clinic)")
     assert "<h1>Mine</h1>" in first_screen(page) and "hl11 did best for sd(clinic)" in first_screen(page)
     assert not re.search("λ|sharp", re.sub(r'src="[^"]*"', "", page.read_text("utf-8")))
-    assert f"Against {MARKUP}." in (tmp_path / "tables/ranking_fixed.md").read_text("utf-8")
+    assert r"Against \<b>\$x^{\$ & co." in (tmp_path / "tables/ranking_fixed.md").read_text("utf-8")
     assert [path.name for path in tmp_path.glob("zipper*")] == ["zipper_sd_clinic.png"]
 
 
@@ -167,10 +168,11 @@ def test_another_process_draws_the_same_bytes_without_the_papers_code(results, d
 
 
 def test_labels_are_set_as_tex_or_replaced_with_a_warning(tmp_path, recwarn, caplog):
-    assert [labels.is_mathtext(text) for text in (r"$\lambda$=1", "$5 or $6", MARKUP)] == [True, False, False]
+    found = [labels.mathtext(with_formulas(text)) for text in (r"$\lambda$=1 for $5", "$5 or $6", MARKUP)]
+    assert found == [r"$\lambda$=1 for \$5", None, None]
     with style.journal():
         canvas = Canvas(2)
-        canvas.legend([("two\nlines", "o", "red"), (r"$\sigma^2$", "o", "red")])
+        canvas.legend([("two\nlines", "o", "red"), (with_formulas(r"$\sigma^2$"), "o", "red")])
         canvas.save(tmp_path, FigureFile("labels", "", ""))
         assert not recwarn
         assert [labels.drawable("\U0010fff0", "name") for _ in range(2)] == ["name"] * 2

@@ -166,14 +166,14 @@ def test_a_summary_of_format_1_is_computed_again(study, copy):
     assert contents(copy) == contents(study)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_each_format_is_read_and_a_newer_one_is_refused(tmp_path, version):
     folder = shutil.copytree(Path(__file__).with_name(f"format_{version}"), tmp_path / "old")
     tables = load(folder)
     assert len(tables.truth) == (0 if version == 1 else 3)
     assert tables.status["count"].tolist() == [4, 4]
     assert tables.paired.query("group == 'fixed'").log_mse.to_numpy() == pytest.approx(np.log(1 / 4))
-    assert len(tables.random_errors) == {1: 8, 2: 16}[version]
-    (folder / "summary.json").write_text(json.dumps({"format_version": 3}))
-    with pytest.raises(InputError, match="format 3"):
+    assert len(tables.random_errors) == (8 if version == 1 else 16)
+    (folder / "summary.json").write_text(json.dumps({"format_version": 4}))
+    with pytest.raises(InputError, match="format 4"):
         load(folder)
