@@ -1,11 +1,15 @@
 """Many refits of simulated data: seeded, in parallel, with progress, and with the failures counted."""
 
+import os
+import signal
 import sys
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from numbers import Integral
-from time import perf_counter
+from threading import Thread
+from time import perf_counter, sleep
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +25,8 @@ Task = Callable[[np.random.Generator], Floats]
 TRIAL_SECONDS = 1.0  # with jobs=None, refits run in this process for so long, to learn their pace
 PARALLEL_SECONDS = 10.0  # and go on here if the rest will take less, since workers are slow to start
 BATCHES_PER_JOB = 16
+MOST_REPLICATES = 1_000_000
+WATCH_SECONDS = 0.25  # between a worker's looks at its parent
 
 
 class RefitFailure(Exception):
@@ -72,40 +78,46 @@ class Resampling:
         for name, value in (("replicates", self.replicates), ("jobs", 1 if self.jobs is None else self.jobs)):
             if not isinstance(value, Integral) or value < 1:
                 raise InputError(f"{name} must be a whole number of at least 1, not {value!r}.")
+        if self.replicates > MOST_REPLICATES:
+            raise InputError(f"replicates can be at most {MOST_REPLICATES:,}, not {self.replicates:,}.")
 
     def run(self, task: Task, title: str) -> Replicates:
         from rich.console import Console
         from rich.progress import track
 
-        streams = generator(self.seed).spawn(self.replicates)
         interactive = (sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules
         shown = interactive if self.progress is None else self.progress
-        outcomes = self._outcomes(task, streams)
-        results = list(track(outcomes, title, len(streams), console=Console(stderr=True)) if shown else outcomes)
+        with closing(self._outcomes(task, generator(self.seed))) as outcomes:  # which stops the workers, after Ctrl-C
+            results = list(track(outcomes, title, self.replicates, console=Console(stderr=True)) if shown else outcomes)
         failures = dict(Counter(result for result in results if isinstance(result, str)))
         done = Replicates(np.array([result for result in results if not isinstance(result, str)]), failures)
         if not len(done.values):
             raise NotEstimableError(done.account)
         return done
 
-    def _outcomes(self, task: Task, streams: Sequence[np.random.Generator]) -> Iterator[Floats | str]:
+    def _outcomes(self, task: Task, rng: np.random.Generator) -> Generator[Floats | str, None, None]:
+        """A stream takes a kilobyte, so each is spawned when its turn comes."""
         from joblib import Parallel, cpu_count, delayed
 
-        jobs, done = self.jobs or cpu_count(), 0
+        total = self.replicates
+        jobs = min(self.jobs or total, cpu_count(), total)
+        done = 0
         if self.jobs is None or jobs == 1:
-            yield _attempt(task, streams[0])  # it may compile, so it says nothing of the pace
+            yield _attempt(task, *rng.spawn(1))  # it may compile, so it says nothing of the pace
             start = perf_counter()
-            for done, stream in enumerate(streams[1:], 2):
-                yield _attempt(task, stream)
+            for done in range(2, total + 1):
+                yield _attempt(task, *rng.spawn(1))
                 spent = perf_counter() - start
-                if jobs > 1 and spent > TRIAL_SECONDS and spent * (len(streams) - done) / done > PARALLEL_SECONDS:
+                if jobs > 1 and spent > TRIAL_SECONDS and spent * (total - done) / done > PARALLEL_SECONDS:
                     break
             else:
                 return
-        size = 1 + (len(streams) - done) // (jobs * BATCHES_PER_JOB)
-        batches = (delayed(_batch)(task, streams[first : first + size]) for first in range(done, len(streams), size))
-        for batch in Parallel(jobs, return_as="generator")(batches):
-            yield from batch
+        size = 1 + (total - done) // (jobs * BATCHES_PER_JOB)
+        batches = (delayed(_batch)(task, rng.spawn(min(size, total - first))) for first in range(done, total, size))
+        workers = Parallel(jobs, return_as="generator", initializer=_end_with, initargs=(os.getpid(),))
+        with closing(workers(batches)) as finished:
+            for batch in finished:
+                yield from batch
 
 
 def generator(seed: Seed) -> np.random.Generator:
@@ -113,6 +125,21 @@ def generator(seed: Seed) -> np.random.Generator:
         return np.random.default_rng(seed)
     except (TypeError, ValueError) as error:
         raise InputError(f"The seed must be a whole number from 0 up, or a NumPy Generator, not {seed!r}.") from error
+
+
+def _end_with(parent: int) -> None:
+    """Make this worker end when its parent does, however that ends. A kernel lets the watching thread run."""
+    import psutil
+
+    def watch() -> None:
+        with suppress(psutil.NoSuchProcess):
+            process = psutil.Process(parent)
+            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                sleep(WATCH_SECONDS)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # a terminal sends it to all, and the parent decides what follows
+    Thread(target=watch, daemon=True).start()
 
 
 def _batch(task: Task, streams: Sequence[np.random.Generator]) -> list[Floats | str]:

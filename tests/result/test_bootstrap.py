@@ -1,13 +1,27 @@
 """The parametric bootstrap of intervals, of the likelihood-ratio test and of the residuals."""
 
+import subprocess
+import sys
+import time
+from contextlib import suppress
+
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
+from joblib import cpu_count
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from scipy import stats
 
 import hlik
+from hlik.result.replicates import MOST_REPLICATES, Resampling
+
+ENDLESS = """
+import os, time
+from hlik.result.replicates import Resampling
+Resampling(2, jobs=2).run(lambda rng: (os.write(1, b"working\\n"), time.sleep(600)), "")
+"""
 
 
 @pytest.fixture(scope="module")
@@ -87,7 +101,35 @@ def test_a_gaussian_fit_has_only_the_plot_of_residuals(balanced, quiet_fit):
     assert_allclose(check.envelope["observed"], np.sort(fit.residuals("pearson")) / fit.dispersion)
 
 
-@pytest.mark.parametrize("options", [{"replicates": 0}, {"replicates": 2.5}, {"jobs": 0}])
+@pytest.mark.parametrize("options", [{"replicates": 0}, {"replicates": 2.5}, {"replicates": 10**9}, {"jobs": 0}])
 def test_bad_settings_are_named(visits_fit, options):
     with pytest.raises(hlik.InputError, match=next(iter(options))):
         visits_fit.bootstrap(**options)
+
+
+def test_streams_are_not_made_before_they_are_needed():
+    def stop(stream):
+        raise KeyboardInterrupt
+
+    rng = np.random.default_rng(1)
+    with pytest.raises(KeyboardInterrupt):
+        Resampling(MOST_REPLICATES, rng, jobs=1).run(stop, "")
+    assert rng.bit_generator.seed_seq.n_children_spawned == 1
+
+
+@pytest.mark.skipif(cpu_count() < 2, reason="one core gets no workers")
+def test_workers_end_when_their_parent_is_killed():
+    def is_alive(process):
+        with suppress(psutil.NoSuchProcess):
+            return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+
+    with subprocess.Popen([sys.executable, "-c", ENDLESS], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as parent:
+        assert parent.stdout.readline() == b"working\n"
+        children = psutil.Process(parent.pid).children(recursive=True)
+        parent.kill()
+        deadline = time.monotonic() + 120
+        while (left := list(filter(is_alive, children))) and time.monotonic() < deadline:
+            time.sleep(0.05)
+        for child in left:
+            child.kill()
+    assert len(children) >= 2 and left == []
