@@ -1,29 +1,18 @@
 """Outcome distributions. Looking one up imports neither Numba nor JAX."""
 
 import pkgutil
+from collections.abc import Callable
 from importlib import import_module
 
-from hlik.errors import InputError, did_you_mean
+from hlik.arrays import Floats
+from hlik.errors import InputError
 from hlik.families import builtin
 from hlik.families.base import Family
 from hlik.families.custom import Custom, LogDensity
 from hlik.families.links import LINKS
+from hlik.families.synonyms import family_advice
 
 __all__ = ["FAMILIES", "Family", "LogDensity", "find_family", "saved_family"]
-
-# What other programs call our families.
-SYNONYMS = {
-    "normal": "gaussian",
-    "linear": "gaussian",
-    "bernoulli": "binomial",
-    "binary": "binomial",
-    "logistic": "binomial",
-    "nb": "nbinom2",
-    "negbin": "nbinom2",
-    "negativebinomial": "nbinom2",
-    "quasipoisson": "nbinom1",
-    "quasibinomial": "betabinomial",
-}
 
 
 def _discover() -> dict[str, dict[str, Family]]:
@@ -39,9 +28,12 @@ FAMILIES = _discover()  # by name, then by link; the first link is the default
 
 def find_family(family: str | LogDensity, link: str | None = None) -> Family:
     """The family with this name, or with this JAX log-density."""
-    if not callable(family) and not (isinstance(family, str) and family in FAMILIES):
-        meant = SYNONYMS.get("".join(filter(str.isalpha, str(family).lower())), str(family))
-        raise InputError(f"Unknown family {family!r}. {did_you_mean(meant, FAMILIES)}")
+    if isinstance(family, str):
+        if family not in FAMILIES:
+            raise InputError(f"Unknown family {family!r}. {family_advice(family, FAMILIES)}")
+    elif isinstance(family, type) or not callable(family):  # such as those of statsmodels
+        kind = family.__name__ if isinstance(family, type) else type(family).__name__
+        raise InputError(f"The family must be a name or a log-density, not {kind}. {family_advice(kind, FAMILIES)}")
     links = list(LINKS if callable(family) else FAMILIES[family])
     if link is not None and link not in links:
         raise InputError(f"The link {link!r} is not available for this family. Choose from {', '.join(links)}.")
@@ -49,11 +41,11 @@ def find_family(family: str | LogDensity, link: str | None = None) -> Family:
     return Custom(family, LINKS[link]) if callable(family) else FAMILIES[family][link]
 
 
-def saved_family(name: str, link: str) -> Family:
-    """The family that had this `name`. Of a user's log-density, only the name and the link are left."""
+def saved_family(name: str, link: str, mean: Callable[[Floats, Floats], Floats] | None = None) -> Family:
+    """The family that had this `name`. Of a user's log-density, only the name, the link and its `mean` are left."""
     if name in FAMILIES:
         return find_family(name, link)
-    family = Custom(_not_saved, LINKS[link])
+    family = Custom(_not_saved, LINKS[link], mean)
     family.name = name
     return family
 

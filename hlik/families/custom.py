@@ -16,19 +16,23 @@ LogDensity = Callable[..., Any]
 
 
 class Custom(Automatic):
-    """`function(y, eta, *parameters)` applies its own link. `link` only says how to turn η into a mean."""
+    """`function(y, eta, *parameters)` applies its own link. Its mean is `mean`, or else the inverse of `link`."""
 
     is_custom = True
     eta_has_units = True
     unit_deviance = Family.unit_deviance  # ℓ may have several peaks, or none
 
-    def __init__(self, function: LogDensity, link: Link) -> None:
-        self.function, self.link = function, link
+    def __init__(
+        self, function: LogDensity, link: Link, mean: Callable[[Floats, Floats], Floats] | None = None
+    ) -> None:
+        self.function = function
+        self.link = link
+        self._mean = mean
         self.name = f"custom ({getattr(function, '__name__', 'log-density')})"
         self.parameter_names = _parameter_names(function)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Custom, (self.function, self.link), {"name": self.name}
+        return Custom, (self.function, self.link, self._mean), {"name": self.name}
 
     def begin_fit(self) -> None:
         # The function may read variables that have changed since it was traced.
@@ -56,14 +60,22 @@ class Custom(Automatic):
     def dispersion_starts(self, y: Floats, offset: Floats) -> list[Any]:
         return [np.std(y - offset)]
 
+    def mean(self, eta: Floats, parameters: Floats) -> Floats:
+        return (self._mean or super().mean)(eta, parameters)
+
+
+def required_arguments(function: Callable[..., Any]) -> list[str]:
+    """The names of the positional ones that have no default. Empty if the function does not tell."""
+    try:
+        arguments = inspect.signature(function).parameters.values()
+    except ValueError:
+        return []
+    return [a.name for a in arguments if a.default is a.empty and a.kind <= a.POSITIONAL_OR_KEYWORD]
+
 
 def _parameter_names(function: LogDensity) -> tuple[str, ...]:
     """The arguments after `eta` that have no default. The first is the dispersion, whatever the function calls it."""
-    try:
-        arguments = list(inspect.signature(function).parameters.values())
-    except ValueError:
-        arguments = []
-    names = [a.name for a in arguments if a.default is a.empty and a.kind <= a.POSITIONAL_OR_KEYWORD]
+    names = required_arguments(function)
     if len(names) < 2:
         raise InputError("A family given as a function must take (y, eta), and then any positive parameters.")
     if "dispersion" in names[3:]:

@@ -1,7 +1,7 @@
 """What a fit holds: the estimates with the user's labels. Tables, tests and plots are functions of it."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -11,8 +11,9 @@ import pandas as pd
 from hlik.arrays import Floats, Mask
 from hlik.errors import InputError, did_you_mean
 from hlik.families import Family, saved_family
+from hlik.families.means import StoredMean
 from hlik.formula import Built, Design
-from hlik.result.parameters import parameters
+from hlik.result.parameters import family_parameters, parameters
 from hlik.result.rows import FittedRows
 from hlik.result.source import Source, used_columns
 from hlik.result.spans import Aliasing
@@ -43,16 +44,20 @@ class FittedModel:
     @classmethod
     def of(cls, built: Built, solution: Solution, design_seconds: float, source: Source | None = None) -> Self:
         model, family = built.model, built.model.family
+        source = source or Source()
+        rows = FittedRows.of(built, solution)
+        if source.mean is not None:
+            rows = replace(rows, means=source.mean(rows.eta, family_parameters(solution)))
         return cls(
             solution=solution,
             design=built.design,
-            rows=FittedRows.of(built, solution),
+            rows=rows,
             family=family if isinstance(family, str) else f"custom ({getattr(family, '__name__', 'log-density')})",
             link=model.link,
             missing=dict(built.missing),
             notes=tuple(built.notes),
             timings={"design": design_seconds} | solution.timings,
-            source=source or Source(),
+            source=source,
             aliasing=Aliasing.of(model, solution.aliased) if solution.aliased else None,
             intervals="profile" if solution.method in PROFILED_METHODS else "wald",
         )
@@ -236,7 +241,8 @@ class FittedModel:
     @property
     def distribution(self) -> Family:
         """The family as an object."""
-        return saved_family(self.family, self.link)
+        stored = None if self.rows.means is None else StoredMean(self.rows.eta, self.rows.means)
+        return saved_family(self.family, self.link, self.source.mean or stored)
 
     def checked_factor(self, name: str) -> str:
         """The name, once it is known to be a grouping factor's."""

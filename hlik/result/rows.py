@@ -25,6 +25,7 @@ class FittedRows:
     eta: Floats  # with the offset and the random effects
     weights: Floats | None = None  # as in `Model`
     given_weights: Floats | None = None  # the user's, which are the trials if the outcome is a proportion
+    means: Floats | None = None  # by the user's function `mean`, which a saved fit does not keep
 
     @classmethod
     def of(cls, built: Built, solution: Solution) -> Self:

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from hlik.families import LogDensity
+from hlik.families.means import GivenMean
 from hlik.formula import Design, as_frame, variables
 
 COPIED_CELLS = 10**7
@@ -22,17 +23,12 @@ class Source:
     log_density: LogDensity | None = None
     threads: int | None = None
     table_is_foreign: bool = False  # it was passed later, so its rows and levels may be in another order
+    mean: GivenMean | None = None  # of the log-density
 
     def portable(self, design: Design) -> "Source":
         """For a pickle: without the table's other columns, and without a function that cannot be pickled."""
-        log_density = self.log_density
-        try:
-            pickle.dumps(log_density)
-        except (AttributeError, TypeError, pickle.PicklingError):
-            log_density = None
-        return replace(
-            self, table=None if self.table is None else used_columns(self.table, design), log_density=log_density
-        )
+        table = None if self.table is None else used_columns(self.table, design)
+        return replace(self, table=table, log_density=_if_picklable(self.log_density), mean=_if_picklable(self.mean))
 
 
 def snapshot(data: Any) -> pd.DataFrame:
@@ -45,3 +41,11 @@ def snapshot(data: Any) -> pd.DataFrame:
 def used_columns(table: pd.DataFrame, design: Design) -> pd.DataFrame:
     wanted = {*variables(design.formula).columns, design.weights}
     return table.loc[:, [str(label) in wanted for label in table.columns]]
+
+
+def _if_picklable(function: Any) -> Any:
+    try:
+        pickle.dumps(function)
+    except (AttributeError, TypeError, pickle.PicklingError):
+        return None
+    return function
