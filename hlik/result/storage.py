@@ -1,16 +1,19 @@
 """A fit as one file: a zip archive of JSON, NumPy arrays and Parquet, with no pickle in it.
 
-fit.json       the format's version, and everything that is not an array
+fit.json       the format's version, the list of these members, and everything that is not an array
 design.json    the formula with its knots, levels, random terms and group labels
 rows.parquet   the input's index, and which of its rows were used
 *.npy          coef and cov; ranef-K and ranef_se-K for the Kth random effect; ranef_error_cov-K for the Kth pair;
-               by used row, y, trials, eta, weights and given_weights; and the parts of slopes-* and aliasing-*
+               by used row, y, trials, eta, weights, given_weights and means; and the parts of slopes-* and aliasing-*
 
-An array that a fit does not have is absent. Version 1 had random intercepts only, and lacks the keys of `ADDED_IN_2`.
+An array that a fit does not have is absent. No checksum covers the archive's directory, so it is held against the list.
+Versions 1 and 2 have no list and no means. Version 1 had random intercepts only, and lacks the keys of `ADDED_IN_2`.
 """
 
 import json
 import zipfile
+from collections import Counter
+from collections.abc import Iterable
 from contextlib import suppress
 from importlib import metadata
 from io import BytesIO
@@ -33,13 +36,14 @@ from hlik.solution import CovarianceSlopes, Solution
 Loaded = TypeVar("Loaded", bound=FittedModel)
 
 FORMAT = "hlik fit"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 TEXT_FIELDS = ("method", "status", "criterion", "solver")
 NUMBER_FIELDS = ("loglik", "dispersion", "dispersion_se")
 SENTENCE_FIELDS = ("aliased", "separated", "warnings")
 NUMBER_TABLES = ("sd", "sd_se", "timings", "diagnostics", "extra", "extra_se", "monte_carlo_error")
 PAIR_TABLES = ("corr", "corr_se")  # as lists of [first, second, number]
-ROW_ARRAYS = ("y", "trials", "eta", "weights", "given_weights")
+ROW_ARRAYS = ("y", "trials", "eta", "weights", "given_weights", "means")
+DOCUMENTS = ("fit.json", "design.json", "rows.parquet")
 ADDED_IN_2: dict[str, Any] = {
     "solver": "dense",
     "intervals": "wald",
@@ -60,8 +64,9 @@ def save(fit: FittedModel, path: str | PathLike[str]) -> None:
     arrays |= {f"ranef_error_cov-{k}": values for k, values in enumerate(solution.ranef_error_cov.values())}
     for prefix, parts in (("slopes", solution.covariance_slopes), ("aliasing", fit.aliasing)):
         arrays |= {} if parts is None else {f"{prefix}-{name}": values for name, values in parts._asdict().items()}
+    header = _header(fit) | {"members": _members(arrays)}
     with replacing(path) as stream, zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        archive.writestr("fit.json", json.dumps(_header(fit), indent=1, allow_nan=False))
+        archive.writestr("fit.json", json.dumps(header, indent=1, allow_nan=False))
         archive.writestr("design.json", json.dumps(fit.design.to_json()))
         archive.writestr("rows.parquet", _rows_bytes(rows))
         for name, values in arrays.items():
@@ -80,7 +85,13 @@ def load(path: str | PathLike[str], kind: type[Loaded]) -> Loaded:
                     f"{path} was saved in format {header['version']}, and this hlik reads formats up to "
                     f"{FORMAT_VERSION}. Upgrade hlik to load it."
                 )
-            return _checked(_restored(ADDED_IN_2 | header if header["version"] == 1 else header, archive, kind))
+            if header["version"] == 1:
+                header = ADDED_IN_2 | header
+            _check_members(archive, header["members"] if header["version"] >= 3 else _implied_members(header, archive))
+            fit = _checked(_restored(header, archive, kind))
+            if header["version"] < 3:
+                _check_optional_rows(fit)
+            return fit
     except InputError:
         raise
     except OSError as error:
@@ -115,6 +126,54 @@ def _header(fit: FittedModel) -> dict[str, Any]:
     }
 
 
+def _members(arrays: Iterable[str]) -> list[str]:
+    return [*DOCUMENTS, *(f"{name}.npy" for name in arrays)]
+
+
+def _check_members(archive: zipfile.ZipFile, expected: list[str]) -> None:
+    found, wanted = Counter(archive.namelist()), Counter(expected)
+    if lacking := wanted - found:
+        raise ValueError(f"it lacks {', '.join(lacking)}")
+    if unknown := found - wanted:
+        raise ValueError(f"it has the unknown member {next(iter(unknown))!r}")
+    # A wrong length in the directory turns the entries that follow into a comment.
+    if any(member.comment for member in archive.infolist()):
+        raise ValueError("its directory is broken")
+
+
+def _implied_members(header: dict[str, Any], archive: zipfile.ZipFile) -> list[str]:
+    """What a file of version 1 or 2 must hold, from its header and from the members that it does hold."""
+    present = {name.removesuffix(".npy") for name in archive.namelist()}
+    arrays = ["coef", "cov", "y", "eta", *present & {"trials"}]
+    arrays += [f"{name}-{k}" for name in ("ranef", "ranef_se") for k in range(len(header["sd"]))]
+    if header["version"] == 1:
+        return _members(arrays)
+    arrays += [f"ranef_error_cov-{k}" for k in range(len(header["error_pairs"]))]
+    weighted = bool(present & {"weights", "given_weights"})
+    if weighted:
+        arrays += ["given_weights", *present & {"weights"}]
+    # A fit of version 1 that was loaded and saved again has neither of the two sets below.
+    is_new = weighted or header["solver"] != "dense" or any("|" in effect for effect in header["sd"])
+    has_slopes = header["family"] == "gaussian" and header["method"].startswith(("hl", "agh"))
+    for prefix, whole, due in (("slopes", CovarianceSlopes, has_slopes), ("aliasing", Aliasing, header["aliased"])):
+        parts = [f"{prefix}-{name}" for name in whole._fields]
+        if (due and is_new) or present.intersection(parts):
+            arrays += parts
+    return _members(arrays)
+
+
+def _check_optional_rows(fit: FittedModel) -> None:
+    """Trials and weights are absent if they are all 1, which the other arrays of an unlisted file may contradict."""
+    rows = fit.rows
+    if fit.distribution.takes_trials and rows.trials is None and rows.y.max() > 1:
+        raise ValueError("it lacks trials.npy")
+    if rows.given_weights is None:
+        if fit.design.weights is not None:
+            raise ValueError("it lacks given_weights.npy")
+    elif rows.weights is None and not rows.proportions and not np.allclose(rows.given_weights, 1):
+        raise ValueError("it lacks weights.npy or trials.npy")
+
+
 def _restored(header: dict[str, Any], archive: zipfile.ZipFile, kind: type[Loaded]) -> Loaded:
     def optional(name: str) -> Any:
         return array(name) if f"{name}.npy" in archive.namelist() else None
@@ -125,7 +184,10 @@ def _restored(header: dict[str, Any], archive: zipfile.ZipFile, kind: type[Loade
 
     def array(name: str) -> Any:
         with archive.open(f"{name}.npy") as member:
-            return np.lib.format.read_array(member, allow_pickle=False)
+            values = np.lib.format.read_array(member, allow_pickle=False)
+            if member.read(1):  # the checksum is tested at the member's end
+                raise ValueError(f"{name}.npy is longer than its array")
+            return values
 
     fields: dict[str, Any] = {name: header[name] for name in TEXT_FIELDS}
     fields |= {name: tuple(header[name]) for name in SENTENCE_FIELDS}

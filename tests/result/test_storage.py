@@ -14,6 +14,7 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 
 import hlik
 
+SAMPLES = Path(__file__).parent / "data"
 INDEXES = {
     "range": lambda n: pd.RangeIndex(2, 2 * n + 2, 2, name="file row"),
     "repeated text": lambda n: pd.Index([f"r{i // 2}" for i in range(n)]),
@@ -27,7 +28,8 @@ def rewritten(source, target, change):
         members = {name: archive.read(name) for name in archive.namelist()}
     with zipfile.ZipFile(target, "w") as archive:
         for name, content in (members | change(members)).items():
-            archive.writestr(name, content)
+            if content is not None:
+                archive.writestr(name, content)
     return target
 
 
@@ -58,7 +60,7 @@ def test_an_index_of_mixed_types_comes_back_as_text(visits, quiet_fit, tmp_path)
 
 
 def test_the_stored_sample_of_version_1_still_loads(r):
-    fit = hlik.load(Path(__file__).parent / "data" / "version-1.hlik")
+    fit = hlik.load(SAMPLES / "version-1.hlik")
     new = pd.DataFrame(r["new"])
     assert_allclose(fit.predict(new), new["mean"], rtol=2e-3)
     assert_allclose(fit.residuals()[:12], r["poisson"]["residuals"]["deviance"], atol=1e-3)
@@ -67,7 +69,7 @@ def test_the_stored_sample_of_version_1_still_loads(r):
 
 def test_a_gaussian_fit_of_version_1_predicts_as_it_did_and_can_be_refitted(sleep):
     fit, table = (
-        hlik.load(Path(__file__).parent / "data" / "version-1-gaussian.hlik"),
+        hlik.load(SAMPLES / "version-1-gaussian.hlik"),
         sleep.assign(twice=2 * sleep.Days),
     )
     with pytest.warns(hlik.FitWarning, match="dropped twice as aliased"):
@@ -78,7 +80,7 @@ def test_a_gaussian_fit_of_version_1_predicts_as_it_did_and_can_be_refitted(slee
 
 def test_the_stored_sample_of_version_2_still_loads(sleep):
     """Reaction ~ Days + twice + (Days|Subject), by hl01 with the weights w."""
-    fit, table = hlik.load(Path(__file__).parent / "data" / "version-2.hlik"), sleep.assign(twice=2 * sleep.Days)
+    fit, table = hlik.load(SAMPLES / "version-2.hlik"), sleep.assign(twice=2 * sleep.Days)
     assert_allclose(fit.predict(table[:2]), [248.04394528299883, 268.77095400683055], rtol=1e-14)
     assert_allclose(fit.corr, -0.09949006598749982, rtol=1e-14)
     assert_allclose(fit.coef_table()["df"], 17, rtol=1e-3)
@@ -86,6 +88,67 @@ def test_the_stored_sample_of_version_2_still_loads(sleep):
     assert fit.simulate(seed=1, data=table).notna().all()
     with pytest.warns(hlik.FitWarning, match="no estimate"):
         assert fit.predict(table[:1].assign(twice=1)).isna().all()
+
+
+def test_the_stored_sample_of_version_3_still_loads(sleep):
+    """data/save_sample.py made it. Its density is the lognormal, so it is a Gaussian fit of the logarithm."""
+    fit = hlik.load(SAMPLES / "version-3.hlik")
+    table = sleep.assign(twice=2 * sleep.Days, Reaction=np.log(sleep.Reaction))
+    same = hlik.fit("Reaction ~ Days + (Days|Subject)", table, "gaussian", "agh1")
+    assert_allclose(fit.coef, same.coef, rtol=1e-4)
+    assert_allclose(fit.fitted, np.exp(same.fitted + same.dispersion**2 / 2), rtol=1e-4)
+    assert fit.aliased == ("twice",) and fit.aliasing is not None
+
+
+def in_format(version, source, target):
+    def header(members):
+        content = json.loads(members["fit.json"]) | {"version": version}
+        if version < 3:
+            del content["members"]
+        return {"fit.json": json.dumps(content)}
+
+    return rewritten(source, target, header)
+
+
+def assert_every_member_matters(path, target):
+    hlik.load(path)
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    changes = [{name: None} for name in members] + [{name: None, f"_{name}": members[name]} for name in members]
+    for change in [*changes, {"ranef-9.npy": members["ranef-0.npy"]}]:
+        with pytest.raises(hlik.InputError, match="damaged"):
+            hlik.load(rewritten(path, target, lambda _, change=change: change))
+
+
+@pytest.mark.parametrize("sample", sorted(path.name for path in SAMPLES.glob("*.hlik")))
+def test_a_stored_sample_with_a_member_too_few_or_too_many_is_refused(sample, tmp_path):
+    assert_every_member_matters(SAMPLES / sample, tmp_path / "damaged")
+
+
+@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize(
+    ("outcome", "weights"),
+    [("cbind(incidence, size - incidence)", None), ("cbind(incidence, size - incidence)", "period"), ("share", "size")],
+)
+def test_trials_and_weights_cannot_go_missing(cbpp, quiet_fit, tmp_path, version, outcome, weights):
+    table = cbpp.assign(share=cbpp.incidence / cbpp["size"], period=cbpp.period.astype(int))
+    quiet_fit(f"{outcome} ~ (1|herd)", table, "binomial", weights=weights).save(tmp_path / "fit")
+    assert_every_member_matters(in_format(version, tmp_path / "fit", tmp_path / "old"), tmp_path / "damaged")
+
+
+def test_a_fit_of_version_1_that_was_saved_again_in_version_2_still_loads(tmp_path):
+    first = hlik.load(SAMPLES / "version-1-gaussian.hlik")
+    first.save(tmp_path / "fit")
+    assert hlik.load(in_format(2, tmp_path / "fit", tmp_path / "old")).summary() == first.summary()
+
+
+def test_a_directory_that_hides_its_last_entries_is_refused(sleep, quiet_fit, tmp_path):
+    quiet_fit("Reaction ~ Days + (1|Subject)", sleep, "gaussian").save(tmp_path / "fit")
+    content = bytearray(in_format(2, tmp_path / "fit", tmp_path / "old").read_bytes())
+    content[content.rindex(b"ranef_se-0.npy") - 13] ^= 1  # its comment is now 256 bytes long
+    (tmp_path / "old").write_bytes(content)
+    with pytest.raises(hlik.InputError, match="damaged"):
+        hlik.load(tmp_path / "old")
 
 
 def test_every_field_of_a_solution_is_saved(slope_fit, tmp_path):
@@ -97,9 +160,9 @@ def test_every_field_of_a_solution_is_saved(slope_fit, tmp_path):
 
 def test_a_newer_version_is_refused(saved, tmp_path):
     newer = rewritten(
-        saved, tmp_path / "newer", lambda _: {"fit.json": json.dumps({"format": "hlik fit", "version": 3})}
+        saved, tmp_path / "newer", lambda _: {"fit.json": json.dumps({"format": "hlik fit", "version": 4})}
     )
-    with pytest.raises(hlik.InputError, match=r"format 3.*Upgrade"):
+    with pytest.raises(hlik.InputError, match=r"format 4.*Upgrade"):
         hlik.load(newer)
 
 
