@@ -11,12 +11,13 @@ from numpy.typing import ArrayLike
 from hlik.arrays import Floats, Mask
 from hlik.errors import BadValueError, InputError
 from hlik.families import LogDensity, find_family
-from hlik.formula.design import Design, total_offset
+from hlik.formula.arguments import check_specials
+from hlik.formula.design import NOTATION, Design, total_offset
 from hlik.formula.evaluate import Evaluator
 from hlik.formula.factor import Codes, Factor
 from hlik.formula.grouping import Grouping
 from hlik.formula.large import fixed_matrix
-from hlik.formula.matrix import Predictor, lay_out
+from hlik.formula.matrix import Predictor, lay_out, unused_contrasts
 from hlik.formula.outcome import read_outcome, restate
 from hlik.formula.random_effects import random_terms, without_rows
 from hlik.formula.rows import Rows, as_frame
@@ -67,10 +68,15 @@ def build(
     offset = total_offset(parsed, evaluator)
     groupings, codes = _group(parsed, evaluator, notes)
     predictors = {node: _predictor(evaluator, node, notes) for node in parsed.predictors}
+    check_specials(parsed, predictors)
     layout = lay_out(parsed.fixed, predictors)
+    notes += [
+        f"The formula takes out {term_label(term)}, which is not among the terms before it." for term in parsed.idle
+    ]
+    notes += unused_contrasts(layout, predictors, "the fixed terms")
     slopes = [term for bar in parsed.bars for term in random_terms(bar, predictors, rows.count)]
     notes += dict.fromkeys(evaluator.notes)
-    notes += dict.fromkeys(term.note for term in slopes if term.note)
+    notes += dict.fromkeys(note for term in slopes for note in term.notes)
     sources = {effect: source for term in slopes for effect, source in term.sources.items()}
 
     try:
@@ -99,6 +105,7 @@ def build(
         tuple(without_rows(term.factor, term.columns, term.structure) for term in model.terms),
         {effect: columns_of(nodes) for effect, nodes in sources.items()},
         weights if isinstance(weights, str) else None,
+        NOTATION,
     )
     return Built(model, design, rows.index, rows.used, rows.missing, tuple(notes), row_weights)
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hlik.errors import ArgumentError, BadValueError
+from hlik.formula.contrasts import ORDERED
 from hlik.formula.factor import Factor
 from hlik.formula.labels import as_levels, is_text, level_texts, listing, match, spelt_number
 from hlik.formula.rows import Rows
@@ -45,6 +46,8 @@ def _check_order(own: Node, factor: Factor) -> None:
         advice = dates if factor.origin == "time" else "To pick some labels, use %in%"
         problem = f"{factor.label(row)!r} is not a number, so it has no size. {_values(own, factor.levels)}. {advice}"
         raise BadValueError("X", row, problem, factor.column)
+    if factor.contrasts is ORDERED and (np.diff(factor.level_numbers()) < 0).any():
+        raise ArgumentError(f"its levels are in another order than their numbers. {_values(own, factor.levels)}")
 
 
 def _check_labels(node: Node, own: Node, levels: pd.Index, wanted: Constant) -> list[str]:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from itertools import groupby
+from itertools import chain, groupby
 from typing import Any
 
 import numpy as np
@@ -13,17 +13,19 @@ from hlik.arrays import Floats
 from hlik.errors import InputError, did_you_mean
 from hlik.formula.evaluate import Evaluator, Learnt
 from hlik.formula.factor import Codes
-from hlik.formula.grouping import Grouping
+from hlik.formula.grouping import Grouping, GroupValues
 from hlik.formula.labels import as_levels
 from hlik.formula.matrix import Predictor, lay_out
+from hlik.formula.migration import in_current_notation, migrated
 from hlik.formula.random_effects import random_terms, without_rows
 from hlik.formula.rows import Rows, as_frame
 from hlik.formula.syntax import Node, Scalar
 from hlik.formula.terms import Formula, columns_of, parse, term_label
 from hlik.formula.values import Basis
-from hlik.terms import INTERCEPT, Term
+from hlik.terms import Term
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+NOTATION = 2  # rises when a formula comes to mean something else
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,6 +42,7 @@ class Design:
     random_terms: tuple[Term, ...] = ()  # the model's, with no rows in Z
     effect_variables: dict[str, tuple[str, ...]] = field(default_factory=dict)  # random effect -> its data columns
     weights: str | None = None  # their column, if they came from one
+    notation: int = 1  # that by which the formula was read
 
     @property
     def term_variables(self) -> dict[str, tuple[str, ...]]:
@@ -106,6 +109,20 @@ class Design:
             codes[name] = _spread(known, evaluator.rows, -1)
         return codes
 
+    def for_new_groups(self, data: Any) -> "Design":
+        """The design for a table whose groups are all new, whatever their labels: ave() summarizes its own rows."""
+        calls = [call for call, found in self.learnt.items() if isinstance(found, GroupValues)]
+        if not calls:
+            return self
+        formula = parse(self.formula)
+        nodes = (*formula.predictors, *formula.offsets, *chain(*formula.groups.values()))
+        learnt = {call: found for call, found in self.learnt.items() if call not in calls}
+        evaluator = Evaluator(Rows(data, columns_of(nodes)), learnt, afresh=calls)
+        for node in nodes:
+            if any(call in node.text for call in calls):
+                evaluator.value(node)
+        return replace(self, learnt=self.learnt | learnt)
+
     def to_json(self) -> dict[str, Any]:
         """Plain lists, text and numbers, ready for `json.dumps`."""
         return {
@@ -117,16 +134,19 @@ class Design:
             "typical": self.typical,
             "ranges": {name: list(ends) for name, ends in self.ranges.items()},
             "factor_levels": {name: levels.tolist() for name, levels in self.factor_levels.items()},
-            "groupings": {
-                name: {"parts": [p.tolist() for p in g.parts], "members": [m.tolist() for m in g.members]}
-                for name, g in self.groupings.items()
+            "groupings": {name: _grouping_json(grouping) for name, grouping in self.groupings.items()},
+            "learnt": {call: found for call, found in self.learnt.items() if not isinstance(found, GroupValues)},
+            "group_values": {
+                call: _grouping_json(found.grouping) | {"values": found.values.tolist()}
+                for call, found in self.learnt.items()
+                if isinstance(found, GroupValues)
             },
-            "learnt": self.learnt,
             "random_terms": [
                 {"factor": t.factor, "columns": list(t.columns), "structure": t.structure} for t in self.random_terms
             ],
             "effect_variables": {effect: list(names) for effect, names in self.effect_variables.items()},
             "weights": self.weights,
+            "notation": self.notation,
         }
 
     @classmethod
@@ -139,8 +159,9 @@ class Design:
                     f"The saved design has format version {version}, and this hlik reads up to {FORMAT_VERSION}. "
                     "Upgrade hlik."
                 )
-            if version == 1:
-                stored = _from_version_1(stored)
+            stored = migrated(stored)
+            learnt: Learnt = {call: _items(values, Scalar) for call, values in stored["learnt"].items()}
+            learnt |= {call: _group_values(found) for call, found in stored["group_values"].items()}
             design = cls(
                 stored["formula"],
                 tuple(_items(stored["names"], str)),
@@ -150,13 +171,14 @@ class Design:
                 {name: (float(low), float(high)) for name, (low, high) in stored["ranges"].items()},
                 {name: _levels(levels) for name, levels in stored["factor_levels"].items()},
                 {name: _grouping(grouping) for name, grouping in stored["groupings"].items()},
-                {call: _items(values, Scalar) for call, values in stored["learnt"].items()},
+                learnt,
                 tuple(
                     without_rows(t["factor"], tuple(_items(t["columns"], str)), t["structure"])
                     for t in stored["random_terms"]
                 ),
                 {effect: tuple(_items(names, str)) for effect, names in stored["effect_variables"].items()},
                 _items([stored["weights"]], str | None)[0],
+                _items([stored["notation"]], int)[0],
             )
         except InputError:
             raise
@@ -177,7 +199,7 @@ class Design:
         return names
 
     def _predictor(self, evaluator: Evaluator, node: Node) -> Predictor:
-        value = evaluator.value(node)
+        value = evaluator.value(node if self.notation == NOTATION else in_current_notation(node))
         if node.text not in self.factor_levels:
             return value if isinstance(value, Basis) else evaluator.numbers(node, value)
         levels = self.factor_levels[node.text]
@@ -193,6 +215,7 @@ class Design:
             or positions != list(range(formula.fixed.intercept, len(self.names)))
             or {n: len(g.parts) for n, g in self.groupings.items()} != {n: len(p) for n, p in formula.groups.items()}
             or [name for name, _ in groupby(term.factor for term in self.random_terms)] != list(formula.groups)
+            or self.notation not in (1, NOTATION)
             or [effect for term in self.random_terms for effect in term.effects] != list(self.effect_variables)
         ):
             raise _damaged("its terms do not fit its formula")
@@ -201,16 +224,6 @@ class Design:
 def total_offset(formula: Formula, evaluator: Evaluator) -> Floats:
     offsets = [evaluator.numbers(node) for node in formula.offsets]
     return sum(offsets[1:], offsets[0]) if offsets else np.zeros(evaluator.rows.count)
-
-
-def _from_version_1(stored: dict[str, Any]) -> dict[str, Any]:
-    """Version 1 had no weights, and a random intercept for each grouping factor."""
-    factors = list(stored["groupings"])
-    return stored | {
-        "random_terms": [{"factor": name, "columns": [INTERCEPT], "structure": "scalar"} for name in factors],
-        "effect_variables": {name: [] for name in factors},
-        "weights": None,
-    }
 
 
 @contextmanager
@@ -243,6 +256,18 @@ def _levels(labels: Any) -> pd.Index:
     if levels.empty or not levels.is_unique:
         raise ValueError("levels are absent or repeated")
     return levels
+
+
+def _grouping_json(grouping: Grouping) -> dict[str, Any]:
+    return {"parts": [p.tolist() for p in grouping.parts], "members": [m.tolist() for m in grouping.members]}
+
+
+def _group_values(stored: Any) -> GroupValues:
+    grouping = _grouping(stored)
+    values = np.array(_items(stored["values"], float))
+    if not grouping.parts or len(values) != len((grouping.members or grouping.parts)[0]):
+        raise ValueError("the groups and their values differ in number")
+    return GroupValues(grouping, values)
 
 
 def _grouping(stored: Any) -> Grouping:

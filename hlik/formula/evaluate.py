@@ -1,24 +1,24 @@
 """Evaluate an expression of a formula on the rows of a table."""
 
-import inspect
-import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
-from functools import cache, lru_cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from hlik.arrays import Floats
 from hlik.errors import ArgumentError, BadValueError, InputError, did_you_mean
+from hlik.formula.arguments import check_call, match_arguments
 from hlik.formula.comparisons import EQUALITIES, ORDERINGS, check_comparison
 from hlik.formula.factor import Factor
 from hlik.formula.functions import FUNCTIONS
+from hlik.formula.grouping import GroupValues
 from hlik.formula.rows import Rows
 from hlik.formula.syntax import Node, Scalar
 from hlik.formula.values import Value, as_factor, row_numbers
 
-Learnt = dict[str, list[Scalar]]  # the text of a call -> what it took from the fitted rows
+Learnt = dict[str, list[Scalar] | GroupValues]  # the text of a call -> what it took from the fitted rows
 
 # What to write in place of the functions of other packages, where the nearest spelling would mislead.
 _INSTEAD = {
@@ -37,9 +37,13 @@ _INSTEAD = {
 
 
 class Evaluator:
-    """Without `learnt` the rows are the ones to be fitted, and calls such as ns(x, df = 3) learn from them."""
+    """Without `learnt` the rows are the ones to be fitted, and calls such as ns(x, df = 3) learn from them.
 
-    def __init__(self, rows: Rows, learnt: Learnt | None = None) -> None:
+    With it, only the calls in `afresh` do, and add to `learnt`.
+    """
+
+    def __init__(self, rows: Rows, learnt: Learnt | None = None, afresh: Collection[str] = ()) -> None:
+        self.afresh = afresh
         self.rows = rows
         self.fitting = learnt is None
         self.learnt: Learnt = {} if learnt is None else learnt
@@ -55,13 +59,17 @@ class Evaluator:
         function = FUNCTIONS[node.name]
         arguments = [self.value(argument) for argument in node.arguments]
         with self.blaming(node):
-            learns, keywords = _match_arguments(function, node.keywords)
+            matched = match_arguments(function, node.keywords)
             if self.fitting and node.calls(*EQUALITIES, *ORDERINGS):
                 self.notes += check_comparison(node, arguments, self.rows)
-            positional: list[Any] = [partial(self._learn, node.text)] if learns else []
-            positional += [value for keyword, value in zip(keywords, arguments, strict=True) if not keyword]
+            elif self.fitting and node.name[0].isalpha():
+                check_call(node, matched, arguments)
+            supplied = {"": [], "learn": [partial(self._learn, node.text)], "names": [node.keywords]}[matched.supplied]
+            pairs = list(zip(matched.parameters, arguments, strict=True))
+            named = {name: value for name, value in pairs if name}
+            positional = [named.pop(name) for name in matched.leading] + [value for name, value in pairs if not name]
             with np.errstate(all="ignore"):  # what is not finite is reported by row, where it is used
-                return function(*positional, **{k: v for k, v in zip(keywords, arguments, strict=True) if k})
+                return function(*supplied, *positional, **named)
 
     def numbers(self, node: Node, value: Value | None = None) -> Floats:
         """A finite number for each row, safe from later edits to the table. `value` saves evaluating `node` again."""
@@ -90,57 +98,19 @@ class Evaluator:
             return self.rows.error(row, [column or node.name], problem)
         return self.rows.error(row, node.columns, f"in {node.text}, {problem}", values=True)
 
-    def _learn(self, call: str, compute: Callable[[], Any]) -> list[Scalar]:
+    def _learn(self, call: str, compute: Callable[[], Any]) -> list[Scalar] | GroupValues:
         if call not in self.learnt:
-            if not self.fitting:
+            if not self.fitting and call not in self.afresh:
                 raise InputError(f"The saved design is damaged: it has nothing on {call}.")
-            self.learnt[call] = np.asarray(compute()).tolist()
+            found = compute()
+            self.learnt[call] = found if isinstance(found, GroupValues) else np.asarray(found).tolist()
         return self.learnt[call]
 
 
-@cache
-def _parameters(function: Callable[..., Value]) -> tuple[inspect.Signature, list[str]]:
-    signature = inspect.signature(function)
-    return signature, [name for name, p in signature.parameters.items() if p.kind != p.VAR_POSITIONAL]
-
-
-@lru_cache(maxsize=1024)
-def _match_arguments(function: Callable[..., Value], written: tuple[str, ...]) -> tuple[bool, tuple[str, ...]]:
-    """Whether the function takes `learn`, and the parameter of each argument, matched as R does.
-
-    Names, which may be abbreviated, go first. The other arguments fill the remaining parameters in order.
-    """
-    signature, names = _parameters(function)
-    learns = names[:1] == ["learn"]
-    names = names[learns:]
-    keywords = list(written)
-    for i, keyword in enumerate(written):
-        if keyword:
-            start = re.sub(r"\.|(?<=[a-z])(?=[A-Z])", "_", keyword).lower()
-            candidates = [start] if start in names else [name for name in names if name.startswith(start)]
-            if len(candidates) != 1:
-                known = [n.strip("_").replace("_", ".").replace("boundary", "Boundary") for n in names]
-                raise ArgumentError(f"it has no argument `{keyword}`. It takes {', '.join(known) or 'none by name'}")
-            keywords[i] = candidates[0]
-    if any(written):
-        kinds = {name: parameter.kind for name, parameter in signature.parameters.items()}
-        by_position = [] if inspect.Parameter.VAR_POSITIONAL in kinds.values() else names
-        free = (name for name in by_position if name not in keywords and kinds[name] != inspect.Parameter.KEYWORD_ONLY)
-        keywords = [keyword or next(free, "") for keyword in keywords]
-    named = [keyword for keyword in keywords if keyword]
-    if len(set(named)) < len(named):
-        raise ArgumentError("an argument is given twice")
-    try:
-        signature.bind(*[None] * (learns + keywords.count("")), **dict.fromkeys(named))
-    except TypeError as error:
-        raise ArgumentError(str(error)) from None
-    return learns, tuple(keywords)
-
-
 def _unknown_function(node: Node) -> str:
-    if node.calls("cbind", "offset", "~", "||"):
+    if node.calls("offset", "~", "||"):
         return f"{node.text} cannot stand there. A formula has the form: cbind(s, f) ~ x + offset(z) + (1|g)"
     name = node.name.removeprefix("np.")
     known = [name for name in FUNCTIONS if name[0].isalpha()]
     advice = next((advice for names, advice in _INSTEAD.items() if name in names), None)
-    return f"A formula cannot call {node.name}(). {advice or did_you_mean(name, [*known, 'offset', 'cbind'])}"
+    return f"A formula cannot call {node.name}(). {advice or did_you_mean(name, [*known, 'offset'])}"

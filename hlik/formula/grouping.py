@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from hlik.arrays import Floats
 from hlik.formula.factor import Codes, Factor, combinations, joined_labels
 
 
@@ -40,3 +41,11 @@ class Grouping:
         level = np.full(len(together), -1, dtype=np.int32)
         level[together[:known]] = np.arange(known)
         return level[together[known:]]
+
+
+@dataclass(frozen=True, eq=False)
+class GroupValues:
+    """A number for each level of a grouping."""
+
+    grouping: Grouping
+    values: Floats

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from hlik.arrays import Floats, Integers
 from hlik.errors import ArgumentError, InputError
+from hlik.formula.contrasts import ORDERED
 from hlik.formula.factor import Factor
 from hlik.formula.labels import level_texts
 from hlik.formula.syntax import Node
@@ -125,6 +126,22 @@ def lay_out(part: TermList, predictors: Mapping[Node, Predictor]) -> Layout:
         earlier.append(set(term))
         start += width
     return Layout(part.intercept, tuple(terms))
+
+
+def unused_contrasts(layout: Layout, predictors: Mapping[Node, Predictor], where: str) -> list[str]:
+    """Notes on the factors in C() that get a column for every level wherever they stand, as they do in R."""
+    widths: dict[Node, set[int]] = {}
+    for term, bases, _ in layout.terms:
+        for node, basis in zip(term, bases, strict=True):
+            widths.setdefault(node, set()).add(basis.width)
+    return [
+        f"In {where}, {node.text} has a column for every level, so its contrasts are not used. They apply only beside "
+        "the intercept or, in an interaction, beside the term without that factor."
+        for node, found in widths.items()
+        if isinstance(factor := predictors[node], Factor)
+        and factor.contrasts not in (None, ORDERED)
+        and found == {len(factor.levels)}
+    ]
 
 
 def _coded(node: Node, factor: Factor, *, by_contrasts: bool) -> Basis:

@@ -57,7 +57,7 @@ def _one_column(node: Node, evaluator: Evaluator, family: Family) -> Outcome:
 
 
 def _successes_and_failures(node: Node, evaluator: Evaluator, family: Family) -> Outcome:
-    if not family.takes_trials or len(node.arguments) != 2:
+    if not family.takes_trials or len(node.arguments) != 2 or "deparse.level" in node.keywords:
         raise InputError(f"Cannot use {node.text}: it must be cbind(successes, failures), with a binomial family.")
     successes, failures = (evaluator.numbers(part) for part in node.arguments)
     return Outcome(successes, successes + failures)

@@ -8,7 +8,7 @@ import numpy as np
 
 from hlik.errors import InputError
 from hlik.formula.factor import Factor
-from hlik.formula.matrix import Predictor, lay_out
+from hlik.formula.matrix import Predictor, lay_out, unused_contrasts
 from hlik.formula.syntax import Node
 from hlik.formula.terms import Bar, TermList, term_label
 from hlik.terms import INTERCEPT, Term
@@ -17,7 +17,7 @@ from hlik.terms import INTERCEPT, Term
 class RandomTerm(NamedTuple):
     term: Term
     sources: dict[str, tuple[Node, ...]]  # effect -> the predictors in its column
-    note: str = ""
+    notes: tuple[str, ...] = ()
 
 
 def random_terms(bar: Bar, predictors: Mapping[Node, Predictor], rows: int) -> list[RandomTerm]:
@@ -25,19 +25,20 @@ def random_terms(bar: Bar, predictors: Mapping[Node, Predictor], rows: int) -> l
     if not bar.effects.terms:
         return [RandomTerm(without_rows(bar.factor, (INTERCEPT,), "scalar"), {bar.factor: ()})]
     if bar.kind != "||":
-        return [_term(bar.factor, bar.effects, "diagonal" if bar.kind == "diag" else "unstructured", predictors, rows)]
+        return [_term(bar, bar.effects, "diagonal" if bar.kind == "diag" else "unstructured", predictors, rows)]
 
     # lme4 reads (x + f || g) as (1|g) + (0 + x|g) + (0 + f|g). Those with one column make one diagonal term.
     parts = _identifiable_parts(bar, predictors)
     wide = [part for part in parts if part and lay_out(TermList(False, (part,)), predictors).width > 1]
     single = TermList(() in parts, tuple(part for part in parts if part and part not in wide))
-    terms = [_term(bar.factor, single, "diagonal", predictors, rows)] if len(parts) > len(wide) else []
+    terms = [_term(bar, single, "diagonal", predictors, rows)] if len(parts) > len(wide) else []
     for part in wide:
         note = (
             f"In {bar.text}, the effects of {term_label(part)} are still correlated with each other, as in lme4. "
             f"To make every column independent, write {_as_diagonal(bar)}."
         )
-        terms.append(_term(bar.factor, TermList(False, (part,)), "unstructured", predictors, rows)._replace(note=note))
+        found = _term(bar, TermList(False, (part,)), "unstructured", predictors, rows)
+        terms.append(found._replace(notes=(*found.notes, note)))
     return terms
 
 
@@ -47,10 +48,11 @@ def without_rows(factor: str, columns: tuple[str, ...], structure: str) -> Term:
     return Term(factor, np.empty((0, len(columns))), columns, structure)
 
 
-def _term(factor: str, part: TermList, structure: str, predictors: Mapping[Node, Predictor], rows: int) -> RandomTerm:
+def _term(bar: Bar, part: TermList, structure: str, predictors: Mapping[Node, Predictor], rows: int) -> RandomTerm:
     layout = lay_out(part, predictors)
-    term = Term(factor, layout.matrix(rows), layout.names, structure)
-    return RandomTerm(term, dict(zip(term.effects, layout.sources, strict=True)))
+    term = Term(bar.factor, layout.matrix(rows), layout.names, structure)
+    notes = tuple(unused_contrasts(layout, predictors, bar.text))
+    return RandomTerm(term, dict(zip(term.effects, layout.sources, strict=True)), notes)
 
 
 def _identifiable_parts(bar: Bar, predictors: Mapping[Node, Predictor]) -> list[tuple[Node, ...]]:

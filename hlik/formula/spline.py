@@ -81,7 +81,7 @@ def natural_pieces(knots: tuple[float, ...], boundary: tuple[float, ...], interc
     at_high[:-3, 2] = 0  # only the last three B-splines curve there; rounding must not choose a reflection's sign
     linear = np.array([1.0, 1.0, 0.0, 0.0])
     pieces = np.concatenate([[at_low * linear], cubics, [at_high * linear]])
-    natural = _null_space(np.column_stack([at_low[:, 2], at_high[:, 2]]))  # no curvature at either boundary
+    natural = null_space(np.column_stack([at_low[:, 2], at_high[:, 2]]))  # no curvature at either boundary
     return np.array([low, *starts, high]), np.ascontiguousarray(natural @ pieces)
 
 
@@ -100,10 +100,10 @@ def _b_splines(knots: Floats, starts: Floats) -> Floats:
     return basis
 
 
-def _null_space(constraints: Floats) -> Floats:
+def null_space(constraints: Floats) -> Floats:
     """Orthonormal rows orthogonal to the columns of `constraints`.
 
-    Any such basis spans the same splines. Householder reflections with LINPACK's signs give the one that R reports.
+    Any such basis spans the same model. Householder reflections with LINPACK's signs give the one that R reports.
     """
     size, count = constraints.shape
     rotation = np.eye(size)

@@ -126,6 +126,8 @@ class _Parser:
         if kind == "quoted":
             return column_node(_unescape(text))
         if kind == "name":
+            if text == "function" and self.at("("):
+                self.fail(token.start, "it cannot define a function. Name one, as in FUN = mean, or compute a column")
             if self.accept("("):
                 written = self.source[: token.start]
                 prefix = re.search(r"\w+::$", written[-9:]) if written.endswith("::") else None
@@ -156,6 +158,8 @@ class _Parser:
                 argument = Node("constant", argument.text, value=_FLAGS[argument.text])
             if name == "C" and argument.kind == "column" and (keyword or len(arguments)) in (1, "contr"):
                 argument = _contrasts(argument.name)
+            if name == "ave" and keyword.upper() == "FUN" and argument.kind == "column":
+                argument = Node("constant", argument.text, value=argument.name)
             arguments.append(argument)
             keywords.append(keyword)
         self.close()

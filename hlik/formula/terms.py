@@ -48,6 +48,8 @@ class Formula:
     offsets: tuple[Node, ...]
     groups: dict[str, Term]
     bars: tuple[Bar, ...]  # in the order of `groups`
+    specials: tuple[Node, ...]  # the calls of offset(), us() and diag()
+    idle: tuple[Term, ...]  # terms that are taken out with -, though they are not there
 
     @cached_property
     def predictors(self) -> tuple[Node, ...]:
@@ -107,7 +109,15 @@ def _parse(formula: str) -> Formula:
     bars = tuple(bar for name in groups for bar in expansion.bars.values() if bar.factor == name)
     if any((outcome,) in part.terms for part in (fixed, *(bar.effects for bar in bars))):
         raise InputError(f"{outcome.text} is the outcome, so it cannot also be a predictor.")
-    return Formula(outcome, fixed, tuple(expansion.offsets.values()), groups, bars)
+    return Formula(
+        outcome,
+        fixed,
+        tuple(expansion.offsets.values()),
+        groups,
+        bars,
+        tuple(expansion.specials),
+        tuple(expansion.idle),
+    )
 
 
 class _Expansion:
@@ -121,12 +131,16 @@ class _Expansion:
         self.offsets: dict[str, Node] = {}
         self.groups: dict[frozenset[str], tuple[str, Term]] = {}
         self.bars: dict[object, Bar] = {}
+        self.specials: list[Node] = []
+        self.idle: list[Term] = []
         self.products = 0
 
     def term_list(self, node: Node, *, summand: bool = False) -> TermList:
         terms = sorted(self.expand(node, summand=summand), key=int.bit_count)
-        nodes = tuple(tuple(self.nodes[i] for i in range(term.bit_length()) if term >> i & 1) for term in terms)
-        return TermList(self.intercept, nodes)
+        return TermList(self.intercept, tuple(map(self.term, terms)))
+
+    def term(self, bits: int) -> Term:
+        return tuple(self.nodes[i] for i in range(bits.bit_length()) if bits >> i & 1)
 
     def expand(self, node: Node, *, summand: bool = False, added: bool = True) -> list[int]:
         """The terms of `node`. Only a `summand` of the whole formula can be an offset or a random effect."""
@@ -140,8 +154,7 @@ class _Expansion:
             if operator == "+":
                 terms = _distinct(terms + self.expand(right, summand=in_sum, added=added))
             elif operator == "-":
-                removed = set(self.expand(right, added=not added))
-                terms = [term for term in terms if term not in removed]
+                terms = self.without(terms, self.expand(right, added=not added))
             elif operator == "^":
                 terms = self.power(terms, right)
             else:
@@ -152,7 +165,7 @@ class _Expansion:
         if node.kind == "constant" and node.value in (0, 1):
             self.intercept = added == bool(node.value)
         elif node.calls("-"):
-            self.expand(node.arguments[0], added=not added)
+            return self.without([], self.expand(node.arguments[0], added=not added))
         elif node.calls("(", "+"):
             return self.expand(node.arguments[0], summand=summand, added=added)
         elif not (node.calls("offset") or _is_bar(node)):
@@ -163,10 +176,17 @@ class _Expansion:
         elif node.calls("offset"):
             if len(node.arguments) != 1:
                 raise InputError(f"{node.text} must have one argument, as in offset(log(days)).")
+            self.specials.append(node)
             self.offsets[node.text] = _checked(node.arguments[0])
         else:
             self.random_effects(node)
         return []
+
+    def without(self, terms: list[int], removed: list[int]) -> list[int]:
+        unwanted = set(removed)
+        if unwanted.isdisjoint(terms):
+            self.idle += map(self.term, removed)
+        return [term for term in terms if term not in unwanted]
 
     def variable(self, node: Node) -> int:
         if node.text not in self.bits:
@@ -210,9 +230,12 @@ class _Expansion:
                     f"Cannot use {node.text}. A term's covariance is unstructured, as in (x|g), or diagonal, as in "
                     "(x||g) and diag(x|g)."
                 )
+            self.specials.append(node)
             kind, text, node = STRUCTURE_FUNCTIONS[node.name], node.text, node.arguments[0]
         left, grouping = node.arguments
-        effects = _Expansion(self.known).term_list(left)
+        expansion = _Expansion(self.known)
+        effects = expansion.term_list(left)
+        self.idle += expansion.idle
         if not effects.terms and not effects.intercept:
             raise InputError(f"{text} has no effect in it. A random intercept is written (1 | {grouping.text}).")
         for written, parts in _groupings(_checked(grouping)):
@@ -272,5 +295,12 @@ def _union(terms: list[int]) -> int:
 def _value_columns(node: Node, *, label: bool = False) -> Iterator[str]:
     if node.kind == "column" and not label:
         yield node.name
-    for argument in node.arguments:
-        yield from _value_columns(argument, label=node.calls(*FACTOR_FUNCTIONS))
+    for j, argument in enumerate(node.arguments):
+        yield from _value_columns(argument, label=node.calls(*FACTOR_FUNCTIONS) or _groups_ave(node, j))
+
+
+def _groups_ave(node: Node, position: int) -> bool:
+    """Whether that argument is a grouping of ave(x, g, ...)."""
+    if not node.calls("ave") or node.keywords[position]:
+        return False
+    return "x" in node.keywords or "" in node.keywords[:position]

@@ -16,7 +16,7 @@ from hlik.formula.syntax import Scalar
 from hlik.lazy import RowIndex
 
 Constant = tuple[Scalar, ...]
-Learn = Callable[[Callable[[], Any]], list[Any]]
+Learn = Callable[[Callable[[], Any]], Any]
 
 TRUE, FALSE = (True,), (False,)
 
@@ -127,7 +127,12 @@ def whole_number(value: Value, name: str, low: int, high: int) -> int:
 
 
 def elementwise(function: Callable[..., Any], values: Sequence[Value]) -> Value:
-    """`function` of the values as numbers. Constants give a constant."""
+    """`function` of the values as numbers. Constants give a constant, and contrasts with single numbers contrasts."""
+    if found := [value for value in values if isinstance(value, Contrasts)]:
+        if sum(isinstance(value, tuple) and len(value) == 1 for value in values) < len(values) - 1:
+            raise ArgumentError("contrasts can be combined only with a single number, as in contr.sum(2)/2")
+        matrix, names = found[0].as_matrix()
+        return Contrasts.of(function(*(matrix if value is found[0] else numbers(value) for value in values)), names)
     lengths = {len(value) for value in values if isinstance(value, tuple)} - {1}
     all_constant = all(isinstance(value, tuple) for value in values)
     if len(lengths) > all_constant:

@@ -22,7 +22,7 @@ from hlik.formula.functions import FUNCTIONS
 
 ROWS = 24
 CALLS = [name for name in FUNCTIONS if name[0].isalpha()] + ["offset", "cbind", "diag", "us", "s"]
-CALLS += ["ns", "bs", "poly", "cut", "factor", "C", "ifelse"] * 4
+CALLS += ["ns", "bs", "poly", "cut", "factor", "C", "ifelse", "ave"] * 4
 OPERATORS = [name for name in FUNCTIONS if not name[0].isalpha() and name not in "(!"]
 KEYWORDS = [
     "df",
@@ -39,9 +39,21 @@ KEYWORDS = [
     "sep",
     "contr",
     "ordered",
+    "how.many",
+    "scores",
+    "FUN",
 ]
 CONSTANTS = ["0", "1", "2", "3", "-2", ".5", "1e308", "Inf", "TRUE", "FALSE", "'low'", "''", "c(3, 5)", "c()", "1:4"]
-CONSTANTS += ["c('low', 'mid', 1)", "contr.sum", "contr.poly", "sum", "0/0"]
+CONSTANTS += [
+    "c('low', 'mid', 1)",
+    "contr.sum",
+    "contr.poly",
+    "sum",
+    "0/0",
+    "c(-1, 0, 1)",
+    "contr.sum(3)/2",
+    "cbind(1:2)",
+]
 FRAGMENTS = [*"~+-*/:^|()`'\"\\,=. \n\x00é²٣#$[{", "||", "%in%", "::", "1e", "L", "(1|g)", "C(", "diag("]
 LABELS = [
     "low",

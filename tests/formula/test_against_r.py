@@ -1,4 +1,8 @@
-"""Names, order and values of the columns, against model.matrix of R 4.2.2 (see r/answers.R)."""
+"""Names, order and values of the columns, against model.matrix of R 4.2.2 (see r/answers.R).
+
+The lines from C(b, c(-1, 1)) on are from R 4.5.3. That version names the columns of contr.treatment and contr.SAS by
+label, so keep the two earlier lines that have them when you write the answers again.
+"""
 
 import json
 from pathlib import Path

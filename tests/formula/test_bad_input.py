@@ -59,7 +59,6 @@ def refusal(formula, data, family="poisson"):
         ("y ~ I(flag == T)", "write TRUE"),
         ("y ~ C(a, Sum)", "Did you mean 'contr.sum'"),
         ("y ~ C(a, contr.sum(4))", "for 4 levels, and the rows used have 3"),
-        ("y ~ C(a, contr.poly, 1)", "only some of the contrasts"),
         ("y ~ C(a, base = 4)", "only 3 levels"),
         ("y ~ poly(x, z, 2)", "degree = 2"),
         ("y ~ bs(z, df = 2)", "`df` must be a whole number from 3"),

@@ -148,9 +148,24 @@ def test_format_version_2_loads(table):
     np.testing.assert_allclose(Z, np.hstack([term.Z for term in model.terms]), atol=1e-13)
 
 
+def test_version_2_keeps_the_meaning_of_arguments_that_are_now_read_otherwise_or_refused(table):
+    stored, weights = sample("2_arguments"), np.sin(np.arange(1, 49))
+    design = Design.from_json(stored["design"])
+    for loaded in (design, Design.from_json(json.loads(json.dumps(design.to_json())))):
+        np.testing.assert_allclose(weights @ loaded.fixed_matrix(table), stored["sums"], atol=1e-12)
+        sums = [weights @ z for z in loaded.random_matrix(table).values()]
+        np.testing.assert_allclose(sums, stored["random_sums"], atol=1e-12)
+
+
+def test_format_version_3_loads(table):
+    design = Design.from_json(sample("3"))
+    X = build(design.formula, table, family="poisson").model.X
+    np.testing.assert_allclose(design.fixed_matrix(table[:3]), X[:3], atol=1e-13)
+
+
 def test_a_newer_format_is_refused(stored):
-    with pytest.raises(InputError, match="format version 3"):
-        Design.from_json(stored | {"format_version": 3})
+    with pytest.raises(InputError, match="format version 4"):
+        Design.from_json(stored | {"format_version": 4})
 
 
 @pytest.mark.parametrize("call", ["eval('n')", "open(n)", "__import__('math')", "n.__class__()", "(lambda: n)()"])
@@ -159,7 +174,7 @@ def test_a_stored_formula_reaches_no_python(stored, table, call):
         Design.from_json(stored | {"formula": FORMULA.replace("log(n)", call)}).offset(table)
 
 
-@pytest.mark.parametrize("version", ["1", "2"])
+@pytest.mark.parametrize("version", ["1", "2", "3"])
 def test_damage_anywhere_gives_an_input_error_or_a_usable_design(version, table):
     stored = sample(version)
 

@@ -1,12 +1,11 @@
 """Functions that make factors or look at labels."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from hlik.errors import ArgumentError, did_you_mean
-from hlik.formula.contrasts import KINDS, Contrasts
+from hlik.errors import ArgumentError
+from hlik.formula.contrasts import ORDERED
 from hlik.formula.factor import Factor, combinations, joined_labels
 from hlik.formula.labels import as_levels, level_texts, listing, match
 from hlik.formula.values import (
@@ -25,14 +24,13 @@ from hlik.formula.values import (
     whole_number,
 )
 
-MAX_LEVELS = 10_000  # only bounds the numbers that a formula may write
-
 
 def factor(
-    learn: Learn, x: Value, levels: Value | None = None, labels: Value | None = None, *, ordered: Value = FALSE
+    learn: Learn, x: Value, levels: Value | None = None, labels: Value | None = None, *, ordered: Value | None = None
 ) -> Factor:
     given = as_factor(x)
-    contrasts = Contrasts("poly") if one_number(ordered, "ordered") else None
+    is_ordered = given.contrasts is ORDERED if ordered is None else one_number(ordered, "ordered")
+    contrasts = ORDERED if is_ordered else None
     if levels is None and labels is None:
         return Factor(given.codes, given.levels, "declared", given.column, contrasts)
     wanted = as_levels(learn(given.levels.tolist) if levels is None else constants(levels, "levels"))
@@ -69,43 +67,6 @@ def paste(*parts: Value, sep: Value = (" ",)) -> Factor:
     codes, members = combinations(np.broadcast_arrays(*(part.codes for part in factors)))
     texts = [np.array(level_texts(f.levels), dtype=object)[used] for f, used in zip(factors, members, strict=True)]
     return _sorted_text(codes, list(map(one_text(sep, "sep").join, zip(*texts, strict=True))))
-
-
-def with_contrasts(
-    learn: Learn,
-    x: Value,
-    contr: Value | None = None,
-    labels: Value | None = None,
-    *,
-    base: Value | None = None,
-    levels: Value | None = None,
-) -> Factor:
-    """C(). It also takes the arguments of factor()."""
-    if isinstance(contr, Contrasts):
-        contrasts = contr
-    elif contr is None or len(constants(contr, "contr")) != 1:
-        contrasts, levels = Contrasts("treatment"), levels if contr is None else contr
-    else:
-        name = one_text(contr, "contr")
-        if name.removeprefix("contr.") not in KINDS:
-            offer = did_you_mean("contr." + name.removeprefix("contr."), [f"contr.{kind}" for kind in KINDS])
-            raise ArgumentError(f"there are no contrasts {name!r}. {offer.rstrip('.')}")
-        contrasts = Contrasts(name.removeprefix("contr."))
-    if contr is not None and contr is not levels and labels is not None and not _holds_labels(labels):
-        raise ArgumentError("it cannot keep only some of the contrasts")
-    if base is not None:
-        if contrasts.kind != "treatment":
-            raise ArgumentError("only treatment contrasts have a `base`")
-        contrasts = replace(contrasts, base=whole_number(base, "base", 1, MAX_LEVELS), numbered=True)
-    return replace(factor(learn, x, levels, labels), contrasts=contrasts)
-
-
-def contrast_function(kind: str, n: Value | None = None, base: Value | None = None) -> Contrasts:
-    """contr.sum and its kin, with or without the number of levels."""
-    if base is not None and kind != "treatment":
-        raise ArgumentError("it takes only the number of levels")
-    first = 1 if base is None else whole_number(base, "base", 1, MAX_LEVELS)
-    return Contrasts(kind, first, None if n is None else whole_number(n, "n", 2, MAX_LEVELS), numbered=True)
 
 
 def relevel(learn: Learn, x: Value, ref: Value) -> Factor:

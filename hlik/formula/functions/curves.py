@@ -115,7 +115,10 @@ def _knots(
             raise ArgumentError("`Boundary.knots` must be two numbers")
         low, high = float(boundary.min()), float(boundary.max())
         if knots is not None or df is None:
-            return [low, high, *numbers(constants(() if knots is None else knots, "knots"))]
+            given = numbers(constants(() if knots is None else knots, "knots"))
+            if df is not None and one_number(df, "df") != len(given) + without_knots:
+                raise ArgumentError(f"with these knots `df` is {len(given) + without_knots}. Give one or the other")
+            return [low, high, *given]
         inside = numbers(values)
         inside = inside if ends is None else inside[(inside >= low) & (inside <= high)]
         if low == high or not len(inside):

@@ -7,7 +7,7 @@ import numpy as np
 
 from hlik.arrays import Floats
 from hlik.errors import ArgumentError, BadValueError
-from hlik.formula.contrasts import Contrasts
+from hlik.formula.contrasts import ORDERED
 from hlik.formula.factor import Factor
 from hlik.formula.functions.categories import labelled
 from hlik.formula.labels import as_levels
@@ -50,7 +50,7 @@ def cut(
     if isinstance(labels, tuple) and len(labels) == 1 and labels[0] is False:
         return codes + 1
     factor = labelled(Factor(codes, as_levels(names)), labels)
-    return replace(factor, contrasts=Contrasts("poly")) if one_number(ordered_result, "ordered_result") else factor
+    return replace(factor, contrasts=ORDERED) if one_number(ordered_result, "ordered_result") else factor
 
 
 def _equal_intervals(values: Floats, count: int) -> Floats:

@@ -1,7 +1,8 @@
 """The functions that a formula may call. Nothing outside FUNCTIONS can be reached from one.
 
 A function that takes `learn` depends on the data as a whole. `learn(compute)` runs `compute` on the fitted rows and
-keeps the answer, so that new data get the same knots, centres and levels.
+keeps the answer, so that new data get the same knots, centres and levels. One that takes `names` gets the name of each
+argument, as cbind() needs for its columns.
 """
 
 from collections.abc import Callable
@@ -14,9 +15,9 @@ import numpy as np
 
 from hlik.arrays import Floats
 from hlik.errors import ArgumentError
-from hlik.formula.contrasts import KINDS
-from hlik.formula.functions import categories
+from hlik.formula.functions import categories, coding
 from hlik.formula.functions.curves import bs, ns, poly, scale
+from hlik.formula.functions.groups import ave
 from hlik.formula.functions.intervals import cut
 from hlik.formula.values import (
     TRUE,
@@ -144,8 +145,13 @@ FUNCTIONS: dict[str, Callable[..., Value]] = {
     **dict.fromkeys(("factor", "as.factor", "droplevels"), categories.factor),
     **dict.fromkeys(("ordered", "as.ordered"), categories.ordered),
     "as.character": categories.as_character,
-    "C": categories.with_contrasts,
-    **{f"contr.{kind}": partial(categories.contrast_function, kind) for kind in KINDS},
+    "C": coding.with_contrasts,
+    "contr.treatment": coding.treatment,
+    "contr.poly": coding.polynomial,
+    **{f"contr.{kind}": partial(coding.of_kind, kind) for kind in ("SAS", "sum", "helmert")},
+    "cbind": coding.cbind,
+    "rbind": coding.rbind,
+    "matrix": coding.matrix,
     "relevel": categories.relevel,
     "interaction": categories.interaction,
     "paste": categories.paste,
@@ -162,6 +168,7 @@ FUNCTIONS: dict[str, Callable[..., Value]] = {
     **{name: _unary(function) for name, function in _UNARY.items()},
     **{name: _summary(statistic) for name, statistic in _SUMMARIES.items()},
     "quantile": quantile,
+    "ave": ave,
     "c": concatenate,
     **dict.fromkeys(("seq", ":"), seq),
     "+": lambda *sides: elementwise(np.add if len(sides) == 2 else np.positive, sides),
