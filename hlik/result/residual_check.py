@@ -4,7 +4,8 @@ Each simulated data set is refitted. Estimated random effects absorb part of the
 absorb as much in the simulated data as in the real.
 """
 
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -12,17 +13,19 @@ import numpy as np
 import pandas as pd
 
 from hlik.arrays import Floats
+from hlik.errors import FitWarning
 from hlik.families import Family
 from hlik.model import Model
 from hlik.result.display.text import number, p_text
 from hlik.result.fitted import FittedModel
+from hlik.result.frequencies import as_binomial_counts, counts_outcomes, is_all_or_none
 from hlik.result.intervals import check_refittable
 from hlik.result.parameters import family_parameters
 from hlik.result.rebuild import rebuild
 from hlik.result.replicates import Refitter, Resampling
 from hlik.result.residuals import residuals
 from hlik.result.rows import linear_predictor
-from hlik.result.simulation import Simulator
+from hlik.result.simulation import DRAWN_ONCE, Simulator
 from hlik.solution import Solution
 
 if TYPE_CHECKING:
@@ -31,6 +34,15 @@ if TYPE_CHECKING:
 CHECKS = {"overdispersion": "mean squared Pearson residual", "excess zeros": "zeros less those expected"}
 QUANTILES = 200  # at most, of the sorted residuals
 CENTRAL = (0.025, 0.5, 0.975)
+SUMMED = "The weights count the rows of each outcome, so rows that differ in nothing else are checked as one count."
+BINARY = (
+    "The outcome is 0 or 1 in every row, so its weights are not checked as numbers of trials. If that is what they "
+    "are, write the outcome as cbind(successes, failures)."
+)
+FREQUENCIES = (
+    "The checks do not apply, and have no p-values: the weights may count the rows of each outcome, and the rows of a "
+    "frequency table spread more than draws from the model do. Repeat each row by its weight, and fit again."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +76,8 @@ class ResidualCheck:
 
 def check_residuals(fit: FittedModel, data: Any, resampling: Resampling) -> ResidualCheck:
     check_refittable(fit, "residual check")
-    model, family = rebuild(fit, data).model, fit.distribution
+    family = fit.distribution
+    model, cautions = _model_to_check(fit, data)
     simulator = Simulator.of_model(fit, model)
     refit = Refitter(fit.method, fit.source.options)
     done = resampling.run(partial(_simulated_statistics, simulator, refit, family), "Residual check")
@@ -73,7 +86,7 @@ def check_residuals(fit: FittedModel, data: Any, resampling: Resampling) -> Resi
     summary = pd.DataFrame({"observed": observed, "lower": lower, "median": median, "upper": upper})
     p_values = (1 + (done.values >= observed - 1e-9).sum(axis=0)) / (1 + len(done.values))
 
-    count, notes = len(CHECKS), [done.account]
+    count, notes = len(CHECKS), [done.account, *cautions]
     table = summary.assign(p_value=p_values)[:count].set_axis(pd.Index(CHECKS, name="check"))
     simulated = pd.DataFrame(done.values[:, :count], columns=table.index)
     if not family.is_discrete or (family.takes_trials and model.trials.max() == 1):
@@ -81,8 +94,24 @@ def check_residuals(fit: FittedModel, data: Any, resampling: Resampling) -> Resi
         notes.append("Only counts can be overdispersed or have excess zeros. Read the plot of the residuals.")
     elif not observed[1] and not simulated["excess zeros"].any():  # the family has no zeros
         table = table[:1]
-    envelope = summary[count:].set_axis(pd.Index(_ranks(fit.n) + 1, name="rank"))
+    if len(table) and counts_outcomes(model):
+        table = table.assign(p_value=np.nan)
+        notes.append(FREQUENCIES)
+        warnings.warn(FREQUENCIES, FitWarning, stacklevel=3)
+    envelope = summary[count:].set_axis(pd.Index(_ranks(len(model.y)) + 1, name="rank"))
     return ResidualCheck(table, simulated[table.index], envelope, done.failures, tuple(notes))
+
+
+def _model_to_check(fit: FittedModel, data: Any) -> tuple[Model, list[str]]:
+    """With the fit's likelihood, in rows that simulated ones can be compared with, and notes on its weights."""
+    model, family = rebuild(fit, data).model, fit.distribution
+    has_independent_trials = fit.rows.proportions and fit.solution.dispersion is None
+    if has_independent_trials and is_all_or_none(model):
+        risk = family.mean(linear_predictor(model, fit.solution), family_parameters(fit.solution))
+        if counts := as_binomial_counts(model, risk):
+            return counts, [SUMMED]
+        return replace(model, y=model.y / model.trials, trials=None, weights=model.trials), [BINARY, DRAWN_ONCE]
+    return model, [] if model.weights is None or family.is_linear else [DRAWN_ONCE]
 
 
 def _simulated_statistics(simulator: Simulator, refit: Refitter, family: Family, rng: np.random.Generator) -> Floats:

@@ -22,6 +22,12 @@ from hlik.result.prediction import inestimable_rows
 from hlik.result.rebuild import rebuild
 from hlik.result.rows import add_random_effects, aligned, working_coef
 
+DRAWN_ONCE = (
+    "Weights that multiply the log-density do not define a distribution, so each row is drawn once, as if it had none. "
+    "If they count identical rows, intervals, tests and power from these draws are wrong: repeat the rows instead, as "
+    "with table.loc[table.index.repeat(weights)], and fit again."
+)
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Simulator:
@@ -56,12 +62,7 @@ class Simulator:
         if fit.status == "not_converged":
             warnings.warn("The fit did not converge, so its simulations cannot be trusted.", FitWarning, stacklevel=4)
         if weights is not None and not fit.distribution.is_linear:
-            warnings.warn(
-                "Weights that multiply the log-density do not define a distribution, so each row is drawn once, as "
-                "if it had none. If they count identical rows, repeat the rows instead.",
-                FitWarning,
-                stacklevel=4,
-            )
+            warnings.warn(DRAWN_ONCE, FitWarning, stacklevel=4)
         solution, design = fit.solution, fit.design
         estimates = working_coef(solution), solution.sd, solution.corr, solution.dispersion
         return cls(
