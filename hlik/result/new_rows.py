@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from functools import partial
 from itertools import chain
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,8 @@ from hlik.formula.terms import columns_of, parse
 from hlik.lazy import LazyMatrix, RowIndex
 from hlik.result.source import used_columns
 from hlik.terms import Term
+
+OTHER_PLACEHOLDER = 2.0**20  # beyond any cap that a formula may put on a count, and exact in sums
 
 
 class Covariates(NamedTuple):
@@ -54,13 +56,36 @@ def covariates(design: Design, frame: pd.DataFrame, wanted: Mask, *, new_groups:
 
 
 def trials_of(design: Design, frame: pd.DataFrame) -> Floats:
-    """The sum of a cbind outcome's two parts, and NaN where one is missing. Any other outcome has one trial."""
+    """The sum of a cbind outcome's two parts, and NaN where it is unknown. Any other outcome has one trial.
+
+    A value that the sum does not depend on may be missing, as `cases` may in cbind(cases, size - cases).
+    """
     outcome = parse(design.formula).outcome
     if not outcome.calls("cbind"):
         return np.ones(len(frame))
-    rows, trials = Rows(frame, outcome.columns), np.full(len(frame), np.nan)
-    if rows.count:
-        trials[rows.used] = sum(map(Evaluator(rows, design.learnt).numbers, outcome.arguments))
+    labels = set(map(str, frame.columns))
+    known = {name: Rows(frame, [name]) for name in outcome.columns if name in labels}
+    gaps = [name for name in outcome.columns if name not in known or not known[name].all_used]
+
+    def total(placeholders: dict[str, float]) -> Floats:
+        columns: dict[str, Any] = {name: rows.series(name) for name, rows in known.items()}
+        for name, value in placeholders.items():
+            columns[name] = columns[name].astype(object).where(known[name].used, value) if name in known else value
+        rows = Rows(pd.DataFrame(columns, index=frame.index), outcome.columns)
+        return np.sum([Evaluator(rows, design.learnt).numbers(part) for part in outcome.arguments], axis=0)
+
+    if not len(frame):
+        return np.empty(0)
+    ones = dict.fromkeys(gaps, 1.0)
+    trials = total(ones)
+    needs = {name: ~np.isclose(total(ones | {name: OTHER_PLACEHOLDER}), trials, rtol=1e-9, atol=1e-6) for name in gaps}
+    if lacking := [name for name in gaps if needs[name].all()]:
+        raise InputError(
+            f"The numbers of trials in {outcome.text} depend on {' and '.join(map(repr, lacking))}, and the table has "
+            "no such values. Only the sum of the two parts is used, so a planned study can give all as failures."
+        )
+    for rows in needs.values():
+        trials[rows] = np.nan
     return trials
 
 
