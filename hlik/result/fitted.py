@@ -142,8 +142,9 @@ class FittedModel:
         """The posterior draws of a NUTS fit as ArviZ data, with the data's own labels. Otherwise None."""
         if self.solution.draws is None:
             return None
-        labels = {f"{factor}_level": levels.to_numpy() for factor, levels in self.design.group_levels.items()}
-        return self.solution.draws.assign_coords(labels, groups="posterior")
+        from hlik.estimators.nuts.draws import labelled
+
+        return labelled(self.solution.draws, self.design.group_levels)
 
     # What was fitted, and how it went
 
