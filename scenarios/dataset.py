@@ -75,6 +75,7 @@ class Dataset:
                 whole numbers, an array.
         """
         from hlik.formula import as_frame, build
+        from hlik.formula.weights import with_weights
 
         frame = as_frame(table)
         built = build(formula, frame, family=family, link=link, weights=weights)
@@ -91,6 +92,9 @@ class Dataset:
         if weights is not None and np.any(model.trials != 1):  # whoever gets only the formula must see the trials
             formula, outcome = outcome_of(formula, model, ())
             frame = frame[built.used].assign(**outcome)
+        elif weights is not None:  # a row without a weight is no part of the data, and nothing else would mark it
+            weighted, column = with_weights(frame, weights)
+            frame = frame[(weighted[column].astype(float) > 0).to_numpy()]
         return cls(model, truth, formula=formula, make_table=frame.copy)
 
     def table(self) -> "pd.DataFrame":

@@ -107,7 +107,7 @@ def pooled(tmp_path_factory):
     def drawn(*values):
         return pd.Series(values, dtype=object).sample(200, replace=True, random_state=rng, ignore_index=True)
 
-    table = pd.DataFrame({"y": rng.normal(size=200), "x": rng.normal(size=200), "w": rng.uniform(1, 2, 200)}).assign(
+    table = pd.DataFrame({"y": rng.normal(size=200), "x": rng.normal(size=200), "w": rng.integers(3, size=200)}).assign(
         g=np.arange(200) % 10,
         dose=pd.Categorical(drawn("low", "mid", "high"), ["none", "low", "mid", "high"], ordered=True),
         text=drawn("b", "B", "é", "a", "Z"),
