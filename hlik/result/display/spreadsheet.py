@@ -9,12 +9,11 @@ import pandas as pd
 from hlik.files import replacing
 from hlik.result import wald
 from hlik.result.curve import RiskCurve
+from hlik.result.display.cells import FORMULA_START
 from hlik.result.fitted import FittedModel
 from hlik.result.tables import coef_table, ranef_table, ratio_table, variance_table
 
 TABLE_NAMES = ("coefficients", "ratios", "term_tests", "variances", "random_effects", "curves")
-# A spreadsheet evaluates a cell that starts like this, even in quotes. An apostrophe in front makes it text.
-FORMULA_START = r"[\t\r\n]|\s*[=+\-@＝＋－＠]"
 
 
 def write_tables(fit: FittedModel, folder: str | PathLike[str], curves: list[RiskCurve], level: float) -> None:
