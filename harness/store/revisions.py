@@ -1,6 +1,6 @@
 """Built-in methods whose stored fits of an earlier revision may be added to, and what is said when they are.
 
-Any other change of source is refused. These changes come with an upgrade, and leave the estimates as they were.
+Any other change of source is refused. These changes come with an upgrade, and leave the point estimates alone.
 The manifest's entry keeps the `source` that its files are stamped with, and lists the others under `MIXED_WITH`.
 """
 
@@ -15,7 +15,11 @@ _SMALL_SAMPLE_TESTS = {
 }
 # By method, what sets the fits of each revision apart.
 COMPATIBLE = {
-    **dict.fromkeys(("hl11", "hl11-3", "pagh"), _SMALL_SAMPLE_TESTS),
+    **dict.fromkeys(("hl11", "hl11-3"), _SMALL_SAMPLE_TESTS),
+    "pagh": {
+        "revision 1": "large-sample standard errors, intervals and tests",
+        "revision 2": "small-sample standard errors, intervals and tests",
+    },
     "glmer": {
         "revision 1": "a laxer check of convergence",
         "revision 2": "no Hessian from 10,000 rows, if lme4 was 1.1-38 or later",

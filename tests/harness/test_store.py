@@ -135,11 +135,12 @@ def test_refitting_published_replicates_gives_the_stored_numbers(tmp_path):
     # Where a fit did not converge, its last iterate may depend on the processor's rounding.
     counted = stored.status.isin(["converged", "boundary"])
     assert counted.mean() > 0.5
-    # A later revision of a method keeps its estimates, but may have other intervals and tests.
+    # A later revision of a method keeps its estimates, but may have other intervals and tests, and pagh other errors.
     sources = [
         {name: results.manifest["methods"][name]["source"] for name in methods} for results in (published, fresh)
     ]
     revised = stored.method.map(sources[0]) != stored.method.map(sources[1])
     for table in (ours, stored):
         table.loc[revised, ["lower", "upper", "p_value"]] = np.nan
+        table.loc[revised & (stored.method == "pagh") & (stored.group == "fixed"), "se"] = np.nan
     pd.testing.assert_frame_equal(ours[counted], stored[counted], rtol=1e-4, atol=1e-5)
