@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_series_equal
 
 import hlik
+from hlik.solution import CovarianceSlopes
 
 SAMPLES = Path(__file__).parent / "data"
 INDEXES = {
@@ -134,6 +135,15 @@ def test_trials_and_weights_cannot_go_missing(cbpp, quiet_fit, tmp_path, version
     table = cbpp.assign(share=cbpp.incidence / cbpp["size"], period=cbpp.period.astype(int))
     quiet_fit(f"{outcome} ~ (1|herd)", table, "binomial", weights=weights).save(tmp_path / "fit")
     assert_every_member_matters(in_format(version, tmp_path / "fit", tmp_path / "old"), tmp_path / "damaged")
+
+
+def test_a_fit_of_any_family_can_keep_its_degrees_of_freedom(cbpp, quiet_fit, tmp_path):
+    fit = quiet_fit("cbind(incidence, size - incidence) ~ period + (1|herd)", cbpp, "binomial", method="agh1")
+    cov = fit.solution.cov
+    solution = replace(fit.solution, covariance_slopes=CovarianceSlopes(cov, cov[None], np.array([[0.25]])))
+    replace(fit, solution=solution).save(tmp_path / "fit")
+    np.testing.assert_equal(vars(hlik.load(tmp_path / "fit").solution), vars(solution))
+    assert_every_member_matters(tmp_path / "fit", tmp_path / "damaged")
 
 
 def test_a_fit_of_version_1_that_was_saved_again_in_version_2_still_loads(tmp_path):
