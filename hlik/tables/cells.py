@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -16,9 +17,22 @@ from hlik.formula.rows import FILE_ROW
 from hlik.tables.header import PADDING, tidy
 from hlik.tables.numbers import Spelling, first_true, to_floats
 
-MISSING = ("", ".", "NA", "N/A", "n/a", "<NA>", "NaN", "nan", "NULL", "null", "\\N", "#N/A", "#NV", "#N/D", "#N/B")
-# Such as #DIV/0!, #SPILL!, #NAME? and their translations, LibreOffice's Err:502, and ### for a column too narrow.
-SPREADSHEET_ERROR = r"^(#[¡¿]?\p{Lu}[\p{Lu}_/.0]{2,}[!?]|#GETTING_DATA|Err:\d{3}|#{3,})$"
+# Excel's #N/A, and #NULL!, which SPSS exports for a missing value, with their translations.
+_NOT_AVAILABLE = ("#N/A", "#NV", "#N/D", "#N/D!", "#N/B", "#I/T", "#SAKNAS!", "#PUUTTUU!", "#HIÁNYZIK", "#YOK", "#Н/Д")
+_NULL = ("#NULL!", "#NUL!", "#NULO!", "#¡NULO!", "#NULLO!", "#LEEG!", "#ПУСТО!")
+MISSING = ("", ".", "NA", "N/A", "n/a", "<NA>", "NaN", "nan", "NULL", "null", "\\N", *_NOT_AVAILABLE, *_NULL)
+_ERRORS = (
+    r"#[¡¿]?\p{Lu}[\p{Lu}_/.0 ]+[!?]",  # such as #DIV/0!, #SPILL! and #NAME?, in any language
+    r"#(GETTING_DATA|DIV/0|VALUE|REF|NAME|NUM|N/A .+|NENÍ_K_DISPOZICI|NEDOSTUPNÝ|Δ/Υ)",  # without a final mark
+    r"#(Error|Deleted|Div/0!|Num!|Name\?|Type!|Size!|Func!)",  # Access
+    r"(Err|Fehler) ?:\d{3}",  # LibreOffice
+    r"#{3,}",  # a column that was too narrow
+)
+SPREADSHEET_ERROR = f"^({'|'.join(_ERRORS)})$"
+_ERROR_STARTS = ("#", "Err", "Fehler")
+
+CELL_BYTES = 4  # that Arrow needs for a cell, besides its text
+COPIES = 3  # of the cells' bytes that are held at once, on their way to a table
 
 
 @dataclass(frozen=True)
@@ -66,7 +80,7 @@ def tidied(text: pa.ChunkedArray) -> pa.ChunkedArray:
 
 def _refuse_spreadsheet_leftovers(cells: Cells, name: str) -> None:
     text = cells.text[name]
-    suspects = text.filter(pc.or_(pc.starts_with(text, "#"), pc.starts_with(text, "Err:")))  # quicker than the pattern
+    suspects = text.filter(reduce(pc.or_, (pc.starts_with(text, s) for s in _ERROR_STARTS)))  # quicker than the pattern
     if len(suspects) and (broken := first_true(pc.match_substring_regex(text, SPREADSHEET_ERROR))) is not None:
         raise cells.error(name, broken, "is a spreadsheet's error. Correct it or leave the cell empty")
     last = text[-1].as_py() if len(text) else None

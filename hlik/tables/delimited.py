@@ -1,11 +1,11 @@
 """Delimited text: the cells of the wanted columns."""
 
-import io
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from functools import partial
 from itertools import islice
 from pathlib import Path
-from typing import cast
+from statistics import median_low
 
 import numpy as np
 import pyarrow as pa
@@ -13,10 +13,12 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from hlik.errors import InputError
-from hlik.tables.cells import Cells
+from hlik.tables.budget import Budget
+from hlik.tables.cells import CELL_BYTES, COPIES, Cells
 from hlik.tables.encoding import find_encoding, open_bytes, open_text
-from hlik.tables.header import PADDING, SEARCHED_ROWS, Record, Request, is_blank, locate
+from hlik.tables.header import PADDING, Record, Request, is_blank, locate
 from hlik.tables.layout import Layout, find_layout
+from hlik.tables.lines import count_lines, first_lines
 from hlik.tables.records import NO_QUOTES, QuoteError, holds_rows, records
 
 BATCH_ROWS = 2_000
@@ -37,32 +39,49 @@ def read_delimited(
 def _read(
     file: Path, request: Request, encoding: str, separator: str | None, quote: str | None, *, backslashes: bool
 ) -> Cells:
+    budget = Budget()
     try:
-        with open_text(file, encoding) as text:
-            top = list(islice(text, SEARCHED_ROWS + (request.header_row or 0)))
+        top = first_lines(file, encoding, request.header_row, budget)
         layout = find_layout(top, request, separator, quoted=quote != "none", backslashes=backslashes)
         positions = locate(layout.header.names, request.columns)
-        cells = _read_regular(file, layout, positions) if encoding == "utf-8" and not backslashes else None
+        lines = count_lines(file, encoding, partial(_line_bytes, layout, positions), budget)
+        is_plain = encoding == "utf-8" and not backslashes
+        cells = _read_regular(file, layout, positions, lines, budget) if is_plain else None
         if cells is not None:
             return cells
         with open_text(file, encoding) as text:
             found = records(text, layout.dialect, strict=True, skip=layout.header.row - 1)
             rows = _checked_rows(islice(found, 1, None), layout, trust_quotes=quote is not None)
-            return _collect(rows, layout, positions)
+            return _collect(rows, layout, positions, budget)
     except UnicodeError as error:
         raise InputError(f"It is not valid {encoding} text. Give its encoding with --encoding.") from error
 
 
-def _collect(full_rows: Iterator[Record], layout: Layout, positions: dict[str, int]) -> Cells:
+def _line_bytes(layout: Layout, positions: dict[str, int], lines: list[str]) -> float:
+    """The median is not swayed by a long note. A line that is not a whole row counts as one empty cell."""
+    sizes = [
+        sum(CELL_BYTES + len(cells[i]) for i in positions.values())
+        if len(cells) >= len(layout.header.names)
+        else CELL_BYTES
+        for _, cells in records(lines, layout.dialect, strict=False)
+    ]
+    return COPIES * median_low(sizes or [0])
+
+
+def _collect(full_rows: Iterator[Record], layout: Layout, positions: dict[str, int], budget: Budget) -> Cells:
     rows = [np.empty(0, dtype=np.int64)]
     chunks: dict[str, list[pa.Array]] = {name: [] for name in positions}
-    while batch := list(islice(full_rows, BATCH_ROWS)):
+    held = 0
+    wanted = ((row, [cells[position] for position in positions.values()]) for row, cells in full_rows)
+    while batch := list(islice(wanted, BATCH_ROWS)):
         rows.append(np.array([row for row, _ in batch]))
-        for name, position in positions.items():
+        for i, name in enumerate(positions):
             try:
-                chunks[name].append(pa.array([cells[position] for _, cells in batch], pa.string()))
+                chunks[name].append(pa.array([cells[i] for _, cells in batch], pa.string()))
             except UnicodeEncodeError as error:
-                raise _not_utf8(name, next(r for r, cells in batch if cells[position] == error.object), error) from None
+                raise _not_utf8(name, next(row for row, cells in batch if cells[i] == error.object), error) from None
+            held += chunks[name][-1].nbytes
+        budget.check(COPIES * held, f"its first {batch[-1][0]:,} lines alone")
     text_columns = {name: pa.chunked_array(parts, pa.string()) for name, parts in chunks.items()}
     return Cells(text_columns, np.concatenate(rows), {}, layout.dialect.separator)
 
@@ -109,26 +128,34 @@ def _not_utf8(name: str, row: int, error: UnicodeEncodeError) -> InputError:
     )
 
 
-def _read_regular(file: Path, layout: Layout, positions: dict[str, int]) -> Cells | None:
+def _read_regular(file: Path, layout: Layout, positions: dict[str, int], lines: int, budget: Budget) -> Cells | None:
     """Arrow's much faster parser, for a file with one full row on each line. None if the file is anything else."""
     (separator, quoted, _), header, row_names, _ = layout
     names = [str(i) for i in range(len(header.names))]
     wanted = [names[position] for position in positions.values()]
     if not separator.isascii() or separator == " " or not wanted:
         return None
+    batches = []
+    held = count = 0
     try:
         with open_bytes(file) as stream:
-            table = pyarrow.csv.read_csv(
+            reader = pyarrow.csv.open_csv(
                 stream,
                 pyarrow.csv.ReadOptions(skip_rows=header.row - 1 + row_names, column_names=names, use_threads=False),
                 pyarrow.csv.ParseOptions(delimiter=separator, quote_char=quoted and '"'),
                 pyarrow.csv.ConvertOptions(include_columns=wanted, column_types=dict.fromkeys(wanted, pa.string())),
             )
+            for batch in reader:
+                batches.append(batch)
+                held += batch.nbytes
+                count += len(batch)
+                budget.check(COPIES * held, f"its first {count:,} rows alone")
     except pa.ArrowInvalid:
         return None
+    table = pa.Table.from_batches(batches, reader.schema)
     if not row_names:
         table = table.slice(1)  # the header was read as a row, since it too may span lines
-    if table.num_rows != _count_lines(file) - header.row:
+    if table.num_rows != lines - header.row:
         return None
     maybe_blank = pc.equal(pc.utf8_trim(table.column(0), PADDING), "")
     for column in table.columns:
@@ -138,15 +165,3 @@ def _read_regular(file: Path, layout: Layout, positions: dict[str, int]) -> Cell
         return None
     rows = range(header.row + 1, header.row + 1 + table.num_rows)
     return Cells(dict(zip(positions, table.columns, strict=True)), rows, {}, separator)
-
-
-def _count_lines(file: Path) -> int:
-    """Up to the last that is not empty. A lone carriage return ends a line too."""
-    ends = trailing = 0
-    with open_text(file, "latin-1") as text:
-        cast(io.TextIOWrapper, text).reconfigure(newline=None)
-        while block := text.read(1 << 22):
-            ends += block.count("\n")
-            content = block.rstrip("\n")
-            trailing = len(block) - len(content) + (0 if content else trailing)
-    return ends - trailing + 1

@@ -2,7 +2,10 @@
 
 import re
 import unicodedata
+from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 from hlik.errors import InputError, did_you_mean
@@ -10,15 +13,22 @@ from hlik.errors import InputError, did_you_mean
 Record = tuple[int, list[str]]  # the number of a row in the file, from 1, and its cells
 
 SEARCHED_ROWS = 200
+COMPARED_NAMES = 20_000  # in the search for a misspelt one
 # Besides white space: NUL from fixed-width exports, the DOS end-of-file mark, zero-width space and byte-order mark.
 PADDING = " \t\r\n\x00\x1a\u00a0\u2009\u202f\u3000\u200b\ufeff"
 _NOT_UTF8 = re.compile("[\ud800-\udfff]")  # what decoding leaves in place of such bytes
 
 
-class Request(NamedTuple):
+@dataclass(frozen=True)
+class Request:
     columns: tuple[str, ...] | None
     labels: tuple[str, ...]
     header_row: int | None
+
+    @cached_property
+    def folded(self) -> set[str]:
+        """The wanted names as they are compared."""
+        return {tidy(name).casefold() for name in self.columns or ()}
 
 
 class Header(NamedTuple):
@@ -29,21 +39,26 @@ class Header(NamedTuple):
 
 def tidy(text: str) -> str:
     """One spelling for what looks the same: no padding, plain spaces, and accents joined to their letters."""
-    return unicodedata.normalize("NFC", re.sub("[\u00a0\u2009\u202f]", " ", text.strip(PADDING)))
+    text = text.strip(PADDING)
+    return text if text.isascii() else unicodedata.normalize("NFC", re.sub("[\u00a0\u2009\u202f]", " ", text))
 
 
 def is_blank(cells: Sequence[str]) -> bool:
     return not "".join(cells).strip(PADDING)
 
 
+def matches(names: Sequence[str], request: Request) -> int:
+    """How many of the wanted columns are among the tidy `names`."""
+    return len(request.folded.intersection(map(str.casefold, names)))
+
+
 def find_header(records: Sequence[Record], request: Request) -> Header | None:
     """The first row with the most wanted names. Failing any, the fullest row above the numbers."""
-    wanted = {tidy(name).casefold() for name in request.columns or ()}
     headers = []
     for row, cells in records:
         if request.header_row in (None, row) and not is_blank(cells):
             names = [tidy(cell) for cell in cells]
-            headers.append(Header(row, names, len(wanted & {name.casefold() for name in names})))
+            headers.append(Header(row, names, matches(names, request)))
     if not headers:
         return None
     best = max(headers, key=lambda header: header.matches)
@@ -66,16 +81,17 @@ def locate(names: Sequence[str], wanted: Sequence[str] | None) -> dict[str, int]
     names = [tidy(name) for name in names]
     if wanted is None and _NOT_UTF8.search("".join(names)):
         raise InputError(_hint(names).strip())
+    alike = defaultdict(list)
+    for position, name in enumerate(names):
+        alike[name.casefold()].append(position)
     positions = {}
     for name in [name for name in names if name] if wanted is None else wanted:
         spelling = tidy(name)
-        found = [i for i, other in enumerate(names) if other == spelling] or [
-            i
-            for i, other in enumerate(names)
-            if other.casefold() == spelling.casefold() and other not in (wanted or ())
-        ]
+        candidates = alike[spelling.casefold()]
+        exact = [i for i in candidates if names[i] == spelling]
+        found = exact or [i for i in candidates if names[i] not in (wanted or ())]
         if not found:
-            shown = [other[:60].encode(errors="replace").decode() for other in names if other]
+            shown = [other[:60].encode(errors="replace").decode() for other in names[:COMPARED_NAMES] if other]
             raise InputError(f"It has no column {name!r}. {did_you_mean(name, shown)}{_hint(names)}")
         if len(found) > 1:
             raise InputError(f"It has {len(found)} columns named {name!r}. Rename all but one.")

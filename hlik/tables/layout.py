@@ -9,6 +9,7 @@ from hlik.tables.header import Header, Record, Request, find_header, is_blank, n
 from hlik.tables.records import Dialect, holds_rows, records
 
 SEPARATORS = (",", "\t", ";", "|", " ")
+MOST_COLUMNS = 2**21
 
 
 class Layout(NamedTuple):
@@ -26,6 +27,9 @@ def find_layout(top: list[str], request: Request, given: str | None, *, quoted: 
     declared = re.fullmatch(r'"?sep=([^"\r\n\0])"?\s*', top[0]) if top else None  # Excel's own hint
     if declared:
         given, top = given or declared[1], ["", *top[1:]]
+    for row, line in enumerate(top, start=1):
+        if len(line) > MOST_COLUMNS and max(map(line.count, given or SEPARATORS[:-1])) >= MOST_COLUMNS:
+            raise InputError(f"Row {row} has more than {MOST_COLUMNS:,} cells, which is too large for a table.")
     choices = []
     for separator in (given,) if given else SEPARATORS:
         dialect = Dialect(separator, quoted, backslashes)

@@ -10,24 +10,18 @@ import pyarrow as pa
 
 from hlik.errors import InputError
 from hlik.files import user_path
+from hlik.tables.budget import ADVICE, TOO_LARGE, is_out_of_memory
 from hlik.tables.cells import to_frame
 from hlik.tables.delimited import read_delimited
-from hlik.tables.encoding import standard_name
+from hlik.tables.encoding import open_bytes, standard_name
 from hlik.tables.header import Request
 from hlik.tables.parquet import read_parquet
-from hlik.tables.statistical import read_statistical, statistical_format
+from hlik.tables.signatures import START, UNPACK, refuse_other_formats
+from hlik.tables.statistical import Options, read_statistical, statistical_format
 from hlik.tables.workbook import read_workbook
 
-_OTHER_FORMATS = {
-    b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook",
-    b"**COMPRESSED**": "a SAS CPORT file, which only SAS can open",
-    bytes(12) + b"\xc2\xea\x81\x63": "a SAS catalog of formats",
-    b"ARROW1": "an Arrow file",
-    b"%PDF": "a PDF",
-    b"BZh9": "compressed with bzip2",
-    b"\xfd7zXZ": "compressed with xz",
-    b"\x28\xb5\x2f\xfd": "compressed with Zstandard",
-}
+PARQUET = b"PAR1"
+ZIP = b"PK\x03\x04"
 
 
 def read_table(
@@ -42,6 +36,7 @@ def read_table(
     header_row: int | None = None,
     quote: str | None = None,
     value_labels: bool = True,
+    dates: bool = True,
 ) -> pd.DataFrame:
     """Read a CSV or TSV (also gzipped), Parquet, xlsx, Stata, SPSS or SAS file.
 
@@ -54,16 +49,17 @@ def read_table(
         encoding: Such as `"cp1252"`.
         separator: One character, or `"tab"`.
         decimal: The decimal mark, `"."` or `","`.
-        sheet: The name of a workbook's sheet.
+        sheet: The name of a workbook's sheet, or of a data set in a SAS transport file.
         header_row: The row of column names, counting from 1.
         quote: `"none"` if quotes are ordinary characters, or `"double"` if they enclose cells, however many lines.
         value_labels: Whether a Stata or SPSS column of labelled codes becomes a factor. If not, it stays numbers.
+        dates: Whether Stata's, SPSS's and SAS's dates and durations become such. If not, they stay the stored numbers.
 
     Returns:
         A table whose index holds each row's number in the file, so that later errors can point to it.
 
     Raises:
-        InputError: The file is damaged or ambiguous, or lacks a column.
+        InputError: The file is damaged, ambiguous or too large for the memory, or lacks a column.
     """
     if quote not in (None, "none", "double"):
         raise InputError(f"The quote must be 'none' or 'double', not {quote!r}.")
@@ -76,19 +72,21 @@ def read_table(
     file = user_path(path)
     try:
         start = _first_bytes(file)
-        if start.startswith(b"PAR1"):
+        if start.startswith(PARQUET):
             return read_parquet(file, request)
         if kind := statistical_format(start):
-            return read_statistical(file, kind, request, encoding, value_labels)
-        if start.startswith(b"PK\x03\x04"):
+            return read_statistical(file, kind, request, Options(encoding, sheet, value_labels, dates))
+        if start.startswith(ZIP):
             return to_frame(read_workbook(file, request, sheet), request.labels, decimal)
-        for signature, description in _OTHER_FORMATS.items():
-            if start.startswith(signature):
-                raise InputError(f"It is {description}. Save it as CSV, Parquet or xlsx.")
+        _refuse_all_but_text(file)
         return to_frame(read_delimited(file, request, encoding, separator, quote), request.labels, decimal)
     except InputError as error:
         raise InputError(f"Cannot read {file}. {error}") from None
-    except (OSError, EOFError, zlib.error, pa.ArrowException) as error:
+    except (MemoryError, OSError, EOFError, zlib.error, pa.ArrowException) as error:
+        if is_out_of_memory(error):
+            raise InputError(f"Cannot read {file}. {TOO_LARGE}. {ADVICE}") from None
+        if isinstance(error, pa.ArrowCapacityError):
+            raise InputError(f"Cannot read {file}. A column is too large for Arrow: {error}.") from None
         reason = getattr(error, "strerror", None) or f"It is damaged or cut short: {' '.join(str(error).split())}"
         raise InputError(f"Cannot read {file}. {reason.rstrip('.')}.") from error
     finally:
@@ -103,4 +101,12 @@ def _first_bytes(file: Path) -> bytes:
     if file.exists() and not file.is_file():
         raise InputError("It is a folder." if file.is_dir() else "It is a pipe or a device. Save it to a file first.")
     with file.open("rb") as stream:
-        return stream.read(32)
+        return stream.read(START)
+
+
+def _refuse_all_but_text(file: Path) -> None:
+    with open_bytes(file) as stream:
+        start = stream.read(START)
+    refuse_other_formats(start)
+    if start.startswith((PARQUET, ZIP)) or statistical_format(start):
+        raise InputError(f"It is gzipped, and only CSV and TSV can be read so. {UNPACK}")

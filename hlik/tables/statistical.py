@@ -2,9 +2,8 @@
 
 import re
 import warnings
-from collections import Counter
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -12,97 +11,136 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from hlik.arrays import Floats
 from hlik.errors import FitWarning, InputError
 from hlik.formula.rows import FILE_ROW
+from hlik.tables.budget import Budget, is_out_of_memory
 from hlik.tables.cells import as_labels, tidied
-from hlik.tables.header import Request, locate, tidy
-from hlik.tables.readstat import ReadStatError, read_apart
+from hlik.tables.codes import as_factor, listed, missing_codes, spelt
+from hlik.tables.header import Request, locate
+from hlik.tables.readstat import Column, ReadStatError, Source, TooManyRowsError, read_columns
+from hlik.tables.times import SAS_TIMES, SPSS_TIMES, STATA_TIMES, TimeFormat, as_times, time_format
+from hlik.tables.transport import choose_data_set
+
+REMARKS = "how_stored"  # the key of a table's `Remarks` among its attrs
 
 
 class Format(NamedTuple):
     name: str
     reader: str  # pyreadstat's function
     signature: bytes  # a pattern for the first bytes
+    times: tuple[TimeFormat, ...]
 
 
-TRANSPORT = Format("SAS transport", "read_xport", rb"HEADER RECORD\*{7}LIB")
+class Options(NamedTuple):
+    encoding: str | None
+    data_set: str | None
+    value_labels: bool
+    dates: bool
+
+
+class Remarks(dict[str, str]):
+    """Column -> how the file stores it, where the table does not show that."""
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self  # pandas would copy it for every column that is taken from the table
+
+
+TRANSPORT = Format("SAS transport", "read_xport", rb"HEADER RECORD\*{7}LIB", SAS_TIMES)
+# A banner and a table of characters come before its tag, in lines of 80 whose final spaces may be lost.
+PORTABLE = Format("SPSS portable", "read_por", rb"(?s)(?=.*SPSS PORT FILE|.*0123456789).{200,470}SPSSPORT", SPSS_TIMES)
 FORMATS = (
-    Format("Stata", "read_dta", rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01"),  # from Stata 13, and before it
-    Format("SPSS", "read_sav", rb"\$FL[23]"),
-    Format("SAS", "read_sas7bdat", rb"\x00{12}\xc2\xea\x81\x60"),
+    Format("Stata", "read_dta", rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01", STATA_TIMES),  # from Stata 13, and before
+    Format("SPSS", "read_sav", rb"\$FL[23]", SPSS_TIMES),
+    Format("SAS", "read_sas7bdat", rb"\x00{12}\xc2\xea\x81\x60", SAS_TIMES),
     TRANSPORT,
+    PORTABLE,
 )
-TRANSPORT_RECORD = 80  # bytes
 
 
 def statistical_format(start: bytes) -> Format | None:
     return next((kind for kind in FORMATS if re.match(kind.signature, start)), None)
 
 
-def read_statistical(
-    file: Path, kind: Format, request: Request, encoding: str | None, value_labels: bool
-) -> pd.DataFrame:
-    if kind is TRANSPORT and file.stat().st_size % TRANSPORT_RECORD:  # it does not record its number of rows
-        raise InputError("It is a SAS transport file that is cut short.")
-    try:
-        names, table, meanings = read_apart(kind.reader, str(file), request.columns, encoding)
-    except ReadStatError as error:
-        if re.search("encoding|character set|codec", str(error)):
-            raise InputError("Its text is not in the encoding that it declares. Give that with --encoding.") from None
-        raise InputError(f"This {kind.name} file is damaged or cut short: {error}.") from None
-    if len({len(values) for values in table.values()}) > 1:
-        raise InputError(f"This {kind.name} file is damaged or cut short: its columns differ in length.")
+def read_statistical(file: Path, kind: Format, request: Request, options: Options) -> pd.DataFrame:
+    names, table = _read(file, kind, request, options)
     columns = {}
+    remarks = Remarks()
     for name, position in locate(names, request.columns).items():
-        stored, is_label = names[position], name in request.labels
-        if table[stored].dtype == object:
-            columns[name] = _text_or_times(table[stored], is_label=is_label)
-        else:
-            labels = meanings.get(stored, {}) if value_labels else {}
-            columns[name] = _numbers_or_factor(name, table[stored], labels, is_label=is_label)
+        column = table[names[position]]
+        if column.values.dtype == object:
+            columns[name] = _text(column.values, is_label=name in request.labels)
+            continue
+        columns[name], remark = _decoded(name, column, kind, options, is_label=name in request.labels)
+        if remark:
+            remarks[name] = remark
+        if column.labels and not isinstance(columns[name], pd.Categorical):
+            _warn_of_missing_codes(name, column)
     frame = pd.DataFrame(columns, copy=False)
     frame.index = pd.RangeIndex(1, len(frame) + 1, name=FILE_ROW)
+    if remarks:
+        frame.attrs[REMARKS] = remarks
     return frame
 
 
-def _text_or_times(values: NDArray[np.object_], *, is_label: bool) -> Any:
-    if pd.api.types.infer_dtype(values, skipna=True) != "string":
-        return values
-    text = tidied(pa.chunked_array([pa.array(values, pa.string(), from_pandas=True)]))
+def _read(file: Path, kind: Format, request: Request, options: Options) -> tuple[list[str], dict[str, Column]]:
+    if kind is PORTABLE and options.encoding is not None:
+        raise InputError("An SPSS portable file has its own table of characters, and takes no encoding.")
+    source = Source(kind.reader, str(file), options.encoding)
+    budget = Budget()
+    try:
+        if kind is TRANSPORT:
+            source = choose_data_set(source, request, options.data_set)
+        names, table = read_columns(source, request.columns, budget.available)
+    except TooManyRowsError as error:
+        rows, needed = error.args
+        budget.check(needed, f"{rows:,} of its rows")
+        raise
+    except ReadStatError as error:
+        if is_out_of_memory(error):
+            raise MemoryError from error
+        raise InputError(_reason(str(error), kind, options.encoding)) from None
+    if len({len(column.values) for column in table.values()}) > 1:
+        raise InputError(f"This {kind.name} file is damaged or cut short: its columns differ in length.")
+    return names, table
+
+
+def _reason(error: str, kind: Format, encoding: str | None) -> str:
+    if re.search("encoding|character set|codec", error):
+        if kind is PORTABLE:
+            return "It is an SPSS portable file with letters that its table of characters lacks. Save it as .sav."
+        if encoding is not None:
+            return f"Its text is not valid {encoding}. Give the right encoding with --encoding."
+        return "Its text is not in the encoding that it declares. Give that with --encoding."
+    if re.search("unsupported compression|version of the file format", error):
+        return f"ReadStat cannot read this kind of {kind.name} file: {error}. Save it in an older format, or as CSV."
+    return f"This {kind.name} file is damaged or cut short: {error}."
+
+
+def _text(values: NDArray[np.object_], *, is_label: bool) -> Any:
+    text = tidied(pa.chunked_array([pa.array(values, pa.large_string())]))
     text = pc.if_else(pc.equal(text, ""), None, text)
     return as_labels(text) if is_label else pd.array(text, dtype="str")
 
 
-def _numbers_or_factor(name: str, numbers: Floats, meanings: dict[Any, str], *, is_label: bool) -> Any:
-    if not meanings:
-        return numbers
-    positions, codes = pd.factorize(numbers, sort=True)
-    labelled = np.isin(codes, [code for code in meanings if not isinstance(code, str)])
-    # 0 and 1 give the same fit as their labels would, and can also be the outcome of any family.
-    if labelled.any() and (is_label or (labelled.all() and not set(codes) <= {0, 1})):
-        return pd.Categorical.from_codes(positions, pd.Index(_level_names(codes, meanings), dtype="str"))
-    if not labelled.all():
-        _warn_of_missing_codes(name, codes[labelled], codes[~labelled], meanings)
-    return numbers
+def _decoded(name: str, column: Column, kind: Format, options: Options, *, is_label: bool) -> tuple[Any, str | None]:
+    """What the numbers stand for, and a remark on it."""
+    numbers, labels, display = column
+    if options.dates and (form := time_format(display, kind.times)):
+        remark = f"The file stores {name} as {form.stored_as}: give --no-dates to use those numbers."
+        return as_times(name, numbers, form), remark
+    if not labels:
+        return numbers, None
+    codes = f"In the file, {name} has the codes {listed(labels)}."
+    if options.value_labels and (factor := as_factor(numbers, labels, is_label=is_label)) is not None:
+        return factor, f"{codes} It is read as a factor of the labels: give --no-value-labels to use the numbers."
+    return numbers, f"{codes} It is read as numbers, so write a code and not its label."
 
 
-def _level_names(codes: Floats, meanings: dict[Any, str]) -> list[str]:
-    """Two hospitals may share a name, and must stay two levels."""
-    texts = [np.format_float_positional(code, trim="-") for code in codes]
-    names = [tidy(str(meanings.get(code) or "")) or text for code, text in zip(codes, texts, strict=True)]
-    uses = Counter(names)
-    apart = [name if uses[name] == 1 else f"{name} ({text})" for name, text in zip(names, texts, strict=True)]
-    return apart if len(set(apart)) == len(apart) else texts
-
-
-def _warn_of_missing_codes(name: str, labelled: Floats, plain: Floats, meanings: dict[Any, str]) -> None:
-    """A labelled value that lies apart from the measurements, such as 999 for "unknown", is seldom one of them."""
-    for code in labelled:
-        if code < min(0, plain.min()) or (code > plain.max() + 1 and re.fullmatch("9+|9+[6-8]|8{2,}", f"{code:.0f}")):
-            warnings.warn(
-                f"Column {name!r} has the value {code:g}, labelled {meanings[code]!r}, which is used as a number. "
-                "If it stands for no value, make it missing in the file.",
-                FitWarning,
-                stacklevel=5,
-            )
+def _warn_of_missing_codes(name: str, column: Column) -> None:
+    for code in missing_codes(column.values, column.labels):
+        warnings.warn(
+            f"Column {name!r} has the value {spelt(code)}, labelled {column.labels[code]!r}, which is used as a "
+            "number. If it stands for no value, make it missing in the file.",
+            FitWarning,
+            stacklevel=4,
+        )

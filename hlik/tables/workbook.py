@@ -1,7 +1,7 @@
 """Excel workbooks: the sheet that holds the table, and the cells of the wanted columns."""
 
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,11 +10,14 @@ import numpy as np
 import pyarrow as pa
 
 from hlik.errors import InputError, did_you_mean
-from hlik.tables.cells import Cells
-from hlik.tables.header import SEARCHED_ROWS, Header, Request, find_header, is_blank, locate, no_header
+from hlik.tables.archive import check_archive
+from hlik.tables.budget import Budget, is_out_of_memory
+from hlik.tables.cells import COPIES, Cells
+from hlik.tables.header import PADDING, SEARCHED_ROWS, Header, Request, find_header, locate, no_header
 from hlik.tables.worksheet import Area, merged_areas, uncalculated_areas
 
 MOST_ROWS = 1_048_576  # that a sheet can have
+VALUE_BYTES = 40  # a Python number in a list
 
 
 class Table(NamedTuple):
@@ -26,10 +29,12 @@ class Table(NamedTuple):
 def read_workbook(file: Path, request: Request, sheet: str | None) -> Cells:
     from openpyxl.reader.excel import ExcelReader
 
+    budget = Budget()
     with file.open("rb") as stream, warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions, which hold no values
         try:
             book = ExcelReader(stream, read_only=True, data_only=True, keep_links=False)
+            check_archive(book.archive, budget)
             book.read()
             parts = {found.name: link.target for found, link in book.parser.find_sheets()}
             tables = [
@@ -40,10 +45,12 @@ def read_workbook(file: Path, request: Request, sheet: str | None) -> Cells:
             positions = locate(table.header.names, request.columns)
             uncalculated = uncalculated_areas(book.archive, book.parser.workbook_part_name, parts[table.sheet.title])
             _refuse_uncalculated(uncalculated, table.header, positions)
-            return _read_cells(table, positions)
-        except (InputError, MemoryError):
+            return _read_cells(table, positions, budget)
+        except InputError:
             raise
         except Exception as error:  # a damaged file raises errors of many kinds
+            if is_out_of_memory(error):
+                raise MemoryError from error
             raise InputError(f"It is a damaged xlsx workbook, or another kind of zip archive: {error}") from error
 
 
@@ -71,18 +78,19 @@ def _choose(tables: list[Table], request: Request) -> Table:
     return best[0]
 
 
-def _rows(sheet: Any, merged: list[Area]) -> Iterator[tuple[int, list[Any], list[Area]]]:
-    """Each row's number, its values, and the merged areas that start in it and are not empty.
+def _rows(sheet: Any, merged: list[Area], width: int | None = None) -> Iterator[tuple[int, list[Any], list[Area]]]:
+    """Each row's number, its values up to `width`, and the merged areas that start in it and are not empty.
 
     The value of a merged area is repeated down its first column, in the rows that hold anything else.
     """
     sheet.reset_dimensions()  # some programs record a wrong size, which would cut the table short
     waiting = sorted(merged, key=lambda area: area.top, reverse=True)
     spread: dict[Area, Any] = {}
-    for row, stored in enumerate(sheet.iter_rows(values_only=True), start=1):
+    for row, stored in enumerate(sheet.iter_rows(max_col=width, values_only=True), start=1):
         if row > MOST_ROWS:
             raise ValueError("a row lies beyond the end of the sheet")
-        values, starting = list(stored), []
+        values = _trimmed(stored)
+        starting = []
         spread = {area: value for area, value in spread.items() if area.bottom >= row}
         while waiting and waiting[-1].top <= row:
             area = waiting.pop()
@@ -96,13 +104,22 @@ def _rows(sheet: Any, merged: list[Area]) -> Iterator[tuple[int, list[Any], list
         yield row, values, starting
 
 
-def _read_cells(table: Table, positions: dict[str, int]) -> Cells:
+def _trimmed(values: Sequence[Any]) -> list[Any]:
+    """Up to the last value. A cell that is formatted but empty lengthens its row, to as much as 16,384 cells."""
+    filled = len(values) - values.count(None)
+    ends = (end for end, value in enumerate(values, start=1) if value is not None)
+    return list(values[: max(islice(ends, filled), default=0)])
+
+
+def _read_cells(table: Table, positions: dict[str, int], budget: Budget) -> Cells:
+    width = max((end for end, name in enumerate(table.header.names, start=1) if name), default=1)
     rows = []
     columns: dict[str, list[Any]] = {name: [] for name in positions}
-    for row, values, merged in islice(_rows(table.sheet, table.merged), table.header.row, None):
+    for row, values, merged in islice(_rows(table.sheet, table.merged, width), table.header.row, None):
         if _is_empty(values):
             continue
         rows.append(row)
+        budget.check(VALUE_BYTES * len(rows) * len(positions), "its first rows alone")
         for name, position in positions.items():
             columns[name].append(values[position] if position < len(values) else None)
             for area in merged:
@@ -111,8 +128,10 @@ def _read_cells(table: Table, positions: dict[str, int]) -> Cells:
                         f"Column {name!r}, row {row}: the cell is merged with one to its left, which holds "
                         f"{_text(values[area.left - 1])!r}. Give each column its own value, or remove the row."
                     )
+    characters = sum(len(value) for values in columns.values() for value in values if isinstance(value, str))
+    budget.check(COPIES * characters, "its texts")  # any number of cells can share one stored text
     return Cells(
-        {name: pa.chunked_array([list(map(_text, values))], pa.string()) for name, values in columns.items()},
+        {name: pa.chunked_array([list(map(_text, values))], pa.large_string()) for name, values in columns.items()},
         np.array(rows, dtype=np.int64),
         {name: np.array([type(v) in (int, float) for v in values], dtype=bool) for name, values in columns.items()},
     )
@@ -128,8 +147,8 @@ def _refuse_uncalculated(areas: list[Area], header: Header, positions: dict[str,
                 )
 
 
-def _is_empty(values: Iterable[Any]) -> bool:
-    return is_blank(list(map(_text, values)))
+def _is_empty(values: list[Any]) -> bool:
+    return not any(value is not None and _text(value).strip(PADDING) for value in values)
 
 
 def _text(value: Any) -> str:

@@ -6,7 +6,10 @@ from typing import NamedTuple
 from xml.etree.ElementTree import iterparse
 from zipfile import ZipFile
 
+from hlik.errors import InputError
+
 _TAG = rb"<(?:\w+:)?"
+LONGEST_TEXT = 2**24  # bytes; Excel allows a cell 32,767 characters
 
 
 class Area(NamedTuple):
@@ -70,4 +73,6 @@ def _search(archive: ZipFile, part: str, pattern: bytes) -> Iterator[bytes]:
         rest = b""
         while block := stream.read(1 << 20):
             whole, bracket, rest = (rest + block).rpartition(b">")
+            if len(rest) > LONGEST_TEXT:
+                raise InputError(f"A cell has more than {LONGEST_TEXT:,} bytes, which is too large for a workbook.")
             yield from re.findall(pattern, whole + bracket)

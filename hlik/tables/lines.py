@@ -1,0 +1,66 @@
+"""The lines of a text file, which a small gzipped one can hold more of, or longer, than any memory."""
+
+import io
+from collections.abc import Callable
+from pathlib import Path
+from typing import cast
+
+from hlik.errors import InputError
+from hlik.tables.budget import Budget
+from hlik.tables.encoding import open_text
+from hlik.tables.header import SEARCHED_ROWS
+
+LONGEST_LINE = 2**25  # characters
+SAMPLE = 2**20  # characters; of a very wide table, a few rows are enough to show the layout
+FEWEST_LINES = 3
+LINE_BYTES = 64  # for a string in a list, besides its text
+_BLOCK = 2**21
+_JUDGED_LINES = 9  # of each block
+
+
+def first_lines(file: Path, encoding: str, header_row: int | None, budget: Budget) -> list[str]:
+    """Those that are searched for the header, and some rows below it."""
+    lines: list[str] = []
+    above = (header_row or 1) - 1
+    held = sampled = wide = 0
+    with open_text(file, encoding) as text:
+        while len(lines) < SEARCHED_ROWS + (header_row or 0) and (line := text.readline(LONGEST_LINE + 1)):
+            lines.append(line)
+            if len(line) > LONGEST_LINE:
+                raise _too_long(len(lines))
+            held += LINE_BYTES + len(line)
+            budget.check(held, f"its first {len(lines):,} lines")
+            if len(lines) > above:
+                sampled += len(line)
+                wide += sampled > SAMPLE
+            if wide == FEWEST_LINES:
+                break
+    return lines
+
+
+def count_lines(file: Path, encoding: str, line_bytes: Callable[[list[str]], float], budget: Budget) -> int:
+    """Up to the last that is not empty. A lone carriage return ends a line too.
+
+    `line_bytes` judges from a few lines how much memory one needs, and the count stops once that would run out.
+    """
+    ends = trailing = unfinished = 0
+    needed = 0.0
+    with open_text(file, "latin-1" if encoding == "utf-8" else encoding) as text:
+        cast(io.TextIOWrapper, text).reconfigure(newline=None)
+        while block := text.read(_BLOCK):
+            first_end = block.find("\n")
+            if unfinished + (len(block) if first_end < 0 else first_end) > LONGEST_LINE:
+                raise _too_long(ends + 1)
+            unfinished = len(block) - 1 - block.rfind("\n") + (unfinished if first_end < 0 else 0)
+            count = block.count("\n")
+            ends += count
+            content = block.rstrip("\n")
+            trailing = len(block) - len(content) + (0 if content else trailing)
+            if len(block) == _BLOCK:
+                needed += count * line_bytes(block.split("\n", _JUDGED_LINES + 1)[1:-1])
+                budget.check(needed, f"its first {ends:,} lines alone")
+    return ends - trailing + 1
+
+
+def _too_long(row: int) -> InputError:
+    return InputError(f"Row {row} has more than {LONGEST_LINE:,} characters, which is too large for a row of a table.")
