@@ -1,11 +1,13 @@
 """The `hlik` command. It exits with 0 when done, 2 on bad input and 130 when interrupted."""
 
 import os
+import re
 import sys
 import time
 import warnings
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 import pandas as pd
@@ -21,6 +23,7 @@ from hlik.result.fit import Fit, load
 from hlik.result.fitted import PROFILED_METHODS
 from hlik.result.source import Source
 from hlik.tables import read_table
+from hlik.tables.statistical import REMARKS
 
 __all__ = ["main"]
 
@@ -54,12 +57,15 @@ def _fit(args: Namespace) -> Fit:
         raise InputError(f"The method {args.method} has no likelihood to profile.")
     table = _read(args.file, args.formula, args.weights, args)
     start = time.perf_counter()
-    built = build(args.formula, table, family=args.family, link=args.link, weights=args.weights)
+    remarks = table.attrs.get(REMARKS, {})
+    with _remarking(remarks):
+        built = build(args.formula, table, family=args.family, link=args.link, weights=args.weights)
     design_seconds = time.perf_counter() - start
     profiled = args.intervals == "profile" or args.method in PROFILED_METHODS
     source = Source(given(args, ("solver", *SAMPLER_OPTIONS)), table if profiled else None, threads=args.threads)
     del table
-    check_curve(args, built.design, family)
+    with _remarking(remarks):
+        check_curve(args, built.design, family)
     options = given(args, ("seed", "threads", "progress", "check_laplace")) | source.options
     fit = Fit.of(built, estimate(built.model, args.method, **options), design_seconds, source)
     return fit if args.intervals is None or fit.status == "not_converged" else fit.with_intervals(args.intervals)
@@ -70,7 +76,9 @@ def _load(args: Namespace) -> Fit:
     check_curve(args, fit.design, fit.distribution)
     method = args.intervals or fit.intervals
     if args.data is not None:
-        return fit.with_intervals(method, data=_read(args.data, fit.formula, fit.design.weights, args))
+        table = _read(args.data, fit.formula, fit.design.weights, args)
+        with _remarking(table.attrs.get(REMARKS, {})):
+            return fit.with_intervals(method, data=table)
     if method == "profile" and fit.status != "not_converged" and args.level not in fit.profiles:
         raise InputError(
             f"The saved fit has no profile intervals at the level {args.level:g}. Name the file that it was fitted to "
@@ -83,6 +91,20 @@ def _read(path: Path, formula: str, weights: str | None, args: Namespace) -> pd.
     columns, labels = variables(formula)
     wanted = list(dict.fromkeys([*columns] if weights is None else [*columns, weights]))
     return read_table(path, wanted, labels=labels, **given(args, FILE_OPTIONS))
+
+
+@contextmanager
+def _remarking(remarks: Mapping[str, str]) -> Iterator[None]:
+    """An error that names a column of labelled codes or of dates also says how the file stores it."""
+    try:
+        yield
+    except (InputError, NotEstimableError) as error:
+        named = [
+            remark for name, remark in remarks.items() if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", str(error))
+        ]
+        if not named:
+            raise
+        raise InputError(" ".join([str(error), *named])) from error
 
 
 def _stop(message: str, code: int) -> int:

@@ -13,7 +13,7 @@ from hlik.files import user_path
 from hlik.result.curve import BAND, check_band
 from hlik.result.intervals import TABLE_METHODS, normal_quantile
 
-FILE_OPTIONS = ("encoding", "separator", "decimal", "quote", "sheet", "header_row", "value_labels")
+FILE_OPTIONS = ("encoding", "separator", "decimal", "quote", "sheet", "header_row", "value_labels", "dates")
 SAMPLER_OPTIONS = ("priors", "chains", "draws")
 CURVE_OPTIONS = ("reference", "span", "band", "at")
 EXAMPLE = 'Example: hlik fit visits.csv "died ~ ns(k, df=3) + (1|patient)" --family poisson --curve k --reference 4'
@@ -87,10 +87,12 @@ def _add_file_options(parser: ArgumentParser) -> None:
     add("--separator", metavar="CHARACTER", help="between the fields of a row")
     add("--decimal", metavar="CHARACTER", help="the decimal mark: a point or a comma")
     add("--quote", choices=("none", "double"), help="whether quotes are ordinary characters, or enclose cells")
-    add("--sheet", metavar="NAME", help="of an xlsx workbook")
+    add("--sheet", metavar="NAME", help="of an xlsx workbook, or a data set of a SAS transport file")
     add("--header-row", type=int, metavar="N", help="the row with the columns' names, counting from 1")
     as_numbers = "keep the codes of Stata and SPSS columns as numbers"
     add("--no-value-labels", dest="value_labels", action="store_const", const=False, help=as_numbers)
+    as_stored = "keep the dates and durations of Stata, SPSS and SAS as the stored numbers"
+    add("--no-dates", dest="dates", action="store_const", const=False, help=as_stored)
 
 
 def _add_output_options(parser: ArgumentParser) -> None:
