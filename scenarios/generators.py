@@ -20,7 +20,10 @@ RESERVED_FACTORS = ("scenario", "generator")  # columns of design.csv
 
 @dataclass(frozen=True, eq=False)
 class Generator:
-    """`generator` explains the fields. `digest` stands for the source of one that is made of data, not code."""
+    """`generator` explains the fields. `digest` stands for the source of one that is made of data, not code.
+
+    `details` adds to a scenario's definition, by its name, whatever else decides its data.
+    """
 
     name: str
     function: Callable[..., Dataset]
@@ -29,6 +32,7 @@ class Generator:
     files: tuple[Path, ...] = ()
     revision: int | None = None
     digest: str | None = None
+    details: dict[str, dict[str, str]] = field(default_factory=dict)
 
     @property
     def scenarios(self) -> list["GeneratedScenario"]:
@@ -45,7 +49,8 @@ class GeneratedScenario:
 
     def definition(self) -> dict[str, Any]:
         """The scenario as plain data."""
-        return {"format": schema.FORMAT, "generator": self.generator.name, "design": self.settings}
+        details = self.generator.details.get(self.name, {})
+        return {"format": schema.FORMAT, "generator": self.generator.name, "design": self.settings, **details}
 
     def simulate(self, rng: np.random.Generator) -> Dataset:
         """Draw one data set."""

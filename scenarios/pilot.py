@@ -4,22 +4,24 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from hashlib import sha256
-from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hlik.errors import InputError, did_you_mean
+from hlik.errors import InputError
 from hlik.terms import sd_name
 from scenarios.dataset import Dataset, Truth, outcome_of
 from scenarios.generators import Generator, add, checked_grid
+from scenarios.resizing.copies import resized
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from hlik import Fit
+    from scenarios.resizing.resizer import Resizer
 
 Values = float | Iterable[float]
+USED = "(used)"  # a column that marks the rows which a simulation keeps
 
 
 def from_fit(
@@ -40,29 +42,43 @@ def from_fit(
     Args:
         name: It selects all the scenarios, which are named like `pilot-20-0.4`.
         fit: From `hlik.fit` or `hlik.load`. Its estimates are the truth.
-        data: The covariates to simulate for. By default the fit's own, which a loaded fit does not have.
+        data: The covariates to simulate for. By default the fit's own, which a loaded fit does not have. A planned
+            study needs no outcome.
         groups: Numbers of groups by grouping column, as in `{"clinic": [10, 20]}`. Each new group has the rows of one
-            of the pilot's, and they are chosen evenly, so that arms keep their proportions.
+            of the pilot's, and they are chosen so that arms and sequences keep their proportions. A number that cannot
+            keep the design is refused, or gets a warning.
         coef: True coefficients by name, as in `{"treat": [0.0, 0.4]}`.
         sd: True SDs by effect.
         dispersion: The true dispersion.
         title: Of the study's report.
     """
+    from scenarios.resizing.resizer import Resizer
+
     # Each change is (argument, key), and has a name as a design factor.
     changes: dict[tuple[str, str], Any] = {("groups", key): values for key, values in (groups or {}).items()}
     changes |= {("coef", key): values for key, values in (coef or {}).items()}
     changes |= {("sd", key): values for key, values in (sd or {}).items()}
     changes |= {} if dispersion is None else {("dispersion", "dispersion"): dispersion}
-    varied = {change: list(values) for change, values in changes.items() if isinstance(values, Iterable)}
+    varied = {change: list(v) for change, v in changes.items() if isinstance(v, Iterable) and not isinstance(v, str)}
     factors = {sd_name(key) if argument == "sd" else key: (argument, key) for argument, key in varied}
     if len(factors) < len(varied):
         raise InputError(f"Two design factors of {name!r} have the same name. Rename a column of the pilot data.")
     grid = checked_grid(name, {factor: varied[change] for factor, change in factors.items()})
     fixed = {change: value for change, value in changes.items() if change not in varied}
-    pilot = Pilot(fit, _complete_rows(fit, data), fixed, factors)
-    for settings in grid.values():
-        pilot.simulator(settings)  # refuses a wrong name or value now, not in every replicate
-    add(Generator(name, pilot, grid, title or f"Simulations from {fit.formula}", digest=pilot.digest()))
+    table = _complete_rows(fit, data)
+    used = fit.simulator(newdata=table).rows.used  # not those with a weight of zero, or with blank text
+    pilot = Pilot(fit, Resizer(fit.design, table[used].reset_index(drop=True)), fixed, factors)
+    details, previous = {}, None
+    for scenario, settings in grid.items():  # refuses a wrong name or value now, not in every replicate
+        counts = pilot.chosen(settings)["groups"]
+        pilot.resizer.check_counts(counts)
+        if counts != previous:
+            rows, previous = pilot.resizer.checked(counts), counts
+            detail = _allocation(pilot.resizer, table.assign(**{USED: used}), counts, rows)
+        pilot.simulator(settings, rows)
+        details[scenario] = detail
+    title = title or f"Simulations from {fit.formula}"
+    add(Generator(name, pilot, grid, title, digest=_digest(fit, table, fixed), details=details))
 
 
 @dataclass(eq=False)
@@ -70,92 +86,73 @@ class Pilot:
     """The generator's function. It builds a design matrix once for all the replicates that come in a row."""
 
     fit: "Fit"
-    table: "pd.DataFrame"
+    resizer: "Resizer"
     fixed: dict[tuple[str, str], Any]
     factors: dict[str, tuple[str, str]]
     _last: Any = None
 
     def __call__(self, rng: np.random.Generator, /, **settings: Any) -> Dataset:
         if self._last is None or self._last[0] != settings:
-            self._last = settings, *self.simulator(settings)
+            table = self.resizer.resize(self.chosen(settings)["groups"]).table
+            self._last = settings, table, *self.simulator(settings, table)
         _, table, simulator, truth = self._last
         model = simulator.model(rng)
         formula, outcome = outcome_of(self.fit.formula, model, table.columns)
         return Dataset(model, truth, formula=formula, make_table=partial(table.assign, **outcome))
 
-    def simulator(self, settings: Mapping[str, Any]) -> tuple["pd.DataFrame", Any, Truth]:
-        """The table, the simulator and the truth of one scenario."""
+    def chosen(self, settings: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+        """The arguments of `from_fit`, with one scenario's value in place of each list."""
         chosen: dict[str, dict[str, Any]] = {"groups": {}, "coef": {}, "sd": {}, "dispersion": {}}
         for (argument, key), value in (self.fixed | {self.factors[f]: v for f, v in settings.items()}).items():
             chosen[argument][key] = value
-        table, fit = self.table, self.fit
-        for column, count in chosen["groups"].items():
-            table = resized(table, column, count, _grouping_columns(fit), _covariates(fit))
+        return chosen
+
+    def simulator(self, settings: Mapping[str, Any], table: "pd.DataFrame") -> tuple[Any, Truth]:
+        """The simulator and the truth of one scenario, on its table."""
+        fit, chosen = self.fit, self.chosen(settings)
         dispersion = chosen["dispersion"].get("dispersion")
         simulator = fit.simulator(newdata=table, coef=chosen["coef"], sd=chosen["sd"], dispersion=dispersion)
         other = fit.corr.dropna().to_dict() | ({} if fit.dispersion is None else {"dispersion": fit.dispersion})
         truth = Truth(
             fit.coef.to_dict() | chosen["coef"], fit.sd.to_dict() | chosen["sd"], {}, other | chosen["dispersion"]
         )
-        return table, simulator, truth
-
-    def digest(self) -> str:
-        """Of all that decides the data. Estimates count to six digits, so that the pilot can be fitted again."""
-        fit = self.fit
-        estimates = [f"{value:.6g}" for value in (*fit.coef, *fit.sd, *fit.corr, fit.dispersion or 0)]
-        parts = [
-            fit.formula,
-            fit.family,
-            fit.link,
-            estimates,
-            sorted(self.fixed.items()),
-            self.table.to_csv(index=False),
-        ]
-        return sha256(str(parts).encode()).hexdigest()[:16]
+        return simulator, truth
 
 
-def resized(
-    table: "pd.DataFrame", column: str, count: int, grouping: list[str], covariates: Iterable[str]
-) -> "pd.DataFrame":
-    """The table with `count` groups in `column`, each a copy of one of its own. Nested groups are copied with them."""
-    if column not in grouping:
-        raise InputError(f"`groups` names {column!r}, which is not a grouping column. {did_you_mean(column, grouping)}")
-    if column in covariates:
-        raise InputError(f"{column!r} is also a covariate, so the fit cannot simulate new groups of it.")
-    if isinstance(count, bool) or not isinstance(count, Integral) or count < 2:
-        raise InputError(f"The number of groups of {column!r} must be a whole number from 2, but is {count!r}.")
-    by_group = table.groupby(column, observed=True, sort=False)
-    # A systematic sample, after sorting by what is constant within groups, with the coarsest first: the arm, say.
-    constant = [name for name in (*covariates, *grouping) if name != column and by_group[name].nunique().max() == 1]
-    keys = sorted(dict.fromkeys(constant), key=lambda name: table[name].nunique())
-    labels = table.drop_duplicates(column).sort_values([*keys, column])[column].tolist()
-    picks = (2 * np.arange(count) + 1) * len(labels) // (2 * count)
-    rows = [by_group.indices[labels[pick]] for pick in picks]
-    new = table.iloc[np.concatenate(rows)].reset_index(drop=True)
-    new[column] = np.repeat(np.arange(1, count + 1), [len(part) for part in rows])
-    for name in grouping:
-        if name not in (column, *covariates) and table.groupby(name, observed=True)[column].nunique().max() == 1:
-            new[name] = new.groupby([column, name], observed=True).ngroup() + 1
-    return new
+def _digest(fit: "Fit", table: "pd.DataFrame", fixed: Mapping[tuple[str, str], Any]) -> str:
+    """Of what all the scenarios share. Estimates count to six digits, so that the pilot can be fitted again."""
+    estimates = [f"{value:.6g}" for value in (*fit.coef, *fit.sd, *fit.corr, fit.dispersion or 0)]
+    return _hashed([fit.formula, fit.family, fit.link, estimates, sorted(fixed.items()), table.to_csv(index=False)])
+
+
+def _allocation(
+    resizer: "Resizer", table: "pd.DataFrame", counts: Mapping[str, int], rows: "pd.DataFrame"
+) -> dict[str, str]:
+    """What a scenario's definition must say of its `rows`, so that results on other rows are never mixed with its own.
+
+    A definition that says nothing stands for the systematic sample of each column, in the order of `counts`.
+    """
+    if counts.keys() <= set(resizer.grouping):
+        for column, count in counts.items():
+            table = resized(table, column, count, resizer.grouping, resizer.covariates)
+        if rows.equals(table[table[USED]].drop(columns=USED).reset_index(drop=True)):
+            return {}
+    return {"allocation": f"rebalanced to keep the pilot's design ({_hashed(rows.to_csv(index=False))})"}
+
+
+def _hashed(content: object) -> str:
+    return sha256(str(content).encode()).hexdigest()[:16]
 
 
 def _complete_rows(fit: "Fit", data: Any) -> "pd.DataFrame":
+    """Of the columns that the fit uses. Those of a planned study's outcome may be absent or empty."""
     from hlik.formula import as_frame, variables
+    from hlik.formula.terms import parse
 
     if data is None and fit.data is None:
         raise InputError("A loaded fit has no table. Pass the pilot data too: from_fit(name, fit, data).")
     table = as_frame(fit.data if data is None else data)
-    used = dict.fromkeys([*variables(fit.formula).columns, fit.design.weights])
-    return table[[name for name in used if name in table]].dropna().reset_index(drop=True)
-
-
-def _grouping_columns(fit: "Fit") -> list[str]:
-    from hlik.formula.terms import columns_of, parse
-
-    return list(columns_of(part for parts in parse(fit.formula).groups.values() for part in parts))
-
-
-def _covariates(fit: "Fit") -> tuple[str, ...]:
-    from hlik.formula.terms import parse
-
-    return parse(fit.formula).covariates
+    columns = [name for name in dict.fromkeys([*variables(fit.formula).columns, fit.design.weights]) if name in table]
+    outcome = parse(fit.formula).outcome.columns
+    needed = [name for name in columns if name not in outcome or table[name].notna().any()]
+    return table[columns].dropna(subset=needed).reset_index(drop=True)

@@ -110,7 +110,8 @@ def _model_to_check(fit: FittedModel, data: Any) -> tuple[Model, list[str]]:
         risk = family.mean(linear_predictor(model, fit.solution), family_parameters(fit.solution))
         if counts := as_binomial_counts(model, risk):
             return counts, [SUMMED]
-        return replace(model, y=model.y / model.trials, trials=None, weights=model.trials), [BINARY, DRAWN_ONCE]
+        binary = replace(model, y=model.y / model.trials, trials=np.ones(len(model.y)), weights=model.trials)
+        return binary, [BINARY, DRAWN_ONCE]
     return model, [] if model.weights is None or family.is_linear else [DRAWN_ONCE]
 
 

@@ -13,7 +13,6 @@ from hlik.grid import expand_grid
 from scenarios import Dataset, from_fit, generator
 from scenarios.design import design_factors
 from scenarios.generators import GENERATORS
-from scenarios.pilot import resized
 from scenarios.selection import select_among
 
 TABLE = pd.DataFrame({"y": np.arange(12.0) ** 2, "x": np.sin(np.arange(12)), "g": ["c10", "c2", "c1"] * 4})
@@ -87,17 +86,6 @@ def test_the_table_and_formula_alone_give_the_model_when_weights_are_trials():
     data = Dataset.of(TABLE.assign(y=[0.25, 0.5] * 6, n=4), "y ~ x + (1|g)", "binomial", weights="n")
     again = build(data.formula, data.table(), family="binomial").model
     assert (again.y.tolist(), again.trials.tolist()) == ([1, 2] * 6, [4] * 12)
-
-
-@pytest.mark.parametrize("arm", [[0, 0, 0, 0, 1, 1, 1, 1], [0, 1] * 4])
-@pytest.mark.parametrize("count", [4, 8, 20])
-def test_other_numbers_of_groups_keep_the_arms_even_and_nested_groups_nested(arm, count):
-    rows = np.arange(32)
-    pilot = pd.DataFrame({"school": rows // 4, "room": rows // 2, "year": rows % 2, "arm": np.repeat(arm, 4)})
-    table = resized(pilot, "school", count, ["school", "room", "year"], ["arm"])
-    assert table.nunique().to_dict() == {"school": count, "room": 2 * count, "year": 2, "arm": 2}
-    assert table.arm.mean() == 0.5
-    assert table.groupby("room").school.nunique().max() == 1
 
 
 def test_scenarios_from_a_loaded_fit(tmp_path):

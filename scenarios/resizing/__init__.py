@@ -1,0 +1,1 @@
+"""Other numbers of groups for a pilot study, with its design."""
