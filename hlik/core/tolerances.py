@@ -32,7 +32,7 @@ SETTLED = 1e-4  # one more alternation may change a variance by this share at mo
 
 # The range of a variance.
 FLOOR = 1e-8  # times the sampling variance of a label's mean; it stands for zero, and keeps the precision finite
-FLOOR_SLACK = 1e3  # by how many times that sampling variance may have been overrated
+RESIDUAL_FLOOR = 1e-6  # the same for a Gaussian residual, whose gradient has a rounding error of 1e-16 over its square
 CEILING = 1e4  # times a moderate variance; a search that gets there has run away
 
 # What the data cannot estimate.

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from hlik.arrays import Floats, Mask
-from hlik.core import tolerances
+from hlik.core import heuristics, tolerances
 
 
 class VarianceScale(NamedTuple):
@@ -14,6 +14,9 @@ class VarianceScale(NamedTuple):
 
     Well above that the coordinate is log σ², in which the likelihood is nearly quadratic. Near zero it is σ², whose
     gradient tells whether zero is the optimum; the gradient in σ vanishes there regardless.
+
+    `noise` starts as a guess from the pooled fit. Where one variance dwarfs the residual, that is wrong by as much. So
+    a search measures it from the effects' *reliability*, 1 − Var(u)/σ², which is σ²/(σ² + noise) for the true noise.
     """
 
     noise: Floats  # for each effect
@@ -25,6 +28,26 @@ class VarianceScale(NamedTuple):
     @property
     def bounds(self) -> tuple[Floats, Floats]:
         return np.full(len(self.noise), np.log1p(tolerances.FLOOR)), self.of(self.ceiling)
+
+
+def damped(ratios: Floats) -> Floats:
+    """Of σ²/noise. Far above the noise, it does not matter how far."""
+    return ratios / (ratios + heuristics.CLEAR_SIGNAL)
+
+
+def is_misjudged(ratios: Floats) -> Mask:
+    """From the ratios of `damped` values: those measured, to those that a scale assumes."""
+    return (ratios > heuristics.MISJUDGED) | (ratios < 1.0 / heuristics.MISJUDGED)
+
+
+def signal_to_noise(reliability: Floats, floor: float = tolerances.FLOOR) -> Floats:
+    """σ²/noise. Below the floor it is lost in rounding."""
+    return np.maximum(reliability / np.maximum(1.0 - reliability, 1e-12), floor)
+
+
+def floored(ratios: Floats, floor: float = tolerances.FLOOR) -> Floats:
+    """A σ²/noise that is close to its floor is put on it, since a search would see nothing to gain by going there."""
+    return np.where(ratios < heuristics.NEAR_FLOOR * floor, floor, ratios)
 
 
 class Structure(ABC):
@@ -64,6 +87,10 @@ class Structure(ABC):
     @abstractmethod
     def information(self, theta: Floats, variances: Floats, G: Floats, of_variances: Floats) -> Floats:
         """A guess at the diagonal of minus the Hessian in θ, from that in each variance."""
+
+    @abstractmethod
+    def rescaled(self, theta: Floats, reliability: Floats) -> tuple[Self, Floats] | None:
+        """Coordinates with the noise that the reliability matrix implies, and θ in them; or None if these will do."""
 
     def is_zero(self, variances: Floats) -> Mask:
         return variances <= 1.001 * tolerances.FLOOR * self.scale.noise

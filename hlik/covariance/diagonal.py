@@ -1,9 +1,11 @@
 """Independent effects, each with its own variance. A scalar term is the case of one."""
 
+from typing import Self
+
 import numpy as np
 
 from hlik.arrays import Floats
-from hlik.covariance.base import Structure, VarianceScale
+from hlik.covariance.base import Structure, VarianceScale, damped, floored, is_misjudged, signal_to_noise
 
 
 class Diagonal(Structure):
@@ -31,3 +33,10 @@ class Diagonal(Structure):
 
     def information(self, theta: Floats, variances: Floats, G: Floats, of_variances: Floats) -> Floats:
         return of_variances * (variances + self.scale.noise) ** 2
+
+    def rescaled(self, theta: Floats, reliability: Floats) -> tuple[Self, Floats] | None:
+        variances, measured = self.factor(theta)[0], signal_to_noise(reliability.diagonal())
+        if not (wrong := is_misjudged(damped(measured) / damped(np.expm1(theta)))).any():
+            return None
+        new = type(self)(self.scale._replace(noise=np.where(wrong, variances / measured, self.scale.noise)))
+        return new, np.where(wrong, np.log1p(floored(measured)), theta)

@@ -1,9 +1,12 @@
-"""Any covariance matrix: Σ = Q L diag(variances) LᵀQᵀ, with L a unit lower triangle and Q a fixed rotation.
+"""Any covariance matrix: Σ = Q L diag(variances) LᵀQᵀ, with L a unit lower triangle and Q a fixed basis.
 
 θ holds the variances' coordinates and then L's entries below the diagonal. A singular Σ has a variance at zero, where
 the gradient is one by Σ itself. But if that variance comes before a larger one, L cannot turn Σ every way, and a search
 would stop short. So Q is reset to Σ's eigenvectors, the largest first, whenever the variances fall out of order or L
 grows. Among equal eigenvalues Q follows the gradient's, so that any direction in which Σ should leave zero is an axis.
+
+Q is a rotation, unless the data show some directions far better than others. It is then stretched so that the noise is
+the same along all its columns, and the eigenvectors are those in that metric. Its determinant stays ±1.
 """
 
 from typing import Self
@@ -12,19 +15,21 @@ import numpy as np
 
 from hlik.arrays import Floats, Mask
 from hlik.core import tolerances
-from hlik.covariance.base import Structure, VarianceScale
+from hlik.covariance.base import Structure, VarianceScale, damped, floored, is_misjudged, signal_to_noise
 
 LARGEST_ENTRY, LARGEST_RISE = 1.0, 4.0  # of L, and from one variance to a later one
 TIE = 1e-6  # relative difference between equal eigenvalues
 
 
 class Unstructured(Structure):
-    def __init__(self, scale: VarianceScale, rotation: Floats | None = None) -> None:
+    def __init__(self, scale: VarianceScale, basis: Floats | None = None) -> None:
         super().__init__(scale)
         self._k = k = len(scale.noise)
-        self._rotation, self._identity = rotation, np.eye(k)
+        self._basis, self._identity = basis, np.eye(k)
         self._below = np.nonzero(np.tri(k, k, -1))
         (lower, upper), free = scale.bounds, np.full(len(self._below[0]), np.inf)
+        if basis is not None:
+            upper = scale.of(scale.ceiling / np.square(basis).sum(axis=0))
         self.lower, self.upper = np.concatenate([lower, -free]), np.concatenate([upper, free])
 
     @staticmethod
@@ -43,7 +48,7 @@ class Unstructured(Structure):
 
     def factor(self, theta: Floats) -> tuple[Floats, Floats]:
         L = self._triangle(theta)
-        return self.scale.noise * np.expm1(theta[: self._k]), L if self._rotation is None else self._rotation.dot(L)
+        return self.scale.noise * np.expm1(theta[: self._k]), L if self._basis is None else self._basis.dot(L)
 
     def adjoint(self, theta: Floats, variances: Floats, G: Floats) -> Floats:
         """Along the axes, a change dL adds E·diag(variances) and its transpose, with E = L⁻¹dL."""
@@ -62,21 +67,36 @@ class Unstructured(Structure):
     def recentred(self, theta: Floats, G: Floats, *, at_end: bool) -> tuple[Self, Floats] | None:
         variances = self.scale.noise * np.expm1(theta[: self._k])
         in_order = (variances <= LARGEST_RISE * np.minimum.accumulate(variances)).all()
-        if self._rotation is not None and in_order and np.abs(theta[self._k :]).max() <= LARGEST_ENTRY:
+        if self._basis is not None and in_order and np.abs(theta[self._k :]).max() <= LARGEST_ENTRY:
             zero = self.is_zero(variances)
             if not at_end or zero.sum() < 2 or np.linalg.eigvalsh(G[np.ix_(zero, zero)])[-1] <= 0:
                 return None
-        axes, floor = self.factor(theta)[1], tolerances.FLOOR * self.scale.noise[0]
-        rotation, roots, _ = np.linalg.svd(axes * np.sqrt(variances))
+        L, floor = self._triangle(theta), tolerances.FLOOR * self.scale.noise[0]
+        rotation, roots, _ = np.linalg.svd(L * np.sqrt(variances))
         values = np.where(roots**2 < 100 * floor, floor, roots**2)
-        back = np.linalg.solve(axes, rotation)
+        back = np.linalg.solve(L, rotation)
         gradient = back.T @ G @ back
         for tied in np.split(np.arange(self._k), 1 + np.flatnonzero(values[1:] < (1 - TIE) * values[:-1])):
             if len(tied) > 1:
                 rotation[:, tied] = rotation[:, tied] @ np.linalg.eigh(-gradient[np.ix_(tied, tied)])[1]
         theta = self.start(values)
         theta[: self._k][values == floor] = self.lower[0]
-        return type(self)(self.scale, rotation), np.minimum(theta, self.upper)
+        new = type(self)(self.scale, rotation if self._basis is None else self._basis.dot(rotation))
+        return new, np.minimum(theta, new.upper)
+
+    def rescaled(self, theta: Floats, reliability: Floats) -> tuple[Self, Floats] | None:
+        variances, axes = self.factor(theta)
+        values, vectors = np.linalg.eigh(reliability)
+        measured, assumed = signal_to_noise(values), damped(variances / self.scale.noise)
+        relative = (vectors * damped(measured)) @ vectors.T / np.sqrt(np.outer(assumed, assumed))
+        if not is_misjudged(np.linalg.eigvalsh(relative)).any():
+            return None
+        ratios = measured[::-1]
+        noise = np.exp(np.log(variances / ratios).mean())
+        basis = (axes * np.sqrt(variances)) @ vectors[:, ::-1] / np.sqrt(ratios * noise)
+        new = type(self)(self.scale._replace(noise=np.full(self._k, noise)), basis)
+        theta = np.concatenate([np.log1p(floored(ratios)), np.zeros(len(self._below[0]))])
+        return new, np.minimum(theta, new.upper)
 
     def _triangle(self, theta: Floats) -> Floats:
         L = self._identity.copy()

@@ -121,8 +121,6 @@ def _find_estimate(
         eta = model.offset[rows] + model.fixed[rows] @ (problem.screened.basis @ found.parameters.coef)
         if (eta * model.distribution.perfect_side(model.y[rows], model.trials[rows])).min() < tolerances.SATURATED:
             found = estimator(problem := prepared(keep_outliers=True), stages)
-    if finer := problem.with_lower_floor(found.parameters):
-        found = estimator(problem := finer, stages)
     return problem, found
 
 

@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from hlik.arrays import Floats, Mask
-from hlik.core import heuristics
+from hlik.core import heuristics, tolerances
 from hlik.core.parameters import Covariance, Parameters
 from hlik.covariance import Structure
+from hlik.covariance.base import damped, floored, is_misjudged, signal_to_noise
 
 NEAR_ZERO = 1e-3  # `noise` units, below which a Hessian in log τ has lost too many digits to give one in σ²
 
@@ -17,33 +19,56 @@ NEAR_ZERO = 1e-3  # `noise` units, below which a Hessian in log τ has lost too 
 class FamilyScale(NamedTuple):
     """A family's parameter φ has the coordinate log φ, unless the family turns into a simpler one at a limit of φ.
 
-    The likelihood is flat in log φ there. So κ = φ^sign, which is zero at that limit, is treated as a variance is: its
-    coordinate is log(1 + κ/noise), with `noise` about its standard error.
+    The likelihood is flat in log φ there. So κ = φ^power, which is zero at that limit, is treated as a variance is: its
+    coordinate is log(1 + κ/noise), with `noise` about its standard error. A residual SD that can be zero is such a φ.
     """
 
-    sign: int  # 0 for log φ
+    power: int  # 0 for log φ
     noise: float
     least: float  # κ at the limit
 
     @classmethod
     def between(cls, lower: float, upper: float, phi: float, information: float) -> "FamilyScale":
         """`information` is that on log φ, at `phi`."""
-        sign, least = (-1, 1.0 / upper) if upper < math.inf else (1, lower) if lower > 0 else (0, 0.0)
-        return cls(sign, min(phi**sign / math.sqrt(information + 1e-300), max(phi**sign, 1.0)), least)
+        power, least = (-1, 1.0 / upper) if upper < math.inf else (1, lower) if lower > 0 else (0, 0.0)
+        return cls(power, min(phi**power / math.sqrt(information + 1e-300), max(phi**power, 1.0)), least)
+
+    @classmethod
+    def of_residual(cls, noise: float) -> "FamilyScale":
+        """`noise` is about the variance that the random effects give a row."""
+        return cls(2, noise, tolerances.RESIDUAL_FLOOR * noise)
+
+    @property
+    def is_residual(self) -> bool:
+        return self.power == 2
 
     @property
     def lower(self) -> float:
-        return math.log1p(self.least / self.noise) if self.sign else -math.inf
+        return math.log1p(self.least / self.noise) if self.power else -math.inf
 
     def of(self, phi: float) -> float:
-        return max(math.log1p(phi**self.sign / self.noise), self.lower) if self.sign else math.log(phi)
+        return max(math.log1p(phi**self.power / self.noise), self.lower) if self.power else math.log(phi)
 
     def parameter(self, x: float) -> float:
-        return (self.noise * math.expm1(x)) ** self.sign if self.sign else math.exp(min(x, 700.0))
+        return (self.noise * math.expm1(x)) ** (1 / self.power) if self.power else math.exp(min(x, 700.0))
 
     def log_slope(self, phi: float) -> float:
         """d log φ / dx"""
-        return self.sign * (1.0 + self.noise / phi**self.sign) if self.sign else 1.0
+        return (1.0 + self.noise / phi**self.power) / self.power if self.power else 1.0
+
+    def rescaled(self, x: float, reliability: Floats) -> tuple["FamilyScale", float] | None:
+        """As `Structure.rescaled`, for a residual.
+
+        If the random effects cannot fit every row, its reliability stays above zero. So the floor recedes as σ falls.
+        """
+        measured = signal_to_noise(reliability, tolerances.RESIDUAL_FLOOR)
+        if not (self.is_residual and is_misjudged(damped(measured) / damped(np.expm1(x)))):
+            return None
+        sd = self.parameter(x)
+        new = self.of_residual(sd**2 / float(measured))
+        return new, new.of(sd) if floored(
+            measured, tolerances.RESIDUAL_FLOOR
+        ) > tolerances.RESIDUAL_FLOOR else new.lower
 
 
 class Placed(NamedTuple):
@@ -72,6 +97,11 @@ class Coordinates:
         for structure, _, theta in self.placed:
             self.lower[theta], self.upper[theta] = structure.lower, structure.upper
         self.longest[: self.first_coef], self.longest[self.first_coef :] = heuristics.LONGEST_STEP, 2 * reach
+
+    @cached_property
+    def noise(self) -> Floats:
+        """Of each effect, along the covariance's axes."""
+        return np.concatenate([np.empty(0), *(placed.structure.scale.noise for placed in self.placed)])
 
     def start(self, variances: Floats, family: Floats, coef: Floats) -> Floats:
         """x for independent effects."""
@@ -124,18 +154,30 @@ class Coordinates:
     def recentred(self, x: Floats, G: Floats, *, at_end: bool) -> tuple["Coordinates", Floats, Mask] | None:
         """If some structure has better coordinates around x: the new ones, x in them, and which of them changed."""
         found = [structure.recentred(x[theta], G[some, some], at_end=at_end) for structure, some, theta in self.placed]
-        if not any(found):
+        return self._replaced(x, found, None)
+
+    def rescaled(self, x: Floats, of_effects: Floats, of_residual: Floats) -> tuple["Coordinates", Floats, Mask] | None:
+        """The same, if the measured reliabilities show that some scale's noise is far out."""
+        found = [structure.rescaled(x[theta], of_effects[some, some]) for structure, some, theta in self.placed]
+        return self._replaced(x, found, self.family[0].rescaled(x.item(self.first_family), of_residual))
+
+    def _replaced(
+        self, x: Floats, found: list[tuple[Structure, Floats] | None], dispersion: tuple[FamilyScale, float] | None
+    ) -> tuple["Coordinates", Floats, Mask] | None:
+        if not any(found) and not dispersion:
             return None
-        x, changed, structures = x.copy(), np.zeros(len(x), dtype=bool), []
+        x, changed, structures, family = x.copy(), np.zeros(len(x), dtype=bool), [], list(self.family)
         for (structure, _, theta), new in zip(self.placed, found, strict=True):
             if new:
                 (structure, x[theta]), changed[theta] = new, True
             structures.append(structure)
-        return Coordinates(structures, self.family, self._columns, self._reach), x, changed
+        if dispersion:
+            (family[0], x[self.first_family]), changed[self.first_family] = dispersion, True
+        return Coordinates(structures, family, self._columns, self._reach), x, changed
 
     def from_log_precisions(self, known: Floats, variances: Floats, G: Floats) -> Floats:
         """Minus the Hessian in x, from that in (β, log τ) for scalar terms. NaN for φ, and near a zero variance."""
-        factors, first_coef, noise = self.effects, self.first_coef, self.placed[0].structure.scale.noise
+        factors, first_coef, noise = self.effects, self.first_coef, self.noise
         columns, ratio = len(known) - factors, noise / variances
         slope = np.where(ratio * NEAR_ZERO < 1, -1.0 - ratio, np.nan)  # of log τ in x
         information = np.full((len(self.lower),) * 2, np.nan)

@@ -10,14 +10,18 @@ from hlik.core.cross_products import LinearFit
 from hlik.core.laplace import Uncertainty
 from hlik.core.mode import Mode
 from hlik.core.parameters import Parameters
-from hlik.estimators.criteria import State
+from hlik.core.tolerances import LOOSE
+from hlik.estimators.coordinates import Coordinates
+from hlik.estimators.criteria import State, mode_of
 from hlik.estimators.problem import Problem
 
 
-def variance_information(problem: Problem, at: Parameters, state: State) -> tuple[Floats, Floats]:
+def variance_information(
+    problem: Problem, coordinates: Coordinates, at: Parameters, state: State
+) -> tuple[Floats, Floats]:
     """That on each variance, and on the log of each of the family's parameters."""
     layout, variances = problem.data.layout, at.covariance.variances
-    k, of_family = layout.widths[0], problem.family_information(at.family)
+    k, of_family = layout.widths[0], problem.family_information(coordinates, at.family)
     if isinstance(state, LinearFit):
         unit, of_levels = at.family.item() ** 2, state.of_levels[1]
         of_groups = [V.reshape(-1, k * k)[:, :: k + 1] for _, V in state.of_groups if k]
@@ -26,8 +30,31 @@ def variance_information(problem: Problem, at: Parameters, state: State) -> tupl
         of_groups = [1.0 / groups.D.reshape(-1, k) for groups in state.groups if k]
         of_family = of_family * len(state.groups) / len(problem.data.parts)
     else:
-        return 0.5 * layout.labels_of_effect / (variances + problem.noise) ** 2, of_family
+        return 0.5 * layout.labels_of_effect / (variances + coordinates.noise) ** 2, of_family
     tau, (rows, columns), effects = unit / variances, layout.level_pairs, layout.effect_of_level
     squares = np.bincount(effects, np.square(1.0 - tau[effects] * of_levels[rows == columns]), len(tau)).astype(float)
     squares[:k] = sum(np.square(1.0 - tau[:k] * part).sum(axis=0) for part in of_groups)
     return 0.5 * squares / variances**2, of_family
+
+
+def reliabilities(problem: Problem, at: Parameters, state: State) -> tuple[Floats, Floats]:
+    """The mean of I − √τ Var(u) √τ over each factor's labels, as one matrix; and the share of the rows that this leaves
+    to the residual. The coefficients are taken as known.
+    """
+    layout, tau = problem.data.layout, 1.0 / at.covariance.variances
+    k, (rows, columns), effects = layout.widths[0], layout.level_pairs, layout.effect_of_level
+    if isinstance(state, LinearFit):
+        tau = tau * at.family.item() ** 2
+        of_groups, of_levels = np.concatenate([V for _, V in state.of_groups]), state.of_levels[1]
+    else:
+        if not isinstance(state, Mode):
+            fixed = problem.fixed_coef
+            state = mode_of(problem, fixed.data, fixed.base(at.coef).values, at, LOOSE, state)
+        uncertainty = Uncertainty(state, over_coef=False)
+        of_groups, of_levels = uncertainty.of_groups(), uncertainty.of_levels
+    scale, a, b = np.sqrt(np.outer(tau, tau)), effects[rows], effects[columns]
+    total = np.zeros(scale.shape)
+    np.add.at(total, (a, b), (a == b) - scale[a, b] * of_levels)
+    total += np.tril(total, -1).T
+    total[:k, :k] = (np.eye(k) - scale[:k, :k] * of_groups.reshape(-1, k, k)).sum(axis=0)
+    return total / layout.labels_of_effect, 1.0 - total.trace() / layout.rows

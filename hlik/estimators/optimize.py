@@ -192,8 +192,9 @@ def _tightly(surface: Surface, point: Point) -> Point:
 
 
 def positive_definite(information: Floats) -> Floats:
-    """The same matrix with each eigenvalue made positive, after scaling to a unit diagonal."""
-    scale = np.sqrt(np.abs(information.diagonal()) + 1e-12 * np.abs(information).max(initial=0.0) + 1e-30)
+    """The same matrix with each eigenvalue made positive. It is scaled to a unit diagonal, so units do not matter."""
+    scale = np.sqrt(np.abs(information.diagonal()))
+    scale[scale == 0] = 1.0
     values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
     return (vectors * np.maximum(np.abs(values), 1e-6)) @ vectors.T * np.outer(scale, scale)
 
@@ -228,6 +229,8 @@ def _step_along(search: Search, step: Floats, slope: float) -> Search:
                 updated = steps.damped_bfgs(information, ahead.x, point.x, ahead.gradient, point.gradient)
                 return Search(surface, ahead, updated)
             shrink = max(0.1, 0.5 * length * slope / (length * slope - gain))  # the top of the parabola
+            if ((ahead.x == surface.bounds[0]) > (point.x == surface.bounds[0])).any():
+                shrink = 0.5  # the fall may all come just before the bound
             del ahead  # its state is large
         length *= shrink
     raise NumericalFailure("no step raises the criterion")

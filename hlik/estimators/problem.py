@@ -1,6 +1,6 @@
 """A model made ready for the passes: screened, whitened and sorted."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import groupby
 from typing import NamedTuple
@@ -74,7 +74,9 @@ class Problem:
                 structures.append(kind(covariance.VarianceScale(self.noise[first : first + k], ceiling)))
                 first += k
         scales = []
-        if family.has_dispersion:
+        if family.is_linear and self.data.layout.labels_of_effect.sum() >= self.data.layout.rows:
+            scales = [FamilyScale.of_residual(self.screened.pooled.family.item() ** 2)]  # it may be zero
+        elif family.has_dispersion:
             limits = family.parameter_limits(self.model.y, self.model.trials)
             known = *limits, self.screened.pooled.family, self.scales.family_information
             scales = [FamilyScale.between(*values) for values in zip(*(array.tolist() for array in known), strict=True)]
@@ -89,24 +91,18 @@ class Problem:
         )
         return self.coordinates.start(variances, pooled.family, pooled.coef)
 
-    def family_information(self, family: Floats) -> Floats:
+    def family_information(self, coordinates: Coordinates, family: Floats) -> Floats:
         """About the information on the log of each of the family's parameters, at these values."""
         if not len(family):
             return family
         slopes = self.coordinates.log_slopes(self.screened.pooled.family)  # it is about constant in x
-        return self.scales.family_information * np.square(np.divide(slopes, self.coordinates.log_slopes(family)))
+        return self.scales.family_information * np.square(np.divide(slopes, coordinates.log_slopes(family)))
 
-    def with_lower_floor(self, found: Parameters) -> "Problem | None":
-        """For a variance at zero beside a tiny residual: the same problem, with `noise` from that residual.
-
-        The floor that stands for zero is a share of `noise`, which came from the pooled residual. None if it serves.
-        """
+    def precision_gain(self, at: Parameters) -> float:
+        """How many times a row's W exceeds the pooled fit's, through a smaller residual."""
         if not (isinstance(self.data.family, Compiled) and self.data.family.spread_is_scale):
-            return None
-        ratio = (self.screened.pooled.family.item(0) / found.family.item(0)) ** 2
-        if ratio < tolerances.FLOOR_SLACK or not self.coordinates.is_zero(found.covariance.variances).any():
-            return None
-        return replace(self, scales=self.scales._replace(row_information=ratio * self.scales.row_information))
+            return 1.0
+        return (self.screened.pooled.family.item(0) / at.family.item(0)) ** 2
 
     @cached_property
     def cells(self) -> tuple[Layout, Indices | None]:

@@ -71,7 +71,7 @@ def _intervals(
     The intervals of `pagh` have Bartlett's factors, and are stretched to hold its estimate.
     """
     two_stage, penalized = method.startswith("hl"), method == "pagh"
-    every, z = quantities(problem, found.coordinates), NormalDist().inv_cdf(0.5 + level / 2)
+    every, z = quantities(problem, found.coordinates, found.parameters), NormalDist().inv_cdf(0.5 + level / 2)
     wanted = list(every if names is None else names)
     for name in wanted:
         if name not in every:

@@ -40,8 +40,8 @@ class Coefficient(Quantity):
 class StandardDeviation(Quantity):
     """log(1 + σ²/noise), as in `covariance.VarianceScale`."""
 
-    def __init__(self, row: Floats, noise: Floats, ceiling: float) -> None:
-        self._row, self._noise = row, float(row**2 @ noise)
+    def __init__(self, row: Floats, noise: float, ceiling: float) -> None:
+        self._row, self._noise = row, noise
         self.range = 0.0, math.log1p(0.5 * ceiling * (row @ row) / self._noise)
 
     def __call__(self, at: Parameters) -> Slopes:
@@ -76,11 +76,11 @@ class FamilyParameter(Quantity):
 
     def reported(self, value: float) -> float:
         if value in self.range:
-            return math.inf if (value == math.inf) == (self._scale.sign >= 0) else 0.0
+            return math.inf if (value == math.inf) == (self._scale.power >= 0) else 0.0
         return self._scale.parameter(value)
 
 
-def quantities(problem: Problem, coordinates: Coordinates) -> dict[str, Quantity | None]:
+def quantities(problem: Problem, coordinates: Coordinates, at: Parameters) -> dict[str, Quantity | None]:
     """By the labels of `Fit.confint`. A separated coefficient is None, and an aliased one is left out."""
     model, screened, rows, position = problem.model, problem.screened, problem.Z_basis, problem.effect_positions
     found: dict[str, Quantity | None] = {}
@@ -91,7 +91,8 @@ def quantities(problem: Problem, coordinates: Coordinates) -> dict[str, Quantity
             found[name] = None if separated else Coefficient(row)
     for effect in model.effects:
         ceiling = coordinates.placed[0].structure.scale.ceiling
-        found[sd_name(effect)] = StandardDeviation(rows[position[effect]], problem.noise, ceiling)
+        noise = float(_along_axes(rows[position[effect]], at) ** 2 @ coordinates.noise)
+        found[sd_name(effect)] = StandardDeviation(rows[position[effect]], noise, ceiling)
     for first, second in (pair for term in model.terms for pair in term.correlated):
         own = rows[[position[first], position[second]]]
         found[correlation_name(first, second)] = Correlation(own, (sd_name(first), sd_name(second)))

@@ -67,7 +67,7 @@ def initial_search(problem: Problem) -> Search:
     """A search of p_u(h) in all the parameters, from the joint mode at moderate variances."""
     (mode, of_coef), coordinates = joint_mode_at_start(problem), problem.coordinates
     x = np.concatenate((problem.start[: coordinates.first_coef], mode.coef))
-    guesses, effects = variance_information(problem, coordinates.parameters(x), mode), mode.effects
+    guesses, effects = variance_information(problem, coordinates, coordinates.parameters(x), mode), mode.effects
     del mode  # it is large
     surface = Surface(problem, coordinates, marginal_laplace(problem), Free.ALL, x)
     point = surface.at_origin(LOOSE, effects)
@@ -88,6 +88,8 @@ def laplace_lead(problem: Problem) -> Search:
 
     Otherwise it is no guide: it may be a false peak, and take the other factors with it.
     """
+    if problem.data.family.is_linear:
+        return _linear_lead(problem)
     first = initial_search(problem)
     coordinates, at = first.surface.coordinates, first.point.parameters
     largest = np.full(coordinates.effects, problem.scales.variance * heuristics.LEADING_SD**2)
@@ -95,6 +97,17 @@ def laplace_lead(problem: Problem) -> Search:
     cap = np.where(coordinates.upper < np.inf, coordinates.start(largest, at.family, at.coef), np.inf)
     peak = climb(first._replace(surface=replace(first.surface, cap=cap)), heuristics.ROUGH)
     return _measure_curvature(peak) if (peak.point.x < cap).all() else first
+
+
+def _linear_lead(problem: Problem) -> Search:
+    """Laplace's method is then exact. The coefficients' information is taken at its peak, as it varies with 1/σ²."""
+    peak = climb(variance_search(problem, at_joint_mode(problem, over_coef=False)), heuristics.ROUGH)
+    surface, point, information = peak
+    assert point.evaluation.coef_covariance is not None
+    of_coef = Cholesky(point.evaluation.coef_covariance.copy()).inverse
+    x = surface.whole(point.x, point.parameters.coef)
+    surface = Surface(problem, surface.coordinates, marginal_laplace(problem), Free.ALL, x)
+    return Search(surface, surface.at_origin(LOOSE, point.state), block_diagonal(information, of_coef))
 
 
 def with_far_peak(search: Search) -> Search:

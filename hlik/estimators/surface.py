@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from hlik.arrays import Floats, Mask
-from hlik.core import tolerances
+from hlik.core import heuristics, tolerances
 from hlik.core.parameters import Parameters
 from hlik.estimators.coordinates import Coordinates
 from hlik.estimators.criteria import Criterion, Evaluation, State
-from hlik.estimators.information import variance_information
+from hlik.estimators.information import reliabilities, variance_information
 from hlik.estimators.problem import Problem
 
 
@@ -102,7 +102,7 @@ class Surface:
 
     def variance_information(self, point: Point) -> Floats:
         """A guess at the diagonal of minus the Hessian, for the coordinates before β."""
-        guesses = variance_information(self.problem, point.parameters, point.state)
+        guesses = variance_information(self.problem, self.coordinates, point.parameters, point.state)
         return self.coordinates.information(point.x, point.parameters, point.evaluation.by_covariance, *guesses)
 
     def curvature(self, point: Point) -> Floats | None:
@@ -114,9 +114,14 @@ class Surface:
 
     def recentred(self, point: Point, *, at_end: bool) -> tuple["Surface", Mask] | None:
         """The same criterion in better coordinates, if any, with its origin at the point; and which changed."""
-        if self.free is Free.COEF or point.parameters.covariance.axes is None:
+        if self.free is Free.COEF:
             return None
-        found = self.coordinates.recentred(point.x, point.evaluation.by_covariance, at_end=at_end)
+        found, at = None, point.parameters
+        if at.covariance.axes is not None:
+            found = self.coordinates.recentred(point.x, point.evaluation.by_covariance, at_end=at_end)
+        is_capped = isinstance(self.cap, np.ndarray)  # a cap holds only for the present scales
+        if found is None and not is_capped and self.problem.precision_gain(at) > heuristics.DWARFED:
+            found = self.coordinates.rescaled(point.x, *reliabilities(self.problem, at, point.state))
         if found is None:
             return None
         origin = self.whole(np.minimum(found[1], self.cap), point.parameters.coef)

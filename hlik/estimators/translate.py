@@ -149,7 +149,13 @@ def _family_parameters(problem: Problem, estimate: Estimate) -> dict[str, Any]:
     errors = np.sqrt(estimate.covariance.diagonal()[some]) * np.abs(coordinates.log_slopes(family)) * family
     errors[estimate.x[some] <= coordinates.lower[some]] = np.nan
     extra, extra_se = (dict(zip(names[1:], values[1:].tolist(), strict=True)) for values in (family, errors))
-    return {"dispersion": family.item(0), "dispersion_se": errors.item(0), "extra": extra, "extra_se": extra_se}
+    dispersion = 0.0 if _has_no_residual(estimate) else family.item(0)
+    return {"dispersion": dispersion, "dispersion_se": errors.item(0), "extra": extra, "extra_se": extra_se}
+
+
+def _has_no_residual(estimate: Estimate) -> bool:
+    scales, first = estimate.coordinates.family, estimate.coordinates.first_family
+    return bool(scales) and scales[0].is_residual and estimate.x.item(first) <= scales[0].lower
 
 
 def _coefficients(problem: Problem, coef: Floats, cov: Floats) -> tuple[Floats, Floats]:
@@ -195,7 +201,9 @@ def _notes(problem: Problem, estimate: Estimate, is_zero: Mask, corr: dict[Any, 
     for term in problem.terms if is_zero.any() else ():
         for sentence in _singularities(term, is_zero[[problem.effect_positions[e] for e in term.effects]], corr):
             yield "boundary", sentence
-    if (x <= coordinates.lower)[coordinates.first_family :].any():
+    if _has_no_residual(estimate):
+        yield "boundary", "The residual variance is estimated at zero: the random effects account for all the spread."
+    elif (x <= coordinates.lower)[coordinates.first_family :].any():
         yield "boundary", family.limit_sentence
 
 

@@ -2,12 +2,15 @@
 
     python -m tests.engine.sweep 0 2000
 
+Each seed gives three models: one from `awkward`, and the two Gaussian ones of `ratios`.
+
 A fit that claims an optimum must have the reference's likelihood, and a search of the reference from there must gain
 nothing. One that does not converge must have no optimum to find. A refusal must have a cause that the reference sees.
 """
 
 import sys
 from collections import Counter
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +21,7 @@ from scipy.special import expit
 
 import hlik
 from hlik.formula import build
+from tests.engine import ratios
 from tests.engine.dense import Dense, covariance_of, square_root
 
 RANDOM = ["(1|a)", "(1|a)", "(1|a) + (1|b)", "(1|a) + (1|b)", "(x|a)", "(x||a)", "(1|a) + (x|b)", "(t|a)", "(x + t|a)"]
@@ -84,6 +88,34 @@ def examine(seed):
     if not is_identified(model):
         return Verdict(fit.status, "not identified", description)
     return Verdict(fit.status, judge(model, fit, method), description)
+
+
+def examine_gaussian(case, seed, scale=1):
+    """`pagh` is held to its likelihood's value alone, since it does not maximize that."""
+    formula, table, method = case(seed, scale)
+    solver = ("dense", "sparse")[seed % 2]
+    description = f"{case.__name__} {seed}: {method}, {solver}, {formula}, {len(table)} rows"
+    model = replace(build(formula, table, family="gaussian").model, weights=table.w.to_numpy(float))
+    reference = ratios.Gaussian(model)
+    unbounded = reference.is_unbounded(restricted=method.startswith("hl"))
+    try:
+        fit = hlik.estimate(model, method, solver=solver)
+    except hlik.NotEstimableError as error:
+        return Verdict("not estimable", "" if unbounded else f"false: {error}", description)
+    if fit.status == "not_converged":
+        return Verdict(fit.status, "" if unbounded else f"false not_converged: {fit.warnings}", description)
+    claimed, coef, se = reference(reference.root_of(fit)[0], fit.dispersion, restricted=method == "hl01")
+    if not abs(claimed - fit.loglik) < GAIN:
+        fault = f"the log-likelihood is {claimed}, not {fit.loglik}"
+    elif not (np.abs(fit.coef - coef) < 0.01 * se).all():
+        fault = f"the coefficients are {coef}, not {fit.coef}"
+    elif not (np.abs(fit.se / se - 1) < 1e-3 if method in ("hl11", "agh0") else fit.se > 0.99 * se).all():
+        fault = f"the standard errors are {se}, not {fit.se}"
+    elif method != "pagh" and (gain := reference.gain(fit, restricted=method.startswith("hl"))) > GAIN:
+        fault = f"false {fit.status}: a search gains {gain:.4f}"
+    else:
+        fault = ""
+    return Verdict(fit.status, fault, description)
 
 
 def judge(model, fit, method):
@@ -209,9 +241,9 @@ def has_no_estimate(model):
 if __name__ == "__main__":
     counts = Counter()
     for seed in range(*map(int, sys.argv[1:])):
-        verdict = examine(seed)
-        counts["fault" if verdict.fault else verdict.status] += 1
-        if verdict.fault:
-            print(f"{verdict.description}: {verdict.fault}", flush=True)
+        for verdict in examine(seed), examine_gaussian(ratios.dwarfed, seed), examine_gaussian(ratios.saturated, seed):
+            counts["fault" if verdict.fault else verdict.status] += 1
+            if verdict.fault:
+                print(f"{verdict.description}: {verdict.fault}", flush=True)
     print(dict(counts))
     sys.exit(bool(counts["fault"]))

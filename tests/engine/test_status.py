@@ -4,16 +4,51 @@ from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import hlik
 from hlik.core import heuristics
-from tests.engine import sweep
+from tests.engine import ratios, sweep
 
 
 @pytest.mark.parametrize("seed", range(60))
 def test_awkward_models_get_the_status_that_the_dense_reference_confirms(seed):
     assert sweep.examine(seed).fault == ""
+
+
+@pytest.mark.parametrize("seed", [*range(15), 87, 125])
+@pytest.mark.parametrize("case", [ratios.dwarfed, ratios.saturated])
+def test_extreme_ratios_of_sds_get_the_status_that_the_reference_confirms(case, seed):
+    assert sweep.examine_gaussian(case, seed).fault == ""
+
+
+@pytest.mark.parametrize("solver", ["dense", "sparse"])
+@pytest.mark.parametrize("sd", [150, 1e4])
+def test_a_factor_that_dwarfs_the_others_gives_the_analysis_of_variance(sd, solver):
+    """In a balanced design the restricted likelihood has its maximum where the mean squares are as expected."""
+    rng, (a, b) = np.random.default_rng(0), np.divmod(np.arange(4000), 20)
+    y = rng.normal(0, sd, (200, 1)) + rng.normal(0, 0.4, 20) + rng.normal(size=(200, 20))
+    fit = hlik.estimate(hlik.Model(y.ravel(), np.ones((4000, 1)), {"a": a, "b": b}, "gaussian"), solver=solver)
+    of_a, of_b = y.mean(axis=1), y.mean(axis=0)
+    residual = np.square(y - of_a[:, None] - of_b + y.mean()).sum() / (199 * 19)
+    expected = [of_a.var(ddof=1) - residual / 20, of_b.var(ddof=1) - residual / 200, residual]
+    assert fit.status == "converged"
+    np.testing.assert_allclose([fit.sd["a"], fit.sd["b"], fit.dispersion], np.sqrt(expected), rtol=1e-4)
+
+
+def test_weighted_means_with_no_residual_variance_are_on_the_boundary():
+    """The fit is then that of least squares, without the weights."""
+    rng = np.random.default_rng(7)
+    means = pd.DataFrame({"study": range(40), "n": rng.integers(3, 60, 40), "x": rng.normal(size=40)})
+    means["y"] = means.x + rng.normal(0, 0.4, 40) + rng.normal(0, 1 / np.sqrt(means.n))
+    with pytest.warns(hlik.FitWarning, match="residual variance is estimated at zero"):
+        fit = hlik.fit("y ~ x + (1|study)", means, "gaussian", weights="n")
+    coef, (squares,), *_ = np.linalg.lstsq(np.column_stack([np.ones(40), means.x]), means.y)
+    assert (fit.status, fit.dispersion) == ("boundary", 0)
+    np.testing.assert_allclose([*fit.coef, fit.sd["study"]], [*coef, np.sqrt(squares / 38)], rtol=1e-4)
+    lower, upper = fit.confint(names=["dispersion"]).to_numpy()[0]
+    assert lower == 0 < upper < 3
 
 
 @pytest.mark.parametrize("method", ["hl11", "agh1", "agh7"])
