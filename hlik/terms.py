@@ -12,6 +12,11 @@ from hlik.errors import InputError, did_you_mean
 
 INTERCEPT = "(Intercept)"
 STRUCTURES = ("scalar", "diagonal", "unstructured")
+MAX_EFFECTS = 250  # of one term; a fit's work grows with their cube, or faster
+MAX_PARAMETERS = 2_000  # variances and correlations of one term
+# From either of these, a term whose levels have as many effects in all as there are rows is taken for a slip.
+MANY_EFFECTS = 50
+MANY_PARAMETERS = 500
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -21,12 +26,15 @@ class Term:
     `Term("patient")` is a random intercept, whose `Z` is None. `columns` names the columns of `Z`, with "(Intercept)"
     for a column of ones. `structure` is "scalar" for one column, and otherwise "unstructured" (the default: any
     covariance matrix) or "diagonal" (independent effects). Effects of separate terms are independent.
+
+    `levels_of` names the categorical predictor whose levels the columns code, if that is all they do. Messages use it.
     """
 
     factor: str
     Z: Floats | None
     columns: tuple[str, ...]
     structure: str
+    levels_of: str = ""
 
     def __init__(
         self,
@@ -34,6 +42,7 @@ class Term:
         Z: ArrayLike | None = None,
         columns: Sequence[str] | None = None,
         structure: str = "unstructured",
+        levels_of: str = "",
     ) -> None:
         if structure not in STRUCTURES:
             raise InputError(f"Unknown covariance structure {structure!r}. {did_you_mean(str(structure), STRUCTURES)}")
@@ -49,7 +58,7 @@ class Term:
         if names == (INTERCEPT,) and matrix is not None and np.all(matrix == 1):
             matrix = None
         fields = {"factor": factor, "Z": matrix, "columns": names, "structure": structure if width > 1 else "scalar"}
-        for field, value in fields.items():
+        for field, value in (fields | {"levels_of": levels_of}).items():
             object.__setattr__(self, field, value)
 
     @property
@@ -63,7 +72,7 @@ class Term:
         return combinations(self.effects if self.structure == "unstructured" else (), 2)
 
     def __reduce__(self) -> tuple[type["Term"], tuple[object, ...]]:
-        return Term, (self.factor, self.Z, self.columns, self.structure)
+        return Term, (self.factor, self.Z, self.columns, self.structure, self.levels_of)
 
     def __repr__(self) -> str:
         return f"Term({self.factor!r}, columns={self.columns}, structure={self.structure!r})"
@@ -73,6 +82,25 @@ class Term:
         slopes = [column for column in self.columns if column != INTERCEPT]
         left = " + ".join(["1" if INTERCEPT in self.columns else "0", *slopes])
         return f"({left} {'||' if self.structure == 'diagonal' else '|'} {self.factor})"
+
+
+def check_size(factor: str, width: int, structure: str, *, levels: int, rows: int, levels_of: str = "") -> None:
+    """Refuse a term of `width` columns that is too large to fit. It needs no Z, so it can come before Z is made."""
+    parameters = width * (width + 1) // 2 if structure == "unstructured" else width
+    if parameters > rows:
+        problem = f"there are only {rows:,} rows"
+    elif (width >= MANY_EFFECTS or parameters >= MANY_PARAMETERS) and width * levels >= rows:
+        problem = f"its {levels:,} levels would have {width * levels:,} effects in only {rows:,} rows"
+    elif width > MAX_EFFECTS or parameters > MAX_PARAMETERS:
+        problem = f"the limits are {MAX_EFFECTS} columns and {MAX_PARAMETERS:,} parameters"
+    else:
+        return
+    kinds = "variances and correlations" if structure == "unstructured" else "variances"
+    name = levels_of or "id"
+    raise InputError(
+        f"A random term of {factor!r} has {width:,} columns, which need {parameters:,} {kinds}, and {problem}. Use a "
+        f"simpler term. An identifier belongs on the right of a bar, as in (1|{name}) + (1|{factor})."
+    )
 
 
 def effect_name(factor: str, column: str) -> str:

@@ -5,7 +5,8 @@ projection off the columns of X. They are identified just when those matrices ar
 residual is one more of them. So is the identity for a 0/1 outcome, whose mean fixes its variance.
 
 The matrices are compared through their products with a few fixed random vectors. Independence on some of the rows
-carries over to all, so a large model is cleared on a sample.
+carries over to all, so a large model is cleared on a sample. That costs the fifth power of a term's width, so a wide
+term is first tested by itself, which is cheaper. So is any term once a sample has failed.
 """
 
 from functools import cache
@@ -22,11 +23,14 @@ from hlik.core.data import Response
 from hlik.core.layout import Layout
 from hlik.core.rowops import add_scaled, dot, scale
 from hlik.errors import InputError
+from hlik.estimators import unidentified
 from hlik.estimators.screening import independent_columns
 from hlik.families.base import Family
-from hlik.terms import Term
+from hlik.terms import Term, check_size
 
 LEAST_PROBES = 2
+WIDE = 8  # effects of a factor
+ROUNDING = 1e-13  # of an eigenvalue, as a share of the largest
 
 
 def whitening(term: Term, Z: Floats) -> Floats:
@@ -35,8 +39,7 @@ def whitening(term: Term, Z: Floats) -> Floats:
     if not kept.all():
         column = term.columns[int(kept.argmin())]
         raise InputError(
-            f"The data cannot identify the term {term}: {column} is constant or a linear function of the term's "
-            "earlier columns. Take it out of the term."
+            unidentified.repeated_column(term, column, left_out=term.Z is not None and len(term.Z) > len(Z))
         )
     return covariance.BY_NAME[term.structure].whitening(R / np.sqrt(len(Z)))
 
@@ -44,6 +47,10 @@ def whitening(term: Term, Z: Floats) -> Floats:
 def refuse_unidentified(terms: tuple[Term, ...], layout: Layout, X: Floats, response: Response, family: Family) -> None:
     if not terms:
         return
+    is_wide = max(layout.widths) >= WIDE
+    if is_wide:
+        _check_sizes(terms, layout)
+        _check_correlations(terms, layout)
     components, owners = _components(tuple((term.structure, len(term.columns)) for term in terms))
     has_residual = family.is_linear or (family.takes_trials and response.trials.max() == 1)
     probes, size = max(LEAST_PROBES, *layout.widths), heuristics.IDENTIFYING_ROWS
@@ -57,51 +64,61 @@ def refuse_unidentified(terms: tuple[Term, ...], layout: Layout, X: Floats, resp
         gram = _gram(block, layout.effect_of_level, components, residual, _probes(probes, len(block.X)))
         if _is_clearly_independent(gram, tolerances.SPANNED, tolerances.CONFOUNDED):
             return
+        if size == heuristics.IDENTIFYING_ROWS and not is_wide:
+            _check_correlations(terms, layout)
         if rows.start == 0:
             break
         size *= heuristics.SAMPLE_GROWTH
-    lengths = np.sqrt(gram.diagonal())
-    involved = lengths <= tolerances.SPANNED
-    if not (spanned := involved[: len(owners)].any()):
-        if involved.any():  # only the residual is left without information, which the fit itself reports
-            return
-        vectors = np.linalg.eigh(gram / np.outer(lengths, lengths))[1]
-        involved = np.abs(vectors[:, 0]) > 1e-3
-    guilty = [terms[n] for n in dict.fromkeys(owners[involved[: len(owners)]].tolist())]
-    raise InputError(_reason(guilty, family, spanned=spanned, with_residual=involved[len(owners) :].any()))
+    spanned = gram.diagonal() <= tolerances.SPANNED**2
+    if spanned.any() and not spanned[: len(owners)].any():
+        return  # only the residual is left without information, which the fit itself reports
+    bare = block._replace(X=np.empty((layout.rows, 0), dtype=X.dtype))
+    without_fixed = _gram(bare, layout.effect_of_level, components, residual[:0], _probes(probes, layout.rows))
+    raise InputError(unidentified.reason(terms, owners, gram, without_fixed, family))
 
 
-def _reason(terms: list[Term], family: Family, *, spanned: bool, with_residual: bool) -> str:
-    first, factors = terms[0], list(dict.fromkeys(term.factor for term in terms))
-    listed, plain = " and ".join(map(str, terms)), all(term.Z is None for term in terms)
-    if spanned:
-        return (
-            f"The data cannot identify the term {first}: the fixed terms already fit each level of {first.factor!r} on "
-            "its own, so nothing is left for a variance. Drop that term, or the fixed terms that tell its levels apart."
-        )
-    if with_residual:
-        residual = "the residual" if family.is_linear else "the chance in a 0/1 outcome"
-        if plain and len(terms) == 1:
-            return (
-                f"The grouping factor {first.factor!r} has one row in each level, or no more than the fixed terms fit, "
-                f"so it is the same as {residual}. Drop the term {first}."
-            )
-        return (
-            f"The data cannot tell {listed} from {residual}: a level of {first.factor!r} has too few rows for so many "
-            "effects. Use a simpler term."
-        )
-    if len(factors) == 1:
-        return (
-            f"The data cannot identify {listed}: the columns vary too little within the levels of {first.factor!r} to "
-            "tell all the variances and correlations apart. A slope needs a covariate that varies within levels."
-        )
-    names = " and ".join(map(repr, factors))
-    if plain and len(factors) == 2:
-        return (
-            f"The grouping factors {names} group the rows in the same way, once the fixed terms are allowed for, so "
-            "their variances cannot be told apart. Drop one of them."
-        )
-    return f"The data cannot tell the variances of {listed} apart, since they can act alike. Drop or simplify one."
+def _check_sizes(terms: tuple[Term, ...], layout: Layout) -> None:
+    levels = dict(zip(dict.fromkeys(term.factor for term in terms), layout.labels, strict=True))
+    for term in terms:
+        check_size(term.factor, len(term.columns), term.structure, levels=levels[term.factor], rows=layout.rows)
+
+
+def _check_correlations(terms: tuple[Term, ...], layout: Layout) -> None:
+    """Refuse an unstructured term that would be unidentified even if it were all of the model."""
+    first = 0
+    for term in terms:
+        own = slice(first, first + len(term.columns))
+        first = own.stop
+        if term.structure != "unstructured":
+            continue
+        assert layout.Z_level is not None
+        if own.start < (k := layout.widths[0]):
+            assert layout.Z_group is not None
+            Z = layout.Z_group[:, own]
+            codes = np.arange(layout.groups).repeat(np.diff(layout.starts))
+        else:
+            Z = layout.Z_level[:, own.start - k : own.stop - k]
+            codes = np.unique(layout.levels[:, own.start - k], return_inverse=True)[1]
+        if not _determines_covariance(Z, codes):
+            raise InputError(unidentified.own_columns(term))
+
+
+def _determines_covariance(Z: Floats, codes: Integers) -> bool:
+    """Whether no symmetric C but zero has ZⱼCZⱼᵀ = 0 in every level j.
+
+    With Aⱼ = ZⱼᵀZⱼ, that is whether the quadratic form Σⱼ tr(CAⱼCAⱼ) is positive definite. A level may have any weight.
+    """
+    a, b = np.tril_indices(Z.shape[1])
+    entry_of = np.zeros((Z.shape[1],) * 2, dtype=np.intp)
+    entry_of[a, b] = entry_of[b, a] = np.arange(len(a))
+    columns = np.ascontiguousarray(Z.T)
+    A = np.array([np.bincount(codes, columns[i] * columns[j]) for i, j in zip(a, b, strict=True)], dtype=float)
+    A /= A[a == b].sum(axis=0).clip(np.finfo(float).tiny)
+    products = A @ A.T
+    form = products[entry_of[np.ix_(a, a)], entry_of[np.ix_(b, b)]]
+    form += products[entry_of[np.ix_(a, b)], entry_of[np.ix_(b, a)]]
+    values = np.linalg.eigvalsh(form)
+    return bool(values[0] > ROUNDING * values[-1])
 
 
 @cache

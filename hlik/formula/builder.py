@@ -27,6 +27,7 @@ from hlik.formula.terms import Formula, columns_of, parse, term_label
 from hlik.formula.values import Basis
 from hlik.formula.weights import positive_weights, with_weights
 from hlik.model import Model
+from hlik.terms import check_size
 
 MEDIAN_SAMPLE = 20_000  # rows; a typical value need not be the exact median of millions
 
@@ -65,7 +66,7 @@ def build(
     outcome = read_outcome(parsed.outcome, evaluator, distribution, row_weights)
     notes = [] if outcome.event is None else [f"The event is {parsed.outcome.text} = {outcome.event!r}."]
     notes += [*outcome.notes, *weight_notes]
-    offset = total_offset(parsed, evaluator)
+    offset = total_offset(parsed.offsets, evaluator)
     groupings, codes = _group(parsed, evaluator, notes)
     predictors = {node: _predictor(evaluator, node, notes) for node in parsed.predictors}
     check_specials(parsed, predictors)
@@ -74,13 +75,17 @@ def build(
         f"The formula takes out {term_label(term)}, which is not among the terms before it." for term in parsed.idle
     ]
     notes += unused_contrasts(layout, predictors, "the fixed terms")
-    slopes = [term for bar in parsed.bars for term in random_terms(bar, predictors, rows.count)]
+    slopes = [term for bar in parsed.bars for term in random_terms(bar, predictors)]
+    for factor, columns, structure, levels_of, _ in slopes:
+        if columns.width > 1:
+            levels = int(codes[factor].max()) + 1
+            check_size(factor, columns.width, structure, levels=levels, rows=rows.count, levels_of=levels_of)
     notes += dict.fromkeys(evaluator.notes)
     notes += dict.fromkeys(note for term in slopes for note in term.notes)
     sources = {effect: source for term in slopes for effect, source in term.sources.items()}
 
     try:
-        terms = [term.term for term in slopes]
+        terms = [term.on_rows(rows.count) for term in slopes]
         X = fixed_matrix(layout, rows)
         model = Model(outcome.y, X, codes, family, offset, outcome.trials, layout.names, link, terms, outcome.weights)
     except BadValueError as error:

@@ -20,7 +20,7 @@ from hlik.formula.migration import in_current_notation, migrated
 from hlik.formula.random_effects import random_terms, without_rows
 from hlik.formula.rows import Rows, as_frame
 from hlik.formula.syntax import Node, Scalar
-from hlik.formula.terms import Formula, columns_of, parse, term_label
+from hlik.formula.terms import columns_of, parse, term_label
 from hlik.formula.values import Basis
 from hlik.terms import Term
 
@@ -54,6 +54,11 @@ class Design:
         """The user's labels of each grouping factor, by code."""
         return {name: grouping.labels for name, grouping in self.groupings.items()}
 
+    @property
+    def group_summaries(self) -> list[str]:
+        """The calls of ave(). In a fitted group they keep their values, whatever the new rows hold."""
+        return [call for call, found in self.learnt.items() if isinstance(found, GroupValues)]
+
     def fixed_matrix(self, data: Any) -> Floats:
         """The fixed-effect columns for new data. A row with a missing value is NaN."""
         fixed = parse(self.formula).fixed
@@ -83,7 +88,7 @@ class Design:
                 continue
             with _suspecting_damage():
                 predictors = {node: self._predictor(evaluator, node) for node in bar.effects.predictors}
-                terms = [found.term for found in random_terms(bar, predictors, evaluator.rows.count)]
+                terms = [term.on_rows(evaluator.rows.count) for term in random_terms(bar, predictors)]
             for term in terms:
                 for j, effect in enumerate(term.effects):
                     if effect not in Z:
@@ -95,7 +100,7 @@ class Design:
         """The sum of the offsets for new data: zero if there are none, and NaN where a value is missing."""
         formula = parse(self.formula)
         evaluator = Evaluator(Rows(data, columns_of(formula.offsets)), self.learnt)
-        return _spread(total_offset(formula, evaluator), evaluator.rows, np.nan)
+        return _spread(total_offset(map(self._as_fitted, formula.offsets), evaluator), evaluator.rows, np.nan)
 
     def group_codes(self, data: Any, factors: Iterable[str] | None = None) -> dict[str, Codes]:
         """The level of each row in each of the grouping `factors` (by default all). A new or missing label is −1."""
@@ -105,13 +110,13 @@ class Design:
         for name in self._factors(factors):
             parts = groups[name]
             evaluator = Evaluator(Rows(frame, columns_of(parts)), self.learnt)
-            known = self.groupings[name].codes([evaluator.factor(part) for part in parts])
+            known = self.groupings[name].codes([evaluator.factor(self._as_fitted(part)) for part in parts])
             codes[name] = _spread(known, evaluator.rows, -1)
         return codes
 
     def for_new_groups(self, data: Any) -> "Design":
         """The design for a table whose groups are all new, whatever their labels: ave() summarizes its own rows."""
-        calls = [call for call, found in self.learnt.items() if isinstance(found, GroupValues)]
+        calls = self.group_summaries
         if not calls:
             return self
         formula = parse(self.formula)
@@ -198,8 +203,11 @@ class Design:
                 raise InputError(f"The model has no grouping factor {name!r}. {hint}")
         return names
 
+    def _as_fitted(self, node: Node) -> Node:
+        return node if self.notation == NOTATION else in_current_notation(node)
+
     def _predictor(self, evaluator: Evaluator, node: Node) -> Predictor:
-        value = evaluator.value(node if self.notation == NOTATION else in_current_notation(node))
+        value = evaluator.value(self._as_fitted(node))
         if node.text not in self.factor_levels:
             return value if isinstance(value, Basis) else evaluator.numbers(node, value)
         levels = self.factor_levels[node.text]
@@ -221,8 +229,8 @@ class Design:
             raise _damaged("its terms do not fit its formula")
 
 
-def total_offset(formula: Formula, evaluator: Evaluator) -> Floats:
-    offsets = [evaluator.numbers(node) for node in formula.offsets]
+def total_offset(nodes: Iterable[Node], evaluator: Evaluator) -> Floats:
+    offsets = [evaluator.numbers(node) for node in nodes]
     return sum(offsets[1:], offsets[0]) if offsets else np.zeros(evaluator.rows.count)
 
 

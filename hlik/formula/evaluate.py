@@ -64,7 +64,8 @@ class Evaluator:
                 self.notes += check_comparison(node, arguments, self.rows)
             elif self.fitting and node.name[0].isalpha():
                 check_call(node, matched, arguments)
-            supplied = {"": [], "learn": [partial(self._learn, node.text)], "names": [node.keywords]}[matched.supplied]
+            supplies = {"learn": partial(self._learn, node.text), "names": node.keywords}
+            supplied = [supplies[matched.supplied]] if matched.supplied else []
             pairs = list(zip(matched.parameters, arguments, strict=True))
             named = {name: value for name, value in pairs if name}
             positional = [named.pop(name) for name in matched.leading] + [value for name, value in pairs if not name]

@@ -2,42 +2,60 @@
 
 from collections.abc import Mapping
 from functools import lru_cache
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
 
 from hlik.errors import InputError
 from hlik.formula.factor import Factor
-from hlik.formula.matrix import Predictor, lay_out, unused_contrasts
+from hlik.formula.matrix import Layout, Predictor, lay_out, unused_contrasts
 from hlik.formula.syntax import Node
 from hlik.formula.terms import Bar, TermList, term_label
-from hlik.terms import INTERCEPT, Term
+from hlik.terms import INTERCEPT, Term, effect_name
+
+INTERCEPT_ALONE = Layout(True, ())
 
 
 class RandomTerm(NamedTuple):
-    term: Term
-    sources: dict[str, tuple[Node, ...]]  # effect -> the predictors in its column
+    """A term whose Z is yet to be made."""
+
+    factor: str
+    layout: Layout
+    structure: str
+    levels_of: str = ""  # as in `Term`
     notes: tuple[str, ...] = ()
 
+    @property
+    def sources(self) -> dict[str, tuple[Node, ...]]:
+        """The predictors in each effect's column."""
+        effects = (effect_name(self.factor, column) for column in self.layout.names)
+        return dict(zip(effects, self.layout.sources, strict=True))
 
-def random_terms(bar: Bar, predictors: Mapping[Node, Predictor], rows: int) -> list[RandomTerm]:
+    def on_rows(self, rows: int) -> Term:
+        if not self.layout.terms:
+            return without_rows(self.factor, (INTERCEPT,), "scalar")
+        return Term(self.factor, self.layout.matrix(rows), self.layout.names, self.structure, self.levels_of)
+
+
+def random_terms(bar: Bar, predictors: Mapping[Node, Predictor]) -> list[RandomTerm]:
     """One term for a bar, unless a double bar holds something with several columns."""
     if not bar.effects.terms:
-        return [RandomTerm(without_rows(bar.factor, (INTERCEPT,), "scalar"), {bar.factor: ()})]
+        return [RandomTerm(bar.factor, INTERCEPT_ALONE, "scalar")]
     if bar.kind != "||":
-        return [_term(bar, bar.effects, "diagonal" if bar.kind == "diag" else "unstructured", predictors, rows)]
+        return [_term(bar, bar.effects, "diagonal" if bar.kind == "diag" else "unstructured", predictors)]
 
     # lme4 reads (x + f || g) as (1|g) + (0 + x|g) + (0 + f|g). Those with one column make one diagonal term.
     parts = _identifiable_parts(bar, predictors)
     wide = [part for part in parts if part and lay_out(TermList(False, (part,)), predictors).width > 1]
     single = TermList(() in parts, tuple(part for part in parts if part and part not in wide))
-    terms = [_term(bar, single, "diagonal", predictors, rows)] if len(parts) > len(wide) else []
+    terms = [_term(bar, single, "diagonal", predictors)] if len(parts) > len(wide) else []
     for part in wide:
         note = (
             f"In {bar.text}, the effects of {term_label(part)} are still correlated with each other, as in lme4. "
             f"To make every column independent, write {_as_diagonal(bar)}."
         )
-        found = _term(bar, TermList(False, (part,)), "unstructured", predictors, rows)
+        found = _term(bar, TermList(False, (part,)), "unstructured", predictors)
         terms.append(found._replace(notes=(*found.notes, note)))
     return terms
 
@@ -48,11 +66,12 @@ def without_rows(factor: str, columns: tuple[str, ...], structure: str) -> Term:
     return Term(factor, np.empty((0, len(columns))), columns, structure)
 
 
-def _term(bar: Bar, part: TermList, structure: str, predictors: Mapping[Node, Predictor], rows: int) -> RandomTerm:
+def _term(bar: Bar, part: TermList, structure: str, predictors: Mapping[Node, Predictor]) -> RandomTerm:
     layout = lay_out(part, predictors)
-    term = Term(bar.factor, layout.matrix(rows), layout.names, structure)
-    notes = tuple(unused_contrasts(layout, predictors, bar.text))
-    return RandomTerm(term, dict(zip(term.effects, layout.sources, strict=True)), notes)
+    # A number counts no levels, so only factors alone, with all their interactions, have as many columns as cells.
+    cells = prod(len(f.levels) if isinstance(f := predictors[node], Factor) else 0 for node in part.predictors)
+    levels_of = term_label(part.predictors) if cells == layout.width else ""
+    return RandomTerm(bar.factor, layout, structure, levels_of, tuple(unused_contrasts(layout, predictors, bar.text)))
 
 
 def _identifiable_parts(bar: Bar, predictors: Mapping[Node, Predictor]) -> list[tuple[Node, ...]]:

@@ -115,8 +115,8 @@ def check_levels(node: Node, factor: Factor) -> list[str]:
     if count > MAX_LEVELS or (count >= MANY_LEVELS and 2 * count > rows):
         limit = f" (the limit is {MAX_LEVELS:,} levels)" if count > MAX_LEVELS else ""
         raise InputError(
-            f"{node.text} has {count:,} levels in {rows:,} rows, too many for a fixed factor{limit}. If it is an "
-            f"identifier, use it as a grouping factor: (1|{node.columns[0]})."
+            f"{node.text} has {count:,} levels in {rows:,} rows, too many for a fixed factor or a random "
+            f"slope{limit}. If it is an identifier, use it as a grouping factor: (1|{node.columns[0]})."
         )
     return _spelling_notes(node, factor) if is_text(factor.levels) else []
 
