@@ -23,7 +23,7 @@ from hlik.result.fit import Fit, load
 from hlik.result.fitted import PROFILED_METHODS
 from hlik.result.source import Source
 from hlik.tables import read_table
-from hlik.tables.statistical import REMARKS
+from hlik.tables.remarks import remarks_of
 
 __all__ = ["main"]
 
@@ -57,7 +57,7 @@ def _fit(args: Namespace) -> Fit:
         raise InputError(f"The method {args.method} has no likelihood to profile.")
     table = _read(args.file, args.formula, args.weights, args)
     start = time.perf_counter()
-    remarks = table.attrs.get(REMARKS, {})
+    remarks = remarks_of(table)
     with _remarking(remarks):
         built = build(args.formula, table, family=args.family, link=args.link, weights=args.weights)
     design_seconds = time.perf_counter() - start
@@ -77,7 +77,7 @@ def _load(args: Namespace) -> Fit:
     method = args.intervals or fit.intervals
     if args.data is not None:
         table = _read(args.data, fit.formula, fit.design.weights, args)
-        with _remarking(table.attrs.get(REMARKS, {})):
+        with _remarking(remarks_of(table)):
             return fit.with_intervals(method, data=table)
     if method == "profile" and fit.status != "not_converged" and args.level not in fit.profiles:
         raise InputError(

@@ -91,7 +91,7 @@ def _add_file_options(parser: ArgumentParser) -> None:
     add("--header-row", type=int, metavar="N", help="the row with the columns' names, counting from 1")
     as_numbers = "keep the codes of Stata and SPSS columns as numbers"
     add("--no-value-labels", dest="value_labels", action="store_const", const=False, help=as_numbers)
-    as_stored = "keep the dates and durations of Stata, SPSS and SAS as the stored numbers"
+    as_stored = "keep the dates and durations of Stata, SPSS, SAS and xlsx as the stored numbers"
     add("--no-dates", dest="dates", action="store_const", const=False, help=as_stored)
 
 

@@ -1,7 +1,7 @@
 """From the text of cells to columns of labels, booleans, numbers or text."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any
 
@@ -16,6 +16,7 @@ from hlik.formula.labels import NUMBER
 from hlik.formula.rows import FILE_ROW
 from hlik.tables.header import PADDING, tidy
 from hlik.tables.numbers import Spelling, first_true, to_floats
+from hlik.tables.remarks import with_remarks
 
 # Excel's #N/A, and #NULL!, which SPSS exports for a missing value, with their translations.
 _NOT_AVAILABLE = ("#N/A", "#NV", "#N/D", "#N/D!", "#N/B", "#I/T", "#SAKNAS!", "#PUUTTUU!", "#HIÁNYZIK", "#YOK", "#Н/Д")
@@ -41,6 +42,8 @@ class Cells:
     rows: NDArray[np.int64] | range  # the number of each row in the file
     stored_as_number: dict[str, NDArray[np.bool_]]  # cells of a workbook, whose decimal mark is not in doubt
     separator: str | None = None
+    durations: dict[str, pd.Series] = field(default_factory=dict)  # a workbook's; missing where a cell is anything else
+    remarks: dict[str, str] = field(default_factory=dict)
 
     def error(self, name: str, position: int, problem: str) -> InputError:
         return InputError(
@@ -53,21 +56,28 @@ def to_frame(cells: Cells, labels: Collection[str], decimal: str | None) -> pd.D
         text = tidied(cells.text[name])
         cells.text[name] = pc.if_else(pc.is_in(text, pa.array(MISSING)), None, text)
         _refuse_spreadsheet_leftovers(cells, name)
+    durations = {
+        name: values.to_numpy()
+        for name, values in cells.durations.items()
+        if values.isna().sum() == cells.text[name].null_count
+    }
     spellings = {
         name: Spelling.of(text, cells.stored_as_number.get(name))
         for name, text in cells.text.items()
-        if name not in labels
+        if name not in labels and name not in durations
     }
     shown_marks = {spelling.mark for spelling in spellings.values()} - {None}
     columns = {}
     for name, text in cells.text.items():
         if name in labels:
             columns[name] = as_labels(_one_spelling_of_whole_numbers(text))
-            continue
-        spelling = spellings.pop(name)
-        mark = decimal or spelling.mark or _likely_mark(cells, name, spelling, shown_marks)
-        columns[name] = _values(spelling.standard(mark))
-    return pd.DataFrame(columns, index=pd.Index(cells.rows, name=FILE_ROW), copy=False)
+        elif name in durations:
+            columns[name] = durations[name]
+        else:
+            spelling = spellings.pop(name)
+            mark = decimal or spelling.mark or _likely_mark(cells, name, spelling, shown_marks)
+            columns[name] = _values(spelling.standard(mark))
+    return with_remarks(pd.DataFrame(columns, index=pd.Index(cells.rows, name=FILE_ROW), copy=False), cells.remarks)
 
 
 def tidied(text: pa.ChunkedArray) -> pa.ChunkedArray:

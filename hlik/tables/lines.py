@@ -1,6 +1,7 @@
 """The lines of a text file, which a small gzipped one can hold more of, or longer, than any memory."""
 
 import io
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import cast
@@ -16,6 +17,10 @@ FEWEST_LINES = 3
 LINE_BYTES = 64  # for a string in a list, besides its text
 _BLOCK = 2**21
 _JUDGED_LINES = 9  # of each block
+# Real tables shrink less than this under gzip, unless their rows repeat. Once a fair share of a file has expanded more,
+# the rest is taken to do the same, since only unpacking gigabytes would tell.
+_ORDINARY_RATIO = 100
+_FAIR_SHARE = 0.02
 
 
 def first_lines(file: Path, encoding: str, header_row: int | None, budget: Budget) -> list[str]:
@@ -43,7 +48,8 @@ def count_lines(file: Path, encoding: str, line_bytes: Callable[[list[str]], flo
 
     `line_bytes` judges from a few lines how much memory one needs, and the count stops once that would run out.
     """
-    ends = trailing = unfinished = 0
+    size = file.stat().st_size
+    ends = trailing = unfinished = characters = 0
     needed = 0.0
     with open_text(file, "latin-1" if encoding == "utf-8" else encoding) as text:
         cast(io.TextIOWrapper, text).reconfigure(newline=None)
@@ -59,6 +65,10 @@ def count_lines(file: Path, encoding: str, line_bytes: Callable[[list[str]], flo
             if len(block) == _BLOCK:
                 needed += count * line_bytes(block.split("\n", _JUDGED_LINES + 1)[1:-1])
                 budget.check(needed, f"its first {ends:,} lines alone")
+                characters += len(block)
+                packed = os.lseek(text.fileno(), 0, os.SEEK_CUR)
+                if packed >= _FAIR_SHARE * size and characters > _ORDINARY_RATIO * packed:
+                    budget.check(needed * size / packed, f"its lines, to judge by the first {ends:,},")
     return ends - trailing + 1
 
 

@@ -1,14 +1,16 @@
 """Tell a file's format from its first bytes, and read it."""
 
+import re
+import warnings
 import zlib
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Mapping
 from os import PathLike
 from pathlib import Path
 
 import pandas as pd
 import pyarrow as pa
 
-from hlik.errors import InputError
+from hlik.errors import FitWarning, InputError
 from hlik.files import user_path
 from hlik.tables.budget import ADVICE, TOO_LARGE, is_out_of_memory
 from hlik.tables.cells import to_frame
@@ -17,10 +19,10 @@ from hlik.tables.encoding import open_bytes, standard_name
 from hlik.tables.header import Request
 from hlik.tables.parquet import read_parquet
 from hlik.tables.signatures import START, UNPACK, refuse_other_formats
-from hlik.tables.statistical import Options, read_statistical, statistical_format
+from hlik.tables.statistical import TRANSPORT, Options, read_statistical, statistical_format
 from hlik.tables.workbook import read_workbook
 
-PARQUET = b"PAR1"
+PARQUET = re.compile(rb"PAR1(?![ -~]*[,;|\t\r\n])")  # and not a column of that name
 ZIP = b"PK\x03\x04"
 
 
@@ -53,7 +55,7 @@ def read_table(
         header_row: The row of column names, counting from 1.
         quote: `"none"` if quotes are ordinary characters, or `"double"` if they enclose cells, however many lines.
         value_labels: Whether a Stata or SPSS column of labelled codes becomes a factor. If not, it stays numbers.
-        dates: Whether Stata's, SPSS's and SAS's dates and durations become such. If not, they stay the stored numbers.
+        dates: Whether the dates and durations of Stata, SPSS, SAS and xlsx become such, or stay the stored numbers.
 
     Returns:
         A table whose index holds each row's number in the file, so that later errors can point to it.
@@ -69,16 +71,29 @@ def read_table(
     if header_row is not None and not 1 <= header_row < 2**31:
         raise InputError(f"The header row counts from 1, so it cannot be {header_row}.")
     request = Request(None if columns is None else _names(columns), _names(labels), header_row)
+    given = {
+        "encoding": encoding,
+        "separator": separator,
+        "decimal": decimal,
+        "sheet": sheet,
+        "header_row": header_row,
+        "quote": quote,
+    }
     file = user_path(path)
     try:
         start = _first_bytes(file)
-        if start.startswith(PARQUET):
+        if PARQUET.match(start):
+            _warn_of_unused(given, (), "a Parquet file")
             return read_parquet(file, request)
         if kind := statistical_format(start):
+            used = ("encoding", "sheet") if kind is TRANSPORT else ("encoding",)
+            _warn_of_unused(given, used, f"a data set in {kind.name} format")
             return read_statistical(file, kind, request, Options(encoding, sheet, value_labels, dates))
         if start.startswith(ZIP):
-            return to_frame(read_workbook(file, request, sheet), request.labels, decimal)
+            _warn_of_unused(given, ("decimal", "sheet", "header_row"), "a workbook")
+            return to_frame(read_workbook(file, request, sheet, dates=dates), request.labels, decimal)
         _refuse_all_but_text(file)
+        _warn_of_unused(given, given.keys() - {"sheet"}, "a text file")
         return to_frame(read_delimited(file, request, encoding, separator, quote), request.labels, decimal)
     except InputError as error:
         raise InputError(f"Cannot read {file}. {error}") from None
@@ -97,6 +112,12 @@ def _names(names: Iterable[str]) -> tuple[str, ...]:
     return (names,) if isinstance(names, str) else tuple(dict.fromkeys(names))
 
 
+def _warn_of_unused(given: Mapping[str, object], used: Collection[str], file_kind: str) -> None:
+    for name, value in given.items():
+        if value is not None and name not in used:
+            warnings.warn(f"The option {name}={value!r} has no effect on {file_kind}.", FitWarning, stacklevel=3)
+
+
 def _first_bytes(file: Path) -> bytes:
     if file.exists() and not file.is_file():
         raise InputError("It is a folder." if file.is_dir() else "It is a pipe or a device. Save it to a file first.")
@@ -108,5 +129,5 @@ def _refuse_all_but_text(file: Path) -> None:
     with open_bytes(file) as stream:
         start = stream.read(START)
     refuse_other_formats(start)
-    if start.startswith((PARQUET, ZIP)) or statistical_format(start):
+    if PARQUET.match(start) or start.startswith(ZIP) or statistical_format(start):
         raise InputError(f"It is gzipped, and only CSV and TSV can be read so. {UNPACK}")

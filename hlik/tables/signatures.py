@@ -14,14 +14,14 @@ _OTHER_FORMATS = {
     rb"\x00{12}\xc2\xea\x81\x63": "a SAS catalog of formats",
     rb"\x1c\x00{7}ENCRYPTED": "a password-protected SPSS file",
     rb"PARE[\x00-\xff]{0,3}\x00": "an encrypted Parquet file",
-    rb"ARROW1|FEA1\x00": "an Arrow file",
+    rb"ARROW1\x00|FEA1\x00": "an Arrow file",
     rb"RD[ABX][23]\n|X\n\x00\x00\x00[\x02\x03]": "an R data file",
     rb"SQLite format 3\x00": "an SQLite database",
     rb"\x89HDF": "an HDF5 file",
     rb"%PDF": "a PDF",
 }
 _PACKED = {
-    rb"BZh[1-9]": "compressed with bzip2",
+    rb"BZh[1-9]1AY&SY": "compressed with bzip2",
     rb"\xfd7zXZ": "compressed with xz",
     rb"\x28\xb5\x2f\xfd": "compressed with Zstandard",
     rb"\x04\x22\x4d\x18": "compressed with LZ4",

@@ -3,7 +3,7 @@
 import re
 import warnings
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,10 +18,9 @@ from hlik.tables.cells import as_labels, tidied
 from hlik.tables.codes import as_factor, listed, missing_codes, spelt
 from hlik.tables.header import Request, locate
 from hlik.tables.readstat import Column, ReadStatError, Source, TooManyRowsError, read_columns
+from hlik.tables.remarks import with_remarks
 from hlik.tables.times import SAS_TIMES, SPSS_TIMES, STATA_TIMES, TimeFormat, as_times, time_format
 from hlik.tables.transport import choose_data_set
-
-REMARKS = "how_stored"  # the key of a table's `Remarks` among its attrs
 
 
 class Format(NamedTuple):
@@ -36,13 +35,6 @@ class Options(NamedTuple):
     data_set: str | None
     value_labels: bool
     dates: bool
-
-
-class Remarks(dict[str, str]):
-    """Column -> how the file stores it, where the table does not show that."""
-
-    def __deepcopy__(self, memo: object) -> Self:
-        return self  # pandas would copy it for every column that is taken from the table
 
 
 TRANSPORT = Format("SAS transport", "read_xport", rb"HEADER RECORD\*{7}LIB", SAS_TIMES)
@@ -64,7 +56,7 @@ def statistical_format(start: bytes) -> Format | None:
 def read_statistical(file: Path, kind: Format, request: Request, options: Options) -> pd.DataFrame:
     names, table = _read(file, kind, request, options)
     columns = {}
-    remarks = Remarks()
+    remarks = {}
     for name, position in locate(names, request.columns).items():
         column = table[names[position]]
         if column.values.dtype == object:
@@ -77,9 +69,7 @@ def read_statistical(file: Path, kind: Format, request: Request, options: Option
             _warn_of_missing_codes(name, column)
     frame = pd.DataFrame(columns, copy=False)
     frame.index = pd.RangeIndex(1, len(frame) + 1, name=FILE_ROW)
-    if remarks:
-        frame.attrs[REMARKS] = remarks
-    return frame
+    return with_remarks(frame, remarks)
 
 
 def _read(file: Path, kind: Format, request: Request, options: Options) -> tuple[list[str], dict[str, Column]]:
@@ -126,8 +116,7 @@ def _decoded(name: str, column: Column, kind: Format, options: Options, *, is_la
     """What the numbers stand for, and a remark on it."""
     numbers, labels, display = column
     if options.dates and (form := time_format(display, kind.times)):
-        remark = f"The file stores {name} as {form.stored_as}: give --no-dates to use those numbers."
-        return as_times(name, numbers, form), remark
+        return as_times(name, numbers, form, range(1, len(numbers) + 1)), form.remark(name)
     if not labels:
         return numbers, None
     codes = f"In the file, {name} has the codes {listed(labels)}."

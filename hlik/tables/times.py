@@ -1,6 +1,7 @@
-"""Stata, SPSS and SAS store a date or a duration as a number, and only its display format says which it is."""
+"""Stata, SPSS, SAS and Excel store a date or a duration as a number, and only its display format says which it is."""
 
 import re
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,10 +14,11 @@ DAY = 86_400  # seconds
 UNITS_PER_DAY = {"days": 1, "seconds": DAY, "milliseconds": 1000 * DAY}
 FIRST_DAY = np.datetime64("0001-01-01")
 LAST_DAY = np.datetime64("9999-12-31")
+KEEP_NUMBERS = "Correct it, or keep the stored numbers with --no-dates (in Python, dates=False)."
 
 
 class TimeFormat(NamedTuple):
-    pattern: str
+    pattern: str  # of the display formats
     kind: str  # "date", "instant", "duration", or "clock": a time of day if it can be one, and otherwise a duration
     unit: str
     epoch: str = "1960-01-01"
@@ -24,6 +26,9 @@ class TimeFormat(NamedTuple):
     @property
     def stored_as(self) -> str:
         return f"{self.unit} since {self.epoch}" if self.kind in ("date", "instant") else self.unit
+
+    def remark(self, name: str) -> str:
+        return f"The file stores {name} as {self.stored_as}: give --no-dates to use those numbers."
 
 
 def _named(*names: str) -> str:
@@ -74,7 +79,8 @@ def time_format(display: str, formats: tuple[TimeFormat, ...]) -> TimeFormat | N
     return next((found for found in formats if re.fullmatch(found.pattern, display)), None)
 
 
-def as_times(name: str, numbers: Floats, form: TimeFormat) -> Any:
+def as_times(name: str, numbers: Floats, form: TimeFormat, rows: Sequence[int]) -> Any:
+    """`rows` are their numbers in the file."""
     per_day = UNITS_PER_DAY[form.unit]
     epoch = np.datetime64(form.epoch)
     present = ~np.isnan(numbers)
@@ -86,11 +92,9 @@ def as_times(name: str, numbers: Floats, form: TimeFormat) -> Any:
         outside = np.abs(numbers) > (LAST_DAY - FIRST_DAY).astype(np.int64) * per_day
         problem = "is longer than 9,999 years"
     if outside.any():
-        row = int(outside.argmax())
-        raise InputError(
-            f"Column {name!r}, row {row + 1}: {numbers[row]:.15g} {form.stored_as} {problem}. Correct it, or keep the "
-            "stored numbers with --no-dates (in Python, dates=False)."
-        )
+        at = int(outside.argmax())
+        stored = f"{numbers[at]:.15g} {form.stored_as}"
+        raise InputError(f"Column {name!r}, row {rows[at]}: {stored} {problem}. {KEEP_NUMBERS}")
     days, rest = np.divmod(np.where(present, numbers, 0.0), per_day)  # apart, or microseconds would be rounded
     elapsed = days.astype(np.int64).astype("m8[D]")
     if form.kind != "date":

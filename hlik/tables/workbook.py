@@ -14,6 +14,7 @@ from hlik.tables.archive import check_archive
 from hlik.tables.budget import Budget, is_out_of_memory
 from hlik.tables.cells import COPIES, Cells
 from hlik.tables.header import PADDING, SEARCHED_ROWS, Header, Request, find_header, locate, no_header
+from hlik.tables.sheet_times import NO_DATE, as_durations, column_format, refuse_impossible_dates
 from hlik.tables.worksheet import Area, merged_areas, uncalculated_areas
 
 MOST_ROWS = 1_048_576  # that a sheet can have
@@ -26,16 +27,20 @@ class Table(NamedTuple):
     merged: list[Area]
 
 
-def read_workbook(file: Path, request: Request, sheet: str | None) -> Cells:
+def read_workbook(file: Path, request: Request, sheet: str | None, *, dates: bool) -> Cells:
     from openpyxl.reader.excel import ExcelReader
 
     budget = Budget()
-    with file.open("rb") as stream, warnings.catch_warnings():
+    with file.open("rb") as stream, warnings.catch_warnings(record=True) as caught:
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions, which hold no values
+        warnings.filterwarnings("always", NO_DATE)
         try:
             book = ExcelReader(stream, read_only=True, data_only=True, keep_links=False)
             check_archive(book.archive, budget)
-            book.read()
+            if dates:
+                book.read()
+            else:
+                _read_without_styles(book)
             parts = {found.name: link.target for found, link in book.parser.find_sheets()}
             tables = [
                 _find_table(candidate, merged_areas(book.archive, parts[candidate.title]), request)
@@ -45,13 +50,24 @@ def read_workbook(file: Path, request: Request, sheet: str | None) -> Cells:
             positions = locate(table.header.names, request.columns)
             uncalculated = uncalculated_areas(book.archive, book.parser.workbook_part_name, parts[table.sheet.title])
             _refuse_uncalculated(uncalculated, table.header, positions)
-            return _read_cells(table, positions, budget)
+            caught.clear()  # those of other sheets
+            cells = _read_cells(table, positions, budget)
+            refuse_impossible_dates(caught, positions, table.header.row)
+            return cells
         except InputError:
             raise
         except Exception as error:  # a damaged file raises errors of many kinds
             if is_out_of_memory(error):
                 raise MemoryError from error
-            raise InputError(f"It is a damaged xlsx workbook, or another kind of zip archive: {error}") from error
+            raise InputError(f"It is a damaged xlsx workbook: {error}") from error
+
+
+def _read_without_styles(book: Any) -> None:
+    """Only its style makes a number a date."""
+    book.read_manifest()
+    book.read_strings()
+    book.read_workbook()
+    book.read_worksheets()
 
 
 def _candidates(sheets: list[Any], name: str | None) -> list[Any]:
@@ -130,10 +146,18 @@ def _read_cells(table: Table, positions: dict[str, int], budget: Budget) -> Cell
                     )
     characters = sum(len(value) for values in columns.values() for value in values if isinstance(value, str))
     budget.check(COPIES * characters, "its texts")  # any number of cells can share one stored text
+    epoch = table.sheet.parent.epoch
+    forms = {name: form for name, values in columns.items() if (form := column_format(values, epoch))}
     return Cells(
         {name: pa.chunked_array([list(map(_text, values))], pa.large_string()) for name, values in columns.items()},
         np.array(rows, dtype=np.int64),
         {name: np.array([type(v) in (int, float) for v in values], dtype=bool) for name, values in columns.items()},
+        durations={
+            name: as_durations(name, columns[name], form, epoch, rows)
+            for name, form in forms.items()
+            if form.kind != "instant"
+        },
+        remarks={name: form.remark(name) for name, form in forms.items()},
     )
 
 
