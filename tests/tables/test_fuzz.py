@@ -36,6 +36,7 @@ WRITERS = {
     "sav": lambda table, path: pyreadstat.write_sav(table, path, variable_value_labels={"y": {1: "one", 2: "two"}}),
     "zsav": lambda table, path: pyreadstat.write_sav(table, path, compress=True),
     "xpt": pyreadstat.write_xport,
+    "por": pyreadstat.write_por,
 }
 
 

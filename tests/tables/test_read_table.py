@@ -1,6 +1,8 @@
+import bz2
 import decimal
 import gzip
 import io
+import lzma
 import unicodedata
 import zipfile
 
@@ -11,7 +13,7 @@ import pyarrow as pa
 import pyarrow.parquet
 import pytest
 
-from hlik import InputError
+from hlik import FitWarning, InputError
 from hlik.formula import build
 from hlik.tables import read_table
 
@@ -326,3 +328,74 @@ def test_a_parquet_page_must_match_its_checksum(read):
     content = parquet([4.1, 3.25], **options).replace(np.float64(4.1).tobytes(), np.float64(4.2).tobytes())
     with pytest.raises(InputError, match="damaged"):
         read(content, ["id"])
+
+
+def test_a_factor_of_numbers_stays_one_as_pandas_wrote_it(read):
+    table = pd.DataFrame({"stage": pd.Categorical([3, 1, 2], ordered=True), "dose": [3, 1, 2]})
+    assert read(table.to_parquet(), None).dtypes.tolist() == table.dtypes.tolist()
+
+
+@pytest.mark.parametrize("spelling", ["#NULL!", "#N/A", "#¡NULO!", "#NV", "#Н/Д"])
+def test_a_spreadsheets_word_for_no_value_is_missing(read, spelling):
+    assert_clean(read(CLEAN.replace(",,", f",{spelling},")))
+    assert_clean(read(workbook(s=[COLUMNS, *ROWS[:2], [10, spelling, *ROWS[2][2:]]])))
+
+
+@pytest.mark.parametrize(
+    "error", ["#VALUE!", "#NUM!", "#NAME?", "#REF!", "#CALC!", "#WERT!", "#ЗНАЧ!", "#Error", "Err:502", "#####"]
+)
+def test_a_spreadsheets_other_errors_are_never_labels(read, error):
+    for content in (CLEAN.replace("007", error), workbook(s=[COLUMNS, [error, *ROWS[0][1:]]])):
+        with pytest.raises(InputError, match=r"'id', row 2: .* is a spreadsheet's error"):
+            read(content)
+
+
+def test_formatted_empty_cells_are_not_part_of_the_table(read):
+    book = openpyxl.load_workbook(io.BytesIO(workbook(s=[COLUMNS, *ROWS])))
+    for row in range(1, 9):
+        book.active.cell(row, 16_384).number_format = "0.0"
+    book.save(content := io.BytesIO())
+    table = read(content.getvalue(), None)
+    assert list(table) == COLUMNS
+    assert_clean(table)
+
+
+def zipped(parts):
+    with zipfile.ZipFile(content := io.BytesIO(), "w") as archive:
+        for name, text in parts.items():
+            archive.writestr(name, text)
+    return content.getvalue()
+
+
+OTHER_KINDS = {
+    "compressed with bzip2": bz2.compress(CLEAN.encode(), 1),
+    "compressed with xz": lzma.compress(CLEAN.encode()),
+    "compressed with Zstandard": pa.compress(CLEAN.encode(), "zstd", asbytes=True),
+    "It is gzipped": gzip.compress(parquet([1])),
+    "an R data file": gzip.compress(b"X\n\0\0\0\3\0\4\5\0"),
+    "a zip archive": zipped({"visits.csv": CLEAN}),
+    "an OpenDocument file": zipped({"mimetype": "", "content.xml": ""}),
+    "a binary Excel workbook": zipped({"xl/workbook.bin": ""}),
+    "Strict Open XML": zipped({"xl/workbook.xml": "", "_rels/.rels": "purl.oclc.org/ooxml/officeDocument"}),
+}
+
+
+@pytest.mark.parametrize("kind", OTHER_KINDS)
+def test_a_sound_file_of_another_kind_is_named(read, kind):
+    with pytest.raises(InputError, match=kind):
+        read(OTHER_KINDS[kind])
+
+
+@pytest.mark.parametrize("name", ["PAR1", "ARROW1", "BZh9"])
+def test_a_first_column_may_be_named_like_a_formats_signature(read, name):
+    assert read(f"{name},y\n1,2\n", None).to_dict("list") == {name: [1], "y": [2]}
+
+
+@pytest.mark.parametrize(
+    ("content", "options"),
+    [(CLEAN, {"sheet": "s"}), (workbook(s=[["id"], [1]]), {"separator": ";"}), (parquet([1]), {"header_row": 2})],
+    ids=["text", "workbook", "Parquet"],
+)
+def test_an_option_for_another_format_is_pointed_out(read, content, options):
+    with pytest.warns(FitWarning, match=f"{next(iter(options))}=.* has no effect"):
+        read(content, ["id"], **options)

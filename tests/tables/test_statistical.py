@@ -101,3 +101,15 @@ def test_a_crash_of_the_library_is_a_message(path, monkeypatch):
     monkeypatch.syspath_prepend(path.parent)
     with pytest.raises(InputError, match="damaged"):
         read_table(path)
+
+
+def test_a_portable_spss_file(path):
+    pyreadstat.write_por(VISITS[["y", "x"]], path)
+    np.testing.assert_array_equal(read_table(path, ["y", "x"]), VISITS[["y", "x"]])
+
+
+@pytest.mark.parametrize(("encoding", "city"), [("EUC-KR", "서울"), ("shift_jis", "東京"), ("mac_roman", "Genè")])
+def test_text_and_labels_in_any_encoding_that_python_knows(path, encoding, city):
+    pd.DataFrame({"text": ["QQQQ"], "code": pd.Categorical(["QQQQ"])}).to_stata(path, version=114, write_index=False)
+    path.write_bytes(path.read_bytes().replace(b"QQQQ", city.encode(encoding)))
+    assert read_table(path, labels=["code"], encoding=encoding).loc[1].tolist() == [city, city]
