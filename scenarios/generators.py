@@ -2,9 +2,9 @@
 
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
@@ -22,7 +22,8 @@ RESERVED_FACTORS = ("scenario", "generator")  # columns of design.csv
 class Generator:
     """`generator` explains the fields. `digest` stands for the source of one that is made of data, not code.
 
-    `details` adds to a scenario's definition, by its name, whatever else decides its data.
+    `details` adds to a scenario's definition, by its name, whatever else decides its data. `former` draws the data
+    that such a scenario had before it had details, for the studies that hold those.
     """
 
     name: str
@@ -33,6 +34,7 @@ class Generator:
     revision: int | None = None
     digest: str | None = None
     details: dict[str, dict[str, str]] = field(default_factory=dict)
+    former: Callable[..., Dataset] | None = None
 
     @property
     def scenarios(self) -> list["GeneratedScenario"]:
@@ -46,15 +48,22 @@ class GeneratedScenario:
     name: str
     generator: Generator = field(repr=False)
     settings: Settings = field(hash=False)
+    is_former: bool = False
+
+    def as_stored(self, definition: dict[str, Any]) -> Self:
+        """In its former form, if a study stored it without the details that it now has."""
+        details = self.generator.details.get(self.name, {})
+        return replace(self, is_former=bool(details) and details.keys().isdisjoint(definition))
 
     def definition(self) -> dict[str, Any]:
         """The scenario as plain data."""
-        details = self.generator.details.get(self.name, {})
+        details = {} if self.is_former else self.generator.details.get(self.name, {})
         return {"format": schema.FORMAT, "generator": self.generator.name, "design": self.settings, **details}
 
     def simulate(self, rng: np.random.Generator) -> Dataset:
         """Draw one data set."""
-        dataset = self.generator.function(rng, **self.settings)
+        former = self.generator.former if self.is_former else None
+        dataset = (former or self.generator.function)(rng, **self.settings)
         if not isinstance(dataset, Dataset):
             raise InputError(
                 f"Expected {self.generator.name} to return Dataset.of(table, formula, family, ...), "

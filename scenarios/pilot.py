@@ -68,17 +68,18 @@ def from_fit(
     table = _complete_rows(fit, data)
     used = fit.simulator(newdata=table).rows.used  # not those with a weight of zero, or with blank text
     pilot = Pilot(fit, Resizer(fit.design, table[used].reset_index(drop=True)), fixed, factors)
+    former = SystematicPilot(fit, pilot.resizer, fixed, factors, marked=table.assign(**{USED: used}))
     details, previous = {}, None
     for scenario, settings in grid.items():  # refuses a wrong name or value now, not in every replicate
         counts = pilot.chosen(settings)["groups"]
         pilot.resizer.check_counts(counts)
         if counts != previous:
             rows, previous = pilot.resizer.checked(counts), counts
-            detail = _allocation(pilot.resizer, table.assign(**{USED: used}), counts, rows)
+            detail = _allocation(former, counts, rows)
         pilot.simulator(settings, rows)
         details[scenario] = detail
     title = title or f"Simulations from {fit.formula}"
-    add(Generator(name, pilot, grid, title, digest=_digest(fit, table, fixed), details=details))
+    add(Generator(name, pilot, grid, title, digest=_digest(fit, table, fixed), details=details, former=former))
 
 
 @dataclass(eq=False)
@@ -93,12 +94,15 @@ class Pilot:
 
     def __call__(self, rng: np.random.Generator, /, **settings: Any) -> Dataset:
         if self._last is None or self._last[0] != settings:
-            table = self.resizer.resize(self.chosen(settings)["groups"]).table
+            table = self.table(self.chosen(settings)["groups"])
             self._last = settings, table, *self.simulator(settings, table)
         _, table, simulator, truth = self._last
         model = simulator.model(rng)
         formula, outcome = outcome_of(self.fit.formula, model, table.columns)
         return Dataset(model, truth, formula=formula, make_table=partial(table.assign, **outcome))
+
+    def table(self, counts: Mapping[str, int]) -> "pd.DataFrame":
+        return self.resizer.resize(counts).table
 
     def chosen(self, settings: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
         """The arguments of `from_fit`, with one scenario's value in place of each list."""
@@ -119,24 +123,32 @@ class Pilot:
         return simulator, truth
 
 
+@dataclass(eq=False, kw_only=True)
+class SystematicPilot(Pilot):
+    """The generator of version 0.2: a systematic sample of each column in turn, whatever that does to the design."""
+
+    marked: "pd.DataFrame"  # the complete rows, with the column `USED`
+
+    def table(self, counts: Mapping[str, int]) -> "pd.DataFrame":
+        table = self.marked
+        for column, count in counts.items():
+            table = resized(table, column, count, self.resizer.grouping, self.resizer.covariates)
+        return table[table[USED]].drop(columns=USED).reset_index(drop=True)
+
+
 def _digest(fit: "Fit", table: "pd.DataFrame", fixed: Mapping[tuple[str, str], Any]) -> str:
     """Of what all the scenarios share. Estimates count to six digits, so that the pilot can be fitted again."""
     estimates = [f"{value:.6g}" for value in (*fit.coef, *fit.sd, *fit.corr, fit.dispersion or 0)]
     return _hashed([fit.formula, fit.family, fit.link, estimates, sorted(fixed.items()), table.to_csv(index=False)])
 
 
-def _allocation(
-    resizer: "Resizer", table: "pd.DataFrame", counts: Mapping[str, int], rows: "pd.DataFrame"
-) -> dict[str, str]:
+def _allocation(former: SystematicPilot, counts: Mapping[str, int], rows: "pd.DataFrame") -> dict[str, str]:
     """What a scenario's definition must say of its `rows`, so that results on other rows are never mixed with its own.
 
-    A definition that says nothing stands for the systematic sample of each column, in the order of `counts`.
+    A definition that says nothing stands for the systematic sample, which takes only single columns in `counts`.
     """
-    if counts.keys() <= set(resizer.grouping):
-        for column, count in counts.items():
-            table = resized(table, column, count, resizer.grouping, resizer.covariates)
-        if rows.equals(table[table[USED]].drop(columns=USED).reset_index(drop=True)):
-            return {}
+    if counts.keys() <= set(former.resizer.grouping) and rows.equals(former.table(counts)):
+        return {}
     return {"allocation": f"rebalanced to keep the pilot's design ({_hashed(rows.to_csv(index=False))})"}
 
 

@@ -35,6 +35,7 @@ class Task:
     replicate: int
     methods: tuple[str, ...]
     describe: bool
+    is_former: bool = False  # of a generator's scenario
 
     @property
     def scenario_name(self) -> str:

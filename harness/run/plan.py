@@ -8,6 +8,7 @@ from pathlib import Path
 from harness.plugins.catalog import Catalog, Entry
 from harness.run.messages import Row, Task
 from harness.run.rows import FIRST_FITS
+from harness.store.manifest import Manifest
 from harness.store.tables import BLOCK, WHOLE, Series
 from hlik import InputError
 from methods._registry import Method
@@ -92,7 +93,18 @@ class Plan:
 
 
 def make_task(scenario: AnyScenario, replicate: int, methods: tuple[str, ...], *, describe: bool) -> Task:
-    return Task(scenario if isinstance(scenario, Scenario) else scenario.name, replicate, methods, describe)
+    if isinstance(scenario, Scenario):
+        return Task(scenario, replicate, methods, describe)
+    return Task(scenario.name, replicate, methods, describe, scenario.is_former)
+
+
+def as_stored(scenario: AnyScenario, manifest: Manifest, catalog: Catalog) -> AnyScenario:
+    """With the data that the study has drawn so far, if an unchanged generator would draw others in a new study."""
+    definition = manifest["scenarios"].get(scenario.name)
+    if isinstance(scenario, Scenario) or definition is None:
+        return scenario
+    is_unchanged = definition.get("source") == catalog.source(Entry("generator", scenario.generator.name))
+    return scenario.as_stored(definition) if is_unchanged else scenario
 
 
 def generator_of(scenario: AnyScenario) -> list[Entry]:

@@ -18,7 +18,7 @@ from harness.run import options, rows
 from harness.run.clock import Clock
 from harness.run.fitting import Replicate, UnsuitedModelError
 from harness.run.messages import Row
-from harness.run.plan import find_available, generator_of
+from harness.run.plan import as_stored, find_available, generator_of
 from harness.run.progress import printable_lines
 from harness.store import manifest
 from harness.store.writer import DEFAULT_SEED
@@ -47,7 +47,7 @@ def find_scenario(
     found = found or options.chosen_scenarios(name, catalog)
     if len(found) > 1:
         raise InputError(f"{name!r} is {len(found)} scenarios. Name one of them, such as {found[0].name}.")
-    return found[0], stored["seed"] if seed is None else seed
+    return as_stored(found[0], stored, catalog), stored["seed"] if seed is None else seed
 
 
 @contextmanager

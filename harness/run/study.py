@@ -13,7 +13,7 @@ from harness.run import cluster, options
 from harness.run.execution import Execution, Setups
 from harness.run.options import Location, Names
 from harness.run.output import Report, conclude, report_failures
-from harness.run.plan import Plan, generator_of, make_plan
+from harness.run.plan import Plan, as_stored, generator_of, make_plan
 from harness.run.progress import plain_console
 from harness.run.schedule import local_workers
 from harness.store import Results
@@ -22,6 +22,7 @@ from harness.store.tables import FAILURES
 from harness.store.writer import Store, open_store
 from hlik import InputError
 from hlik.files import user_path
+from scenarios.selection import AnyScenario
 
 LONG_STAGE_SECONDS = 300  # before a stage that may take this long, draw what there is
 
@@ -62,8 +63,8 @@ def run_study(
     for problem in catalog.installed.problems:
         console.print(problem)
     names = None if methods is None else options.names(methods, "--methods")
-    plan_for = partial(make_plan, scenarios, names, catalog, replicates, stop_early=not keep_going)
-    plan = plan_for({})
+    plan_for = partial(make_plan, names=names, catalog=catalog, replicates=replicates, stop_early=not keep_going)
+    plan = plan_for(scenarios, models={})
     discard = [] if refit is None else _to_refit(options.names(refit, "--refit"), plan, catalog)
     folder = user_path(results)
     report = Report(options.reports_folder(folder, reports), reference, show, parameters)
@@ -77,6 +78,8 @@ def run_study(
     with ExitStack() as stack:
         client = None if scheduler is None else stack.enter_context(cluster.connect(scheduler))
         store = stack.enter_context(open_store(folder, seed, console.print))
+        scenarios = [_resumed(found, store, catalog, discard) for found in scenarios]
+        plan = plan_for(scenarios, models={})
         _admit(store, plan, setups, discard, title)
         with ExitStack() as fitting:
             if client is None:
@@ -86,7 +89,7 @@ def run_study(
             execution = Execution(store, workers, setups, console)
             if not all(method.fits_any_model for method in plan.all_methods.values()):
                 execution.find_models(scenarios, replicates, retry=retry)
-                plan = plan_for(store.models)
+                plan = plan_for(scenarios, models=store.models)
                 store.drop_unused(keep=plan.all_methods)
             for sentence in plan.left_out:
                 console.print(sentence)
@@ -123,6 +126,18 @@ def _to_refit(names: list[str], plan: Plan, catalog: Catalog) -> list[Entry]:
             option = "--methods" if kind == "method" else "--scenario"
             raise InputError(f"--refit names {name}, which this run does not use. Add it to {option}.")
     return entries
+
+
+def _resumed(scenario: AnyScenario, store: Store, catalog: Catalog, discard: list[Entry]) -> AnyScenario:
+    entries = generator_of(scenario)
+    stored = as_stored(scenario, store.manifest, catalog)
+    if stored == scenario or entries[0] in discard:
+        return scenario
+    store.say(
+        f"Warning: {scenario.name} goes on with the groups that version 0.2 chose, which may not keep the pilot's "
+        f"design. A new study would choose others. Add --refit {entries[0].name} to discard its fits and use those."
+    )
+    return stored
 
 
 def _admit(store: Store, plan: Plan, setups: Setups, discard: list[Entry], title: str | None) -> None:

@@ -11,6 +11,7 @@ import pickle
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from multiprocessing.connection import Connection
 from pathlib import Path
 
@@ -65,7 +66,8 @@ class Worker:
                 held, stage = held + row["seconds"], method.shared
 
     def _simulate(self, task: Task) -> Replicate | None:
-        scenario = self.scenarios[task.scenario] if isinstance(task.scenario, str) else task.scenario
+        named = task.scenario
+        scenario = replace(self.scenarios[named], is_former=task.is_former) if isinstance(named, str) else named
         generator = getattr(scenario, "generator", None)
         try:
             with self._watching(generator and Entry("generator", generator.name)):

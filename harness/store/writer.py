@@ -105,9 +105,8 @@ class Store:
                     self._sources[name] = entry["source"]
         stale = [found for found in changed if found in useful and found[1] not in refit]
         self._refuse_changed(stale, {"method": methods, "generator": generators})
-        self._check_scenarios(
-            {n: found for n, found in scenarios.items() if ("generator", found.get("generator")) not in changed}
-        )
+        discarded = {name for name in generators if ("generator", name) in changed or name in refit}
+        self._check_scenarios({n: found for n, found in scenarios.items() if found.get("generator") not in discarded})
         for kind, name in changed:
             self.say(f"The source of {name} has changed.")
             self.manifest.get("loaded", {}).get(kind, {}).pop(name, None)

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,9 @@ import pandas as pd
 import pytest
 
 import hlik
+from harness import run_study
+from harness.run.options import catalog
+from harness.run.replay import find_scenario
 from hlik import FitWarning, InputError
 from hlik.formula import build
 from scenarios import from_fit
@@ -244,12 +248,16 @@ def test_a_total_for_labels_that_recur_gets_a_warning():
         resize("(1|school/room)", SCHOOLS, school=16, room=96)
 
 
-def test_a_scenario_says_so_if_its_rows_are_not_the_systematic_sample():
-    """The fit, the digest and the outcomes are those of version 0.2.0, whose 10 subjects were all in one arm."""
+@pytest.fixture
+def trial():
+    """Its fit, and the digest and outcomes below, are those of version 0.2.0, whose 10 subjects were all in one arm."""
     pilot = crossed(id=20, after=2, repeat=2).eval("on = id % 2 * after")
     pilot["y"] = (3 * np.sin(pilot.id) + np.cos(np.arange(80) ** 2)).round(2)
     from_fit("trial", hlik.load(Path(__file__).parent / "stored" / "pilot.hlik"), pilot, groups={"id": [10, 20, 40]})
-    trial = GENERATORS["trial"]
+    return GENERATORS["trial"]
+
+
+def test_a_scenario_says_so_if_its_rows_are_not_the_systematic_sample(trial):
     changed, *same = trial.scenarios
     assert changed.simulate(np.random.default_rng(1)).table().groupby("id").on.max().mean() == 0.5
     assert "allocation" in changed.definition()
@@ -258,6 +266,23 @@ def test_a_scenario_says_so_if_its_rows_are_not_the_systematic_sample():
     assert same[1].simulate(np.random.default_rng(1)).model.y[[0, 77, -1]] == pytest.approx(
         [0.18942, -0.00774, -0.30673], abs=1e-4
     )
+
+
+def test_a_study_that_has_the_systematic_sample_goes_on_with_it_until_it_is_refitted(trial, tmp_path, capsys):
+    def run(replicates, **options):
+        results = run_study("trial-10", replicates=replicates, results=tmp_path, jobs=1, figures=False, **options)
+        replayed = find_scenario("trial-10", tmp_path, None, None, catalog(()))[0].simulate(np.random.default_rng(1))
+        is_estimated = results.estimates().query("parameter == 'on'").estimate.notna().tolist()
+        return is_estimated, replayed.model, "version 0.2" in capsys.readouterr().out
+
+    GENERATORS["trial"] = replace(trial, function=trial.former, details={}, former=None)
+    before, *_ = run(1)
+    GENERATORS["trial"] = trial
+    is_estimated, model, is_warned = run(2)
+    assert is_warned and is_estimated == 2 * before != [True, True]
+    assert model.y[[0, 17, -1]] == pytest.approx([1.05110, 2.00630, 1.45376], abs=1e-4)
+    is_estimated, model, is_warned = run(2, refit="trial")
+    assert not is_warned and is_estimated == [True, True] and model.fixed[:, 2].mean() == 0.25
 
 
 HERDS = crossed(herd=10, period=3).assign(size=20, cases=np.arange(30) ** 2 % 11 + 1)
