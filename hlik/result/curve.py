@@ -103,6 +103,8 @@ class RiskCurve:
         if self.held:
             values = ", ".join(f"{name} = {value}" for name, value in self.held.items())
             notes.append(f"The curve of {self.variable} depends on other covariates, and is given at {values}.")
+        if summaries := self._fit.design.group_summaries:
+            notes.append(f"The curve is that within a group, with no change in {' or '.join(summaries)}.")
         for factor in self.varies_by:
             if factor in self.groups:
                 notes.append(
@@ -237,6 +239,11 @@ class RiskCurve:
         """Refuse a curve with no estimate at all. Returns the other covariates' dropped columns that it stands for."""
         weights = self._weights(self._grid)
         names = list(compress(self._fit.design.names, np.asarray(weights.any(axis=0))))
+        if self._fit.design.group_summaries and not names and not self.varies_by:
+            raise InputError(
+                f"{self.variable!r} has no effect within a group, so it has no curve. For the curve of a group's "
+                "summary, compute that as a column."
+            )
         constant = self.observed[0] == self.observed[1]
         if constant or (names and all(name in self._fit.aliased for name in names)):
             raise InputError(

@@ -41,6 +41,8 @@ def covariates(design: Design, frame: pd.DataFrame, wanted: Mask, *, new_groups:
     if not used.any():
         raise InputError("The table has no row with a value in every column that the formula uses.")
     part = frame if used.all() else frame[used]
+    if new_groups:
+        design = design.for_new_groups(part)
     X: Floats | LazyMatrix
     if 8 * len(part) * len(design.names) < LAZY_FROM:
         X = design.fixed_matrix(part)
