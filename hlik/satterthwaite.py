@@ -1,4 +1,4 @@
-"""Satterthwaite's degrees of freedom for the fixed effects of a Gaussian fit.
+"""Satterthwaite's degrees of freedom for the fixed effects.
 
 The estimated variance v(θ) = lᵀ C(θ) l of a contrast lᵀβ is taken to be a scaled χ² with the same two moments, so
 
@@ -17,6 +17,11 @@ from hlik.solution import Solution
 
 __all__ = ["coefficient_df", "coefficient_intervals", "coefficient_p_values", "contrast_df", "denominator_df"]
 
+SMALL_SAMPLE_METHODS = ("hl11", "hl11-3", "pagh")  # they have degrees of freedom in every family
+# A variance's estimate rests on at least one squared contrast. With a handful of events the criterion is so flat in θ
+# that the formula gives far less, and 0.2 would put a limit 700,000 standard errors away. Gaussian fits stay as R's.
+LEAST_DF = 1.0
+
 
 def contrast_df(solution: Solution, contrasts: Floats) -> Floats:
     """The degrees of freedom of each row of `contrasts` times β. NaN for a contrast of aliased columns alone."""
@@ -26,7 +31,17 @@ def contrast_df(solution: Solution, contrasts: Floats) -> Floats:
     variances = ((contrasts @ cov) * contrasts).sum(axis=1)
     with np.errstate(divide="ignore", invalid="ignore"):
         relative = ((contrasts @ slopes) * contrasts).sum(axis=2) / variances  # g / v, a column for each contrast
-        return 2 / np.maximum(((theta_cov @ relative) * relative).sum(axis=0), 0)
+        df = 2 / np.maximum(((theta_cov @ relative) * relative).sum(axis=0), 0)
+    return np.maximum(df, solution.least_df)
+
+
+def t_quantile(df: Floats, level: float) -> Floats:
+    """The t for which estimate ± t·se is a two-sided interval of this level.
+
+    A contrast with no variance, or an infinite one, has NaN for its df. It takes the normal quantile.
+    """
+    tail = 0.5 + level / 2
+    return np.where(np.isfinite(df), scipy.special.stdtrit(df, tail), scipy.special.ndtri(tail))
 
 
 def coefficient_df(solution: Solution) -> Floats:
@@ -36,9 +51,7 @@ def coefficient_df(solution: Solution) -> Floats:
 
 def coefficient_intervals(solution: Solution, level: float = 0.95) -> tuple[Floats, Floats]:
     """The lower and the upper limits of estimate ± t·se."""
-    tail = 0.5 + level / 2
-    df = coefficient_df(solution)
-    margin = np.where(np.isinf(df), scipy.special.ndtri(tail), scipy.special.stdtrit(df, tail)) * solution.se
+    margin = t_quantile(coefficient_df(solution), level) * solution.se
     return solution.coef - margin, solution.coef + margin
 
 

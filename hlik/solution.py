@@ -56,7 +56,8 @@ class Solution:
     # A log-density's parameters after the first, which is `dispersion`.
     extra: dict[str, float] = field(default_factory=dict)
     extra_se: dict[str, float] = field(default_factory=dict)
-    covariance_slopes: CovarianceSlopes | None = None  # for the Gaussian family
+    covariance_slopes: CovarianceSlopes | None = None  # where tests are t and F
+    least_df: float = 0.0  # that such a test is given
     solver: str = "dense"  # or "sparse", or "iterative", whose answer is approximate
     # Of an iterative fit, by the labels of `Fit.confint`, and for "loglik".
     monte_carlo_error: dict[str, float] = field(default_factory=dict)

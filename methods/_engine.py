@@ -20,6 +20,7 @@ def register_estimator(
     families: Iterable[str] | None = None,
     slopes: bool = True,
     weights: bool = True,
+    revision: int = 1,
 ) -> None:
     """Register `hlik.estimate(model, name)`, on one thread: the study's parallelism is across data sets."""
 
@@ -39,5 +40,5 @@ def register_estimator(
         weights=weights,
         default=default,
         cost=0.01,
-        revision=1,
+        revision=revision,
     )(fit)

@@ -56,7 +56,8 @@ class Estimates:
     def of(cls, solution: Solution, **more: Any) -> Self:
         """The estimates in one of the engine's solutions, with any `more` fields, such as intervals.
 
-        A Gaussian fit gets Satterthwaite's intervals and p-values, unless `more` has its own inference for `coef`.
+        A fit with Satterthwaite's degrees of freedom gets their intervals and p-values, unless `more` has its own
+        inference for `coef`.
         """
         fields = {name: getattr(solution, name) for name in FROM_SOLUTION}
         if solution.covariance_slopes is not None and not more.keys() & {"coef", "se", "coef_interval"}:

@@ -12,7 +12,7 @@ from hlik.core.tolerances import CLOSE, LOOSE, TIGHT
 from hlik.estimators import steps
 from hlik.estimators.coordinates import Coordinates
 from hlik.estimators.criteria import State
-from hlik.estimators.surface import Point, Surface
+from hlik.estimators.surface import Free, Point, Surface
 
 
 class Search(NamedTuple):
@@ -155,11 +155,11 @@ def measure(search: Search, axes: Integers, *, central: bool = False) -> Measure
     The search's own information sets the size of the differences, and fills the diagonal for the other axes.
     """
     surface, point, guess = search
-    size, columns, is_linear = len(guess), len(point.parameters.coef), surface.problem.data.family.is_linear
+    size, columns = len(guess), len(point.parameters.coef)
     information, differenced = np.diag(guess.diagonal()), np.zeros(size, dtype=bool)
     coef_slopes, covariance_slopes = (
         np.zeros((columns, size)),
-        np.zeros((size, columns, columns)) if is_linear else None,
+        np.zeros((size, columns, columns)) if surface.free is Free.VARIANCES else None,
     )
     if (curvature := surface.curvature(point)) is not None:
         exact = curvature[surface.part, surface.part]

@@ -23,6 +23,7 @@ from hlik.estimators.estimates import Estimate
 from hlik.estimators.likelihood import agh1, maximize
 from hlik.estimators.optimize import Search, climb, positive_definite
 from hlik.estimators.problem import Problem
+from hlik.estimators.small_sample import with_restricted_errors
 from hlik.estimators.stages import Stages
 from hlik.estimators.starts import laplace_lead
 from hlik.estimators.surface import Free, Surface
@@ -34,9 +35,17 @@ ENOUGH = 1e-3  # the decrement by which the next rule may move the optimum
 
 
 def pagh(problem: Problem, stages: Stages) -> Estimate:
-    """All parameters together, from the best likelihood that serves the model, plus the penalty."""
+    """All parameters together, with the coefficients' errors as if the variances were restricted and not penalized."""
     if not problem.factors:
         return replace(agh1(problem, stages), criterion="quadrature 1")
+    found = _penalized_maximum(problem, stages)
+    if not found.converged or not len(found.parameters.coef):
+        return found
+    return with_restricted_errors(problem, found, penalty(found.parameters.covariance, problem.scales.variance)[1])
+
+
+def _penalized_maximum(problem: Problem, stages: Stages) -> Estimate:
+    """Of the best likelihood that serves the model."""
     is_linear = problem.data.family.is_linear
     if not is_linear and (obstacle := problem.obstacle_to_quadrature):
         raise InputError(f"The method pagh cannot fit this model: {obstacle}. Use hl11.")

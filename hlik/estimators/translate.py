@@ -15,6 +15,7 @@ from hlik.estimators.problem import Problem
 from hlik.estimators.quantities import correlation
 from hlik.estimators.random_effects import RandomEffects
 from hlik.model import Model
+from hlik.satterthwaite import LEAST_DF, SMALL_SAMPLE_METHODS
 from hlik.solution import CovarianceSlopes, Solution, Status
 from hlik.terms import Term, correlation_name, sd_name
 
@@ -49,7 +50,7 @@ def solution_of(problem: Problem, method: str, estimate: Estimate, effects: Rand
         aliased=named(model, screened.aliased),
         separated=named(model, screened.separated),
         warnings=(*alias_warning(model, screened.aliased), *(sentence for _, sentence in notes), *remarks),
-        covariance_slopes=_in_model_basis(estimate.covariance_slopes, screened.basis),
+        **_degrees_of_freedom(problem, method, estimate.covariance_slopes),
         solver=problem.data.solver.name,
         monte_carlo_error=errors,
     )
@@ -172,8 +173,13 @@ def _coefficients(problem: Problem, coef: Floats, cov: Floats) -> tuple[Floats, 
     return coef, cov
 
 
-def _in_model_basis(found: CovarianceSlopes | None, basis: Floats) -> CovarianceSlopes | None:
-    return found and CovarianceSlopes(basis @ found.cov @ basis.T, basis @ found.slopes @ basis.T, found.theta_cov)
+def _degrees_of_freedom(problem: Problem, method: str, found: CovarianceSlopes | None) -> dict[str, Any]:
+    """What they are found from. Outside the Gaussian family, a method that stands for one of R's keeps its z."""
+    basis, is_linear = problem.screened.basis, problem.data.family.is_linear
+    if found is None or not (is_linear or (method in SMALL_SAMPLE_METHODS and len(found.theta_cov))):
+        return {}
+    slopes = CovarianceSlopes(basis @ found.cov @ basis.T, basis @ found.slopes @ basis.T, found.theta_cov)
+    return {"covariance_slopes": slopes, "least_df": 0.0 if is_linear else LEAST_DF}
 
 
 def _notes(problem: Problem, estimate: Estimate, is_zero: Mask, corr: dict[Any, float]) -> Iterator[tuple[Status, str]]:

@@ -11,10 +11,11 @@ import pandas as pd
 
 from hlik.arrays import Floats
 from hlik.errors import InputError, did_you_mean
+from hlik.formula.contrasts import Contrasts
 from hlik.formula.evaluate import Evaluator, Learnt
-from hlik.formula.factor import Codes
+from hlik.formula.factor import Codes, Factor
 from hlik.formula.grouping import Grouping, GroupValues
-from hlik.formula.labels import as_levels
+from hlik.formula.labels import as_levels, level_texts
 from hlik.formula.matrix import Predictor, lay_out
 from hlik.formula.migration import in_current_notation, migrated
 from hlik.formula.random_effects import random_terms, without_rows
@@ -113,6 +114,13 @@ class Design:
             known = self.groupings[name].codes([evaluator.factor(self._as_fitted(part)) for part in parts])
             codes[name] = _spread(known, evaluator.rows, -1)
         return codes
+
+    def contrasts(self, node: Node) -> Floats:
+        """The contrasts of a predictor that is a factor, with a row for each level."""
+        evaluator = Evaluator(Rows(pd.DataFrame([self.typical]), columns_of([node])), self.learnt)
+        factor = self._predictor(evaluator, node)
+        assert isinstance(factor, Factor)
+        return (factor.contrasts or Contrasts("treatment")).columns(level_texts(factor.levels))[0]
 
     def for_new_groups(self, data: Any) -> "Design":
         """The design for a table whose groups are all new, whatever their labels: ave() summarizes its own rows."""

@@ -1,5 +1,6 @@
 """The likelihood-ratio test, and the reasons why two fits may not have one."""
 
+import warnings
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -9,10 +10,12 @@ import numpy as np
 import scipy
 
 from hlik.arrays import Floats, Integers
-from hlik.errors import InputError
+from hlik.errors import FitWarning, InputError
 from hlik.formula import as_frame
 from hlik.formula.terms import parse
 from hlik.model import Model
+from hlik.result.cautions import far_peak, few_groups
+from hlik.result.display.text import printable
 from hlik.result.fitted import FittedModel
 from hlik.result.nesting import Nesting, nesting, not_nested
 from hlik.result.rebuild import on_table, rebuild, same_rows
@@ -54,6 +57,9 @@ def lr_test(first: FittedModel, second: FittedModel, data: Any, resampling: Resa
     statistic, df = 2 * max(gain, 0.0), large.parameters - small.parameters
     if gain < -LOGLIK_SLACK:
         notes.append("The larger model has the lower log-likelihood, so the statistic is set to 0.")
+    for sentence in far_peak((large, small)):
+        warnings.warn(printable(sentence), FitWarning, stacklevel=3)
+        notes.append(sentence)
     if models and resampling:
         return _bootstrap_test(small, large, models, shift, statistic, resampling, notes)
     p_value, mixture = _p_value(statistic, df, found.zero_variances + (small.family != large.family))
@@ -237,6 +243,8 @@ def _caveats(small: FittedModel, large: FittedModel) -> list[str]:
             f"{method} reports the marginal likelihood at estimates that do not maximize it, so the test is "
             "approximate. With method='agh1' they do."
         )
+    if len(large.coef) > len(small.coef):
+        notes += few_groups(large, "tests", "Use lr_test's method 'bootstrap', or wald_test on a fit by hl11.")
     densities = small.source.log_density, large.source.log_density
     if None not in densities and densities[0] is not densities[1]:
         notes.append(

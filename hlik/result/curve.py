@@ -19,6 +19,7 @@ from hlik.result.intervals import normal_quantile
 from hlik.result.reference_range import ReferenceRange
 from hlik.result.tables import ratio_name
 from hlik.result.wald import contrast
+from hlik.satterthwaite import contrast_df, t_quantile
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -60,7 +61,7 @@ class RiskCurve:
         self.reference = float(_numbers(design.typical[variable] if reference is None else reference, "reference")[0])
         self.observed = tuple(map(float, design.ranges[variable]))
         self._fit = fit
-        self._z = normal_quantile(level)
+        normal_quantile(level)
         self._others = held_values(design, variable, at or {})
         self._codes = chosen_levels(design, variable, at or {})
         self.groups = {factor: design.group_levels[factor][[code]].tolist()[0] for factor, code in self._codes.items()}
@@ -182,9 +183,9 @@ class RiskCurve:
         Z = self._changes(values, lambda rows: np.column_stack(list(design.random_matrix(rows, [factor]).values())))
         return dict(zip((effect for effect, of in self._fit.effects.items() if of == factor), Z.T, strict=True))
 
-    def _estimates(self, values: Floats, codes: Mapping[str, int]) -> tuple[Floats, Floats]:
+    def _estimates(self, values: Floats, weights: Floats, codes: Mapping[str, int]) -> tuple[Floats, Floats]:
         """The log ratio and its standard error, in these levels."""
-        solution, weights = self._fit.solution, self._weights(values)
+        solution = self._fit.solution
         estimate, se = contrast(solution, weights)
         for factor, code in codes.items():
             slopes = self._slopes(values, factor)
@@ -198,12 +199,15 @@ class RiskCurve:
         return np.where(missing, np.nan, estimate), np.where(missing, np.inf, se)
 
     def _log_ratios(self, values: Floats) -> tuple[Floats, Floats, Floats]:
-        estimate, se = self._estimates(values, self._codes)
+        weights = self._weights(values)
+        estimate, se = self._estimates(values, weights, self._codes)
         centre = np.where(np.isinf(se), 0.0, estimate)
-        return estimate, centre - self._z * se, centre + self._z * se
+        margin = t_quantile(contrast_df(self._fit.solution, weights), self.level) * se
+        return estimate, centre - margin, centre + margin
 
     def _level_curves(self, factor: str, codes: Integers) -> pd.DataFrame:
-        common, _ = self._estimates(self._grid, {name: code for name, code in self._codes.items() if name != factor})
+        others = {name: code for name, code in self._codes.items() if name != factor}
+        common, _ = self._estimates(self._grid, self._weights(self._grid), others)
         ranef, slopes = self._fit.solution.ranef, self._slopes(self._grid, factor)
         with np.errstate(over="ignore"):
             ratios = np.exp(common[:, None] + sum(np.outer(z, ranef[effect][codes]) for effect, z in slopes.items()))

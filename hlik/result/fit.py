@@ -44,7 +44,7 @@ class Fit(FittedModel):
     def coef_table(self, level: float = 0.95) -> pd.DataFrame:
         """By coefficient: `estimate`, `se`, the interval `lower` and `upper`, `z` and `p_value`.
 
-        A Gaussian fit also has Satterthwaite's `df`, and its `z` is a t statistic.
+        A fit by `hl11` or `pagh`, and a Gaussian fit, also has Satterthwaite's `df`. Its `z` is then a t statistic.
         """
         return tables.coef_table(self, level)
 
@@ -95,7 +95,8 @@ class Fit(FittedModel):
         _check_choice("method of intervals", method, intervals.TABLE_METHODS)
         if method == "profile":
             intervals.check_refittable(self, "profile")
-        if data is not None or (method == "profile" and self.source.table is None and not self.profiles):
+        complete = any(known.keys() >= set(intervals.chosen_labels(self)) for known in self.profiles.values())
+        if data is not None or (method == "profile" and self.source.table is None and not complete):
             rebuild(self, data)
         source = self.source
         if data is not None and source.table is None:
@@ -111,7 +112,8 @@ class Fit(FittedModel):
     def term_tests(self) -> pd.DataFrame:
         """The Wald test of each term, given all the others: `statistic`, `df` and `p_value`.
 
-        A Gaussian fit's p-value is that of `F`, with `df_denominator`. A term with a separated column has none.
+        Where `coef_table` has `df`, the p-value is that of `F`, with `df_denominator`. A term with a separated column
+        has none. A term inside an interaction is tested where the other variables' columns are zero.
         """
         return wald.term_tests(self)
 

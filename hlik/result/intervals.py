@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable
+from contextlib import suppress
 from numbers import Real
 from typing import Any
 
@@ -9,17 +10,20 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from hlik.errors import FitWarning, InputError, did_you_mean
+from hlik.errors import FitWarning, InputError, NotEstimableError, did_you_mean
 from hlik.result.display.text import printable
 from hlik.result.fitted import FittedModel
-from hlik.result.parameters import Parameter, parameters, variance_parameters
+from hlik.result.parameters import DISPERSION, Parameter, parameters, variance_parameters
 from hlik.result.rebuild import rebuild
 from hlik.satterthwaite import coefficient_intervals
+from hlik.terms import correlation_name, sd_name
 
 Limits = dict[str, tuple[float, float]]  # by the labels of `parameters`
 
 DEFAULT_LEVEL = 0.95
 TABLE_METHODS = ("wald", "profile")
+DOUBT = 1.5  # times the cut-off: where Wald's statistic for a variance is higher, so is the likelihood ratio at zero
+QUICK_PROFILES = 300_000  # rows × parameters × profiles, for about a second
 
 
 def normal_quantile(level: float) -> float:
@@ -43,8 +47,16 @@ def wald_limits(fit: FittedModel, level: float) -> Limits:
 
 
 def profile_limits(fit: FittedModel, level: float, labels: list[str], data: Any = None) -> Limits:
-    """Each is computed once for a fit."""
     normal_quantile(level)
+    known = _known_profiles(fit, level, labels, data)
+    if failed := [label for label in labels if np.isnan(known[label]).any()]:
+        sentence = f"The search for a profile limit failed for {', '.join(failed)}, so it is NaN. Try the bootstrap."
+        warnings.warn(printable(sentence), FitWarning, stacklevel=3)
+    return {label: known[label] for label in labels}
+
+
+def _known_profiles(fit: FittedModel, level: float, labels: list[str], data: Any = None) -> Limits:
+    """These and any others. Each is computed once for a fit."""
     known = fit.profiles.get(level, {})
     if (wanted := [label for label in labels if label not in known]) or data is not None:
         check_refittable(fit, "profile")
@@ -53,14 +65,17 @@ def profile_limits(fit: FittedModel, level: float, labels: list[str], data: Any 
         from hlik.estimators.profile import profile_intervals
 
         known = fit.profiles[level] = known | profile_intervals(model, fit.solution, level, wanted, fit.source.threads)
-    if failed := [label for label in labels if np.isnan(known[label]).any()]:
-        sentence = f"The search for a profile limit failed for {', '.join(failed)}, so it is NaN. Try the bootstrap."
-        warnings.warn(printable(sentence), FitWarning, stacklevel=3)
-    return {label: known[label] for label in labels}
+    return known
 
 
 def table_limits(fit: FittedModel, level: float) -> Limits:
-    """The intervals that the fit's tables and plots show."""
+    """The intervals that the fit's tables show."""
+    limits = plain_limits(fit, level)
+    return limits if shows_profile(fit, level) else limits | _taken_to_edges(fit, level, limits)
+
+
+def plain_limits(fit: FittedModel, level: float) -> Limits:
+    """Of the fit's own kind. For the coefficients, they are the `table_limits`."""
     if shows_profile(fit, level):
         return profile_limits(fit, level, chosen_labels(fit))
     if fit.intervals == "profile" and fit.status != "not_converged":
@@ -102,6 +117,40 @@ def chosen_labels(fit: FittedModel, names: str | Iterable[str] | None = None) ->
 def limits_table(limits: Limits, labels: Iterable[str]) -> pd.DataFrame:
     index = pd.Index(list(labels), name="parameter", dtype=str)
     return pd.DataFrame([limits[label] for label in index], index, ["lower", "upper"], dtype=float)
+
+
+def _taken_to_edges(fit: FittedModel, level: float, wald: Limits) -> Limits:
+    """A Wald interval on the log scale never reaches zero. Where the profile does, the table's must too.
+
+    If finding that out would be slow, the interval is withheld. A correlation can be anything if an SD may be zero.
+    """
+    if fit.criterion == "none" or fit.status == "not_converged":
+        return {}
+    doubtful = [one.label for one in variance_parameters(fit.solution) if _is_doubtful(fit, one, level)]
+    profiles: Limits = dict.fromkeys(doubtful, (0.0, np.inf))
+    if fit.n * fit.parameters * len(doubtful) <= QUICK_PROFILES:
+        with suppress(InputError, NotEstimableError):  # as for a loaded fit, which has those that were saved
+            _known_profiles(fit, level, doubtful)
+        profiles = fit.profiles.get(level, {})
+    limits = {}
+    for label in (label for label in doubtful if label in profiles):
+        (lower, upper), (low, high) = wald[label], profiles[label]
+        limits[label] = lower if low > 0 else 0.0, np.inf if high == np.inf else upper
+    for pair in fit.solution.corr:
+        label = correlation_name(*pair)
+        if np.isfinite(wald[label]).all() and any((wald | limits)[sd_name(effect)][0] == 0 for effect in pair):
+            limits[label] = -1.0, 1.0
+    return limits
+
+
+def _is_doubtful(fit: FittedModel, one: Parameter, level: float) -> bool:
+    """Whether an SD or an overdispersion has a Wald interval, and yet may be nothing."""
+    if not 0 < one.se < one.estimate:
+        return False
+    if one.kind == "SD":
+        return (one.estimate / (2 * one.se)) ** 2 < DOUBT * normal_quantile(level) ** 2
+    is_overdispersion = one.label == DISPERSION and fit.distribution.limit_family is not None
+    return is_overdispersion and (one.estimate / one.se) ** 2 < DOUBT * normal_quantile(level) ** 2
 
 
 def _wald(parameter: Parameter, z: float) -> tuple[float, float]:

@@ -7,7 +7,8 @@ rows.parquet   the input's index, and which of its rows were used
                by used row, y, trials, eta, weights, given_weights and means; and the parts of slopes-* and aliasing-*
 
 An array that a fit does not have is absent. No checksum covers the archive's directory, so it is held against the list.
-Versions 1 and 2 have no list and no means. Version 1 had random intercepts only, and lacks the keys of `ADDED_IN_2`.
+Versions 1 and 2 have no list and no means, and lack the keys of `ADDED_IN_3`. Version 1 had random intercepts only, and
+also lacks those of `ADDED_IN_2`.
 """
 
 import json
@@ -27,7 +28,7 @@ from hlik.errors import InputError, NotEstimableError
 from hlik.files import replacing, user_path
 from hlik.formula import Design
 from hlik.result.fitted import FittedModel
-from hlik.result.intervals import DEFAULT_LEVEL, shows_profile, table_limits
+from hlik.result.intervals import DEFAULT_LEVEL, Limits, table_limits
 from hlik.result.rows import FittedRows
 from hlik.result.source import Source
 from hlik.result.spans import Aliasing
@@ -38,7 +39,7 @@ Loaded = TypeVar("Loaded", bound=FittedModel)
 FORMAT = "hlik fit"
 FORMAT_VERSION = 3
 TEXT_FIELDS = ("method", "status", "criterion", "solver")
-NUMBER_FIELDS = ("loglik", "dispersion", "dispersion_se")
+NUMBER_FIELDS = ("loglik", "dispersion", "dispersion_se", "least_df")
 SENTENCE_FIELDS = ("aliased", "separated", "warnings")
 NUMBER_TABLES = ("sd", "sd_se", "timings", "diagnostics", "extra", "extra_se", "monte_carlo_error")
 PAIR_TABLES = ("corr", "corr_se")  # as lists of [first, second, number]
@@ -50,11 +51,12 @@ ADDED_IN_2: dict[str, Any] = {
     **{name: {} for name in ("extra", "extra_se", "monte_carlo_error", "options")},
     **{name: [] for name in (*PAIR_TABLES, "error_pairs", "profiles")},
 }
+ADDED_IN_3 = {"least_df": 0.0}
 
 
 def save(fit: FittedModel, path: str | PathLike[str]) -> None:
     solution, rows = fit.solution, fit.rows
-    if shows_profile(fit, DEFAULT_LEVEL):
+    if fit.source.table is not None:
         with suppress(InputError, NotEstimableError):  # a fit is worth saving without its profile
             table_limits(fit, DEFAULT_LEVEL)  # now, since the file will not have the data for it
     arrays = {"coef": solution.coef, "cov": solution.cov}
@@ -87,6 +89,8 @@ def load(path: str | PathLike[str], kind: type[Loaded]) -> Loaded:
                 )
             if header["version"] == 1:
                 header = ADDED_IN_2 | header
+            if header["version"] <= 2:
+                header = ADDED_IN_3 | header
             _check_members(archive, header["members"] if header["version"] >= 3 else _implied_members(header, archive))
             fit = _checked(_restored(header, archive, kind))
             if header["version"] < 3:
@@ -113,11 +117,7 @@ def _header(fit: FittedModel) -> dict[str, Any]:
         "design_seconds": fit.timings["design"],
         "options": _plain_options(fit.source.options),
         "intervals": fit.intervals,
-        "profiles": [
-            [float(level), {label: list(map(_encoded, ends)) for label, ends in limits.items()}]
-            for level, limits in fit.profiles.items()
-            if fit.intervals == "profile"
-        ],
+        "profiles": [[float(level), _shown_profiles(fit, limits)] for level, limits in fit.profiles.items()],
         "error_pairs": list(solution.ranef_error_cov),
         **{name: [[*pair, _encoded(value)] for pair, value in getattr(solution, name).items()] for name in PAIR_TABLES},
         **{name: getattr(solution, name) for name in TEXT_FIELDS + SENTENCE_FIELDS},
@@ -238,6 +238,12 @@ def _checked(fit: Loaded) -> Loaded:
     if any(values.shape != shape for values, shape in shapes):
         raise ValueError("its arrays do not fit together")
     return fit
+
+
+def _shown_profiles(fit: FittedModel, limits: Limits) -> dict[str, list[float | str | None]]:
+    """Those that the tables need. Wald's tables need none of the coefficients'."""
+    unused = () if fit.intervals == "profile" else fit.design.names
+    return {label: list(map(_encoded, ends)) for label, ends in limits.items() if label not in unused}
 
 
 def _plain_options(options: dict[str, Any]) -> dict[str, Any]:

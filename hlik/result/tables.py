@@ -6,7 +6,7 @@ import pandas as pd
 from hlik.errors import InputError
 from hlik.families import Family
 from hlik.result.fitted import FittedModel
-from hlik.result.intervals import limits_table, table_limits, with_interval
+from hlik.result.intervals import limits_table, plain_limits, table_limits, with_interval
 from hlik.result.parameters import DISPERSION, variance_parameters
 from hlik.satterthwaite import coefficient_df, coefficient_p_values
 
@@ -21,7 +21,7 @@ def ratio_name(family: Family) -> str:
 
 
 def coef_table(fit: FittedModel, level: float) -> pd.DataFrame:
-    limits = limits_table(table_limits(fit, level), fit.coef.index)
+    limits = limits_table(plain_limits(fit, level), fit.coef.index)
     table = pd.DataFrame({"estimate": fit.coef, "se": fit.se, **limits}).rename_axis("term")
     table["z"] = (fit.coef / fit.se).where(np.isfinite(fit.se))
     table["p_value"] = coefficient_p_values(fit.solution)[fit.kept]

@@ -1,6 +1,7 @@
 """Contrasts and joint tests of the fixed effects, from their covariance matrix."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,10 @@ import scipy
 from hlik.arrays import Floats
 from hlik.errors import InputError, did_you_mean
 from hlik.formula import Design
+from hlik.formula.terms import parse, term_label
+from hlik.result.cautions import large_sample_wald
 from hlik.result.fitted import FittedModel
+from hlik.result.main_effects import conditions, interaction_note
 from hlik.result.rows import working_coef
 from hlik.result.significance import ChiSquareTest, FTest
 from hlik.satterthwaite import denominator_df
@@ -32,7 +36,9 @@ def wald_test(fit: FittedModel, terms: Sequence[str]) -> ChiSquareTest:
     if not terms or not all(isinstance(term, str) for term in terms):
         raise InputError("Name the terms to test, as in wald_test('age', 'sex'), or call term_tests().")
     columns = sorted({j for term in terms for j in _columns(fit.design, term)})
-    return joint_test(fit, columns, f"Wald test of {', '.join(terms)}")
+    test = joint_test(fit, columns, f"Wald test of {', '.join(terms)}")
+    notes = *interaction_note(_conditions_of(fit.design, set(columns))), *large_sample_wald(fit)
+    return replace(test, notes=(*test.notes, *notes))
 
 
 def term_tests(fit: FittedModel) -> pd.DataFrame:
@@ -67,6 +73,17 @@ def joint_test(fit: FittedModel, columns: list[int], title: str) -> ChiSquareTes
     else:
         p_value = scipy.special.fdtrc(df, denominator, statistic / max(df, 1))
     return FTest(title, statistic, df, float(p_value), tuple(notes), df_denominator=denominator)
+
+
+def _conditions_of(design: Design, columns: set[int]) -> dict[str, str]:
+    """Those of the tested terms. They do not matter for a term whose interactions are tested with it."""
+    parts = {term_label(term): set(term) for term in parse(design.formula).fixed.terms}
+    untested = [parts[term] for term, own in design.terms.items() if not columns.issuperset(own)]
+    return {
+        term: text
+        for term, text in conditions(design).items()
+        if columns.intersection(design.terms[term]) and any(parts[term] < other for other in untested)
+    }
 
 
 def _chi_square(solution: Solution, columns: list[int]) -> float:

@@ -14,9 +14,12 @@ from harness.run.streams import Streams
 from hlik.core.mode import zero_effects
 from hlik.core.parameters import Covariance, Parameters
 from hlik.core.two_factor import likelihood as two_factor
+from hlik.estimators import optimized
+from hlik.estimators.bartlett import bartlett_factors
 from hlik.estimators.criteria import marginal_quadrature
 from hlik.estimators.penalized import penalty
 from hlik.estimators.profile import profile_intervals
+from hlik.estimators.stages import Stages
 from hlik.estimators.two_factor import quadrature_by_level
 
 
@@ -274,7 +277,9 @@ def test_a_limit_where_the_profile_is_convex():
     top = best(lambda x: nested_loglik(model, x[0], x[1:], 61), [-5.0, 0.3, 0.3])
     there = best(lambda sd: nested_loglik(model, upper, sd, 61), [0.1, 0.1], [0.1, 1.5])
     assert lower < upper
-    assert 2 * (top - there) == pytest.approx(3.84, abs=0.1)
+    with optimized(model, "pagh", Stages("pagh", False), 1, None) as (problem, found):
+        cut_off = 3.84 * bartlett_factors(problem, found)["(Intercept)"]
+    assert 2 * (top - there) == pytest.approx(cut_off, abs=0.1)
 
 
 def test_one_event_leaves_the_intercept_and_the_sds_unbounded():

@@ -47,7 +47,7 @@ def test_likelihood_ratio_tests_of_fixed_effects(spline_fit, cgd, cbpp, quiet_fi
     no_periods = quiet_fit(HERDS.replace("factor(period) + ", ""), cbpp, "binomial", "agh1")
     for test, expected in [(no_age.lr_test(spline_fit), r["lr_age"]), (periods.lr_test(no_periods), r["lr_period"])]:
         assert {key: getattr(test, key) for key in expected} == pytest.approx(expected, rel=1e-3)
-        assert test.notes == ()
+        assert all(note.startswith("With few groups") for note in test.notes)
 
 
 def test_the_p_value_of_a_variance_is_half_of_lme4s(ticks, quiet_fit, r):

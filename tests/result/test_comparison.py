@@ -90,7 +90,7 @@ def test_saved_fits_are_judged_by_their_names_unless_their_table_is_at_hand(fit,
 
     line, spline = fit("k + (1|ward)"), fit("ns(k, df=3) + (1|ward)")
     test = line.lr_test(spline)
-    assert test.df == 2 and test.notes == ()
+    assert test.df == 2 and not any("does not name" in note for note in test.notes)
     assert saved(line).lr_test(spline) == saved(line).lr_test(saved(spline), data=visits) == test
     assert "does not name k" in saved(line).lr_test(saved(spline)).notes[0]
     refused(saved(quiet_fit("y ~ (1|ward)", visits, "poisson", "agh1")), saved(line), "different offsets")

@@ -6,7 +6,7 @@ import pickle
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.stats import norm
+from scipy.stats import t as student
 
 import hlik
 
@@ -26,7 +26,8 @@ def test_a_straight_line_leaves_the_band_at_both_ends(visits_fit, seed):
     rng = np.random.default_rng(seed)
     reference, low, high, level = rng.uniform([45, 0.93, 1.01, 0.5], [65, 0.99, 1.08, 0.99])
     found = visits_fit.risk_curve("age", reference, level=level).reference_range(low, high)
-    slope, margin = visits_fit.coef["age"], norm.ppf(0.5 + level / 2) * visits_fit.se["age"]
+    slope, se, df = visits_fit.coef_table().loc["age", ["estimate", "se", "df"]]
+    margin = student.ppf(0.5 + level / 2, df) * se
     for ends, steepness in [(found, slope), (found.narrowest, slope + margin), (found.widest, slope - margin)]:
         assert_allclose(ends, reference + np.log([low, high]) / steepness, atol=1e-6)
 

@@ -44,7 +44,8 @@ def test_prediction_with_some_of_the_effects(visits_fit, visits):
 
 def test_ratio_variance_and_effect_tables(visits_fit):
     fit, z = visits_fit, stats.norm.ppf(0.9)
-    assert_allclose(fit.ratio_table(0.8)[["ratio", "upper"]], np.exp(np.c_[fit.coef, fit.coef + z * fit.se]))
+    t = stats.t.ppf(0.9, fit.coef_table()["df"])
+    assert_allclose(fit.ratio_table(0.8)[["ratio", "upper"]], np.exp(np.c_[fit.coef, fit.coef + t * fit.se]))
     variances = fit.variance_table(0.8)
     assert_allclose(np.log(variances["lower"]), np.log(fit.sd) - z * fit.sd_se / fit.sd)
     assert variances["levels"].to_dict() == {"patient": 150, "ward": 12}

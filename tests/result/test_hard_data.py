@@ -94,7 +94,7 @@ def test_a_level_without_events_leaves_everything_usable_for_the_other_terms(vis
     assert_allclose(fit.risk_curve("k", 4, [3, 5]).table, rest.risk_curve("k", 4, [3, 5]).table, rtol=1e-3)
     assert_allclose(fit.predict(table), rest.fitted.reindex(table.index, fill_value=0), rtol=1e-3, atol=1e-5)
     assert "separated" in fit.wald_test("site").notes[0]
-    assert fit.term_tests().loc["site"].isna().tolist() == [True, False, True]
+    assert fit.term_tests().loc["site"].dropna().index.tolist() == ["df"]
     fit.write_tables(tmp_path)
     assert "separated" in pd.read_csv(tmp_path / "term_tests.csv")["note"].iloc[-1]
     assert fit.forest_plot().axes[0].get_xlim()[0] > 0.1

@@ -13,7 +13,6 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_series_equal
 
 import hlik
-from hlik.solution import CovarianceSlopes
 
 SAMPLES = Path(__file__).parent / "data"
 INDEXES = {
@@ -138,11 +137,10 @@ def test_trials_and_weights_cannot_go_missing(cbpp, quiet_fit, tmp_path, version
 
 
 def test_a_fit_of_any_family_can_keep_its_degrees_of_freedom(cbpp, quiet_fit, tmp_path):
-    fit = quiet_fit("cbind(incidence, size - incidence) ~ period + (1|herd)", cbpp, "binomial", method="agh1")
-    cov = fit.solution.cov
-    solution = replace(fit.solution, covariance_slopes=CovarianceSlopes(cov, cov[None], np.array([[0.25]])))
-    replace(fit, solution=solution).save(tmp_path / "fit")
-    np.testing.assert_equal(vars(hlik.load(tmp_path / "fit").solution), vars(solution))
+    fit = quiet_fit("cbind(incidence, size - incidence) ~ period + (1|herd)", cbpp, "binomial")
+    fit.save(tmp_path / "fit")
+    assert fit.solution.covariance_slopes is not None
+    np.testing.assert_equal(vars(hlik.load(tmp_path / "fit").solution), vars(fit.solution))
     assert_every_member_matters(tmp_path / "fit", tmp_path / "damaged")
 
 

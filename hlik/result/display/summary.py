@@ -6,8 +6,10 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+import pandas as pd
 
 from hlik.result import wald
+from hlik.result.cautions import large_sample_wald
 from hlik.result.curve import ReferenceRange, RiskCurve
 from hlik.result.display.text import (
     brief_names,
@@ -22,6 +24,7 @@ from hlik.result.display.text import (
 )
 from hlik.result.fitted import FittedModel
 from hlik.result.intervals import shows_profile
+from hlik.result.main_effects import conditions, interaction_note
 from hlik.result.parameters import parameters, variance_parameters
 from hlik.result.tables import coef_table, ratio_table, variance_table
 
@@ -67,9 +70,10 @@ class Summary(str):
     @classmethod
     def of(cls, fit: FittedModel, level: float) -> Self:
         facts = {name: printable(fact) for name, fact in _facts(fit).items()}
-        tables = [_variances(fit, level), _coefficients(fit, level), _joint_tests(fit)]
+        held = conditions(fit.design)
+        tables = [_variances(fit, level), _coefficients(fit, level), _joint_tests(fit, held)]
         tables = [table for table in tables if table.rows]
-        warnings, notes = list(map(printable, fit.warnings)), list(map(printable, _notes(fit, level)))
+        warnings, notes = list(map(printable, fit.warnings)), list(map(printable, _notes(fit, level, held)))
         blocks = ["\n".join(f"{name + ':':<12}{fact}" for name, fact in facts.items())]
         blocks += [table.text() for table in tables]
         blocks += [_prose("Warning: ", warnings), _prose("Note: ", notes)]
@@ -152,9 +156,10 @@ def _variances(fit: FittedModel, level: float) -> Table:
             label, levels = f"SD of {row.Index}", f"{row.levels:,}"
         elif one.kind == "correlation":
             label = f"Correlation of {one.effects[0]} and {one.effects[1]}"
-        interval = _span(row.lower, row.upper) if profiled or np.isfinite(row.upper) else "-"
+        interval = _span(row.lower, row.upper) if profiled or row.lower > 0 or np.isfinite(row.upper) else "-"
         rows.append([printable(label), levels, number(row.estimate), number(row.se), interval])
-    return Table("Variance components", ["Levels", "Estimate", "SE", f"{percent(level)} interval"], rows)
+    heading = f"{percent(level)} {'profile' if profiled else 'Wald'} interval"
+    return Table("Variance components", ["Levels", "Estimate", "SE", heading], rows)
 
 
 def _coefficients(fit: FittedModel, level: float) -> Table:
@@ -180,7 +185,7 @@ def _coefficients(fit: FittedModel, level: float) -> Table:
     return Table("Fixed effects", [heading for heading, _, _ in columns], rows)
 
 
-def _joint_tests(fit: FittedModel) -> Table:
+def _joint_tests(fit: FittedModel, held: dict[str, str]) -> Table:
     """Only for terms of several columns: the test of a single column is its z or t."""
     labels, rows, tests = brief_names(fit.design.terms), [], wald.term_tests(fit)
     for row in tests.itertuples():
@@ -188,31 +193,38 @@ def _joint_tests(fit: FittedModel) -> Table:
             cells = [number(row.statistic), str(row.df)]
             if "F" in tests:
                 cells = [number(row.F), str(row.df), _df_text(row.df_denominator)]
-            rows.append([printable(labels[row.Index]), *cells, p_text(row.p_value)])
+            label = labels[row.Index] + (f" (at {held[row.Index]})" if row.Index in held else "")
+            rows.append([printable(label), *cells, p_text(row.p_value)])
     header = ["F", "df", "Denominator df", "p"] if "F" in tests else ["Chi-square", "df", "p"]
     return Table("Joint Wald tests", header, rows)
 
 
-def _notes(fit: FittedModel, level: float) -> list[str]:
+def _notes(fit: FittedModel, level: float, held: dict[str, str]) -> list[str]:
     notes = [note for note in fit.notes if note not in fit.warnings]
     if fit.separated:
         notes.append("A term with a separated column has no Wald test. Use lr_test against a fit without the term.")
     if fit.solution.covariance_slopes is not None:
         notes.append("Degrees of freedom are Satterthwaite's.")
+    notes += interaction_note(held) + large_sample_wald(fit)
     if fit.criterion == "none":
         notes.append("SE is the posterior SD. Intervals and tests take the posterior to be normal.")
     elif shows_profile(fit, level):
         notes.append("Intervals are from the profile likelihood, and p-values from Wald tests.")
-    elif fit.status != "not_converged" and not np.isfinite(variance_table(fit, level)["upper"]).all():
-        notes.append(
-            "A standard error gives no interval near the edge of a parameter's range. The profile likelihood does: "
-            "call confint(), or pass --intervals profile."
-        )
+    elif fit.status != "not_converged" and len(table := variance_table(fit, level)):
+        notes.append(_wald_note(table))
     return notes
 
 
+def _wald_note(variances: pd.DataFrame) -> str:
+    doubt = "They are rough for a variance component."
+    if not (np.isfinite(variances["upper"]) & (variances["lower"] != 0)).all():
+        doubt = "Near the edge of a parameter's range, they are taken to the edge or left out."
+    advice = "For the profile likelihood, call confint(), or pass --intervals profile."
+    return f"These are Wald intervals, from standard errors. {doubt} {advice}"
+
+
 def _df_text(df: float) -> str:
-    return "-" if np.isnan(df) else f"{df:.1f}" if df < 1000 else f"{df:.0f}"
+    return "-" if np.isnan(df) else f"{df:.1f}" if df < 1000 else f"{df:.0f}" if df < 1e8 else "inf"
 
 
 def _span(lower: float, upper: float) -> str:

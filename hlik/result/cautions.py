@@ -1,0 +1,46 @@
+"""What a reader of a test should know, in whole sentences."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from hlik.result.fitted import FittedModel
+from hlik.satterthwaite import SMALL_SAMPLE_METHODS
+
+FEW_LEVELS = 50  # from here on, a z test between groups at the 5% level rejects about 6% at most
+# Laplace's false peak has an SD of 7 to 10 on the link's scale, and leaves most groups' effects nearly unknown.
+FAR_SD, UNKNOWN_SHARE = 3.75, 0.5
+
+
+def large_sample_wald(fit: FittedModel) -> list[str]:
+    """For Wald tests that take the variances as known, or rest on variances that are not restricted."""
+    is_restricted = fit.method in SMALL_SAMPLE_METHODS or fit.criterion.startswith("restricted")
+    if fit.criterion == "none" or (is_restricted and fit.solution.covariance_slopes is not None):
+        return []
+    remedy = "Fit again" if fit.method in SMALL_SAMPLE_METHODS else "Use method='hl11'"
+    return few_groups(fit, "Wald tests", f"{remedy} for small-sample tests.")
+
+
+def few_groups(fit: FittedModel, tests: str, advice: str) -> list[str]:
+    few = [f"{factor} has {count}" for factor, count in fit.levels.items() if count < FEW_LEVELS]
+    if not few:
+        return []
+    return [
+        f"With few groups ({', '.join(few)}), these {tests} reject too often for a term that varies between groups. "
+        + advice
+    ]
+
+
+def far_peak(fits: Iterable[FittedModel]) -> list[str]:
+    """For a test between Laplace likelihoods, if either may be at the peak that only the approximation has."""
+    for fit in fits:
+        if not (fit.criterion.endswith("laplace") and fit.distribution.is_discrete):
+            continue
+        for factor in fit.levels:
+            sd = fit.solution.sd.get(factor, 0.0)
+            if sd > FAR_SD and np.median(fit.solution.ranef_se[factor]) > UNKNOWN_SHARE * sd:
+                return [
+                    f"The SD of {factor} is {sd:.3g}, and most of its groups tell little. Laplace's approximation has "
+                    "a false peak there, at which this test rejects too often. Refit both models with method='agh25'."
+                ]
+    return []
