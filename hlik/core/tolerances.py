@@ -47,7 +47,7 @@ CANCELLATION = 1e-6  # the share of a Gaussian cross-product that must survive t
 PROFILE = 0.03  # in the root of the likelihood ratio, for the last point; a Newton step then leaves about its cube
 PROFILE_DECREMENT = 1e-3  # of each point's search, which is then corrected to first order
 UNBOUNDED = 1e4  # standard errors; a limit that lies further out is infinite
-UNBOUNDED_SD = 15.0  # moderate SDs; under quadrature by level, so is a limit whose profile takes an SD this far
+UNBOUNDED_SD = 15.0  # moderate SDs; so is one whose profile takes an SD this far, above the maximum or by level
 
 # The Laplace check.
 TOLERATED_SHIFT = 0.5  # standard errors by which quadrature may move an estimate

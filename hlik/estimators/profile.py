@@ -123,9 +123,13 @@ def _maximum(problem: Problem, found: Estimate, *, two_stage: bool) -> Search:
         return search
     x = search.point.x
     inside = (x > search.surface.bounds[0]) & (x < search.surface.cap) & search.surface.matters(x)
-    search = measure(search, inside.nonzero()[0]).search
-    kept = np.outer(inside, inside) | np.eye(len(inside), dtype=bool)
-    return search._replace(information=positive_definite(search.information * kept))
+    # Each difference costs an evaluation. Given the variances, the fit already has about the curvature in β.
+    later = slice(first_coef + 1, None)
+    measured = measure(search, inside[: later.start].nonzero()[0])
+    kept = measured.search.information * (np.outer(inside, inside) | np.eye(len(inside), dtype=bool))
+    if measured.curvature is None:
+        kept[later, later] = search.information[later, later]
+    return measured.search._replace(information=positive_definite(kept))
 
 
 def _cap(problem: Problem, found: Estimate) -> Floats | float:
@@ -133,18 +137,29 @@ def _cap(problem: Problem, found: Estimate) -> Floats | float:
     if found.criterion != BY_LEVEL:
         return math.inf
     coordinates, at = found.coordinates, found.parameters
-    largest = max(problem.scales.variance * tolerances.UNBOUNDED_SD**2, 16 * at.covariance.variances.max())
-    start = coordinates.start(np.full(coordinates.effects, largest), at.family, at.coef)
+    start = coordinates.start(np.full(coordinates.effects, _huge_variance(problem, at)), at.family, at.coef)
     return np.where(coordinates.upper < np.inf, start, np.inf)
 
 
+def _huge_variance(problem: Problem, at: Parameters) -> float:
+    """One that is far beyond both a moderate variance and these."""
+    return max(problem.scales.variance * tolerances.UNBOUNDED_SD**2, 16 * at.covariance.variances.max(initial=0.0))
+
+
+class _Runaway(Exception):
+    """The likelihood is above its supposed maximum at a huge variance, so it excludes nothing in this direction.
+
+    With one event, the restricted likelihood has a local maximum and then grows with the SDs without bound.
+    """
+
+
 def _is_unbounded(search: Search, quantity: Quantity, side: int) -> bool:
-    """Whether a point inside the interval has an SD at its cap, and ψ on this side of zero.
+    """Whether a point inside the interval has an SD at its upper bound, and ψ on this side of zero.
 
     The effects then decide each outcome alone, so multiplying all SDs and coefficients leaves the likelihood as it is.
     """
     point = search.point
-    if isinstance(quantity, FamilyParameter) or (point.x < search.surface.cap).all():
+    if isinstance(quantity, FamilyParameter) or (point.x < search.surface.bounds[1]).all():
         return False
     return side * quantity(point.parameters)[0] > 0
 
@@ -171,8 +186,12 @@ def _limit(top: Search, quantity: Quantity, side: int, z: float) -> float:
     beyond, distance = math.inf, min(z * se, quantity.longest_step)
     for _ in range(heuristics.MAX_PROFILE_STEPS):
         # Aim past the distance by what the likelihood will pull back; and past the end, to be pressed against it.
-        aim = (distance if distance < room else room + se / 10) + z * max(latest.slope, 0.0) / stiffness
-        found = _profile_point(top, latest, quantity, stiffness, estimate, side, aim)
+        target = distance if distance < room or beyond < math.inf else room + se / 10
+        aim = target + z * max(latest.slope, 0.0) / stiffness
+        try:
+            found = _profile_point(top, latest, quantity, stiffness, estimate, side, aim)
+        except _Runaway:
+            return end
         if found is None:
             distance, latest = (distance + inside.distance) / 2, inside
             continue
@@ -185,7 +204,8 @@ def _limit(top: Search, quantity: Quantity, side: int, z: float) -> float:
         if abs(z - found.root) < tolerances.PROFILE and abs(step) < max(se, found.distance) / 20:
             bend = (found.slope - previous.slope) / (found.distance - previous.distance or math.inf)
             correction = max(min(0.5 * bend * step / found.slope, 0.5), -0.5)
-            return estimate + side * min(found.distance + step * (1 - correction), room)
+            distance = found.distance + step * (1 - correction)
+            return estimate + side * distance if distance < room else end
         if abs(found.distance - distance) > (beyond - inside.distance) / 4:
             stiffness *= 4  # where ℓ is convex, a weak penalty slides past the aim
         inside, beyond = (found, beyond) if found.root < z else (inside, found.distance)
@@ -212,9 +232,12 @@ def _profile_point(
     top: Search, start: _ProfilePoint, quantity: Quantity, stiffness: float, estimate: float, side: int, aim: float
 ) -> _ProfilePoint | None:
     likelihood, centre = top.surface.criterion, estimate + side * aim
+    huge = _huge_variance(top.surface.problem, top.point.parameters)
 
     def penalized(at: Parameters, tolerance: float, state: State) -> Evaluation:
         found, (value, *slopes) = likelihood(at, tolerance, state), quantity(at)
+        if found.value > top.point.value and (at.covariance.variances > huge).any():
+            raise _Runaway
         force = stiffness * (centre - value)
         G, by_family, by_coef = (own + force * slope for own, slope in zip(found[1:4], slopes, strict=True))
         return Evaluation(found.value - force * (centre - value) / 2, G, by_family, by_coef, found.coef, found.state)
