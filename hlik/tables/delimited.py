@@ -4,8 +4,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import partial
 from itertools import islice
+from operator import itemgetter
 from pathlib import Path
-from statistics import median_low
 
 import numpy as np
 import pyarrow as pa
@@ -57,22 +57,21 @@ def _read(
         raise InputError(f"It is not valid {encoding} text. Give its encoding with --encoding.") from error
 
 
-def _line_bytes(layout: Layout, positions: dict[str, int], lines: list[str]) -> float:
-    """The median is not swayed by a long note. A line that is not a whole row counts as one empty cell."""
-    sizes = [
-        sum(CELL_BYTES + len(cells[i]) for i in positions.values())
-        if len(cells) >= len(layout.header.names)
-        else CELL_BYTES
-        for _, cells in records(lines, layout.dialect, strict=False)
-    ]
-    return COPIES * median_low(sizes or [0])
+def _line_bytes(layout: Layout, positions: dict[str, int], line: str) -> int:
+    """A line that is not a whole row counts as one empty cell."""
+    record = next(records([line], layout.dialect, strict=False), None)  # none if a cell is too long for the csv module
+    cells = line.split(layout.dialect.separator) if record is None else record[1]
+    if len(cells) < len(layout.header.names):
+        return COPIES * CELL_BYTES
+    return COPIES * sum(CELL_BYTES + len(cells[i]) for i in positions.values())
 
 
 def _collect(full_rows: Iterator[Record], layout: Layout, positions: dict[str, int], budget: Budget) -> Cells:
     rows = [np.empty(0, dtype=np.int64)]
     chunks: dict[str, list[pa.Array]] = {name: [] for name in positions}
     held = 0
-    wanted = ((row, [cells[position] for position in positions.values()]) for row, cells in full_rows)
+    pick = itemgetter(*positions.values(), 0)  # the extra cell makes it a tuple, even for one column
+    wanted = ((row, pick(cells)) for row, cells in full_rows)
     while batch := list(islice(wanted, BATCH_ROWS)):
         rows.append(np.array([row for row, _ in batch]))
         for i, name in enumerate(positions):

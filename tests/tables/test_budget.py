@@ -35,12 +35,23 @@ def gzipped(start, block, count):
     [
         (HEADER, b"1,2\n", "too large for the memory that is free, 20 MB"),
         (HEADER + b"1,2\n" * 999, b"1," + b"a" * 10_000 + b"\n", "too large for the memory"),
+        (HEADER, b"1,2\n" * 20 + b"1," + b"a" * 100_000 + b"\n", "lines alone need"),
+        (HEADER, b"1," + b"a" * 500_000 + b"\n", "lines alone need"),
         ("y,g\n".encode("utf-16"), "1,2\n".encode("utf-16-le"), "too large for the memory"),
         (HEADER + b'1,"', b"a\n", "too large for the memory"),
         (HEADER + b"1,", b"a", "Row 2 has more than 33,554,432 characters"),
         (HEADER + b"1,2\n" * 999 + b"1,", b"a", "Row 1001 has more than"),
     ],
-    ids=["rows", "long cells", "UTF-16", "open quote", "one line", "a late line"],
+    ids=[
+        "rows",
+        "long cells",
+        "a few long cells",
+        "very long cells",
+        "UTF-16",
+        "open quote",
+        "one line",
+        "a late line",
+    ],
 )
 def test_gzipped_text_is_refused_before_its_end(path, start, block, cause):
     path.write_bytes(gzipped(start, block * (2**20 // len(block)), 1000) + b"damage that is never reached")
@@ -55,8 +66,9 @@ def test_repeated_rows_are_judged_by_the_first_ones(path, monkeypatch):
         read_table(path)
 
 
-def test_columns_that_are_not_wanted_cost_nothing(path):
-    path.write_bytes(gzipped(HEADER, (b"1," + b"a" * 10_000 + b"\n") * 100, 30))
+@pytest.mark.parametrize("short_rows", [0, 20])
+def test_columns_that_are_not_wanted_cost_nothing(path, short_rows):
+    path.write_bytes(gzipped(HEADER, (b"0,a\n" * short_rows + b"1," + b"a" * 10_000 + b"\n") * 100, 30))
     assert read_table(path, ["y"]).y.sum() == 3000
 
 
