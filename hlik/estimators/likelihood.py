@@ -47,7 +47,7 @@ def hl11(problem: Problem, stages: Stages) -> Estimate:
         converged=restricted.converged and best.converged,
         state=best.state,
         curvature=best.curvature,
-        monte_carlo=in_two_stages(restricted.monte_carlo, best.monte_carlo),
+        monte_carlo=in_two_stages(restricted, best),
     )
 
 

@@ -37,9 +37,18 @@ def with_enough_probes(best: Optimum, stages: Stages) -> Optimum:
     return best._replace(search=None)
 
 
-def in_two_stages(first: MonteCarlo | None, second: MonteCarlo | None) -> MonteCarlo | None:
-    """The second stage's coefficients also move with the first's variances, about as the joint mode's do."""
-    return first and second and second._replace(x=first.x + second.x)
+def in_two_stages(first: Optimum, second: Optimum) -> MonteCarlo | None:
+    """The second stage's coefficients and value also move with the first's variances.
+
+    With rare events they move much further than the joint mode's coefficients do.
+    """
+    if first.monte_carlo is None or second.monte_carlo is None or second.by_held is None:
+        return None
+    own, first_coef = second.monte_carlo, first.coordinates.first_coef
+    variances = first.monte_carlo.x[:, :first_coef]
+    carried = variances @ second.by_held.T
+    x = np.hstack([variances, own.x[:, first_coef:] + carried[:, 1:] @ second.covariance])
+    return own._replace(x=x, loglik=own.loglik + carried[:, 0])
 
 
 def _error(best: Optimum, search: Search) -> MonteCarlo:

@@ -27,6 +27,8 @@ class Measured(NamedTuple):
     # Derivatives by the coordinates that were differenced: of the joint mode's β, and of its covariance if asked for.
     coef_slopes: Floats
     covariance_slopes: Floats | None
+    # For a search in β alone by the iterative solver: `Surface.held_gradient` in the first row, then its slopes by β.
+    by_held: Floats | None = None
 
 
 class MonteCarlo(NamedTuple):
@@ -49,6 +51,7 @@ class Optimum(NamedTuple):
     curvature: Floats | None
     coef_slopes: Floats
     covariance_slopes: Floats | None
+    by_held: Floats | None
     search: Search | None  # where it ended, if the solver is iterative
     monte_carlo: MonteCarlo | None = None
 
@@ -165,6 +168,9 @@ def measure(search: Search, axes: Integers, *, central: bool = False) -> Measure
         exact = curvature[surface.part, surface.part]
         unknown = np.isnan(exact)
         information, axes = np.where(unknown, information, exact), axes[unknown.diagonal()[axes]]
+    by_held = None
+    if surface.free is Free.COEF and not surface.problem.data.solver.is_exact:
+        by_held = np.vstack([surface.held_gradient(point), np.zeros((size, surface.coordinates.first_coef))])
     for axis in axes.tolist():
         point = _tightly(surface, point)
         step = tolerances.DIFFERENCE * surface.slack**0.5 * min(abs(guess[axis, axis]) ** -0.5, surface.longest[axis])
@@ -177,8 +183,10 @@ def measure(search: Search, axes: Integers, *, central: bool = False) -> Measure
         after, before = ahead.evaluation.coef_covariance, behind.evaluation.coef_covariance
         if covariance_slopes is not None and after is not None and before is not None:
             covariance_slopes[axis] = (after - before) / step
+        if by_held is not None:
+            by_held[1 + axis] = (surface.held_gradient(ahead) - surface.held_gradient(behind)) / step
         del ahead, behind  # their states are large
-    return Measured(Search(surface, point, information), curvature, coef_slopes, covariance_slopes)
+    return Measured(Search(surface, point, information), curvature, coef_slopes, covariance_slopes, by_held)
 
 
 def _beside(surface: Surface, point: Point, axis: int, step: float) -> Point:

@@ -88,6 +88,13 @@ class Surface:
         gradient = self.coordinates.gradient(x, at, found.by_covariance, found.by_log_family, by_coef)
         return Point(x, found.value, gradient, Parameters(at.covariance, at.family, found.coef), tolerance, found)
 
+    def held_gradient(self, point: Point) -> Floats:
+        """By the coordinates before β, on a surface that holds them."""
+        found = point.evaluation
+        return self.coordinates.gradient(
+            self.origin, point.parameters, found.by_covariance, found.by_log_family, found.by_coef[:0]
+        )
+
     def at_origin(self, tolerance: float, start: State) -> Point:
         return self(self.origin[self.part], tolerance, start)
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import expit
 
 import hlik
 from benchmarks.generators import OUTCOMES
@@ -79,6 +80,23 @@ def test_an_iterative_fit_is_the_same_for_any_order_of_the_rows():
     # The probes are the same. Only the search's path differs, and it ends within its own tolerance.
     np.testing.assert_allclose(numbers(first), numbers(turned), rtol=1e-4, atol=1e-7)
     assert turned.monte_carlo_error == pytest.approx(first.monte_carlo_error, rel=0.01)
+
+
+@pytest.mark.parametrize("method", ["hl11", "agh1"])
+def test_the_monte_carlo_error_is_the_spread_about_the_exact_fit(method):
+    """Events are rare, and a few levels have most of the rows. Renaming the levels pairs them with other probes."""
+    rng = np.random.default_rng(0)
+    a, b = (rng.choice(len(p), 3000, p=p / p.sum()) for p in (1 / np.arange(1, 501), np.arange(1, 151) ** -1.2))
+    y = rng.binomial(1, expit(-4 + rng.normal(0, 1, 500)[a] + rng.normal(0, 0.7, 150)[b]))
+
+    def estimates(b, solver):
+        found = hlik.estimate(hlik.Model(y, np.ones((3000, 1)), {"a": a, "b": b}, "binomial"), method, solver=solver)
+        return [*found.coef, *found.sd.values(), found.loglik], list(found.monte_carlo_error.values())
+
+    a, b = (np.unique(codes, return_inverse=True)[1] for codes in (a, b))
+    found, errors = zip(*(estimates(rng.permutation(b.max() + 1)[b], "iterative") for _ in range(25)), strict=True)
+    ratios = np.linalg.norm(np.subtract(found, estimates(b, "dense")[0]), axis=0) / np.linalg.norm(errors, axis=0)
+    np.testing.assert_allclose(ratios, 1, atol=0.45)  # three times a ratio's own error
 
 
 @pytest.mark.filterwarnings("ignore:The variance of b")

@@ -81,8 +81,9 @@ class IterativeFactorization(Factorization):
         self._R, K = sums.reshape(2, -1)
         self._preconditioner = self._pattern.precondition(self._R, K, prior)
         diagonal = self._pattern.columns.diagonal
+        self._from_data = self._R[diagonal] - K[diagonal]
         self._R[diagonal] += prior
-        self.diagonal = self._R[diagonal] - K[diagonal]
+        self.diagonal = self._from_data + prior
         lanes = max(1, min(self._workers.threads, len(couplings)))
         self._shares = [couplings[lane::lanes] for lane in range(lanes)]
 
@@ -99,7 +100,9 @@ class IterativeFactorization(Factorization):
 
     @cached_property
     def probes(self) -> Probes:
-        return Probes(self._pattern, self._preconditioner, self._multiply, self._count, self._tolerance)
+        effects = self._pattern.effect
+        shifts = self._from_data[:, None] * (effects[:, None] == np.arange(effects.max() + 1))
+        return Probes(self._pattern, self._preconditioner, self._multiply, shifts, self._count, self._tolerance)
 
     @property
     def log_determinant(self) -> float:

@@ -55,6 +55,7 @@ class RowPattern:
         bounds = np.searchsorted(self.low, np.arange(size + 1))
         self.columns = Columns(bounds[:-1], bounds[:-1], bounds[1:], self.high)
         self.label = np.arange(labels.sum()).repeat(widths.repeat(labels)).astype(np.int32)
+        self.effect = layout.effect_of_level - layout.widths[0]  # of each level, counted from the second factor
         self._factor = np.arange(len(labels)).repeat(labels * widths)
 
         is_own = self.label[self.low] == self.label[self.high]

@@ -12,6 +12,10 @@ own blocks B and the rest F. On the own blocks P = B⁻¹ + B⁻¹FPFB⁻¹ exac
 (B⁻¹Fx)(B⁻¹Fw)ᵀ. Its error is of second order in F, and vanishes with σ² as fast as the gradient needs. The same
 estimate for M, whose answer is known, is its control variate.
 
+M is furthest from S where all of a factor's levels move together, since the groups can undo that. The square of ξ's
+part in such a direction would dominate the error, and skew it so that a low estimate also had a small spread. So that
+part is replaced by a random sign, whose square is constant. E ξξᵀ is still I.
+
 The signs depend only on the number of levels. So the estimates are smooth in the parameters, and the same in every
 run and for every order of the rows. The probes fall into `BATCHES` independent batches, whose spread gives the error.
 """
@@ -23,6 +27,7 @@ import numpy as np
 
 from hlik.arrays import Floats, Integers, Mask
 from hlik.core.block import Block, Indices, width
+from hlik.core.cholesky import Cholesky
 from hlik.core.compiler import kernel
 from hlik.core.rowops import add_scaled, clear, dot, prefetch
 from hlik.core.solver import Inverse
@@ -37,13 +42,17 @@ BATCHES = 8  # probe number n is in batch n % BATCHES; one of each is solved at 
 
 
 class Probes:
-    """`count` probes of one S, which `times_S` multiplies by. Arrays with a column for each batch hold its means."""
+    """`count` probes of one S, which `times_S` multiplies by. Arrays with a column for each batch hold its means.
+
+    `shifts` has a column for each effect: M times a rise in all its levels, each as far as the data decide it.
+    """
 
     def __init__(
         self,
         pattern: RowPattern,
         preconditioner: Preconditioner,
         times_S: Callable[[Floats], Floats],
+        shifts: Floats,
         count: int,
         tolerance: float,
     ) -> None:
@@ -60,14 +69,20 @@ class Probes:
         def known(factor: SparseCholesky) -> Floats:
             return factor.selected_inverse()[factor.pattern.locate(low, high), None]
 
+        solved = M.solve(shifts)
+        whitening = np.linalg.inv(Cholesky(shifts.T @ solved).lower).T
+        shifts, solved = shifts @ whitening, solved @ whitening
         for number in range(rounds):
-            z = M.correlate(np.random.default_rng(number).choice([-1.0, 1.0], (size, BATCHES)))
+            signs = np.random.default_rng(number).choice([-1.0, 1.0], (size + len(whitening), BATCHES))
+            z = M.correlate(signs[:size])
+            z += shifts @ (signs[size:] - solved.T @ z)
             run, w = conjugate_gradients(times_S, M.solve, z, tolerance), M.solve(z)
+            squares = np.einsum("sb,sb->b", z, w)  # ξᵀξ
             for batch in range(BATCHES):
                 T = run.tridiagonal(batch)
                 # If M is the own blocks of S, then tr M⁻¹S is the size, and the logarithm's linear term is known.
                 self.log_determinants[batch] += (
-                    size * (mean_logarithm(T) - (0 if joined.any() else T[0, 0] - 1)) / rounds
+                    squares[batch] * (mean_logarithm(T) - (0 if joined.any() else T[0, 0] - 1)) / rounds
                 )
             u = run.x - own_of_S.solve(z)
             self.own_blocks += product(u, w - own_of_S.solve(times_S(w)))
