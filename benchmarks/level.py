@@ -1,20 +1,25 @@
 """How often the default p-value rejects a true null between clusters: `python -m benchmarks.level`.
 
 Half the clusters are treated, and the treatment does nothing. A binary cluster has the log odds −1 + u, and a Poisson
-row the log rate −1 + u. Every method is given the same data sets. A fit that does not converge counts as a rejection.
+row the log rate −1 + u. Every method is given the same data sets, and more replicates add to those of a shorter run.
+A fit that does not converge counts as a rejection.
 """
 
 import argparse
 from itertools import product
 
 import numpy as np
+from joblib import Parallel, delayed
 from scipy.special import expit
 
 import hlik
+from hlik.arrays import Floats
 from hlik.satterthwaite import coefficient_p_values
 
-FAMILIES, CLUSTERS, SDS = ("binomial", "poisson"), (8, 12, 20), (0.1, 0.5, 1.0)
-LEVEL, BAND, BAND_SD = 0.05, (0.035, 0.065), 0.5  # the band's lower end is asked for at this SD alone
+DESIGNS = tuple(product(("binomial", "poisson"), (8, 12, 20), (0.1, 0.5, 1.0)))  # family, clusters, SD
+LEVEL = 0.05
+BAND = 0.035, 0.065
+BAND_SD = 0.5  # the band's lower end is asked for at this SD alone
 
 
 def trial(rng: np.random.Generator, family: str, clusters: int, size: int, sd: float) -> hlik.Model:
@@ -29,18 +34,24 @@ def rejects(model: hlik.Model, method: str) -> bool:
     return solution.status == "not_converged" or bool(coefficient_p_values(solution)[1] < LEVEL)
 
 
+def rejection_rates(design: int, methods: list[str], replicates: int, size: int) -> Floats:
+    family, clusters, sd = DESIGNS[design]
+    rng = np.random.default_rng(design)
+    models = (trial(rng, family, clusters, size, sd) for _ in range(replicates))
+    return np.mean([[rejects(model, method) for method in methods] for model in models], axis=0)
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--methods", default="hl11,pagh")
-    parser.add_argument("--replicates", type=int, default=2000)
+    parser.add_argument("--replicates", type=int, default=5000)
     parser.add_argument("--size", type=int, default=30, help="rows in a cluster")
     arguments = parser.parse_args()
-    methods, missed = arguments.methods.split(","), 0
+    methods = arguments.methods.split(",")
+    tasks = (delayed(rejection_rates)(k, methods, arguments.replicates, arguments.size) for k in range(len(DESIGNS)))
     print(f"{'family':<10}{'clusters':>9}{'SD':>5}", *(f"{method:>8} " for method in methods))
-    for number, (family, clusters, sd) in enumerate(product(FAMILIES, CLUSTERS, SDS)):
-        rng = np.random.default_rng(number)
-        models = (trial(rng, family, clusters, arguments.size, sd) for _ in range(arguments.replicates))
-        rates = np.mean([[rejects(model, method) for method in methods] for model in models], axis=0)
+    missed = 0
+    for (family, clusters, sd), rates in zip(DESIGNS, Parallel(-1, return_as="generator")(tasks), strict=True):
         outside = (rates > BAND[1]) | ((rates < BAND[0]) & (sd == BAND_SD))
         missed += int(outside.sum())
         cells = (f"{rate:8.1%}{'*' if out else ' '}" for rate, out in zip(rates, outside, strict=True))
