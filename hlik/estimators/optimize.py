@@ -225,7 +225,8 @@ def _step_along(search: Search, step: Floats, slope: float) -> Search:
     """A line search that backs off until the value has not fallen, and then the update of the information."""
     surface, point, information = search
     length, tolerance = steps.longest_fraction(step, surface.longest), inner_tolerance(slope, surface.slack)
-    noise = 1e-11 * abs(point.value) + 1e-7 + point.tolerance
+    # With huge counts, the value is a small difference between the family's constant and the rest.
+    noise = 1e-11 * abs(point.value) + 1e-14 * abs(surface.problem.data.constant) + 1e-7 + point.tolerance
     if not surface.problem.data.solver.is_exact:
         noise += tolerances.VALUE_NOISE * (1.0 + slope) ** 0.5
     for _ in range(heuristics.MAX_BACKTRACKS):

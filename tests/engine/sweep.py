@@ -74,7 +74,11 @@ def awkward(seed):
 def examine(seed):
     formula, table, family, method = awkward(seed)
     description = f"{seed}: {method}, {family}, {formula}, {len(table)} rows"
-    model = build(formula, table, family=family).model
+    try:
+        model = build(formula, table, family=family).model
+    except hlik.InputError as error:  # the widest term has six variances and correlations
+        is_true = "(x + t|a)" in formula and len(table) < 6
+        return Verdict("refused", "" if is_true else f"false: {error}", description)
     try:
         fit = hlik.estimate(model, method, check_laplace=True)
     except hlik.NotEstimableError as error:

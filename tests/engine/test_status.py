@@ -23,18 +23,30 @@ def test_extreme_ratios_of_sds_get_the_status_that_the_reference_confirms(case, 
     assert sweep.examine_gaussian(case, seed).fault == ""
 
 
-@pytest.mark.parametrize("solver", ["dense", "sparse"])
-@pytest.mark.parametrize("sd", [150, 1e4])
-def test_a_factor_that_dwarfs_the_others_gives_the_analysis_of_variance(sd, solver):
+@pytest.mark.parametrize("solver", ["dense", "sparse", "iterative"])
+@pytest.mark.parametrize("sds", [(150, 0.4), (1e4, 0.4), (0.4, 1e4)])
+def test_a_factor_that_dwarfs_the_others_gives_the_analysis_of_variance(sds, solver):
     """In a balanced design the restricted likelihood has its maximum where the mean squares are as expected."""
     rng, (a, b) = np.random.default_rng(0), np.divmod(np.arange(4000), 20)
-    y = rng.normal(0, sd, (200, 1)) + rng.normal(0, 0.4, 20) + rng.normal(size=(200, 20))
+    y = rng.normal(0, sds[0], (200, 1)) + rng.normal(0, sds[1], 20) + rng.normal(size=(200, 20))
     fit = hlik.estimate(hlik.Model(y.ravel(), np.ones((4000, 1)), {"a": a, "b": b}, "gaussian"), solver=solver)
     of_a, of_b = y.mean(axis=1), y.mean(axis=0)
     residual = np.square(y - of_a[:, None] - of_b + y.mean()).sum() / (199 * 19)
     expected = [of_a.var(ddof=1) - residual / 20, of_b.var(ddof=1) - residual / 200, residual]
     assert fit.status == "converged"
     np.testing.assert_allclose([fit.sd["a"], fit.sd["b"], fit.dispersion], np.sqrt(expected), rtol=1e-4)
+
+
+@pytest.mark.parametrize("method", ["hl11", "agh1"])
+def test_counts_in_the_millions_converge_to_the_fit_of_their_logarithms(method):
+    """The logarithm of such a count is normal, with the variance 1/y."""
+    rng, (a, b) = np.random.default_rng(0), np.divmod(np.arange(4000), 20)
+    y = rng.poisson(1e7 * np.exp(rng.normal(0, 1, (200, 1)) + rng.normal(0, 0.01, 20))).ravel()
+    model = hlik.Model(y, np.ones((4000, 1)), {"a": a, "b": b}, "poisson")
+    fit = hlik.estimate(model, method)
+    normal = hlik.estimate(hlik.Model(np.log(y), model.X, model.groups, "gaussian", weights=y), method)
+    assert fit.status == "converged"
+    np.testing.assert_allclose([*fit.coef, *fit.sd.values()], [*normal.coef, *normal.sd.values()], rtol=1e-3)
 
 
 def test_weighted_means_with_no_residual_variance_are_on_the_boundary():

@@ -77,13 +77,16 @@ class IterativeFactorization(Factorization):
     ) -> None:
         self._pattern, self._workers, self._count = solver.pattern, solver.workers, solver.probes
         # A relative error δ in the solves moves a gradient by up to δ√levels standard errors.
-        self._tolerance = min(0.5 * math.sqrt(max(tolerance, solver.finest) / len(prior)), LOOSEST)
+        for_gradient = 0.5 * math.sqrt(max(tolerance, solver.finest) / len(prior))
         self._R, K = sums.reshape(2, -1)
         self._preconditioner = self._pattern.precondition(self._R, K, prior)
         diagonal = self._pattern.columns.diagonal
         self._from_data = self._R[diagonal] - K[diagonal]
         self._R[diagonal] += prior
         self.diagonal = self._from_data + prior
+        # Eliminating a factor leaves only its prior's share of the intercept's information, with an error of δ².
+        shares = np.bincount(self._pattern.effect, prior) / np.bincount(self._pattern.effect, self.diagonal)
+        self._tolerance = min(for_gradient, 0.1 * math.sqrt(shares.min()), LOOSEST)
         lanes = max(1, min(self._workers.threads, len(couplings)))
         self._shares = [couplings[lane::lanes] for lane in range(lanes)]
 
