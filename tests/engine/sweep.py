@@ -113,13 +113,20 @@ def examine_gaussian(case, seed, scale=1):
         fault = f"the log-likelihood is {claimed}, not {fit.loglik}"
     elif not (np.abs(fit.coef - coef) < 0.01 * se).all():
         fault = f"the coefficients are {coef}, not {fit.coef}"
-    elif not (np.abs(fit.se / se - 1) < 1e-3 if method in ("hl11", "agh0") else fit.se > 0.99 * se).all():
+    elif not errors_are_right(fit.se / se, method):
         fault = f"the standard errors are {se}, not {fit.se}"
     elif method != "pagh" and (gain := reference.gain(fit, restricted=method.startswith("hl"))) > GAIN:
         fault = f"false {fit.status}: a search gains {gain:.4f}"
     else:
         fault = ""
     return Verdict(fit.status, fault, description)
+
+
+def errors_are_right(relative, method):
+    """Against those for known variances. Most methods add the variances' error, and `pagh` takes other variances."""
+    if method in ("hl11", "agh0"):
+        return (np.abs(relative - 1) < 1e-3).all()
+    return (relative > (0.0 if method == "pagh" else 0.99)).all()
 
 
 def judge(model, fit, method):
