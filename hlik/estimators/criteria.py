@@ -35,6 +35,7 @@ class Evaluation(NamedTuple):
     coef_covariance: Floats | None = None  # their block of H⁻¹, in that case
     information: Callable[[], Floats | None] = lambda: None  # minus the Hessian in (β, log τ), if there is a formula
     batches: Callable[[], Iterable[Any]] = tuple  # the same evaluation for each of `Factorization.batches`
+    restricted: bool = False  # whether the coefficients are integrated out
 
 
 # The second argument is the Newton decrement to which inner problems are solved, and the third is their start.
@@ -64,9 +65,9 @@ def at_joint_mode(problem: Problem, *, over_coef: bool, sample: Data | None = No
 
     def evaluate(at: Parameters, tolerance: float, start: State) -> Evaluation:
         if found := _from_cross_products(problem, at, None, tolerance, jacobian, over_coef=over_coef):
-            return found
+            return found._replace(restricted=over_coef)
         mode = mode_of(problem, sample or problem.data, problem.offset, at, tolerance, start)
-        return conclude(mode)._replace(batches=partial(_by_batch, conclude, mode))
+        return conclude(mode)._replace(batches=partial(_by_batch, conclude, mode), restricted=over_coef)
 
     return evaluate
 

@@ -12,7 +12,7 @@ from hlik.core.mode import Mode
 from hlik.core.parameters import Parameters
 from hlik.core.tolerances import LOOSE
 from hlik.estimators.coordinates import Coordinates
-from hlik.estimators.criteria import State, mode_of
+from hlik.estimators.criteria import State, effects_of, mode_of
 from hlik.estimators.problem import Problem
 
 
@@ -37,24 +37,27 @@ def variance_information(
     return 0.5 * squares / variances**2, of_family
 
 
-def reliabilities(problem: Problem, at: Parameters, state: State) -> tuple[Floats, Floats]:
+def reliabilities(problem: Problem, at: Parameters, state: State, *, over_coef: bool) -> tuple[Floats, Floats]:
     """The mean of I − √τ Var(u) √τ over each factor's labels, as one matrix; and the share of the rows that this leaves
-    to the residual. The coefficients are taken as known.
+    to the residual. The coefficients are taken as known, or with `over_coef` they use up rows too.
     """
     layout, tau = problem.data.layout, 1.0 / at.covariance.variances
     k, (rows, columns), effects = layout.widths[0], layout.level_pairs, layout.effect_of_level
-    if isinstance(state, LinearFit):
+    if isinstance(state, LinearFit) and not over_coef:
         tau = tau * at.family.item() ** 2
         of_groups, of_levels = np.concatenate([V for _, V in state.of_groups]), state.of_levels[1]
     else:
-        if not isinstance(state, Mode):
+        if over_coef:
+            start = effects_of(problem, state)._replace(coef=at.coef)
+            state = mode_of(problem, problem.data, problem.offset, at, LOOSE, start)
+        elif not isinstance(state, Mode):
             fixed = problem.fixed_coef
             state = mode_of(problem, fixed.data, fixed.base(at.coef).values, at, LOOSE, state)
-        uncertainty = Uncertainty(state, over_coef=False)
+        uncertainty = Uncertainty(state, over_coef=over_coef)
         of_groups, of_levels = uncertainty.of_groups(), uncertainty.of_levels
     scale, a, b = np.sqrt(np.outer(tau, tau)), effects[rows], effects[columns]
     total = np.zeros(scale.shape)
     np.add.at(total, (a, b), (a == b) - scale[a, b] * of_levels)
     total += np.tril(total, -1).T
     total[:k, :k] = (np.eye(k) - scale[:k, :k] * of_groups.reshape(-1, k, k)).sum(axis=0)
-    return total / layout.labels_of_effect, 1.0 - total.trace() / layout.rows
+    return total / layout.labels_of_effect, 1.0 - total.trace() / (layout.rows - over_coef * len(at.coef))

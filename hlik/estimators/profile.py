@@ -240,7 +240,8 @@ def _profile_point(
             raise _Runaway
         force = stiffness * (centre - value)
         G, by_family, by_coef = (own + force * slope for own, slope in zip(found[1:4], slopes, strict=True))
-        return Evaluation(found.value - force * (centre - value) / 2, G, by_family, by_coef, found.coef, found.state)
+        lowered = found.value - force * (centre - value) / 2
+        return Evaluation(lowered, G, by_family, by_coef, found.coef, found.state, restricted=found.restricted)
 
     # Only the penalty differs at the last point, so it needs no new evaluation.
     (surface, point, information), (value, slopes) = start.search, _slopes(start.search, quantity)

@@ -128,7 +128,11 @@ class Surface:
             found = self.coordinates.recentred(point.x, point.evaluation.by_covariance, at_end=at_end)
         is_capped = isinstance(self.cap, np.ndarray)  # a cap holds only for the present scales
         if found is None and not is_capped and self.problem.precision_gain(at) > heuristics.DWARFED:
-            found = self.coordinates.rescaled(point.x, *reliabilities(self.problem, at, point.state))
+            # The coefficients may fit the last rows that keep a residual off zero. Elsewhere they matter little.
+            over_coef = point.evaluation.restricted and self.coordinates.family[0].is_residual
+            found = self.coordinates.rescaled(
+                point.x, *reliabilities(self.problem, at, point.state, over_coef=over_coef)
+            )
         if found is None:
             return None
         origin = self.whole(np.minimum(found[1], self.cap), point.parameters.coef)

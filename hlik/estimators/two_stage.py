@@ -36,6 +36,6 @@ def two_stage_likelihood(problem: Problem, found: Estimate, coef_information: Fl
             best = best_coef(at, here, tolerance)
         value, G = first.value + here.value - best.value, first.by_covariance + here.by_covariance - best.by_covariance
         by_family = first.by_log_family + here.by_log_family - best.by_log_family
-        return Evaluation(value, G, by_family, here.by_coef, at.coef, here.state)
+        return Evaluation(value, G, by_family, here.by_coef, at.coef, here.state, restricted=True)
 
     return evaluate

@@ -63,6 +63,7 @@ class Gaussian(Dense):
     def __call__(self, root, sd, *, restricted):
         """The log-likelihood for Σ = root·rootᵀ at the best coefficients, with those and their standard errors."""
         model, p = self.model, self.model.X.shape[1]
+        sd = np.hypot(sd, 1e-10 * np.std(model.y))  # the restricted likelihood has a limit even if Var y is singular
         parts = [(Z @ root[np.ix_(own, own)]).reshape(len(Z), -1) for own, Z in self.factors.values()]
         R = np.linalg.qr(np.hstack([*parts, np.diag(sd / np.sqrt(self.weights))]).T, "r")
         T = np.linalg.qr(solve_triangular(R, np.column_stack([model.X, model.y - model.offset]), "T"), "r")

@@ -109,11 +109,13 @@ def examine_gaussian(case, seed, scale=1):
     if fit.status == "not_converged":
         return Verdict(fit.status, "" if unbounded else f"false not_converged: {fit.warnings}", description)
     claimed, coef, se = reference(reference.root_of(fit)[0], fit.dispersion, restricted=method == "hl01")
-    if not abs(claimed - fit.loglik) < GAIN:
+    # Var y may be singular. The unrestricted likelihood is then infinite, and some coefficient may have no error.
+    is_regular = fit.dispersion > 0 or not reference.is_unbounded(restricted=False)
+    if (is_regular or method == "hl01") and not abs(claimed - fit.loglik) < GAIN:
         fault = f"the log-likelihood is {claimed}, not {fit.loglik}"
-    elif not (np.abs(fit.coef - coef) < 0.01 * se).all():
+    elif is_regular and not (np.abs(fit.coef - coef) < 0.01 * se).all():
         fault = f"the coefficients are {coef}, not {fit.coef}"
-    elif not errors_are_right(fit.se / se, method):
+    elif is_regular and not errors_are_right(fit.se / se, method):
         fault = f"the standard errors are {se}, not {fit.se}"
     elif method != "pagh" and (gain := reference.gain(fit, restricted=method.startswith("hl"))) > GAIN:
         fault = f"false {fit.status}: a search gains {gain:.4f}"

@@ -17,7 +17,7 @@ def test_awkward_models_get_the_status_that_the_dense_reference_confirms(seed):
     assert sweep.examine(seed).fault == ""
 
 
-@pytest.mark.parametrize("seed", [*range(15), 87, 125])
+@pytest.mark.parametrize("seed", [*range(15), 87, 125, 796, 1350])
 @pytest.mark.parametrize("case", [ratios.dwarfed, ratios.saturated])
 def test_extreme_ratios_of_sds_get_the_status_that_the_reference_confirms(case, seed):
     assert sweep.examine_gaussian(case, seed).fault == ""
