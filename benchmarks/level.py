@@ -10,7 +10,7 @@ from itertools import product
 
 import numpy as np
 from joblib import Parallel, delayed
-from scipy.special import expit
+from scipy import special
 
 import hlik
 from hlik.arrays import Floats
@@ -25,7 +25,7 @@ BAND_SD = 0.5  # the band's lower end is asked for at this SD alone
 def trial(rng: np.random.Generator, family: str, clusters: int, size: int, sd: float) -> hlik.Model:
     cluster = np.arange(clusters).repeat(size)
     eta = -1 + rng.normal(0, sd, clusters)[cluster]
-    y = rng.binomial(1, expit(eta)) if family == "binomial" else rng.poisson(np.exp(eta))
+    y = rng.binomial(1, special.expit(eta)) if family == "binomial" else rng.poisson(np.exp(eta))
     return hlik.Model(y, np.column_stack([np.ones(len(y)), cluster % 2]), {"cluster": cluster}, family)
 
 
