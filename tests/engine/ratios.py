@@ -78,7 +78,7 @@ class Gaussian(Dense):
         """Whether the terms fit y exactly and leave a direction over, whose density grows as the residual SD falls."""
         X, y = self.model.X, self.model.y - self.model.offset
         Z = np.hstack([Z.reshape(len(Z), -1) for _, Z in self.factors.values()])
-        both = np.hstack([X, Z])
+        both = np.hstack([np.linalg.qr(X)[0], Z])  # a covariate's units must not decide the rank
         left = y - both @ np.linalg.lstsq(both, y, rcond=1e-10)[0]
         return np.linalg.matrix_rank(both if restricted else Z) < len(y) and np.abs(left).max() < 1e-9 * np.std(y)
 

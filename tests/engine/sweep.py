@@ -6,6 +6,9 @@ Each seed gives three models: one from `awkward`, and the two Gaussian ones of `
 
 A fit that claims an optimum must have the reference's likelihood, and a search of the reference from there must gain
 nothing. One that does not converge must have no optimum to find. A refusal must have a cause that the reference sees.
+
+The engine's normal equations cannot resolve a residual SD below about 1e-7 of the largest SD. If the optimum needs that,
+as `saturated` does at seed 1324, the fit is `not_converged` and the sweep reports it.
 """
 
 import sys
@@ -95,19 +98,24 @@ def examine(seed):
 
 
 def examine_gaussian(case, seed, scale=1):
-    """`pagh` is held to its likelihood's value alone, since it does not maximize that."""
     formula, table, method = case(seed, scale)
     solver = ("dense", "sparse")[seed % 2]
     description = f"{case.__name__} {seed}: {method}, {solver}, {formula}, {len(table)} rows"
     model = replace(build(formula, table, family="gaussian").model, weights=table.w.to_numpy(float))
-    reference = ratios.Gaussian(model)
-    unbounded = reference.is_unbounded(restricted=method.startswith("hl"))
     try:
         fit = hlik.estimate(model, method, solver=solver)
     except hlik.NotEstimableError as error:
+        unbounded = ratios.Gaussian(model).is_unbounded(restricted=method.startswith("hl"))
         return Verdict("not estimable", "" if unbounded else f"false: {error}", description)
+    return Verdict(fit.status, judge_gaussian(model, fit, method), description)
+
+
+def judge_gaussian(model, fit, method):
+    """`pagh` is held to its likelihood's value alone, since it does not maximize that."""
+    reference = ratios.Gaussian(model)
     if fit.status == "not_converged":
-        return Verdict(fit.status, "" if unbounded else f"false not_converged: {fit.warnings}", description)
+        unbounded = reference.is_unbounded(restricted=method.startswith("hl"))
+        return "" if unbounded else f"false not_converged: {fit.warnings}"
     claimed, coef, se = reference(reference.root_of(fit)[0], fit.dispersion, restricted=method == "hl01")
     # Var y may be singular. The unrestricted likelihood is then infinite, and some coefficient may have no error.
     is_regular = fit.dispersion > 0 or not reference.is_unbounded(restricted=False)
@@ -121,7 +129,15 @@ def examine_gaussian(case, seed, scale=1):
         fault = f"false {fit.status}: a search gains {gain:.4f}"
     else:
         fault = ""
-    return Verdict(fit.status, fault, description)
+    return fault
+
+
+def rises_without_bound(model, fit, method):
+    """A singular Σ may fit y exactly and leave a row over. A tenth of the residual SD then gains log 10."""
+    reference = ratios.Gaussian(model)
+    root, restricted = reference.root_of(fit)[0], method.startswith("hl")
+    smaller, larger = (reference(root, share * np.std(model.y), restricted=restricted)[0] for share in (1e-5, 1e-4))
+    return smaller - larger > 0.99 * np.log(10)
 
 
 def errors_are_right(relative, method):
@@ -134,6 +150,10 @@ def errors_are_right(relative, method):
 def judge(model, fit, method):
     kept = ~np.isnan(fit.coef)
     model = hlik.Model(model.y, model.X[:, kept], model.groups, model.family, None, model.trials, terms=model.terms)
+    if fit.dispersion == 0:  # the dense reference needs a residual
+        fit = replace(fit, coef=fit.coef[kept], cov=fit.cov[np.ix_(kept, kept)])
+        is_unbounded = fit.status == "not_converged" and rises_without_bound(model, fit, method)
+        return "" if is_unbounded else judge_gaussian(model, fit, method)
     dense, kind = Dense(model), CRITERIA[method]
     estimate = covariance_of(model, fit), np.array([fit.dispersion] if fit.dispersion else []), fit.coef[kept]
     best, spread, dispersion = search(dense, kind, *estimate)
