@@ -7,8 +7,8 @@ Each seed gives three models: one from `awkward`, and the two Gaussian ones of `
 A fit that claims an optimum must have the reference's likelihood, and a search of the reference from there must gain
 nothing. One that does not converge must have no optimum to find. A refusal must have a cause that the reference sees.
 
-The engine's normal equations cannot resolve a residual SD below about 1e-7 of the largest SD. If the optimum needs that,
-as `saturated` does at seed 1324, the fit is `not_converged` and the sweep reports it.
+The engine's normal equations cannot resolve a residual SD below about 1e-7 of the largest SD. If the optimum needs
+that, as `saturated` does at seed 1324, the fit is `not_converged` and the sweep reports it.
 """
 
 import sys
