@@ -66,9 +66,8 @@ class FamilyScale(NamedTuple):
             return None
         sd = self.parameter(x)
         new = self.of_residual(sd**2 / float(measured))
-        return new, new.of(sd) if floored(
-            measured, tolerances.RESIDUAL_FLOOR
-        ) > tolerances.RESIDUAL_FLOOR else new.lower
+        is_above_floor = floored(measured, tolerances.RESIDUAL_FLOOR) > tolerances.RESIDUAL_FLOOR
+        return new, new.of(sd) if is_above_floor else new.lower
 
 
 class Placed(NamedTuple):

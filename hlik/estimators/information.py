@@ -8,6 +8,7 @@ import numpy as np
 from hlik.arrays import Floats
 from hlik.core.cross_products import LinearFit
 from hlik.core.laplace import Uncertainty
+from hlik.core.layout import Layout
 from hlik.core.mode import Mode
 from hlik.core.parameters import Parameters
 from hlik.core.tolerances import LOOSE
@@ -37,6 +38,16 @@ def variance_information(
     return 0.5 * squares / variances**2, of_family
 
 
+def summed_over_labels(layout: Layout, of_groups: Floats, of_levels: Floats) -> Floats:
+    """A symmetric matrix over the effects, from each label's block of it. These are laid out as in `Uncertainty`."""
+    k = layout.widths[0]
+    total = np.zeros((len(layout.labels_of_effect),) * 2)
+    np.add.at(total, tuple(layout.effect_of_level[levels] for levels in layout.level_pairs), of_levels)
+    total += np.tril(total, -1).T
+    total[:k, :k] = of_groups.sum(axis=0)
+    return total
+
+
 def reliabilities(problem: Problem, at: Parameters, state: State, *, over_coef: bool) -> tuple[Floats, Floats]:
     """The mean of I − √τ Var(u) √τ over each factor's labels, as one matrix; and the share of the rows that this leaves
     to the residual. The coefficients are taken as known, or with `over_coef` they use up rows too.
@@ -56,8 +67,7 @@ def reliabilities(problem: Problem, at: Parameters, state: State, *, over_coef: 
         uncertainty = Uncertainty(state, over_coef=over_coef)
         of_groups, of_levels = uncertainty.of_groups(), uncertainty.of_levels
     scale, a, b = np.sqrt(np.outer(tau, tau)), effects[rows], effects[columns]
-    total = np.zeros(scale.shape)
-    np.add.at(total, (a, b), (a == b) - scale[a, b] * of_levels)
-    total += np.tril(total, -1).T
-    total[:k, :k] = (np.eye(k) - scale[:k, :k] * of_groups.reshape(-1, k, k)).sum(axis=0)
+    total = summed_over_labels(
+        layout, np.eye(k) - scale[:k, :k] * of_groups.reshape(-1, k, k), (a == b) - scale[a, b] * of_levels
+    )
     return total / layout.labels_of_effect, 1.0 - total.trace() / (layout.rows - over_coef * len(at.coef))

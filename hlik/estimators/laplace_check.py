@@ -9,6 +9,7 @@ from hlik.core.laplace import Uncertainty
 from hlik.core.mode import Mode
 from hlik.estimators.criteria import marginal_laplace, marginal_quadrature
 from hlik.estimators.estimates import Estimate
+from hlik.estimators.information import summed_over_labels
 from hlik.estimators.optimize import Search, measure
 from hlik.estimators.problem import Problem
 from hlik.estimators.random_effects import RandomEffects
@@ -95,8 +96,5 @@ def _restriction(problem: Problem, effects: RandomEffects, variances: Floats) ->
     """What integrating out β adds to G: ½ τ (the effects' covariance that β's error causes) τ."""
     assert isinstance(effects.state, Mode)
     layout, known = problem.data.layout, Uncertainty(effects.state, over_coef=False)
-    a, b = (layout.effect_of_level[levels] for levels in layout.level_pairs)
-    lower = np.zeros((len(variances),) * 2)
-    np.add.at(lower, (a, b), effects.of_levels - known.of_levels)
-    lower[0, 0] = (effects.of_groups - known.of_groups()).sum()
-    return 0.5 * (lower + lower.T - np.diag(lower.diagonal())) / (variances[:, None] * variances)
+    added = summed_over_labels(layout, effects.of_groups - known.of_groups(), effects.of_levels - known.of_levels)
+    return 0.5 * added / (variances[:, None] * variances)

@@ -28,6 +28,7 @@ from hlik.core.tolerances import TIGHT
 from hlik.estimators.coordinates import block_diagonal
 from hlik.estimators.criteria import effects_of
 from hlik.estimators.estimates import Estimate
+from hlik.estimators.information import summed_over_labels
 from hlik.estimators.optimize import positive_definite
 from hlik.estimators.problem import Problem
 from hlik.estimators.steps import bounded_newton, cut_off
@@ -122,11 +123,8 @@ def _expanded(problem: Problem, found: Estimate, covariance: Covariance) -> Mode
 def _traces(mode: Mode) -> Floats:
     """ZᵀPZ = τ − τ Var(u) τ, summed over each factor's labels. Then tr(P V_a) is its product with ∂Σ/∂θ_a."""
     layout, tau, axes = mode.h.data.layout, mode.h.tau, mode.h.covariance.axes
-    uncertainty, k = Uncertainty(mode, over_coef=True), layout.widths[0]
-    lower = np.zeros((len(tau), len(tau)))
-    np.add.at(lower, tuple(layout.effect_of_level[levels] for levels in layout.level_pairs), uncertainty.of_levels)
-    variances = lower + np.tril(lower, -1).T
-    variances[:k, :k] = uncertainty.of_groups().sum(axis=0)
+    uncertainty = Uncertainty(mode, over_coef=True)
+    variances = summed_over_labels(layout, uncertainty.of_groups(), uncertainty.of_levels)
     traces = np.diag(tau * layout.labels_of_effect) - variances * np.outer(tau, tau)
     return traces if axes is None else np.linalg.solve(axes.T, np.linalg.solve(axes.T, traces).T)
 

@@ -4,12 +4,12 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from hlik.core.heuristics import FAR_SD
 from hlik.result.fitted import FittedModel
 from hlik.satterthwaite import SMALL_SAMPLE_METHODS
 
 FEW_LEVELS = 50  # from here on, a z test between groups at the 5% level rejects about 6% at most
-# Laplace's false peak has an SD of 7 to 10 on the link's scale, and leaves most groups' effects nearly unknown.
-FAR_SD, UNKNOWN_SHARE = 3.75, 0.5
+UNKNOWN_SHARE = 0.5  # of the SD; at Laplace's false peak, most groups' effects have a larger standard error
 
 
 def large_sample_wald(fit: FittedModel) -> list[str]:
@@ -38,7 +38,7 @@ def far_peak(fits: Iterable[FittedModel]) -> list[str]:
             continue
         for factor in fit.levels:
             sd = fit.solution.sd.get(factor, 0.0)
-            if sd > FAR_SD and np.median(fit.solution.ranef_se[factor]) > UNKNOWN_SHARE * sd:
+            if sd > FAR_SD / 2 and np.median(fit.solution.ranef_se[factor]) > UNKNOWN_SHARE * sd:
                 return [
                     f"The SD of {factor} is {sd:.3g}, and most of its groups tell little. Laplace's approximation has "
                     "a false peak there, at which this test rejects too often. Refit both models with method='agh25'."
