@@ -21,6 +21,7 @@ from hlik.formula import build, variables
 from hlik.result.display.text import printable
 from hlik.result.fit import Fit, load
 from hlik.result.fitted import PROFILED_METHODS
+from hlik.result.intervals import QUICK_PROFILES, profiled_levels
 from hlik.result.source import Source
 from hlik.tables import read_table
 from hlik.tables.remarks import remarks_of
@@ -61,7 +62,8 @@ def _fit(args: Namespace) -> Fit:
     with _remarking(remarks):
         built = build(args.formula, table, family=args.family, link=args.link, weights=args.weights)
     design_seconds = time.perf_counter() - start
-    profiled = args.intervals == "profile" or args.method in PROFILED_METHODS
+    # Wald's tables also consult a quick profile. Otherwise a large table is freed before the fit.
+    profiled = args.intervals == "profile" or args.method in PROFILED_METHODS or len(built.model.y) <= QUICK_PROFILES
     source = Source(given(args, ("solver", *SAMPLER_OPTIONS)), table if profiled else None, threads=args.threads)
     del table
     with _remarking(remarks):
@@ -79,7 +81,7 @@ def _load(args: Namespace) -> Fit:
         table = _read(args.data, fit.formula, fit.design.weights, args)
         with _remarking(remarks_of(table)):
             return fit.with_intervals(method, data=table)
-    if method == "profile" and fit.status != "not_converged" and args.level not in fit.profiles:
+    if method == "profile" and fit.status != "not_converged" and args.level not in profiled_levels(fit):
         raise InputError(
             f"The saved fit has no profile intervals at the level {args.level:g}. Name the file that it was fitted to "
             "with --data, or pass --intervals wald."

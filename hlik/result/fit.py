@@ -95,8 +95,9 @@ class Fit(FittedModel):
         _check_choice("method of intervals", method, intervals.TABLE_METHODS)
         if method == "profile":
             intervals.check_refittable(self, "profile")
-        complete = any(known.keys() >= set(intervals.chosen_labels(self)) for known in self.profiles.values())
-        if data is not None or (method == "profile" and self.source.table is None and not complete):
+        if data is not None or (
+            method == "profile" and self.source.table is None and not intervals.profiled_levels(self)
+        ):
             rebuild(self, data)
         source = self.source
         if data is not None and source.table is None:

@@ -91,7 +91,13 @@ def plain_limits(fit: FittedModel, level: float) -> Limits:
 def shows_profile(fit: FittedModel, level: float) -> bool:
     if fit.intervals != "profile" or fit.status == "not_converged":
         return False
-    return fit.source.table is not None or fit.profiles.get(level, {}).keys() >= set(chosen_labels(fit))
+    return fit.source.table is not None or level in profiled_levels(fit)
+
+
+def profiled_levels(fit: FittedModel) -> list[float]:
+    """Those at which the fit holds the profile interval of every parameter."""
+    labels = set(chosen_labels(fit))
+    return [level for level, known in fit.profiles.items() if known.keys() >= labels]
 
 
 def check_refittable(fit: FittedModel, purpose: str) -> None:
