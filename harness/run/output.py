@@ -67,7 +67,9 @@ def _stored_bases(results: Path) -> dict[str, str]:
     return manifest.bases(manifest.load(results)) if (results / manifest.FILE).exists() else {}
 
 
-def conclude(folder: Path, report: Report | None, measures: Sequence[OwnMeasure], console: Console) -> None:
+def conclude(
+    folder: Path, report: Report | None, measures: Sequence[OwnMeasure], console: Console, plan: Plan | None = None
+) -> None:
     """Summarize all that the folder holds, and draw it."""
     from harness.summary import closing_table, summarize
 

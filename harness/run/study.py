@@ -105,10 +105,10 @@ def run_study(
             for position, stage in enumerate(stages):
                 if figures and position and _seconds(stage, store, jobs) > LONG_STAGE_SECONDS:
                     console.print("Slower methods are still to come. So far:")
-                    conclude(folder, Report(report.folder), catalog.measures, console)
+                    conclude(folder, Report(report.folder), catalog.measures, console, plan)
                 execution.fit(stage)
         try:
-            conclude(folder, report if figures else None, catalog.measures, console)
+            conclude(folder, report if figures else None, catalog.measures, console, plan)
         finally:
             report_failures(plan, store, catalog, console)
     return Results(folder)

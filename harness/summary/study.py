@@ -9,6 +9,7 @@ from typing import Any, Self
 import pandas as pd
 
 from harness.store import Results
+from harness.summary.hypothesis import Hypothesis
 from harness.summary.ranking import REFERENCE
 from harness.summary.tables import COUNTED, Summary, load
 from harness.summary.text import with_formulas
@@ -125,13 +126,18 @@ class Study:
         counts["no_estimate"] = lost.reindex(counts.index, fill_value=0).astype(int)
         return counts.assign(counted=counts.counted - counts.no_estimate)
 
+    def hypothesis(self, parameter: Parameter) -> Hypothesis:
+        """The test behind a parameter's `rejection`."""
+        return Hypothesis.of(self.results.manifest)
+
     def measures(self, parameter: Parameter) -> pd.DataFrame:
         """A parameter's rows of `summary.csv`, with its `truth`, and `rejection` again as power or type I error."""
         truth = parameter.rows(self.tables.truth).set_index("scenario").truth
         rows = parameter.rows(self.tables.summary)
         rows = rows.assign(truth=truth.reindex(rows.scenario).to_numpy())
         tests = rows[(rows.measure == "rejection") & rows.truth.notna()]
-        named = tests.assign(measure=["type_1_error" if value == 0 else "power" for value in tests.truth])
+        holds = self.hypothesis(parameter).holds
+        named = tests.assign(measure=["type_1_error" if holds(value) else "power" for value in tests.truth])
         return pd.concat([rows, named], ignore_index=True) if len(named) else rows
 
     def label(self, method: str) -> str:
