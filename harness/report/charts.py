@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -15,24 +14,15 @@ from harness.report.measure_names import Shown
 from harness.report.row_panels import POOLED
 from harness.report.scales import Scale
 from harness.report.style import MUTED, RULE
+from harness.summary.text import is_number, level_text
 from hlik.arrays import Floats
 
 AXIS_ROOM = 0.58  # inches to the left of a panel, for its ticks and its title
 WIDE_RANGE = 30  # a ratio of the largest to the smallest value above which an axis is logarithmic
 
 
-def level_text(level: Any) -> str:
-    if pd.isna(level):
-        return "–"
-    return f"{level:.10g}".replace("-", "−") if _is_number(level) else str(level)
-
-
 def is_numeric(levels: Iterable[Any]) -> bool:
-    return all(_is_number(level) and np.isfinite(level) for level in levels)
-
-
-def _is_number(level: Any) -> bool:
-    return isinstance(level, Real) and not isinstance(level, bool)
+    return all(is_number(level) and np.isfinite(level) for level in levels)
 
 
 def level_places(values: pd.Series) -> dict[str, float]:

@@ -7,14 +7,14 @@ import pandas as pd
 
 from harness.report import scales
 from harness.report.canvas import EDGE, LINE, SMALL, Canvas, shorten
-from harness.report.charts import AXIS_ROOM, Chart, axis_title, is_numeric, level_places, level_text, measure_scale
+from harness.report.charts import AXIS_ROOM, Chart, axis_title, is_numeric, level_places, measure_scale
 from harness.report.measure_names import shown_measures
 from harness.report.parts import FigureFile
 from harness.report.row_panels import POOLED, method_labels, with_interval
 from harness.report.style import LEAD_WIDTH, MUTED, PAGE_WIDTH
 from harness.summary.ranking import pool, shared
 from harness.summary.study import Parameter, Study
-from harness.summary.text import span
+from harness.summary.text import level_text, span
 
 GAP = 0.12
 BARS = "Bars are 95% Monte Carlo intervals."

@@ -4,12 +4,11 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from harness.report.charts import level_text
 from harness.summary.measures import Z_95
 from harness.summary.ranking import rank
 from harness.summary.study import GROUP_TITLES, Parameter, Study
 from harness.summary.tables import ALL_PARAMETERS
-from harness.summary.text import counted, listed, percent, span, with_error
+from harness.summary.text import counted, level_text, listed, percent, span, with_error
 
 FEWEST_REPLICATES = 30  # below this a Monte Carlo error is itself too uncertain to judge by
 MOST_NAMED = 4  # methods in one sentence

@@ -4,13 +4,12 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from harness.report.charts import level_text
 from harness.report.measure_names import shown_measures
 from harness.report.parts import Table
 from harness.summary.ranking import rank
 from harness.summary.study import GROUP_TITLES, Parameter, Study
 from harness.summary.tables import STATUSES
-from harness.summary.text import duration, number, percent, span, with_error
+from harness.summary.text import duration, level_text, number, percent, span, with_error
 
 NOTHING = "–"
 MOST_WARNINGS = 10

@@ -3,6 +3,10 @@
 import math
 import re
 from collections.abc import Callable, Iterable
+from numbers import Real
+from typing import Any
+
+import pandas as pd
 
 # Pandoc's rule, by which "$5 or $6" is no formula. Braces must balance.
 _BETWEEN_DOLLARS = re.compile(r"\$(?=\S)((?:[^${}]|\{(?:[^${}]|\{[^${}]*\})*\})+)(?<=\S)\$(?!\d)")
@@ -49,6 +53,17 @@ def span(values: Iterable[float], show: Callable[[float], str] = number) -> str:
     """As in "3 to 6", or one number if the smallest and the largest look the same."""
     ordered = sorted(value for value in values if not math.isnan(value)) or [math.nan]
     return " to ".join(dict.fromkeys((show(ordered[0]), show(ordered[-1]))))
+
+
+def is_number(level: Any) -> bool:
+    return isinstance(level, Real) and not isinstance(level, bool)
+
+
+def level_text(level: Any) -> str:
+    """A level of a design factor."""
+    if pd.isna(level):
+        return "–"
+    return f"{level:.10g}".replace("-", "−") if is_number(level) else str(level)
 
 
 def listed(names: Iterable[str]) -> str:
