@@ -22,6 +22,7 @@ from harness.store.tables import FAILURES
 from harness.store.writer import Store, open_store
 from hlik import InputError
 from hlik.files import user_path
+from scenarios.design import grid_levels
 from scenarios.selection import AnyScenario
 
 LONG_STAGE_SECONDS = 300  # before a stage that may take this long, draw what there is
@@ -154,6 +155,8 @@ def _admit(store: Store, plan: Plan, setups: Setups, discard: list[Entry], title
         described: dict[str, Any] = {"description": found.description, "source": sources[entry]}
         if catalog.is_watched(entry):
             described["edited"] = edited(store.loaded(*entry), catalog.folder(entry))
+        if entry.kind == "generator":
+            described["levels"] = grid_levels(catalog.generators[entry.name].grid.values())
         entries[entry.kind][entry.name] = described
     for name, method in plan.all_methods.items():
         shown = {field: getattr(method, field) for field in ("label", "colour", "order")}

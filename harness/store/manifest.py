@@ -15,6 +15,7 @@ from joblib import cpu_count
 from harness.store.files import FORMAT, DamagedFileError, check_format, write_atomically
 from harness.store.tables import Series, Stamp
 from hlik import InputError
+from scenarios.design import joined_levels
 
 Manifest = dict[str, Any]
 FILE = "manifest.json"
@@ -86,6 +87,16 @@ def enter(manifest: Manifest, scenarios: Mapping[str, Any], methods: Mapping[str
     free = chain((colour for colour in SPARE_COLOURS if colour not in taken), cycle(SPARE_COLOURS))
     for entry in manifest["methods"].values():
         entry["colour"] = entry["colour"] or next(free)
+
+
+def enter_generators(manifest: Manifest, generators: Mapping[str, Mapping[str, Any]], *, replace: bool) -> None:
+    """Add their descriptions and the order of their grids' levels. With `replace`, these overrule the stored ones."""
+    for name, entry in generators.items():
+        stored = manifest.setdefault("generators", {}).setdefault(name, {})
+        if replace or not stored:
+            stored["description"] = entry["description"]
+        if levels := joined_levels(stored.get("levels", {}), entry.get("levels", {}), reorder=replace):
+            stored["levels"] = levels
 
 
 def _rank(name: str, entry: Mapping[str, Any]) -> tuple[float, str, int]:

@@ -71,8 +71,8 @@ def _add(study: Results, store: Store) -> int:
         for name, entry in theirs["methods"].items()
         if name not in ours["methods"]
     }
-    for key in ("generators", "models"):
-        ours[key] = theirs.get(key, {}) | ours.get(key, {})
+    manifests.enter_generators(ours, theirs.get("generators", {}), replace=False)
+    ours["models"] = theirs.get("models", {}) | ours.get("models", {})
     ours["runs"] += [run for run in theirs["runs"] if run not in ours["runs"]]
     ours["packages"] = theirs["packages"] | ours["packages"]
     store.admit(theirs["scenarios"], methods, (), title=ours.get("title") or theirs.get("title"))

@@ -20,7 +20,7 @@ from harness.store.tables import Series
 from hlik import InputError
 from hlik.errors import did_you_mean
 from hlik.files import user_path
-from scenarios.design import design_factors
+from scenarios.design import design_factors, level_key
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,10 +68,19 @@ class Results:
         return self.manifest["scenarios"][scenario].get("generator")
 
     def design(self) -> pd.DataFrame:
-        """design.csv: a row per scenario, with a column for each factor of the design, in order of their values."""
+        """design.csv: a row per scenario, with a column for each factor of the design, in the order of `levels`."""
         design = design_factors(self.manifest["scenarios"])
-        names = sorted(design, key=lambda name: [self.generator(name) or "", *map(_sort_key, design[name].values())])
+        names = sorted(design, key=lambda name: [self._place(name, *level) for level in design[name].items()])
+        names.sort(key=lambda name: self.generator(name) or "")
         return pd.DataFrame([{"scenario": name} | design[name] for name in names] or {"scenario": []})
+
+    def levels(self, factor: str) -> list[Any]:
+        """The values of a factor of the design: numbers in their order, and all else in that of the grid."""
+        design = design_factors(self.manifest["scenarios"])
+        _check_known(factor, list(dict.fromkeys(key for values in design.values() for key in values)), "design factor")
+        found = [(name, values[factor]) for name, values in design.items() if factor in values]
+        found.sort(key=lambda pair: self._place(pair[0], factor, pair[1]))
+        return list(dict.fromkeys(value for _, value in found))
 
     def summary(self) -> pd.DataFrame:
         """summary.csv: scenario, method, group, parameter, measure, value, mcse, n."""
@@ -166,6 +175,10 @@ class Results:
             self._compact[file] = table
         return self._compact[file]
 
+    def _place(self, scenario: str, factor: str, value: Any) -> tuple[int, Any]:
+        described = self.manifest.get("generators", {}).get(self.manifest["scenarios"][scenario].get("generator"), {})
+        return level_key(value, described.get("levels", {}).get(factor, []))
+
     def _published(self, series: Series) -> pa.Table | None:
         table = self.compact(series.compact_file)
         if table is None:
@@ -183,11 +196,6 @@ class Results:
 def _check_known(name: str, known: list[str], kind: str) -> None:
     if name not in known:
         raise InputError(f"These results have no {kind} {name!r}. {did_you_mean(name, known)}")
-
-
-def _sort_key(value: Any) -> tuple[bool, Any]:
-    """Numbers in their order, then all else as text."""
-    return (False, value) if isinstance(value, int | float) else (True, str(value))
 
 
 def _labelled(table: pa.Table, scenario: str, method: str) -> pa.Table:

@@ -128,8 +128,7 @@ class Store:
             for key in ("edited", "first_format_source"):
                 entry.pop(key, None)
         manifests.enter(self.manifest, scenarios, methods)
-        for name, entry in generators.items():
-            self.manifest.setdefault("generators", {})[name] = {"description": entry["description"]}
+        manifests.enter_generators(self.manifest, generators, replace=True)
         if title is not None:
             self.manifest["title"] = title
         manifests.save(self.folder, self.manifest)
