@@ -1,24 +1,64 @@
 """The test whose rejection rate a study reports."""
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, Literal, Self
+from dataclasses import asdict, dataclass, replace
+from typing import Any, Self
+
+ALTERNATIVES = ("two-sided", "greater", "less")
 
 
 @dataclass(frozen=True)
 class Hypothesis:
-    """That a parameter equals `null`, tested at the level `alpha`."""
+    """That a parameter equals `null`, tested at the level `alpha` against one of `ALTERNATIVES`.
+
+    In a study's hypothesis, `parameters` names those that `null` and `alternative` are meant for.
+    """
 
     alpha: float = 0.05
     null: float = 0.0
-    alternative: Literal["two-sided", "greater", "less"] = "two-sided"
+    alternative: str = "two-sided"
+    parameters: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, manifest: Mapping[str, Any]) -> Self:
-        return cls(**manifest.get("hypothesis", {}))
+        stored = manifest.get("hypothesis", {})
+        return cls(**stored | {"parameters": tuple(stored.get("parameters", ()))})
+
+    def stored(self) -> dict[str, Any]:
+        """Its part of a manifest, which is nothing for the usual test."""
+        return {} if self == USUAL else {"hypothesis": asdict(self)}
+
+    def __str__(self) -> str:
+        level = f"at the {100 * self.alpha:g}% level"
+        if self.alternative == "two-sided":
+            return f"two-sided {level}" + (f" against {self.null:g}" if self.null else "")
+        return f"one-sided {level} for a value {'above' if self.alternative == 'greater' else 'below'} {self.null:g}"
+
+    @property
+    def is_of_zero(self) -> bool:
+        """Whether it is what a method's own p-value tests: zero, on both sides."""
+        return self.null == 0 and self.alternative == "two-sided"
+
+    def about(self, group: str, name: str) -> "Hypothesis":
+        """The test of one parameter. Those that the null is not meant for are tested against zero, at the same level.
+
+        Unless parameters are named, it is meant for the coefficients other than the intercept. It is never meant for
+        an SD or a dispersion that could not lie below it.
+        """
+        if not self.parameters:
+            is_meant = group == "fixed" and name != "(Intercept)"
+        elif group == "variance":
+            is_meant = self.null > 0 and not {name, f"sd({name})"}.isdisjoint(self.parameters)
+        else:
+            is_meant = name in self.parameters and (self.null > 0 or (group, name) != ("other", "dispersion"))
+        return replace(self, parameters=()) if is_meant and group != "random" else Hypothesis(self.alpha)
 
     def holds(self, truth: float) -> bool:
-        """Whether a rejection is an error."""
-        if self.alternative == "two-sided":
-            return truth == self.null
-        return truth <= self.null if self.alternative == "greater" else truth >= self.null
+        """Whether a rejection is an error. The summary keeps ten digits of the truth."""
+        if math.isclose(truth, self.null, rel_tol=1e-9):
+            return True
+        return self.alternative != "two-sided" and (truth < self.null) == (self.alternative == "greater")
+
+
+USUAL = Hypothesis()

@@ -1,21 +1,21 @@
-"""Each fit's 95% interval, and whether it holds the truth and excludes zero."""
+"""Each fit's 95% interval, and whether it holds the truth, and whether its test rejects."""
 
 import numpy as np
 import pandas as pd
 
+from harness.summary.hypothesis import USUAL, Hypothesis
 from harness.summary.measures import Z_95
+from harness.summary.rejection import CELL, LACKING, tested
 from harness.summary.tables import COUNTED
 
-LEVEL = 0.05
 NEGLIGIBLE = 1e-4  # lme4's threshold for a singular fit
-CELL = ["scenario", "method", "group", "parameter"]
 
 
-def scored(estimates: pd.DataFrame) -> pd.DataFrame:
+def scored(estimates: pd.DataFrame, hypothesis: Hypothesis = USUAL) -> pd.DataFrame:
     """The rows of `Results.estimates` that enter the measures, with `lower`, `upper`, `hit`, `reject` and `width`.
 
     An interval is the method's own, infinite limits included, or else estimate ± 1.96 se. `hit` and `reject` are 1
-    or 0, or NaN if the fit gives no way to tell.
+    or 0, or NaN if the fit gives no way to tell. `reject` and `p_value` are those of `hypothesis`: see `tested`.
     """
     rows = estimates[estimates.status.isin(COUNTED) & np.isfinite(estimates.truth)]
     rows = rows.assign(p_value=rows.get("p_value", np.nan))
@@ -24,7 +24,6 @@ def scored(estimates: pd.DataFrame) -> pd.DataFrame:
     upper = rows.upper.where(own, rows.estimate + Z_95 * rows.se)
     has_interval = lower.notna() & upper.notna()
     hit = ((lower <= rows.truth) & (rows.truth <= upper)).astype(float).where(has_interval)
-    reject = ((lower > 0) | (upper < 0)).astype(float).where(has_interval)
 
     # An estimate at an end of its range has no standard error, so its interval is that one point. Leaving such fits
     # out would flatter the methods that often end there. A method that never gives an interval is not scored at all.
@@ -36,14 +35,10 @@ def scored(estimates: pd.DataFrame) -> pd.DataFrame:
     )
     point = end.notna() & ~has_interval & (gives_intervals | ~estimates_inside)
     hit = hit.mask(point, (end == rows.truth).astype(float))
-    reject = reject.mask(point & (end == 0), 0.0)
-    return rows.assign(
-        lower=lower,
-        upper=upper,
-        hit=hit,
-        reject=reject.mask(rows.p_value.notna(), (rows.p_value < LEVEL).astype(float)),
-        width=upper - lower,
-    )
+    rows = rows.assign(lower=lower, upper=upper, hit=hit, width=upper - lower)
+    found = tested(rows, hypothesis)
+    untestable = point & (end == 0) & found.reject.isna() & (found.basis != LACKING)
+    return rows.assign(p_value=found.p_value, reject=found.reject.mask(untestable, 0.0), basis=found.basis)
 
 
 def _end_of_range(rows: pd.DataFrame) -> pd.Series:

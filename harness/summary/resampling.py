@@ -6,17 +6,19 @@ import numpy as np
 import pandas as pd
 
 from harness.own_measures import OwnMeasure
-from harness.summary.intervals import CELL, scored
+from harness.summary.hypothesis import Hypothesis
+from harness.summary.intervals import scored
+from harness.summary.rejection import CELL
 from hlik.arrays import Floats
 from hlik.errors import InputError
 
 RESAMPLES = 200  # the error is then itself good to 1/√(2 × 200) = 5%
 
 
-def own_rows(estimates: pd.DataFrame, measures: Sequence[OwnMeasure]) -> pd.DataFrame:
+def own_rows(estimates: pd.DataFrame, measures: Sequence[OwnMeasure], hypothesis: Hypothesis) -> pd.DataFrame:
     """Rows of `summary.csv`. The resamples depend only on the number of fits, so equal fits give equal bytes."""
     rows = []
-    for cell, fits in scored(estimates).groupby(CELL, observed=True):
+    for cell, fits in scored(estimates, hypothesis).groupby(CELL, observed=True):
         for own in measures:
             given = fits[list(own.arguments)].dropna()
             if n := len(given):

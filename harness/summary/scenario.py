@@ -11,6 +11,7 @@ import pandas as pd
 
 from harness.store import Results
 from harness.summary.effects import summarize_effects
+from harness.summary.hypothesis import Hypothesis
 from harness.summary.intervals import scored
 from harness.summary.measures import mean, mean_width, performance, share, without_infinities
 from harness.summary.paired import Errors, accuracy, differences
@@ -34,7 +35,7 @@ def summarize_scenario(results: Results, scenario: str, fits: pd.DataFrame, old:
     comparable = []
     estimates = results.estimates(scenario)
     parts["truth"].append(_truth(estimates))
-    for group, rows in scored(estimates).groupby("group", observed=True):
+    for group, rows in scored(estimates, Hypothesis.of(results.manifest)).groupby("group", observed=True):
         errors, measured = _measure(str(group), rows)
         parts["summary"].append(measured)
         comparable.append(errors)

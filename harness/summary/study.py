@@ -128,7 +128,7 @@ class Study:
 
     def hypothesis(self, parameter: Parameter) -> Hypothesis:
         """The test behind a parameter's `rejection`."""
-        return Hypothesis.of(self.results.manifest)
+        return Hypothesis.of(self.results.manifest).about(parameter.group, parameter.name)
 
     def measures(self, parameter: Parameter) -> pd.DataFrame:
         """A parameter's rows of `summary.csv`, with its `truth`, and `rejection` again as power or type I error."""

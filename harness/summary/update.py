@@ -10,6 +10,7 @@ import pandas as pd
 from harness.own_measures import OwnMeasure
 from harness.store import Results, summary_index
 from harness.summary import tables
+from harness.summary.hypothesis import Hypothesis
 from harness.summary.resampling import own_rows
 from harness.summary.scenario import Tables, summarize_scenario
 from harness.summary.tables import LAYOUTS
@@ -23,6 +24,7 @@ def summarize(folder: str | Path, measures: Iterable[OwnMeasure] = ()) -> None:
     """
     folder, measures = Path(folder), list(measures)
     results = Results(folder)
+    hypothesis = Hypothesis.of(results.manifest)
     readable, summarized = tables.read(folder)
     stored = {name: readable.get(name, layout.join([])) for name, layout in LAYOUTS.items()}
     parts: dict[str, list[pd.DataFrame]] = {name: [] for name in LAYOUTS}
@@ -31,14 +33,15 @@ def summarize(folder: str | Path, measures: Iterable[OwnMeasure] = ()) -> None:
         fits = results.fits(scenario).sort_values(["method", "replicate"])
         if fits.empty:
             continue
-        fingerprints[scenario] = _fingerprint(fits, [results.manifest["seed"], results.manifest["scenarios"][scenario]])
+        settings = [results.manifest["seed"], results.manifest["scenarios"][scenario], *hypothesis.stored().values()]
+        fingerprints[scenario] = _fingerprint(fits, settings)
         rows: Tables = {name: table[table.scenario == scenario] for name, table in stored.items()}
         if fingerprints[scenario] != summarized.get(scenario):
             rows = summarize_scenario(results, scenario, fits, rows)
         if measures and "summary" in rows:
             kept = rows["summary"][~rows["summary"].measure.isin([own.name for own in measures])]
             rows = {**rows, "summary": kept}
-            parts["summary"].append(own_rows(results.estimates(scenario), measures))
+            parts["summary"].append(own_rows(results.estimates(scenario), measures, hypothesis))
         for name, found in rows.items():
             parts[name].append(found)
     if fingerprints != summarized or measures or not fingerprints or not summary_index.is_guarded(folder):
