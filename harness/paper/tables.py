@@ -11,7 +11,7 @@ from harness.paper.study import QUANTITIES, TOPICS, PaperStudy, with_quantity, w
 from harness.report.parts import Table
 from harness.report.tables import NOTHING, by_method
 from harness.summary.measures import Z_95
-from harness.summary.ranking import against, pool
+from harness.summary.pooling import against, pool
 from harness.summary.text import number, percent, span, with_error
 
 ADDED = ("pagh", "agh25", "agh9")  # our quadrature methods for crossed factors

@@ -13,7 +13,8 @@ from harness.report.parts import FigureFile
 from harness.report.row_panels import band, label_room, method_labels, nominal_band, rule_at, spreads, with_interval
 from harness.report.style import LEAD_WIDTH
 from harness.summary.measures import Z_95
-from harness.summary.ranking import pool, rank, shared
+from harness.summary.pooling import pool, shared
+from harness.summary.ranking import rank
 from harness.summary.study import Parameter, Study
 
 
@@ -30,7 +31,7 @@ def comparison(study: Study, parameters: Sequence[Parameter], folder: Path, name
     canvas.heading(title, 9)
     left = label_room(method_labels(study, study.methods).values(), 1.1)
     for parameter in parameters:
-        ranking = rank(study.tables, study.design.index, parameter.group, study.reference, parameter.name)
+        ranking = rank(study, parameter.group, parameter.name)
         if ranking.empty:
             continue
         rows = study.measures(parameter)

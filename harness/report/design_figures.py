@@ -12,7 +12,7 @@ from harness.report.measure_names import shown_measures
 from harness.report.parts import FigureFile
 from harness.report.row_panels import POOLED, method_labels, with_interval
 from harness.report.style import LEAD_WIDTH, MUTED, PAGE_WIDTH
-from harness.summary.ranking import pool, shared
+from harness.summary.pooling import pool, shared
 from harness.summary.study import Parameter, Study
 from harness.summary.text import level_text, span
 

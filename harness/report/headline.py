@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from harness.summary.measures import Z_95
 from harness.summary.ranking import rank
 from harness.summary.study import GROUP_TITLES, Parameter, Study
 from harness.summary.tables import ALL_PARAMETERS
@@ -23,25 +22,20 @@ def size(study: Study) -> str:
 
 
 def best(study: Study, parameter: Parameter) -> Iterator[str]:
-    """The method with the lowest MSE, among those that have one in as many scenarios as any."""
-    scenarios, subject = study.design.index, str(parameter)
+    """The method with the lowest MSE."""
+    subject = str(parameter)
     if parameter.name == ALL_PARAMETERS:
         subject = f"the {GROUP_TITLES[parameter.group].lower()}"
-    ranking = rank(study.tables, scenarios, parameter.group, study.reference, parameter.name)
+    ranking = rank(study, parameter.group, parameter.name)
     if ranking.empty:
         return
-    reference = ranking.reference.iloc[0]
-    rivals = ranking[ranking.ratio.notna() & (ranking.scenarios == ranking.scenarios.max())].method
-    if rivals.empty:
-        return
-    winner = rivals.iloc[0]
-    others = rank(study.tables, scenarios, parameter.group, winner, parameter.name).dropna(subset="ratio")
-    others = others[(others.method != winner) & others.method.isin([*rivals, reference])]
+    reference, winner = ranking.reference.iloc[0], ranking.method.iloc[0]
+    others = rank(study, parameter.group, parameter.name, winner).dropna(subset="ratio")
+    others = others[others.method != winner]
     if others.empty:
         return
     second, name = others.iloc[0], study.label(winner)
-    is_clear = second.ratio - 1 > max(Z_95 * second.ratio_mcse, 0.005) and pd.notna(second.ratio_mcse)
-    is_clear = is_clear and second.fits >= FEWEST_REPLICATES
+    is_clear = second.is_clear and second.ratio > 1.005 and second.n >= FEWEST_REPLICATES
     opening = f"{name} did best for {subject}" if is_clear else f"No method is clearly best for {subject}"
     sentence = f"{opening}: the MSE of {study.label(second.method)} is {with_error(second.ratio, second.ratio_mcse)} "
     sentence += f"times that of {name}"

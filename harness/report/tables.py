@@ -15,8 +15,8 @@ NOTHING = "–"
 MOST_WARNINGS = 10
 RANKING = (
     "Methods are ranked by Ratio: their mean squared error (MSE) over the reference method's, as a geometric mean over "
-    "scenarios and parameters, so that no parameter's scale decides the order. Ratio and Difference are paired: they "
-    "use the replicates that both methods fitted. MSE is the plain mean over a method's own n fits."
+    "scenarios and parameters, so that no parameter's scale decides the order. All methods were given the same data "
+    "sets. A failure is charged a worst-case error, so that failing on hard data sets does not help."
 )
 
 
@@ -46,22 +46,19 @@ def of_parameter(study: Study, parameter: Parameter, name: str) -> Table:
 def rankings(study: Study, prefix: str = "") -> Iterator[Table]:
     """A table for each group of parameters."""
     for group, title in GROUP_TITLES.items():
-        if (ranking := rank(study.tables, study.design.index, group, study.reference)).empty:
+        if (ranking := rank(study, group)).empty:
             continue
         reference = ranking.reference.iloc[0]
         rows = [
             {
                 "#": number(row.rank),
-                "Method": study.label(row.method) + (" †" if row.scenarios < ranking.scenarios.max() else ""),
+                "Method": study.label(row.method),
                 "Ratio": "1" if row.method == reference else with_error(row.ratio, row.ratio_mcse),
-                "Difference": "" if row.method == reference else with_error(row.difference, row.difference_mcse),
-                "MSE": with_error(row.mse, row.mse_mcse),
-                "n": f"{row.fits:,}",
+                "Failures": f"{row.failures:,}",
             }
             for row in ranking.itertuples()
         ]
-        caption = f"Against {study.label(reference)}."
-        caption += " † On fewer scenarios than the others." * (ranking.scenarios.nunique() > 1)
+        caption = f"Against {study.label(reference)}. On {ranking.n.iloc[0]:,} data sets."
         yield Table(title, caption, pd.DataFrame(rows), f"{prefix}ranking_{group}")
 
 

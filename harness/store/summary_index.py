@@ -7,8 +7,8 @@ from typing import Any
 from hlik.errors import InputError
 
 FILE = "summary.json"
-FORMAT = 3
-SAME_ROWS_SINCE = 2  # later formats differ from it only in how text is written
+FORMAT = 4
+SAME_ROWS_SINCE = 2  # later formats only add tables, and guard their text
 GUARDED_SINCE = 3  # from here, the CSV files guard their text against spreadsheets
 
 

@@ -7,11 +7,12 @@ import pandas as pd
 
 from harness.store import RandomEffects, Results
 from harness.summary.levels import LevelTotals
-from harness.summary.measures import without_infinities
-from harness.summary.ranking import REFERENCE
+from harness.summary.measures import mean, without_infinities
+from harness.summary.tables import REFERENCE
 from hlik.errors import InputError
 
 BLOCK = 32_768  # entries worked on at a time, so that the temporaries stay in the processor's cache
+COLUMNS = ["method", "group", "parameter", "measure", "value", "mcse", "n"]
 Reference = tuple[pd.Index, np.ndarray]  # replicates, and their estimates
 
 
@@ -25,7 +26,7 @@ def summarize_effects(
     for method in sorted(replicates, key=lambda name: name != REFERENCE):
         effects = results.random_effects(scenario, method)
         if effects is None:
-            kept_summary, kept_errors = _published(results, method, old)
+            kept_summary, kept_errors = _published(results, method, replicates[method], old)
             summaries.append(kept_summary)
             errors.append(kept_errors)
         while effects:  # each factor is let go of before the next method is read
@@ -38,7 +39,7 @@ def summarize_effects(
             cell = {"method": method, "parameter": factor, "replicate": stored.replicates[rows]}
             errors.append(pd.DataFrame(cell | totals.by_replicate()))
             del stored
-    summaries.append(pd.DataFrame(measured, columns=["method", "group", "parameter", "measure", "value", "mcse", "n"]))
+    summaries.append(pd.DataFrame(measured, columns=COLUMNS))
     return summaries, errors
 
 
@@ -59,8 +60,13 @@ def _add_up(stored: RandomEffects, rows: np.ndarray, reference: Reference | None
     return totals
 
 
-def _published(results: Results, method: str, old: Mapping[str, pd.DataFrame]) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Published fits have no random effects, so their earlier summaries are all that there is."""
+def _published(
+    results: Results, method: str, replicates: np.ndarray, old: Mapping[str, pd.DataFrame]
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Published fits have no random effects, so their earlier summaries are all that there is.
+
+    For some of the replicates, those give only the measures that are means over replicates and levels alike.
+    """
     summary, errors = (old[name][old[name].method == method] for name in ("summary", "random_errors"))
     summary = summary[summary.group == "random"]
     if set(summary.parameter) != set(errors.parameter[errors.error.notna()]):
@@ -68,4 +74,11 @@ def _published(results: Results, method: str, old: Mapping[str, pd.DataFrame]) -
             f"{results.folder} has lost summaries of random effects, which its published fits cannot give again. "
             "Copy summary.csv and random_errors.parquet from the published folder."
         )
-    return summary, errors
+    if errors.replicate.isin(replicates).all():
+        return summary, errors
+    errors, rows = errors[errors.replicate.isin(replicates)], []
+    for factor, found in errors.groupby("parameter"):
+        for name, column in {"bias": "error", "mse": "loss", "coverage": "hits"}.items():
+            if (measure := mean(found[column].to_numpy(dtype=float))).n:
+                rows.append((method, "random", factor, name, float(measure.value), float(measure.mcse), int(measure.n)))
+    return pd.DataFrame(rows, columns=COLUMNS), errors

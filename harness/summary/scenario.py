@@ -24,16 +24,17 @@ NUMBER = re.compile(r"(?<![\w.])\d+(?:[.,]\d+)*(?:e[-+]?\d+)?(?!\w)")
 
 @np.errstate(all="ignore")  # what cannot be computed is NaN
 def summarize_scenario(results: Results, scenario: str, fits: pd.DataFrame, old: Tables) -> Tables:
-    """`old` holds the scenario's earlier rows, which stand in for random effects that are no longer stored."""
+    """The rows for these `fits`. `old` has the earlier ones, which stand in for random effects that are not stored."""
     parts: dict[str, list[pd.DataFrame]] = defaultdict(list)
     by_status, by_method = (fits.groupby(keys, observed=True).seconds for keys in (["method", "status"], "method"))
     parts["status"].append(by_status.agg(count="size", median_seconds="median").reset_index())
     parts["timing"].append(by_method.agg(median_seconds="median", total_seconds="sum").reset_index())
     parts["structure"].append(_structure(results.structure(scenario)))
     parts["warnings"].append(_warnings(fits))
+    parts["diagnostics"].append(_diagnostics(fits))
 
     comparable = []
-    estimates = results.estimates(scenario)
+    estimates = estimates_of(results, scenario, fits)
     parts["truth"].append(_truth(estimates))
     for group, rows in scored(estimates, Hypothesis.of(results.manifest)).groupby("group", observed=True):
         errors, measured = _measure(str(group), rows)
@@ -43,7 +44,7 @@ def summarize_scenario(results: Results, scenario: str, fits: pd.DataFrame, old:
     summaries, parts["random_errors"] = summarize_effects(results, scenario, fits[fits.status.isin(COUNTED)], old)
     parts["summary"] += summaries
     if any(map(len, parts["random_errors"])):
-        methods, factors, arrays = _arrays(pd.concat(parts["random_errors"]), ["error", "loss", "hits"])
+        methods, factors, arrays = as_arrays(pd.concat(parts["random_errors"]), ["error", "loss", "hits"])
         comparable.append(Errors("random", methods, factors, *arrays))
 
     parts["accuracy"] += map(accuracy, comparable)
@@ -52,7 +53,12 @@ def summarize_scenario(results: Results, scenario: str, fits: pd.DataFrame, old:
     return {name: pd.concat(tables).assign(scenario=scenario) for name, tables in filled.items() if tables}
 
 
-def _arrays(rows: pd.DataFrame, columns: list[str]) -> tuple[pd.Index, pd.Index, list[Floats]]:
+def estimates_of(results: Results, scenario: str, fits: pd.DataFrame) -> pd.DataFrame:
+    """The rows of `Results.estimates` that belong to these fits."""
+    return results.estimates(scenario).merge(fits[["method", "replicate"]])
+
+
+def as_arrays(rows: pd.DataFrame, columns: list[str]) -> tuple[pd.Index, pd.Index, list[Floats]]:
     """Columns of a tidy table as replicates × methods × parameters, each sorted, so that row order cannot matter."""
     keys = (rows.replicate, rows.method.astype(str), rows.parameter.astype(str))
     codes, labels = zip(*(pd.factorize(key, sort=True) for key in keys), strict=True)
@@ -63,7 +69,7 @@ def _arrays(rows: pd.DataFrame, columns: list[str]) -> tuple[pd.Index, pd.Index,
 
 def _measure(group: str, rows: pd.DataFrame) -> tuple[Errors, pd.DataFrame]:
     """The measures of one group of parameters, from its scored rows."""
-    methods, parameters, (estimate, se, truth, hit, reject, width) = _arrays(
+    methods, parameters, (estimate, se, truth, hit, reject, width) = as_arrays(
         rows, ["estimate", "se", "truth", "hit", "reject", "width"]
     )
     error = without_infinities(estimate - truth)
@@ -97,6 +103,15 @@ def _warnings(fits: pd.DataFrame) -> pd.DataFrame:
         for line in {NUMBER.sub("#", line) for line in (*warnings.splitlines(), *message.splitlines()[:1])}:
             counts[method, line] += repeats
     return pd.DataFrame([(*key, count) for key, count in counts.items()], columns=["method", "warning", "count"])
+
+
+def _diagnostics(fits: pd.DataFrame) -> pd.DataFrame:
+    """Each number that methods report about their own fits, over all fits that gave it, counted or not."""
+    pairs = zip(fits.method, fits.diagnostics, strict=True)
+    rows = [(method, name, value) for method, found in pairs for name, value in found.items()]
+    values = pd.DataFrame(rows, columns=["method", "diagnostic", "value"]).astype({"value": float}).dropna()
+    by_name = values.groupby(["method", "diagnostic"]).value
+    return by_name.agg(n="size", mean="mean", mcse="sem", median="median", minimum="min", maximum="max").reset_index()
 
 
 def _structure(datasets: list[dict[str, Any]]) -> pd.DataFrame:

@@ -8,11 +8,12 @@ from typing import Any, Self
 
 import pandas as pd
 
+from harness.own_measures import OwnMeasure
 from harness.store import Results
 from harness.summary.hypothesis import Hypothesis
-from harness.summary.ranking import REFERENCE
-from harness.summary.tables import COUNTED, Summary, load
-from harness.summary.text import with_formulas
+from harness.summary.matching import DataSets, Source
+from harness.summary.tables import COUNTED, REFERENCE, Summary, load
+from harness.summary.text import counted, with_formulas
 from hlik.errors import InputError, did_you_mean
 
 GROUP_TITLES = {
@@ -39,19 +40,28 @@ class Parameter:
 class Study:
     """`design` has a row for each scenario with fits, indexed by name, and `methods` the manifest's entries.
 
-    `tables` holds only those scenarios and methods.
+    `tables` holds only those scenarios and methods: each method on all of its own data sets or, once the study is
+    `matched`, on `data_sets`.
     """
 
-    results: Results
+    source: Source
     tables: Summary
     design: pd.DataFrame
     methods: dict[str, dict[str, Any]]
     reference: str
+    data_sets: DataSets | None = None
 
     @classmethod
-    def read(cls, folder: Path, methods: Sequence[str] | None = None, reference: str | None = None) -> Self:
+    def read(
+        cls,
+        folder: Path,
+        methods: Sequence[str] | None = None,
+        reference: str | None = None,
+        measures: Sequence[OwnMeasure] = (),
+    ) -> Self:
         """`methods` are those to show, in order. The reference is always among them."""
-        results, tables = Results(folder), load(folder)
+        source = Source(Results(folder), load(folder), measures)
+        results, tables = source.results, source.stored
         fits = tables.status.groupby("method")["count"].sum()
         known = [name for name in results.methods if name in fits.index]
         shown = list(dict.fromkeys([*(methods or known), *([reference] if reference else [])]))
@@ -62,7 +72,11 @@ class Study:
             reference = REFERENCE if REFERENCE in shown or not shown else str(fits[shown].idxmax())
         entries = {name: results.manifest["methods"][name] for name in shown}
         design = results.design().set_index("scenario")
-        return cls(results, tables, design, entries, reference).only(design.index)
+        return cls(source, tables, design, entries, reference).only(design.index)
+
+    @property
+    def results(self) -> Results:
+        return self.source.results
 
     def only(self, scenarios: Iterable[str]) -> Self:
         """The part of the study that is about these scenarios."""
@@ -81,12 +95,78 @@ class Study:
             methods={name: entry for name, entry in self.methods.items() if name in fitted},
         )
 
+    def given(self, scenario: str) -> dict[str, frozenset[int]]:
+        """Which of the study's data sets each method with fits in a scenario was given."""
+        given = self.source.given(scenario, self.methods)
+        if self.data_sets is None:
+            return given
+        return {method: found & self.data_sets.get(scenario, frozenset()) for method, found in given.items()}
+
+    def matched(self, methods: Iterable[str] | None = None, replicates: int | None = None) -> Self:
+        """These methods on the data sets that all were given, scenario by scenario, among the first `replicates`.
+
+        A method that was not run on a scenario does not limit the others there. Data sets are never added.
+        """
+        study = self if methods is None else self._with(methods)
+        data_sets = {}
+        for scenario in study.design.index:
+            if not (given := study.given(scenario)):  # the folder holds only the summary
+                return study
+            shared = frozenset.intersection(*given.values())
+            data_sets[scenario] = frozenset(found for found in shared if replicates is None or found <= replicates)
+        return study._on(data_sets)
+
+    def blocks(self) -> Iterator[tuple[str, Self]]:
+        """A title and a matched study for each set of a part's data sets that two or more estimators were all given.
+
+        Those sets are each method's own, the largest first, and the one that all share.
+        """
+        for name, part in self.parts():
+            given: dict[str, set[tuple[str, int]]] = {method: set() for method in part.estimators}
+            for scenario in part.design.index:
+                for method, replicates in part.given(scenario).items():
+                    given.get(method, set()).update((scenario, replicate) for replicate in replicates)
+            owners = {frozenset(found): f"those of {method}" for method, found in reversed(given.items())}
+            owners.setdefault(frozenset(set.intersection(*given.values()) if given else ()), "those that all share")
+            members = {found: [method for method in given if found <= given[method]] for found in owners}
+            kept = [found for found in owners if found and len(members[found]) > 1]
+            for place, found in enumerate(sorted(kept, key=lambda found: (-len(found), owners[found]))):
+                data_sets = {
+                    scenario: frozenset(r for s, r in found if s == scenario) for scenario in part.design.index
+                }
+                title = f"{name}, {counted(len(found), 'data set')}: {owners[found]}" if place else name
+                yield title, part._with(members[found])._on(data_sets)
+
+    def estimates(self, scenario: str) -> pd.DataFrame:
+        """The rows of `Results.estimates` behind a scenario's tables."""
+        rows = self.results.estimates(scenario)
+        rows = rows[rows.method.isin(list(self.methods))]
+        return rows if self.data_sets is None else rows[rows.replicate.isin(self.data_sets[scenario])]
+
+    def _with(self, methods: Iterable[str]) -> Self:
+        shown = self.in_order(methods)
+        reference = self.reference if self.reference in shown or not shown else shown[0]
+        study = replace(self, methods={name: self.methods[name] for name in shown}, reference=reference)
+        return study.only(self.design.index)
+
+    def _on(self, data_sets: DataSets) -> Self:
+        data_sets = {scenario: replicates for scenario, replicates in data_sets.items() if replicates}
+        return replace(self, tables=self.source.summary(self.methods, data_sets), data_sets=data_sets).only(data_sets)
+
     def parts(self) -> Iterator[tuple[str, Self]]:
         """The scenarios of each generator, or of each outcome if they come from scenario files."""
         definitions = self.results.manifest["scenarios"]
         names = [self.results.generator(name) or str(definitions[name]["outcome"]) for name in self.design.index]
         for name, members in self.design.groupby(pd.Series(names, self.design.index, dtype="str"), sort=False):
             yield str(name), self if len(members) == len(self.design) else self.only(members.index)
+
+    @cached_property
+    def estimators(self) -> list[str]:
+        """The methods that give estimates, or that have only failed: all but those that give intervals alone."""
+        summary, status = self.tables.summary, self.tables.status
+        answering = set(status.method[status.status.isin(COUNTED)])
+        estimating = set(summary.method[summary.measure.isin(["mse", "no_estimate"])])
+        return [name for name in self.methods if name in estimating or name not in answering]
 
     @cached_property
     def factors(self) -> list[str]:

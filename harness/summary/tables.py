@@ -16,6 +16,7 @@ from hlik.errors import InputError
 COUNTED = ("converged", "boundary")  # the statuses whose estimates enter the measures
 STATUSES = (*COUNTED, "separated", "not_converged", "not_estimable", "timeout", "error", "crashed")
 ALL_PARAMETERS = "(all)"
+REFERENCE = "hl11"  # the default of hlik.fit
 AVERAGES = ("mse", "median_abs_error", "coverage")
 DIFFERENCES = ("bias", "std_bias", "mse", "log_mse")
 
@@ -87,8 +88,20 @@ LAYOUTS = {
     ),
     "truth": Layout("truth.csv", ("scenario", "group", "parameter"), _floats("truth") | {"position": "int64"}, since=2),
     "warnings": Layout("warnings.csv", (*_CELL, "warning"), {"count": "int64"}, since=2),
+    "diagnostics": Layout(
+        "diagnostics.csv",
+        (*_CELL, "diagnostic"),
+        {"n": "int64"} | _floats("mean", "mcse", "median", "minimum", "maximum"),
+        since=4,
+    ),
 }
-FILES = (*(layout.file for layout in LAYOUTS.values()), summary_index.FILE)
+# Written with the tables above, but never read: a report ranks the methods that it shows.
+RANKING = Layout(
+    "ranking.csv",
+    ("scenarios", "group", "method"),
+    {"rank": "int64"} | _with_errors(["mse_ratio"]) | {"n": "int64"},
+)
+FILES = (*(layout.file for layout in (*LAYOUTS.values(), RANKING)), summary_index.FILE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,6 +117,7 @@ class Summary:
     structure: pd.DataFrame
     truth: pd.DataFrame = field(default_factory=lambda: LAYOUTS["truth"].join([]))
     warnings: pd.DataFrame = field(default_factory=lambda: LAYOUTS["warnings"].join([]))
+    diagnostics: pd.DataFrame = field(default_factory=lambda: LAYOUTS["diagnostics"].join([]))
 
 
 def load(folder: str | Path) -> Summary:
@@ -144,6 +158,10 @@ def write(folder: Path, tables: Mapping[str, pd.DataFrame], fingerprints: Mappin
         digests[layout.file] = hashlib.sha256(content).hexdigest()
     index = {"format_version": summary_index.FORMAT, "files": digests, "scenarios": dict(fingerprints)}
     _replace(folder / summary_index.FILE, (json.dumps(index, indent=1, sort_keys=True) + "\n").encode())
+
+
+def write_ranking(folder: Path, ranking: pd.DataFrame) -> None:
+    _replace(folder / RANKING.file, RANKING.encode(ranking[list(RANKING.types)]))
 
 
 def _replace(path: Path, content: bytes) -> None:

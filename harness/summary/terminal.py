@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from harness.store import revisions
-from harness.summary.ranking import pool
+from harness.summary.pooling import pool
 from harness.summary.study import Study
 from harness.summary.text import duration, percent, with_error
 from hlik.result.display.text import printable

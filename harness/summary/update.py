@@ -11,8 +11,10 @@ from harness.own_measures import OwnMeasure
 from harness.store import Results, summary_index
 from harness.summary import tables
 from harness.summary.hypothesis import Hypothesis
+from harness.summary.ranking import rankings
 from harness.summary.resampling import own_rows
 from harness.summary.scenario import Tables, summarize_scenario
+from harness.summary.study import Study
 from harness.summary.tables import LAYOUTS
 
 
@@ -46,6 +48,7 @@ def summarize(folder: str | Path, measures: Iterable[OwnMeasure] = ()) -> None:
             parts[name].append(found)
     if fingerprints != summarized or measures or not fingerprints or not summary_index.is_guarded(folder):
         tables.write(folder, {name: layout.join(parts[name]) for name, layout in LAYOUTS.items()}, fingerprints)
+    tables.write_ranking(folder, rankings(Study.read(folder)))
 
 
 def _fingerprint(fits: pd.DataFrame, settings: object) -> str:

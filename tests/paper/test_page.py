@@ -2,7 +2,6 @@
 
 import html
 import re
-import shutil
 from dataclasses import replace
 from itertools import combinations
 from pathlib import Path
@@ -15,7 +14,7 @@ from harness.paper.case_study.plan import Job
 from harness.paper.case_study.store import Store
 from harness.report import draw, page
 from harness.report.parts import Page
-from harness.summary import FILES, summarize
+from harness.summary import summarize
 from hlik import InputError
 from tests.report.figure_texts import draw_and_measure
 
@@ -42,12 +41,7 @@ def drawn(invented, tmp_path_factory):
     control = next(scenario.name for scenario in scenarios.builtin() if scenario.name.startswith("control-poisson"))
     invented.store(folder / "results", control, {"method1": methods["method1"], "marked": methods["marked"]}, [3, 4])
     summarize(folder / "results")
-
-    # Only the tables and the manifest are left to draw from.
-    (folder / "tables").mkdir()
-    for name in (*FILES, "manifest.json"):
-        shutil.copy(folder / "results" / name, folder / "tables")
-    return draw_and_measure(folder / "tables", folder / "reports")
+    return draw_and_measure(folder / "results", folder / "reports")
 
 
 def test_every_figure_is_a_png_and_a_pdf_and_is_in_the_page(drawn):

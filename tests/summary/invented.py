@@ -63,7 +63,7 @@ def _fit(method, names, truth, z, effects, noise):
         "seconds": method.seconds,
         "warnings": "",
         "message": "",
-        "diagnostics": "{}",
+        "diagnostics": json.dumps({"z": z[0]}),
         "group": np.where(is_fixed, "fixed", "variance").tolist(),
         "parameter": [*names, "patient", "facility"],
         "estimate": estimate,

@@ -12,7 +12,7 @@ from rich.console import Console
 from harness.store import Results
 from harness.store.publish import publish
 from harness.summary import FILES, closing_table, load, summarize
-from harness.summary.ranking import rank
+from harness.summary.scenario import summarize_scenario
 from hlik import InputError
 
 SCENARIOS = ["lessvar-nested-100", "poisson-nested-100"]
@@ -82,14 +82,6 @@ def test_a_methods_own_interval_decides_its_coverage(study):
     assert rows[rows.measure == "coverage"].value.to_numpy() == pytest.approx(expected.to_numpy())
 
 
-def test_the_ranking_recovers_known_ratios(study):
-    ranking = rank(load(study), SCENARIOS, "fixed").set_index("method")
-    assert list(ranking.index) == ["007", "hl11", "NA", "wide"]
-    assert ranking.ratio[["007", "hl11", "wide"]].tolist() == pytest.approx([0.25, 1, 9])
-    assert ranking.ratio_mcse["wide"] == pytest.approx(0, abs=1e-9)  # pairing removes the shared noise
-    assert ranking.difference["wide"] == pytest.approx(8 * ranking.mse["hl11"])
-
-
 def test_the_bytes_do_not_depend_on_the_order_of_storing(invented, methods, study, tmp_path):
     for replicates in (REPLICATES[:5:-1], REPLICATES[:6]):
         for name in reversed(methods):
@@ -98,9 +90,11 @@ def test_the_bytes_do_not_depend_on_the_order_of_storing(invented, methods, stud
     assert contents(tmp_path) == contents(study)
 
 
-def test_only_changed_scenarios_are_read_again(invented, methods, copy, monkeypatch):
-    read, estimates = [], Results.estimates
-    monkeypatch.setattr(Results, "estimates", lambda self, scenario: read.append(scenario) or estimates(self, scenario))
+def test_only_changed_scenarios_are_summarized_again(invented, methods, copy, monkeypatch):
+    read = []
+    monkeypatch.setattr(
+        "harness.summary.update.summarize_scenario", lambda *given: read.append(given[1]) or summarize_scenario(*given)
+    )
     written = [(copy / name).stat().st_mtime_ns for name in FILES]
     summarize(copy)
     assert not read
@@ -157,7 +151,7 @@ def test_the_closing_table_fits_a_terminal(study):
 
 def test_a_summary_of_format_1_is_computed_again(study, copy):
     index = json.loads((copy / "summary.json").read_text())
-    for name in ("truth.csv", "warnings.csv"):
+    for name in ("truth.csv", "warnings.csv", "diagnostics.csv"):
         (copy / name).unlink()
         del index["files"][name]
     (copy / "summary.json").write_text(json.dumps(index | {"format_version": 1}))
@@ -166,14 +160,15 @@ def test_a_summary_of_format_1_is_computed_again(study, copy):
     assert contents(copy) == contents(study)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_each_format_is_read_and_a_newer_one_is_refused(tmp_path, version):
     folder = shutil.copytree(Path(__file__).with_name(f"format_{version}"), tmp_path / "old")
     tables = load(folder)
     assert len(tables.truth) == (0 if version == 1 else 3)
     assert tables.status["count"].tolist() == [4, 4]
     assert tables.paired.query("group == 'fixed'").log_mse.to_numpy() == pytest.approx(np.log(1 / 4))
+    assert len(tables.diagnostics) == (0 if version < 4 else 2)
     assert len(tables.random_errors) == (8 if version == 1 else 16)
-    (folder / "summary.json").write_text(json.dumps({"format_version": 4}))
-    with pytest.raises(InputError, match="format 4"):
+    (folder / "summary.json").write_text(json.dumps({"format_version": 5}))
+    with pytest.raises(InputError, match="format 5"):
         load(folder)

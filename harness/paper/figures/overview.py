@@ -88,7 +88,7 @@ def accuracy_and_time(study: PaperStudy, folder: Path) -> Iterator[FigureFile]:
     canvas.heading(title, 9)
     left, fits = label_room(method_labels(study, study.methods).values()), []
     for topic, members in study.topics():
-        rankings = {group: rank(study.tables, members.index, group, study.reference) for group in GROUP_TITLES}
+        rankings = {group: rank(study.only(members.index), group) for group in GROUP_TITLES}
         if not (rankings := {group: ranking for group, ranking in rankings.items() if len(ranking)}):
             continue
         timing = within(study.tables.timing, members)
@@ -98,7 +98,7 @@ def accuracy_and_time(study: PaperStudy, folder: Path) -> Iterator[FigureFile]:
             marks.append(ratios := ratio_marks(ranking))
             kept = ratios.value[ratios.value <= LARGEST_RATIO]
             columns.append((f"MSE ratio: {GROUP_TITLES[group].lower()}", scales.logarithmic([kept / 1.2, kept * 1.2])))
-            fits += list(ranking.fits)
+            fits += list(ranking.n)
         labels = method_labels(study, seconds.index)
         canvas.heading(TOPICS[topic], 7.5)
         gutters = [place for place, found in enumerate(marks) if place and found.value.max() > LARGEST_RATIO]

@@ -10,7 +10,7 @@ import scenarios
 from harness.paper.findings.verdict import Check, Finding, comparisons
 from harness.paper.study import PaperStudy, within
 from harness.report.headline import FEWEST_REPLICATES
-from harness.summary.ranking import against, pool
+from harness.summary.pooling import against, pool
 from harness.summary.tables import ALL_PARAMETERS, LAYOUTS
 from harness.summary.text import listed
 

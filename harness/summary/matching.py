@@ -1,0 +1,119 @@
+"""Summary tables of some of a folder's fits, so that methods can be compared on the same data sets."""
+
+import sys
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, fields
+from functools import cache
+
+import numpy as np
+import pandas as pd
+
+from harness.own_measures import BUILT_IN, OwnMeasure
+from harness.store import Results
+from harness.store.tables import FAILURES
+from harness.summary.hypothesis import Hypothesis
+from harness.summary.resampling import own_rows
+from harness.summary.scenario import Tables, as_arrays, estimates_of, summarize_scenario
+from harness.summary.tables import COUNTED, LAYOUTS, Summary
+from hlik.arrays import Floats
+
+DataSets = Mapping[str, frozenset[int]]  # replicates by scenario
+
+
+@dataclass(frozen=True, eq=False)
+class Losses:
+    """The counted fits' squared errors, as replicates × methods × parameters. NaN marks those that are missing."""
+
+    replicates: pd.Index
+    methods: pd.Index
+    parameters: pd.Index
+    values: Floats
+
+    def of(self, replicates: Sequence[int], methods: Sequence[str]) -> Floats:
+        padded = np.pad(self.values, [(0, 1), (0, 1), (0, 0)], constant_values=np.nan)  # where an index of −1 points
+        return padded[np.ix_(self.replicates.get_indexer(replicates), self.methods.get_indexer(methods))]
+
+
+class Source:
+    """A folder's fits with its stored summary. `measures` are those of the user's own that can be computed again."""
+
+    def __init__(self, results: Results, stored: Summary, measures: Sequence[OwnMeasure] = ()) -> None:
+        self.results = results
+        self.stored = stored
+        self.measures = measures
+        self.statuses = cache(self._statuses)
+        self.losses = cache(self._losses)
+        self._computed: dict[tuple[str, frozenset[str], frozenset[int]], Tables] = {}
+
+    def _statuses(self, scenario: str) -> dict[str, dict[int, str]]:
+        """By method and replicate."""
+        statuses: dict[str, dict[int, str]] = defaultdict(dict)
+        fits = self.results.gather(["status"], scenario).to_pydict()
+        for method, replicate, status in zip(fits["method"], fits["replicate"], fits["status"], strict=True):
+            statuses[method][replicate] = sys.intern(status)
+        return dict(statuses)
+
+    def _losses(self, scenario: str) -> dict[str, Losses]:
+        """By group. For random effects, a fit's loss is the mean over a factor's levels."""
+        estimates, effects = self.results.estimates(scenario), self.stored.random_errors
+        estimates = estimates[estimates.status.isin(COUNTED)]
+        parts = [
+            estimates.assign(loss=(estimates.estimate - estimates.truth) ** 2),
+            effects[effects.scenario == scenario].assign(group="random"),
+        ]
+        losses = {}
+        for part in parts:
+            for group, rows in part[np.isfinite(part.loss)].groupby("group"):
+                methods, parameters, (values,) = as_arrays(rows, ["loss"])
+                losses[str(group)] = Losses(pd.Index(np.unique(rows.replicate)), methods, parameters, values)
+        return losses
+
+    def given(self, scenario: str, methods: Collection[str]) -> dict[str, frozenset[int]]:
+        """The data sets that each method was given, whether it fitted them or failed.
+
+        A method that has only ever failed here counts as given all: a run stops it early, and that must not cost
+        the others their data sets.
+        """
+        statuses = {method: found for method, found in self.statuses(scenario).items() if method in methods}
+        every = frozenset().union(*statuses.values())
+        return {
+            method: every if set(found.values()) <= set(FAILURES) else frozenset(found)
+            for method, found in statuses.items()
+        }
+
+    def summary(self, methods: Collection[str], data_sets: DataSets) -> Summary:
+        """The stored tables, in which these methods' rows for these scenarios are of these data sets alone."""
+        stored = {found.name: getattr(self.stored, found.name) for found in fields(self.stored)}
+        summarized = self.stored.status.groupby(["scenario", "method"])["count"].sum().to_dict()
+        fresh = {}
+        for scenario, replicates in data_sets.items():
+            wanted = {m: len(found.keys() & replicates) for m, found in self.statuses(scenario).items() if m in methods}
+            whole = [method for method, count in wanted.items() if summarized.get((scenario, method)) == count]
+            if len(whole) < len(wanted):
+                if (key := (scenario, frozenset(wanted), replicates)) not in self._computed:
+                    old = {name: table[table.scenario == scenario] for name, table in stored.items()}
+                    self._computed[key] = self.compute(scenario, methods, replicates, old, whole)
+                fresh[scenario] = self._computed[key]
+        for name, table in stored.items() if fresh else ():
+            computed = (rows[name] for rows in fresh.values() if name in rows)
+            stored[name] = LAYOUTS[name].join([table[~table.scenario.isin(list(fresh))], *computed])
+        return Summary(**stored)
+
+    def compute(
+        self, scenario: str, methods: Collection[str], replicates: Collection[int], old: Tables, whole: Collection[str]
+    ) -> Tables:
+        """`old` has the scenario's stored rows. Those of the user's measures still hold for the methods in `whole`."""
+        fits = self.results.fits(scenario).sort_values(["method", "replicate"])
+        fits = fits[fits.method.isin(list(methods)) & fits.replicate.isin(list(replicates))]
+        rows = dict(summarize_scenario(self.results, scenario, fits, old))
+        if "summary" in rows:
+            kept = old["summary"].query("group != 'random'")
+            kept = kept[kept.method.isin(list(whole))]
+            kept = kept[~kept.measure.isin([*BUILT_IN, *(own.name for own in self.measures)])]
+            parts = [rows["summary"], kept]
+            if self.measures:
+                hypothesis = Hypothesis.of(self.results.manifest)
+                parts.append(own_rows(estimates_of(self.results, scenario, fits), self.measures, hypothesis))
+            rows["summary"] = LAYOUTS["summary"].join(parts)
+        return rows
