@@ -1,4 +1,4 @@
-"""Scenarios that simulate from a fit to pilot data, with other effect sizes and other numbers of groups."""
+"""Scenarios that simulate from a fit to pilot data, with other effect sizes and other numbers and sizes of groups."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
     from hlik import Fit
     from scenarios.resizing.resizer import Resizer
+    from scenarios.resizing.sizer import Sizer
 
 Values = float | Iterable[float]
 USED = "(used)"  # a column that marks the rows which a simulation keeps
@@ -30,6 +31,7 @@ def from_fit(
     data: Any = None,
     *,
     groups: Mapping[str, int | Iterable[int]] | None = None,
+    size: Mapping[str, int | Iterable[int]] | None = None,
     coef: Mapping[str, Values] | None = None,
     sd: Mapping[str, Values] | None = None,
     dispersion: Values | None = None,
@@ -47,35 +49,48 @@ def from_fit(
         groups: Numbers of groups by grouping column, as in `{"clinic": [10, 20]}`. Each new group has the rows of one
             of the pilot's, and they are chosen so that arms and sequences keep their proportions. A number that cannot
             keep the design is refused, or gets a warning.
+        size: Numbers of rows in each group, as in `{"clinic": [15, 30]}`, which makes the design factor `clinic_size`.
+            A group gets whole copies of its rows, and then a part that keeps the balance of treatments and times.
+            Copies of the groups nested in it are new groups.
         coef: True coefficients by name, as in `{"treat": [0.0, 0.4]}`.
         sd: True SDs by effect.
         dispersion: The true dispersion.
         title: Of the study's report.
     """
     from scenarios.resizing.resizer import Resizer
+    from scenarios.resizing.sizer import Sizer
 
     # Each change is (argument, key), and has a name as a design factor.
-    changes: dict[tuple[str, str], Any] = {("groups", key): values for key, values in (groups or {}).items()}
-    changes |= {("coef", key): values for key, values in (coef or {}).items()}
-    changes |= {("sd", key): values for key, values in (sd or {}).items()}
+    changes: dict[tuple[str, str], Any] = {}
+    for argument, given in {"groups": groups, "size": size, "coef": coef, "sd": sd}.items():
+        if given is None:
+            continue
+        if not hasattr(given, "items"):
+            raise InputError(f"`{argument}` must be a dict by name, as in {{name: {given!r:.60}}}.")
+        changes |= {(argument, key): values for key, values in given.items()}
     changes |= {} if dispersion is None else {("dispersion", "dispersion"): dispersion}
     varied = {change: list(v) for change, v in changes.items() if isinstance(v, Iterable) and not isinstance(v, str)}
-    factors = {sd_name(key) if argument == "sd" else key: (argument, key) for argument, key in varied}
+    factors = {_factor_name(*change): change for change in varied}
     if len(factors) < len(varied):
         raise InputError(f"Two design factors of {name!r} have the same name. Rename a column of the pilot data.")
     grid = checked_grid(name, {factor: varied[change] for factor, change in factors.items()})
     fixed = {change: value for change, value in changes.items() if change not in varied}
     table = _complete_rows(fit, data)
     used = fit.simulator(newdata=table).rows.used  # not those with a weight of zero, or with blank text
-    pilot = Pilot(fit, Resizer(fit.design, table[used].reset_index(drop=True)), fixed, factors)
-    former = SystematicPilot(fit, pilot.resizer, fixed, factors, marked=table.assign(**{USED: used}))
+    resizer = Resizer(fit.design, table[used].reset_index(drop=True))
+    pilot = Pilot(fit, resizer, Sizer(resizer), fixed, factors)
+    former = SystematicPilot(fit, resizer, pilot.sizer, fixed, factors, marked=table.assign(**{USED: used}))
     details, previous = {}, None
     for scenario, settings in grid.items():  # refuses a wrong name or value now, not in every replicate
-        counts = pilot.chosen(settings)["groups"]
-        pilot.resizer.check_counts(counts)
-        if counts != previous:
-            rows, previous = pilot.resizer.checked(counts), counts
-            detail = _allocation(former, counts, rows)
+        chosen = pilot.chosen(settings)
+        counts, sizes = chosen["groups"], chosen["size"]
+        resizer.check_counts(counts)
+        pilot.sizer.check_sizes(sizes, counts)
+        if (counts, sizes) != previous:
+            rows, previous = resizer.checked(counts), (counts, sizes)
+            if sizes:
+                rows = pilot.sizer.checked(rows, sizes, fit.distribution)
+            detail = {} if sizes else _allocation(former, counts, rows)  # no earlier version had sizes
         pilot.simulator(settings, rows)
         details[scenario] = detail
     title = title or f"Simulations from {fit.formula}"
@@ -88,13 +103,15 @@ class Pilot:
 
     fit: "Fit"
     resizer: "Resizer"
+    sizer: "Sizer"
     fixed: dict[tuple[str, str], Any]
     factors: dict[str, tuple[str, str]]
     _last: Any = None
 
     def __call__(self, rng: np.random.Generator, /, **settings: Any) -> Dataset:
         if self._last is None or self._last[0] != settings:
-            table = self.table(self.chosen(settings)["groups"])
+            chosen = self.chosen(settings)
+            table = self.sizer.resize(self.table(chosen["groups"]), chosen["size"])
             self._last = settings, table, *self.simulator(settings, table)
         _, table, simulator, truth = self._last
         model = simulator.model(rng)
@@ -106,7 +123,7 @@ class Pilot:
 
     def chosen(self, settings: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
         """The arguments of `from_fit`, with one scenario's value in place of each list."""
-        chosen: dict[str, dict[str, Any]] = {"groups": {}, "coef": {}, "sd": {}, "dispersion": {}}
+        chosen: dict[str, dict[str, Any]] = {"groups": {}, "size": {}, "coef": {}, "sd": {}, "dispersion": {}}
         for (argument, key), value in (self.fixed | {self.factors[f]: v for f, v in settings.items()}).items():
             chosen[argument][key] = value
         return chosen
@@ -134,6 +151,10 @@ class SystematicPilot(Pilot):
         for column, count in counts.items():
             table = resized(table, column, count, self.resizer.grouping, self.resizer.covariates)
         return table[table[USED]].drop(columns=USED).reset_index(drop=True)
+
+
+def _factor_name(argument: str, key: str) -> str:
+    return {"sd": sd_name(key), "size": f"{key}_size"}.get(argument, key)
 
 
 def _digest(fit: "Fit", table: "pd.DataFrame", fixed: Mapping[tuple[str, str], Any]) -> str:

@@ -1,1 +1,1 @@
-"""Other numbers of groups for a pilot study, with its design."""
+"""Other numbers and sizes of groups for a pilot study, with its design."""

@@ -66,8 +66,8 @@ class Allocation:
         """
         nested = [name for name, codes in factors.items() if determines(codes, group)]
         others = {name: codes for name, codes in factors.items() if name not in nested}
-        columns = _Columns.of(group, covariates, labels, others)
-        strata = _distinct(_strata(columns))
+        columns = Columns.of(group, covariates, labels, others)
+        strata = strata_of(columns)
         outer = {f"groups of {name}" for name in others}  # a loss of these shows in the finished table
         traits = [
             Trait(name, _members(codes), STRATUM, 0.0, is_needed=True, is_reported=name not in outer)
@@ -80,7 +80,7 @@ class Allocation:
 
 
 @dataclass(frozen=True, eq=False)
-class _Columns:
+class Columns:
     """A table's columns by their possible roles, with a value for each row."""
 
     group: Integers
@@ -127,8 +127,16 @@ class _Columns:
                     yield slot, name, places, values
 
 
-def _strata(columns: _Columns) -> Iterator[tuple[str, Integers]]:
-    """Ways to part the groups, each with a code for each group."""
+def strata_of(columns: Columns) -> dict[str, Integers]:
+    """Ways to part the groups, each with a code for each group. None parts nothing, or repeats an earlier one."""
+    found: dict[bytes, tuple[str, Integers]] = {}
+    for name, codes in _partitions(columns):
+        if codes.max() > 0:
+            found.setdefault(pd.factorize(codes)[0].tobytes(), (name, codes))
+    return dict(found.values())
+
+
+def _partitions(columns: Columns) -> Iterator[tuple[str, Integers]]:
     group = columns.group
     for kind, found in (("groups", columns.factors), ("values", columns.categories)):
         for name, codes in found.items():
@@ -184,15 +192,6 @@ def _looks_planned(codes: Integers) -> bool:
     return bool(len(counts) > 1 and counts.min() >= max(2, counts.max() / 3))
 
 
-def _distinct(strata: Iterable[tuple[str, Integers]]) -> dict[str, Integers]:
-    """Without those that part nothing, or that repeat an earlier one."""
-    found: dict[bytes, tuple[str, Integers]] = {}
-    for name, codes in strata:
-        if codes.max() > 0:
-            found.setdefault(pd.factorize(codes)[0].tobytes(), (name, codes))
-    return dict(found.values())
-
-
 def _combined(strata: Mapping[str, Integers]) -> Iterator[Trait]:
     """The cells of a factorial or of complete blocks: each pair of ways to part the groups, and all together."""
     for names in [*combinations(strata, 2), *[tuple(strata)] * (len(strata) > 2)]:
@@ -206,7 +205,7 @@ def _combined(strata: Mapping[str, Integers]) -> Iterator[Trait]:
             yield Trait(name, _members(codes), COMBINATION)
 
 
-def _cells(columns: _Columns, terms: Iterable[Sequence[str]]) -> Iterator[Trait]:
+def _cells(columns: Columns, terms: Iterable[Sequence[str]]) -> Iterator[Trait]:
     """Which groups have a row in each cell of a table."""
     group, nominal = columns.group, columns.nominal
 
@@ -233,7 +232,7 @@ def _cells(columns: _Columns, terms: Iterable[Sequence[str]]) -> Iterator[Trait]
                 yield trait({factor: labels, name: values}, DETAIL, needed=True)
 
 
-def _measures(columns: _Columns, units: Floats, nested: Iterable[Integers]) -> Floats:
+def _measures(columns: Columns, units: Floats, nested: Iterable[Integers]) -> Floats:
     """Each group's relative size, in rows, units and inner groups, and its mean of each covariate in SDs."""
     group = columns.group
     sizes = [np.bincount(group), *(np.bincount(by_code(codes, group)) for codes in nested)]

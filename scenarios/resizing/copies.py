@@ -66,6 +66,10 @@ def determines(first: Integers, second: Integers) -> bool:
     return bool(np.all(by_code(first, second)[first] == second))
 
 
+def is_inside(inner: Integers, outer: Integers) -> bool:
+    return inner.max() > outer.max() and determines(inner, outer)
+
+
 def by_code(codes: Integers, values: Integers) -> Integers:
     """One of the values that each code has."""
     found = np.zeros(codes.max() + 1, dtype=values.dtype)

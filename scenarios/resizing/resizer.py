@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from hlik.arrays import Floats, Integers
+from hlik.arrays import Floats
 from hlik.errors import FitWarning, InputError, did_you_mean
 from hlik.formula import Design, variables
 from hlik.formula.terms import columns_of, parse
@@ -20,7 +20,7 @@ from hlik.result.spans import SPAN_TOLERANCE, row_blocks, triangle
 from hlik.terms import INTERCEPT
 from scenarios.resizing.allocation import Allocation
 from scenarios.resizing.balance import balanced, departures, is_even
-from scenarios.resizing.copies import codes_of, copied, determines, evenly, sorted_groups
+from scenarios.resizing.copies import codes_of, copied, determines, evenly, is_inside, sorted_groups
 
 NEARBY = 12  # numbers of groups that are tried after one that fails, before the multiples of the pilot's
 
@@ -40,10 +40,10 @@ class Resizer:
 
     def check_counts(self, counts: Mapping[str, int]) -> None:
         for first, second in combinations(counts, 2):
-            if self._column(first) == self._column(second):
+            if self.column(first) == self.column(second):
                 raise InputError(f"`groups` names both {first!r} and {second!r}, which are the same groups. Keep one.")
         for key, count in counts.items():
-            self._column(key)
+            self.column(key)
             if isinstance(count, bool) or not isinstance(count, Integral) or count < 2:
                 raise InputError(f"The number of groups of {key!r} must be a whole number from 2, but is {count!r}.")
 
@@ -55,9 +55,9 @@ class Resizer:
         keys = list(self._outer_first(counts))
         for key in keys:
             if len(self._parts(key)) > 1:  # give each inner group a label of its own
-                table = table.assign(**{self._column(key): codes_of(table, self._parts(key))})
+                table = table.assign(**{self.column(key): codes_of(table, self._parts(key))})
         for key in keys:
-            column = self._column(key)
+            column = self.column(key)
             order = sorted_groups(table, column, self.grouping, self.covariates)
             copies = evenly(order, counts[key])
             if counts[key] % len(order):
@@ -72,7 +72,7 @@ class Resizer:
         """The table. Refuses counts that lose a parameter, and warns of those that change the design."""
         table, doubts, _ = self.resize(counts)
         size = " and ".join(f"{counts[key]:,} groups of {key}" for key in self._outer_first(counts))
-        if counts and (loss := self._lost_parameter(table)):
+        if counts and (loss := self.lost_parameter(table)):
             raise InputError(f"With {size}, {loss}. {self._advice(counts)}")
         if doubts:
             warnings.warn(f"With {size}, {doubts[0]}. {self._advice(counts)}", FitWarning, stacklevel=3)
@@ -86,25 +86,38 @@ class Resizer:
 
     @cached_property
     def grouping(self) -> list[str]:
-        return list(dict.fromkeys(chain(*self._factors.values())))
+        return list(dict.fromkeys(chain(*self.factors.values())))
 
     @cached_property
-    def _factors(self) -> dict[str, tuple[str, ...]]:
+    def factors(self) -> dict[str, tuple[str, ...]]:
         """The columns of each grouping factor."""
         return {name: columns_of(parts) for name, parts in parse(self.design.formula).groups.items()}
 
-    def _parts(self, key: str) -> tuple[str, ...]:
-        return (key,) if key in self.grouping else self._factors[key]
+    @cached_property
+    def labels(self) -> set[str]:
+        """The columns that are not read as numbers."""
+        return {*variables(self.design.formula).labels, *self.covariates - self.design.ranges.keys()}
 
-    def _column(self, key: str) -> str:
-        """The column that takes the new labels: of a factor's, the one that no outer or crossed factor has."""
-        if key not in self.grouping and key not in self._factors:
-            known = dict.fromkeys([*self.grouping, *self._factors])
+    def units(self, table: pd.DataFrame) -> Floats:
+        """Each row's trials times its weight."""
+        weights = 1.0 if self.design.weights is None else weights_of(table, self.design.weights)
+        return weights * trials_of(self.design, table)
+
+    def own_columns(self, key: str) -> tuple[str, ...]:
+        """Of a factor with several columns, those that no outer or crossed factor has."""
+        parts = self._parts(key)
+        shared = {name for others in self.factors.values() if not set(parts) <= set(others) for name in others}
+        return tuple(name for name in parts if len(parts) == 1 or name not in shared)
+
+    def _parts(self, key: str) -> tuple[str, ...]:
+        return (key,) if key in self.grouping else self.factors[key]
+
+    def column(self, key: str) -> str:
+        """The column that takes the new labels."""
+        if key not in self.grouping and key not in self.factors:
+            known = dict.fromkeys([*self.grouping, *self.factors])
             raise InputError(f"`groups` names {key!r}, which is not a grouping column. {did_you_mean(str(key), known)}")
-        own = parts = self._parts(key)
-        if len(parts) > 1:
-            shared = {name for others in self._factors.values() if not set(parts) <= set(others) for name in others}
-            own = tuple(name for name in parts if name not in shared)
+        own, parts = self.own_columns(key), self._parts(key)
         if len(own) != 1:
             raise InputError(f"The groups of {key!r} follow from those of {' and '.join(parts)}. Give their numbers.")
         if own[0] in self.covariates:
@@ -113,26 +126,24 @@ class Resizer:
 
     def _outer_first(self, keys: Iterable[str]) -> Iterator[str]:
         """Otherwise in the formula's order."""
-        in_order = sorted(keys, key=lambda key: self.grouping.index(self._column(key)))
+        in_order = sorted(keys, key=lambda key: self.grouping.index(self.column(key)))
         waiting = {key: codes_of(self.table, self._parts(key)) for key in in_order}
         while waiting:
-            key = next(k for k, codes in waiting.items() if not any(_is_inside(codes, c) for c in waiting.values()))
+            key = next(k for k, codes in waiting.items() if not any(is_inside(codes, c) for c in waiting.values()))
             del waiting[key]
             yield key
 
     def _allocation(self, table: pd.DataFrame, column: str) -> Allocation:
-        labels = {*variables(self.design.formula).labels, *self.covariates - self.design.ranges.keys()}
         terms = [*self.design.term_variables.values(), *self.design.effect_variables.values()]
-        factors = {name: codes_of(table, parts) for name, parts in self._factors.items()}
-        weights = 1.0 if self.design.weights is None else weights_of(table, self.design.weights)
-        units = weights * trials_of(self.design, table)
-        return Allocation.of(codes_of(table, [column]), units, table[list(self.covariates)], labels, terms, factors)
+        factors = {name: codes_of(table, parts) for name, parts in self.factors.items()}
+        group = codes_of(table, [column])
+        return Allocation.of(group, self.units(table), table[list(self.covariates)], self.labels, terms, factors)
 
     def _miscounts(self, table: pd.DataFrame, counts: Mapping[str, int]) -> Iterator[str]:
         """Outer and crossed groups go when all their rows do."""
         resized = [codes_of(self.table, self._parts(key)) for key in counts]
         wanted = dict(counts)
-        for name, parts in self._factors.items():
+        for name, parts in self.factors.items():
             codes = codes_of(self.table, parts)
             if not any(determines(codes, outer) for outer in resized):
                 wanted[name] = codes.max() + 1
@@ -143,10 +154,10 @@ class Resizer:
     def _shared_labels(self, table: pd.DataFrame, counts: Mapping[str, int]) -> Iterator[str]:
         """A count of labels that the outer groups share, which is nearer to a total than to the number in each."""
         for key, count in counts.items():
-            factors = [name for name, parts in self._factors.items() if key in parts]
+            factors = [name for name, parts in self.factors.items() if key in parts]
             if not factors:
                 continue
-            total, factor = min((codes_of(table, self._factors[name]).max() + 1, name) for name in factors)
+            total, factor = min((codes_of(table, self.factors[name]).max() + 1, name) for name in factors)
             outer = total / count
             if outer > 1 and count >= 2 * outer and count > self.table[key].nunique() * np.sqrt(outer):
                 yield (
@@ -154,7 +165,7 @@ class Resizer:
                     f"{factor}. For {count:,} in all, name {factor!r} in `groups`."
                 )
 
-    def _lost_parameter(self, table: pd.DataFrame) -> str | None:
+    def lost_parameter(self, table: pd.DataFrame) -> str | None:
         return next((loss for loss in _inestimable(self.design, table) if loss not in self._pilots_losses), None)
 
     @cached_property
@@ -175,7 +186,7 @@ class Resizer:
 
     def _keeps_design(self, counts: Mapping[str, int]) -> bool:
         table, doubts, even = self.resize(counts)
-        return even and not doubts and not self._lost_parameter(table)
+        return even and not doubts and not self.lost_parameter(table)
 
 
 def _inestimable(design: Design, table: pd.DataFrame) -> Iterator[str]:
@@ -201,7 +212,3 @@ def _inestimable(design: Design, table: pd.DataFrame) -> Iterator[str]:
 def _rank(R: Floats) -> int:
     lengths = np.linalg.norm(R, axis=0)
     return int(np.linalg.matrix_rank(R[:, lengths > 0] / lengths[lengths > 0], SPAN_TOLERANCE)) if lengths.any() else 0
-
-
-def _is_inside(inner: Integers, outer: Integers) -> bool:
-    return inner.max() > outer.max() and determines(inner, outer)
