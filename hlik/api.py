@@ -13,7 +13,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from hlik.errors import FitWarning, InputError
-from hlik.estimators import SAMPLERS, check_method, estimate
+from hlik.estimators import SAMPLERS, check_method, check_solver, estimate
 from hlik.families import FAMILIES, Family, find_family
 from hlik.families.mean_check import mean_discrepancy
 from hlik.families.means import GivenMean
@@ -74,11 +74,7 @@ def fit(
 
     Whatever a reader of the result should know is kept in `Fit.warnings`, and issued as a `FitWarning`.
     """
-    if advice := method_advice(method):
-        raise InputError(f"Unknown method {method!r}. {advice}")
-    check_method(method)
-    _check_options(method, options)
-    _check_values(seed, progress=progress, check_laplace=check_laplace)
+    check_settings(method, solver=solver, seed=seed, progress=progress, check_laplace=check_laplace, **options)
     if family is None:
         raise InputError(f"hlik.fit needs a `family`: one of {', '.join(FAMILIES)}, or a log-density.")
     distribution = find_family(family, link)
@@ -100,6 +96,25 @@ def fit(
     for sentence in result.warnings:
         warnings.warn(printable(sentence), FitWarning, stacklevel=2)
     return result
+
+
+def check_settings(
+    method: str,
+    /,
+    *,
+    solver: str | None = None,
+    seed: int | None = None,
+    progress: bool | None = None,
+    check_laplace: bool = True,
+    **options: Any,
+) -> None:
+    """Refuse those of `fit`'s arguments that are wrong whatever the model is."""
+    if advice := method_advice(method):
+        raise InputError(f"Unknown method {method!r}. {advice}")
+    check_method(method)
+    _check_options(method, options)
+    _check_values(seed, progress=progress, check_laplace=check_laplace)
+    check_solver(method, solver)
 
 
 def _check_options(method: str, options: dict[str, Any]) -> None:

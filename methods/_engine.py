@@ -1,12 +1,18 @@
 """Enters one of hlik's own estimators in the study."""
 
 from collections.abc import Iterable
+from typing import Any
 
 from numpy.random import Generator
 
 import hlik
 from methods._estimates import Estimates
 from methods._registry import register
+
+IGLM_FAMILIES = ("poisson", "binomial")
+NUTS_FAMILIES = ("poisson", "binomial", "gaussian", "gamma", "nbinom2")
+# Shorter than a single fit's defaults. Chains that fall short of the effective size of 400 draw more.
+CHAINS: dict[str, Any] = {"warmup": 100, "draws": 400, "max_draws": 5000}
 
 
 def register_estimator(

@@ -2,12 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hlik import Solution
+from hlik import Model, Solution
+from methods._intervals import LEVEL, interval_fields
+
+if TYPE_CHECKING:
+    from hlik import Fit
 
 ByColumn = ArrayLike | Mapping[str, Any]
 FROM_SOLUTION = (
@@ -28,6 +32,8 @@ class Estimates:
     Intervals are laid out like their estimates, with a 95% (lower, upper) pair in place of each number, and a limit may
     be infinite. Without one, the Wald interval is scored. Without a p-value, a test rejects if the interval excludes
     zero. `status` is "converged", "boundary", "separated", "not_converged" or "not_estimable".
+
+    `fitted` is what was fitted, if it may differ from the data set's model. The names and codes are then its own.
     """
 
     coef: ByColumn | None = None
@@ -51,16 +57,22 @@ class Estimates:
     other_se: Mapping[str, float] | None = None
     other_interval: Mapping[str, ArrayLike] | None = None
     other_p_value: Mapping[str, float] | None = None
+    fitted: "Fit | Model | None" = None
 
     @classmethod
-    def of(cls, solution: Solution, **more: Any) -> Self:
-        """The estimates in one of the engine's solutions, with any `more` fields, such as intervals.
+    def of(cls, solution: "Solution | Fit", **more: Any) -> Self:
+        """The estimates of `hlik.fit` or `hlik.estimate`, with any `more` fields, such as intervals.
 
-        A fit with Satterthwaite's degrees of freedom gets their intervals and p-values, unless `more` has its own
-        inference for `coef`.
+        A `Fit` gives the intervals and p-values of its `coef_table()`, and a `Solution` Satterthwaite's where it has
+        them, unless `more` has its own inference for `coef`.
         """
+        fit, solution = (None, solution) if isinstance(solution, Solution) else (solution, solution.solution)
         fields = {name: getattr(solution, name) for name in FROM_SOLUTION}
-        if solution.covariance_slopes is not None and not more.keys() & {"coef", "se", "coef_interval"}:
+        needs_inference = not more.keys() & {"coef", "se", "coef_interval"}
+        if fit is not None:
+            fields |= {"coef": fit.coef, "se": fit.se, "warnings": fit.warnings, "fitted": fit}
+            fields |= _inference(fit) if needs_inference else {}
+        elif solution.covariance_slopes is not None and needs_inference:
             from hlik.satterthwaite import coefficient_intervals, coefficient_p_values
 
             fields["coef_interval"] = np.column_stack(coefficient_intervals(solution))
@@ -69,3 +81,13 @@ class Estimates:
             if extra:
                 more[name] = extra | dict(more.get(name) or {})
         return cls(**fields | more)
+
+
+def _inference(fit: "Fit") -> dict[str, Any]:
+    """A profile also has the intervals of the SDs. Otherwise those are scored as the built-in methods' are."""
+    from hlik.result.intervals import plain_limits, shows_profile
+    from hlik.satterthwaite import coefficient_p_values
+
+    fields = interval_fields(plain_limits(fit, LEVEL), fit.coef.index, fit.effects)
+    fields = fields if shows_profile(fit, LEVEL) else {"coef_interval": fields["coef_interval"]}
+    return fields | {"p_value": dict(zip(fit.coef.index, coefficient_p_values(fit.solution)[fit.kept], strict=True))}

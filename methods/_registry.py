@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from numpy.random import Generator
 
@@ -15,11 +15,16 @@ from hlik.errors import did_you_mean
 from hlik.families import FAMILIES
 from hlik.grid import Files, Grid, Settings, check_arguments, expand_grid, source_files
 from methods._estimates import Estimates
+from methods._recipe import Recipe
 
-Fitter = TypeVar("Fitter", bound=Callable[..., Estimates])
+if TYPE_CHECKING:
+    from hlik import Fit
+
+Function = Callable[..., "Estimates | Fit"]
+Fitter = TypeVar("Fitter", bound=Function)
 NAME = re.compile(r"\w[\w.+-]{0,63}")  # a name is also a folder, and an item of a comma-separated list
 CUSTOM = "custom"  # stands for any log-density among the names of families
-ON_REQUEST = ("table", "formula")  # passed to a function that has an argument of that name
+ON_REQUEST = ("table", "formula", "weights")  # passed to a function that has an argument of that name
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,7 +35,7 @@ class Method:
     base: str  # the name that it was registered under, which selects all of its grid
     settings: Settings
     position: int  # in its grid
-    function: Callable[..., Estimates]
+    function: Function
     label: str
     colour: str | None
     order: float
@@ -46,6 +51,7 @@ class Method:
     warm_up: Callable[[Model], object] | None
     shared: Callable[[Model, Generator], Any] | None
     revision: int | None
+    recipe: Recipe | None = None  # of a method that `register_model` entered
 
     @property
     def description(self) -> str:
@@ -94,12 +100,13 @@ def register(
     revision: int | None = None,
     grid: Grid | None = None,
     slopes: bool | None = None,
-    weights: bool = False,
+    weights: bool | None = None,
     files: Files = (),
 ) -> Callable[[Fitter], Fitter]:
-    """Enter `function(model, rng) -> Estimates` in the study under `name`.
+    """Enter `function(model, rng) -> Estimates` in the study under `name`. It may also return an `hlik.Fit`.
 
-    If the function has further arguments named `table` or `formula`, without defaults, it gets those of the data set.
+    If the function has further arguments named `table`, `formula` or `weights`, without defaults, it gets those of the
+    data set. The weights are None, or one for each row of the table.
 
     label, colour, order: how figures show it. `colour` is "#rrggbb"; without one it gets a free colour-blind-safe one.
     families: the families that it can fit; all, if not given.
@@ -113,7 +120,7 @@ def register(
     grid: the values of further arguments, as in `{"penalty": [0.1, 1.0]}`. Each combination is a method of its own,
         named like `ridge-0.1`, and `name` selects them all.
     slopes, weights: whether it fits the random slopes in `model.terms`, and `model.weights`. If not, it is never
-        given such a model. One that asks for the formula is taken to fit slopes.
+        given such a model. One that asks for the formula is taken to fit slopes, and one that asks for weights those.
     files: data or scripts that it reads. They count as its source, and travel to a cluster.
     """
     if not isinstance(name, str) or not NAME.fullmatch(name):
@@ -122,8 +129,8 @@ def register(
         )
     if colour is not None and not re.fullmatch(r"#[0-9a-fA-F]{6}", colour):
         raise InputError(f'The colour of {name!r} must look like "#0072b2", but is {colour!r}.')
-    can_fit = _families([*FAMILIES, CUSTOM] if families is None else families)
-    by_default = (can_fit if default else ()) if isinstance(default, bool) else _families(default)
+    can_fit = checked_families([*FAMILIES, CUSTOM] if families is None else families)
+    by_default = (can_fit if default else ()) if isinstance(default, bool) else checked_families(default)
     if colour is not None and grid:
         raise InputError(f"Each method in the grid of {name!r} needs a colour of its own. Leave `colour` out.")
     members, paths = expand_grid(name, grid), source_files(name, files)
@@ -152,7 +159,7 @@ def register(
                 families=can_fit,
                 default_families=tuple(family for family in by_default if family in can_fit),
                 slopes="formula" in requests if slopes is None else bool(slopes),
-                weights=bool(weights),
+                weights="weights" in requests if weights is None else bool(weights),
                 requests=requests,
                 files=paths,
                 cost=float(cost),
@@ -167,7 +174,7 @@ def register(
     return enter
 
 
-def _requests(function: Callable[..., Estimates], positional: int) -> tuple[str, ...]:
+def _requests(function: Function, positional: int) -> tuple[str, ...]:
     with suppress(ValueError):  # a compiled function may have no signature
         parameters = list(inspect.signature(function).parameters.values())
         further = [p for i, p in enumerate(parameters) if i >= positional or p.kind is p.KEYWORD_ONLY]
@@ -175,7 +182,7 @@ def _requests(function: Callable[..., Estimates], positional: int) -> tuple[str,
     return ()
 
 
-def _families(names: Iterable[str]) -> tuple[str, ...]:
+def checked_families(names: Iterable[str]) -> tuple[str, ...]:
     families = (names,) if isinstance(names, str) else tuple(names)
     for family in families:
         if family not in (*FAMILIES, CUSTOM):
@@ -183,7 +190,7 @@ def _families(names: Iterable[str]) -> tuple[str, ...]:
     return families
 
 
-def _refuse_taken(name: str, members: Iterable[str], function: Callable[..., Estimates]) -> None:
+def _refuse_taken(name: str, members: Iterable[str], function: Function) -> None:
     """Only the same definition, run again as in a notebook, may take a name over. Case does not tell folders apart."""
     wanted = {member.lower() for member in (name, *members)}
     for other in REGISTERED.values():
@@ -192,5 +199,5 @@ def _refuse_taken(name: str, members: Iterable[str], function: Callable[..., Est
             raise InputError(f"The name {taken[0]!r} is taken by {_place(other.function)}. Choose another.")
 
 
-def _place(function: Callable[..., Estimates]) -> str:
+def _place(function: Function) -> str:
     return f"{function.__module__}.{getattr(function, '__qualname__', type(function).__name__)}"

@@ -159,7 +159,7 @@ def _call_peer(started: RSession, function: str, formula: str, table: "pd.DataFr
 
 
 def _estimates(parts: Mapping[str, Part]) -> Estimates:
-    known = [field.name for field in fields(Estimates)]
+    known = [field.name for field in fields(Estimates) if field.name != "fitted"]
     given: dict[str, Any] = {}
     for key, part in parts.items():
         name, inside, member = key.partition("$")

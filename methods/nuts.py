@@ -9,15 +9,12 @@ import numpy as np
 from numpy.random import Generator
 
 from hlik import Model, NotEstimableError
-from hlik.arrays import Floats
-from hlik.terms import correlation_name
 from methods import Estimates, register
+from methods._engine import CHAINS, NUTS_FAMILIES
+from methods._intervals import interval_fields, posterior_limits
 
 if TYPE_CHECKING:
     from hlik.estimators.nuts import Posterior
-
-# Shorter than a single fit's defaults. Chains that fall short of the effective size of 400 draw more.
-WARMUP, DRAWS, MAX_DRAWS = 100, 400, 5000
 
 
 def warm_up(model: Model) -> None:
@@ -31,7 +28,7 @@ def posterior(model: Model, rng: Generator, **options: Any) -> Posterior:
     from hlik.estimators.screening import refuse_inestimable
 
     refuse_inestimable(model)
-    return sample(model, seed=rng, threads=1, warmup=WARMUP, draws=DRAWS, max_draws=MAX_DRAWS, **options)
+    return sample(model, seed=rng, threads=1, **CHAINS, **options)
 
 
 def flat_posterior(model: Model, rng: Generator) -> Posterior:
@@ -46,26 +43,13 @@ def flat_posterior(model: Model, rng: Generator) -> Posterior:
 
 def summarize(drawn: Posterior, method: str) -> Estimates:
     """Intervals are central posterior ones."""
-    target, chains = drawn.target, drawn.chains
-    other = dict(zip((correlation_name(*pair) for pair in target.pairs), _central(chains.corr), strict=True))
-    if target.family.has_dispersion:
-        other["dispersion"] = _central(chains.spread**target.family.spread_power)[0]
-    return Estimates.of(
-        drawn.solution(method),
-        coef_interval=_central(drawn.coef),
-        sd_interval=dict(zip(target.model.effects, _central(drawn.sd), strict=True)),
-        other_interval=other,
-    )
-
-
-def _central(draws: Floats) -> Floats:
-    """A row for each parameter, from draws as (chain, draw, parameter)."""
-    return np.quantile(draws, [0.025, 0.975], axis=(0, 1)).T if draws.size else np.empty((0, 2))
+    solution, model = drawn.solution(method), drawn.target.model
+    return Estimates.of(solution, **interval_fields(posterior_limits(solution), model.names, model.effects))
 
 
 register_nuts = partial(
     register,
-    families=("poisson", "binomial", "gaussian", "gamma", "nbinom2"),
+    families=NUTS_FAMILIES,
     slopes=True,
     weights=True,
     cost=2.0,

@@ -18,6 +18,8 @@ from scenarios.crossing import describe_visits
 if TYPE_CHECKING:
     import pandas as pd
 
+    from hlik import Fit
+
 
 @dataclass(frozen=True, eq=False)
 class Truth:
@@ -45,6 +47,8 @@ class Dataset:
     variables: dict[str, NDArray[Any]] = field(default_factory=dict)
     formula: str | None = None
     make_table: Callable[[], "pd.DataFrame"] | None = None
+    written_formula: str | None = None  # as the user knows it, where `formula` may have another left side
+    table_weights: Floats | None = None  # the model's, for every row of the table
 
     @classmethod
     def of(
@@ -89,13 +93,15 @@ class Dataset:
         truth = Truth(_coefficients(coef, model.names), _named(sd, "sd", list(model.effects)), effects, others)
         if negative := [effect for effect, value in truth.sd.items() if value < 0]:
             raise InputError(f"The true sd[{negative[0]!r}] is negative.")
+        written, table_weights = formula, None
         if weights is not None and np.any(model.trials != 1):  # whoever gets only the formula must see the trials
             formula, outcome = outcome_of(formula, model, ())
             frame = frame[built.used].assign(**outcome)
         elif weights is not None:  # a row without a weight is no part of the data, and nothing else would mark it
             weighted, column = with_weights(frame, weights)
-            frame = frame[(weighted[column].astype(float) > 0).to_numpy()]
-        return cls(model, truth, formula=formula, make_table=frame.copy)
+            given = weighted[column].astype(float).to_numpy()
+            frame, table_weights = frame[given > 0], given[given > 0]
+        return cls(model, truth, {}, formula, frame.copy, written, table_weights)
 
     def table(self) -> "pd.DataFrame":
         """A new copy of the data, with the columns that `formula` names."""
@@ -124,7 +130,7 @@ def outcome_of(formula: str, model: Model, columns: Container[str]) -> tuple[str
     return f"simulated ~{right}", {"simulated": model.y}  # in place of an expression, such as log(y)
 
 
-def correlation_labels(model: Model) -> dict[tuple[str, str], str]:
+def correlation_labels(model: "Model | Fit") -> dict[tuple[str, str], str]:
     """The label of each pair of effects of one factor, in either order."""
     labels = {}
     for (first, factor), (second, same) in combinations(model.effects.items(), 2):

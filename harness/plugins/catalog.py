@@ -1,7 +1,7 @@
 """All that one run can use: the installed methods, and what plug-ins and the running program have registered."""
 
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from itertools import combinations
 from pathlib import Path
@@ -85,7 +85,7 @@ class Catalog(MethodCatalog):
     def is_watched(self, entry: Entry) -> bool:
         """Whether the code that it loads counts as its source."""
         found = self.get(entry)
-        return found.revision is None and not getattr(found, "digest", None)
+        return found.revision is None and not getattr(found, "digest", None) and bool(_functions(found))
 
     def is_builtin(self, method: Method) -> bool:
         return method.revision is not None and self.installed.modules.get(method.name, "").startswith("methods.")
@@ -97,11 +97,16 @@ class Catalog(MethodCatalog):
             return f"revision {found.revision}"
         if isinstance(found, Generator) and found.digest:
             return found.digest
-        if entry in self.plugins:
+        recipe = found.recipe if isinstance(found, Method) else None
+        if not _functions(found):
+            texts = []
+        elif entry in self.plugins:
             plugin, name = self.plugins[entry], found.base if isinstance(found, Method) else found.name
-            texts = plugin.imported_by(own_part(plugin.text, entry.kind, name))
+            texts = plugin.imported_by(own_part(plugin.text, "model" if recipe else entry.kind, name))
         else:
             texts = self._texts(entry, first_format=False)
+        if recipe:
+            texts.append(recipe.text.encode())
         texts += [path.read_bytes() for path in with_named_scripts(found.files)]
         if isinstance(found, Method) and found.settings:
             texts.append(repr(found.settings).encode())
@@ -119,7 +124,7 @@ class Catalog(MethodCatalog):
     def _texts(self, entry: Entry, *, first_format: bool) -> list[bytes]:
         """Of an installed module, or of a function in the running program."""
         found = self.get(entry)
-        functions = [function for function in (found.function, getattr(found, "shared", None)) if function is not None]
+        functions = _functions(found)
         if entry.kind == "generator" or entry.name not in self.installed.modules:
             parts = (
                 definitions(function, set(), function.__module__, first_format=first_format) for function in functions
@@ -148,6 +153,13 @@ class Catalog(MethodCatalog):
         if taken := [entry.name for entry in new if entry in self.plugins]:
             raise InputError(f"The name {taken[0]!r} is taken by another plug-in than {plugin.path}. Choose another.")
         self.plugins |= dict.fromkeys(new, plugin.attach(path for found in new.values() for path in found.files))
+
+
+def _functions(found: Method | Generator) -> list[Callable[..., Any]]:
+    """The user's code behind it. A model has none but a log-density: its source is the values that its line gave."""
+    if isinstance(found, Method) and found.recipe:
+        return found.recipe.functions
+    return [function for function in (found.function, getattr(found, "shared", None)) if function is not None]
 
 
 @contextmanager

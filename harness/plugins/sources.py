@@ -11,19 +11,24 @@ from collections.abc import Iterator
 from contextlib import suppress
 from functools import lru_cache, partial
 from hashlib import sha256
+from symtable import symtable
 from textwrap import dedent
 from types import CodeType, FunctionType
 from typing import Any
 
 import numpy as np
 
-REGISTERING = ("register", "register_r", "generator", "from_fit", "measure")
+REGISTERING = ("register", "register_r", "register_model", "generator", "from_fit", "measure")
+KINDS = {"register": "method", "register_r": "method", "register_model": "model"}
 LOOKS_UP_BY_NAME = {"globals", "eval", "exec", "__name__"}  # code that uses these may reach anything in its file
 
 
 @lru_cache
 def own_part(source: bytes, kind: str, name: str) -> bytes:
-    """A file without its grids, its other entries and what only those use. `kind` is "method" or "generator"."""
+    """A file without its grids, its other entries and what only those use.
+
+    `kind` is "method", "generator", or "model" for a method that `register_model` entered.
+    """
     lines = source.replace(b"\r\n", b"\n").split(b"\n")
     tree = ast.parse(b"\n".join(lines))
     texts = {statement: _without_grids(statement, lines) for statement in tree.body}
@@ -32,6 +37,8 @@ def own_part(source: bytes, kind: str, name: str) -> bytes:
         return source
 
     others = {s for s in tree.body if _is_main_block(s) or _entry(s) not in (None, (kind, name))}
+    if kind != "model":  # which may be any of those in a loop
+        others |= {statement for statement in tree.body if _enters_only_models(statement, tree)}
     words = {statement: set(re.findall(r"\w+", text.decode(errors="replace"))) for statement, text in texts.items()}
     named_in_grids = {word for s in tree.body for grid in _grids(s) for word in re.findall(r"\w+", ast.unparse(grid))}
     optional = _needed(others, words, named_in_grids)
@@ -154,8 +161,34 @@ def _entry(statement: ast.stmt) -> tuple[str, str] | None:
         match calls[0].args:
             case [ast.Constant(value=str(name)), *_]:
                 called = _called(calls[0])
-                return "method" if called.startswith("register") else called, name
+                return KINDS.get(called, called), name
     return None
+
+
+def _enters_only_models(statement: ast.stmt, tree: ast.Module) -> bool:
+    """Whether it is there just to call `register_model`, perhaps in a loop whose variables nothing else reads."""
+    if {_called(call) for call in _registering_calls(statement)} != {"register_model"}:
+        return False
+    for node in ast.walk(statement):
+        match node:
+            case ast.Expr(value=ast.Call() as call) if _called(call) != "register_model":
+                return False
+            case ast.Attribute(ctx=ast.Store()) | ast.Subscript(ctx=ast.Store()):
+                return False
+            case ast.stmt() if not isinstance(node, ast.For | ast.If | ast.Expr | ast.Assign | ast.Continue):
+                return False
+    bound = _global_names(statement)[0]
+    return not any(bound & _global_names(other)[1] for other in tree.body if other is not statement)
+
+
+def _global_names(statement: ast.stmt) -> tuple[set[str], set[str]]:
+    """Those that a statement binds, and those that it leaves to other statements to bind."""
+    tables = [symtable(ast.unparse(statement), "<plug-in>", "exec")]
+    bound = {symbol.get_name() for symbol in tables[0].get_symbols() if symbol.is_assigned()}
+    for table in tables:
+        tables += table.get_children()
+    used = {symbol.get_name() for table in tables for symbol in table.get_symbols() if symbol.is_global()}
+    return bound, used - bound
 
 
 def _registering_calls(statement: ast.stmt) -> Iterator[ast.Call]:

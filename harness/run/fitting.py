@@ -10,18 +10,17 @@ from typing import Any
 
 import numpy as np
 
+import hlik
 from harness.plugins.user_files import is_users
 from harness.run import rows
 from harness.run.clock import Clock
+from harness.run.inputs import UnsuitedModelError, requested
 from harness.run.messages import Row
 from harness.run.streams import Streams
 from hlik import InputError, NotEstimableError
+from methods import Estimates
 from methods._registry import Method
 from scenarios.selection import AnyScenario
-
-
-class UnsuitedModelError(InputError):
-    """A method is not registered for this kind of model."""
 
 
 class Replicate:
@@ -36,26 +35,27 @@ class Replicate:
         self._shared: dict[Callable[..., Any], tuple[Any, float]] = {}  # a first stage's result and its seconds
 
     def answer(self, method: Method) -> object:
-        """Whatever the method returns. It gets its own copy of the model, so it cannot alter another's data."""
+        """What the method returns, in the data set's terms. It gets its own copy, so it cannot alter another's data."""
         model = deepcopy(self.dataset.model)
         rng = self.streams.method(method.name)
         self.clock.seconds = 0.0
         if objection := method.objection(model.family, model.has_slopes, model.weights is not None):
             raise UnsuitedModelError(f"The method {method.name} {objection}.")
-        if method.requests and self.dataset.formula is None:
-            raise UnsuitedModelError(
-                f"The method {method.name} asks for the table or formula, but there is no formula."
-            )
-        requested = {
-            name: self.dataset.table() if name == "table" else self.dataset.formula for name in method.requests
-        }
+        inputs = requested(method, self.dataset)
         with self.clock.timing():
             if method.warm_up is not None:
                 with self.clock.paused():
                     method.warm_up(model)
             first_stage = () if method.shared is None else (self._first_stage(method.shared),)
             _seed_global_generators(rng)
-            return method.function(model, rng, *first_stage, **method.settings, **requested)
+            answer = method.function(model, rng, *first_stage, **method.settings, **inputs)
+            if not isinstance(answer, Estimates) and isinstance(answer, hlik.Fit):  # `Fit` is slow to import
+                answer = Estimates.of(answer)  # on the clock, as it may compute a profile
+        if isinstance(answer, Estimates) and answer.fitted is not None:
+            from harness.run.matching import matched
+
+            return matched(answer, self.dataset, has_table="table" in inputs)
+        return answer
 
     def row(self, method: Method) -> Row:
         """The fit as it is stored. Nothing that the method raises gets past."""

@@ -4,7 +4,7 @@ import json
 from collections.abc import Mapping, Sequence
 from itertools import chain
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,6 +16,10 @@ from methods._registry import CUSTOM
 from scenarios import Dataset, Truth
 from scenarios.dataset import correlation_labels
 
+if TYPE_CHECKING:
+    from hlik import Fit
+
+SUFFIXES = ("", "_se", "_interval", "_p_value")  # of the fields `sd` and `other`
 STATUSES = ("converged", "boundary", "separated", "not_converged", "not_estimable")
 FIRST_FITS = 10  # replicates that show what a scenario's model is, and whether a method works on it
 NO_PARAMETERS: Row = {"group": [], "parameter": [], "truth": []}
@@ -33,7 +37,7 @@ def dataset_row(dataset: Dataset, replicate: int) -> Row:
         "replicate": replicate,
         "structure": json.dumps(dataset.structure(), separators=(",", ":")),
         "levels": json.dumps(levels),
-        "ranef": _packed(_by_name(dataset.truth.ranef, "the true ranef", {e: (n,) for e, n in levels.items()})),
+        "ranef": _packed(by_name(dataset.truth.ranef, "the true ranef", {e: (n,) for e, n in levels.items()})),
     }
 
 
@@ -56,7 +60,9 @@ def model_row(dataset: Dataset, replicate: int) -> Row | None:
 
 def blank_row(dataset: Dataset | None, replicate: int) -> Row:
     """A fit's row with the truth, if the data set could be made, but with no estimate yet."""
-    labels = _labels(dataset.model, dataset.truth, list(dataset.truth.other)) if dataset else NO_PARAMETERS
+    labels = NO_PARAMETERS
+    if dataset:
+        labels = _labels(dataset.truth, dataset.model.names, list(dataset.model.effects), list(dataset.truth.other))
     row = {"replicate": replicate, "seconds": 0.0, "warnings": "", "message": "", "diagnostics": "{}", **labels}
     return row | dict.fromkeys(("estimate", "se", "lower", "upper", "p_value"), [np.nan] * len(labels["truth"]))
 
@@ -64,19 +70,22 @@ def blank_row(dataset: Dataset | None, replicate: int) -> Row:
 def estimates_row(answer: object, model: Model, raised_warnings: Sequence[str] = (), truth: Truth | None = None) -> Row:
     """The columns that a method's answer fills. With a `truth`, only the random effects that it has are kept."""
     if not isinstance(answer, Estimates):
-        raise BadEstimatesError(f"Expected the method to return Estimates(coef=..., ...), but got {_kind(answer)}.")
+        raise BadEstimatesError(f"Expected the method to return Estimates(...) or a Fit, but got {_kind(answer)}.")
     if not isinstance(answer.status, str) or answer.status not in STATUSES:
         raise BadEstimatesError(f"Expected status to be one of {', '.join(STATUSES)}, but got {answer.status!r}.")
-    effects = model.effects
-    others = {suffix: _others(answer, suffix, model) for suffix in ("", "_se", "_interval", "_p_value")}
+    columns, effects = list(model.names), list(model.effects)
+    if answer.fitted is not None:  # another model may have more
+        columns = _extended(columns, answer.coef)
+        effects = _extended(effects, answer.sd)
+    others = {suffix: other_values(answer, suffix, model) for suffix in SUFFIXES}
     names = list(dict.fromkeys(chain(truth.other if truth else (), *others.values())))
 
     def parameters(coef_field: str, suffix: str, shape: tuple[int, ...] = ()) -> Floats:
         if getattr(answer, coef_field) is None and getattr(answer, f"sd{suffix}") is None and not others[suffix]:
-            return np.full((len(model.names) + len(effects) + len(names), *shape), np.nan)
-        coef = _by_column(getattr(answer, coef_field), coef_field, model.names, shape)
-        sd = _by_name(getattr(answer, f"sd{suffix}"), f"sd{suffix}", dict.fromkeys(effects, shape))
-        other = _by_name(others[suffix], f"other{suffix}", dict.fromkeys(names, shape))
+            return np.full((len(columns) + len(effects) + len(names), *shape), np.nan)
+        coef = by_column(getattr(answer, coef_field), coef_field, columns, shape)
+        sd = by_name(getattr(answer, f"sd{suffix}"), f"sd{suffix}", dict.fromkeys(effects, shape))
+        other = by_name(others[suffix], f"other{suffix}", dict.fromkeys(names, shape))
         return np.array([*coef, *sd, *other]).reshape(-1, *shape)
 
     lower, upper = parameters("coef_interval", "_interval", (2,)).T
@@ -87,6 +96,8 @@ def estimates_row(answer: object, model: Model, raised_warnings: Sequence[str] =
     p_value = parameters("p_value", "_p_value")
     if np.any((p_value < 0) | (p_value > 1)):
         raise BadEstimatesError("Expected each p-value to be from 0 to 1.")
+    said = sentences(answer.warnings)
+    repeated = [] if answer.fitted is None else [f"FitWarning: {text}" for text in said]  # `hlik.fit` also raises them
     row = {
         "status": str(answer.status),
         "estimate": parameters("coef", "").tolist(),
@@ -94,13 +105,13 @@ def estimates_row(answer: object, model: Model, raised_warnings: Sequence[str] =
         "lower": lower.tolist(),
         "upper": upper.tolist(),
         "p_value": p_value.tolist(),
-        "warnings": joined([*_sentences(answer.warnings), *raised_warnings]),
+        "warnings": joined([*said, *(text for text in raised_warnings if text not in repeated)]),
         "diagnostics": _diagnostics(answer.diagnostics),
-    } | _labels(model, truth or Truth({}, {}, {}), names)
+    } | _labels(truth or Truth({}, {}, {}), columns, effects, names)
     shapes = {effect: (levels,) for effect, levels in _levels(model, None).items()}
     for field in ("ranef", "ranef_se"):
         if getattr(answer, field) is not None:
-            given = zip(shapes, _by_name(getattr(answer, field), field, shapes), strict=True)
+            given = zip(shapes, by_name(getattr(answer, field), field, shapes), strict=True)
             if kept := [values for effect, values in given if truth is None or effect in truth.ranef]:
                 row[field] = _packed(kept)
     return row
@@ -125,8 +136,12 @@ def _levels(model: Model, truth: Truth | None) -> dict[str, int]:
     }
 
 
-def _labels(model: Model, truth: Truth, others: Sequence[str]) -> Row:
-    groups = {"fixed": (model.names, truth.coef), "variance": (model.effects, truth.sd), "other": (others, truth.other)}
+def _extended(names: list[str], values: object) -> list[str]:
+    return list(dict.fromkeys([*names, *(values if isinstance(values, Mapping) else ())]))
+
+
+def _labels(truth: Truth, columns: Sequence[str], effects: Sequence[str], others: Sequence[str]) -> Row:
+    groups = {"fixed": (columns, truth.coef), "variance": (effects, truth.sd), "other": (others, truth.other)}
     return {
         "group": [group for group, (names, _) in groups.items() for _ in names],
         "parameter": [name for names, _ in groups.values() for name in names],
@@ -134,7 +149,7 @@ def _labels(model: Model, truth: Truth, others: Sequence[str]) -> Row:
     }
 
 
-def _others(answer: Estimates, suffix: str, model: Model) -> dict[str, Any]:
+def other_values(answer: Estimates, suffix: str, model: "Model | Fit") -> dict[str, Any]:
     """One of the fields `other`, `other_se` and so on, with the correlations and the dispersion under their labels."""
     own, corr = getattr(answer, f"other{suffix}"), getattr(answer, f"corr{suffix}", None)
     for field, value in (("other", own), ("corr", corr)):
@@ -154,14 +169,14 @@ def _others(answer: Estimates, suffix: str, model: Model) -> dict[str, Any]:
     return found | ({} if own is None else {storable(str(name)): value for name, value in dict(own).items()})
 
 
-def _by_column(value: Any, field: str, names: Sequence[str], shape: tuple[int, ...]) -> Floats:
+def by_column(value: Any, field: str, names: Sequence[str], shape: tuple[int, ...]) -> Floats:
     is_series = hasattr(value, "keys") and getattr(value, "ndim", None) == 1
     if value is None or isinstance(value, Mapping) or (is_series and any(isinstance(key, str) for key in value.index)):
-        return np.array(_by_name(value, field, dict.fromkeys(names, shape))).reshape(len(names), *shape)
+        return np.array(by_name(value, field, dict.fromkeys(names, shape))).reshape(len(names), *shape)
     return _numbers(value, field, (len(names), *shape), ", one for each of model.names")
 
 
-def _by_name(value: Any, field: str, shapes: Mapping[str, tuple[int, ...]]) -> list[Floats]:
+def by_name(value: Any, field: str, shapes: Mapping[str, tuple[int, ...]]) -> list[Floats]:
     if value is not None and not hasattr(value, "keys"):
         known = ", ".join(map(repr, shapes))
         raise BadEstimatesError(f"Expected {field} to be a dict with keys among {known}, but got {_kind(value)}.")
@@ -190,7 +205,7 @@ def _numbers(value: Any, what: str, shape: tuple[int, ...], hint: str = "") -> F
     return array.astype(np.float64)
 
 
-def _sentences(warnings: Any) -> Sequence[str]:
+def sentences(warnings: Any) -> Sequence[str]:
     warnings = [warnings] if isinstance(warnings, str) else warnings
     if not isinstance(warnings, Sequence) or not all(isinstance(warning, str) for warning in warnings):
         raise BadEstimatesError(f"Expected warnings to be a list of strings, but got {warnings!r:.80}.")

@@ -62,10 +62,7 @@ def estimate(
     check_method(method)
     if threads is not None and (not isinstance(threads, Integral) or threads < 1):
         raise InputError(f"threads must be a whole number of at least 1, not {threads!r}.")
-    if solver is not None and method in SAMPLERS:
-        raise InputError(f"The method {method} takes no option 'solver'.")
-    if solver not in (None, *SOLVERS):
-        raise InputError(f"Unknown solver {solver!r}. {did_you_mean(str(solver), SOLVERS)}")
+    check_solver(method, solver)
     refuse_inestimable(model)
     stages = Stages(method, progress if progress is None else bool(progress))
     if method in SAMPLERS:
@@ -133,6 +130,13 @@ def check_method(method: str) -> None:
         raise InputError(
             f"Unknown method {method!r}. {did_you_mean(str(method), [*OPTIMIZERS, 'agh9', 'agh25', *SAMPLERS])}"
         )
+
+
+def check_solver(method: str, solver: str | None) -> None:
+    if solver is not None and method in SAMPLERS:
+        raise InputError(f"The method {method} takes no option 'solver'.")
+    if solver not in (None, *SOLVERS):
+        raise InputError(f"Unknown solver {solver!r}. {did_you_mean(str(solver), SOLVERS)}")
 
 
 def _is_laplace(model: Model, method: str) -> bool:

@@ -88,7 +88,7 @@ class Evaluator:
         try:
             yield
         except ArgumentError as error:
-            raise InputError(f"Cannot use {node.text}: {error}{'' if str(error).endswith('?') else '.'}") from None
+            raise _misused(node, error) from None
         except BadValueError as error:
             raise self.bad_row(node, error.row, error.problem, error.column) from None
 
@@ -106,6 +106,24 @@ class Evaluator:
             found = compute()
             self.learnt[call] = found if isinstance(found, GroupValues) else np.asarray(found).tolist()
         return self.learnt[call]
+
+
+def check_calls(node: Node) -> None:
+    """Refuse what no table could put right: a function that does not exist, or arguments that it does not take."""
+    if node.kind != "call":
+        return
+    if node.name not in FUNCTIONS:
+        raise InputError(_unknown_function(node))
+    try:
+        match_arguments(FUNCTIONS[node.name], node.keywords)
+    except ArgumentError as error:
+        raise _misused(node, error) from None
+    for argument in node.arguments:
+        check_calls(argument)
+
+
+def _misused(node: Node, error: ArgumentError) -> InputError:
+    return InputError(f"Cannot use {node.text}: {error}{'' if str(error).endswith('?') else '.'}")
 
 
 def _unknown_function(node: Node) -> str:

@@ -38,9 +38,13 @@ class Bootstrap:
 
 def bootstrap(fit: FittedModel, data: Any, resampling: Resampling) -> Bootstrap:
     check_refittable(fit, "bootstrap")
-    labels = chosen_labels(fit)
-    simulator = Simulator.of_model(fit, rebuild(fit, data).model)
-    done = resampling.run(partial(_refit, simulator, Refitter(fit.method, fit.source.options), labels), "Bootstrap")
+    simulator = Simulator.of_model(fit.solution, rebuild(fit, data).model)
+    return resample(simulator, Refitter(fit.method, fit.source.options), chosen_labels(fit), resampling)
+
+
+def resample(simulator: Simulator, refit: Refitter, labels: list[str], resampling: Resampling) -> Bootstrap:
+    """The parameters with these labels, in refits of what `simulator` draws."""
+    done = resampling.run(partial(_refit, simulator, refit, labels), "Bootstrap")
     estimates = pd.DataFrame(done.values, columns=labels)
     notes = [done.account]
     for label, count in estimates.isna().sum().items():

@@ -61,7 +61,10 @@ def lr_test(first: FittedModel, second: FittedModel, data: Any, resampling: Resa
         warnings.warn(printable(sentence), FitWarning, stacklevel=3)
         notes.append(sentence)
     if models and resampling:
-        return _bootstrap_test(small, large, models, shift, statistic, resampling, notes)
+        simulator = Simulator.of_model(small.solution, models[0])
+        refitters = [Refitter(fit.method, fit.source.options) for fit in (small, large)]
+        test = bootstrap_test(simulator, models, refitters, statistic, df, resampling, shift)
+        return replace(test, notes=(*test.notes, *notes))
     p_value, mixture = _p_value(statistic, df, found.zero_variances + (small.family != large.family))
     return ChiSquareTest("Likelihood-ratio test", statistic, df, p_value, (*mixture, *notes, *_caveats(small, large)))
 
@@ -80,27 +83,26 @@ def _p_value(statistic: float, df: int, zero_variances: int) -> tuple[float, lis
     return 1.0 if fewer == 1 else (p_value + fewer) / 2, [note]
 
 
-def _bootstrap_test(
-    small: FittedModel,
-    large: FittedModel,
+def bootstrap_test(
+    simulator: Simulator,
     models: tuple[Model, Model],
-    shift: float,
+    refitters: list[Refitter],
     statistic: float,
+    df: int,
     resampling: Resampling,
-    notes: list[str],
+    shift: float = 0.0,
 ) -> BootstrapTest:
-    refitters = [Refitter(fit.method, fit.source.options) for fit in (small, large)]
-    task = partial(_simulated_gain, Simulator.of_model(small, models[0]), models, refitters)
-    done = resampling.run(task, "Bootstrap test")
+    """`simulator` draws from the smaller of the `models`, which comes first. `shift` is added to each gain."""
+    done = resampling.run(partial(_simulated_gain, simulator, models, refitters), "Bootstrap test")
     simulated = 2 * np.maximum(done.values[:, 0] + shift, 0)
     # Statistics that differ by the optimizer's tolerance are ties, as are the many zeros of a variance's test.
     p_value = float(1 + np.count_nonzero(simulated >= statistic - LOGLIK_SLACK)) / (1 + len(simulated))
     return BootstrapTest(
         "Bootstrap likelihood-ratio test",
         statistic,
-        large.parameters - small.parameters,
+        df,
         p_value,
-        (done.account, *notes),
+        (done.account,),
         simulated=tuple(simulated.tolist()),
         failures=done.failures,
     )

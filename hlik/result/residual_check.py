@@ -78,7 +78,7 @@ def check_residuals(fit: FittedModel, data: Any, resampling: Resampling) -> Resi
     check_refittable(fit, "residual check")
     family = fit.distribution
     model, cautions = _model_to_check(fit, data)
-    simulator = Simulator.of_model(fit, model)
+    simulator = Simulator.of_model(fit.solution, model)
     refit = Refitter(fit.method, fit.source.options)
     done = resampling.run(partial(_simulated_statistics, simulator, refit, family), "Residual check")
     observed = _statistics(family, model, fit.solution)

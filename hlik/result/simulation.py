@@ -12,7 +12,7 @@ import pandas as pd
 
 from hlik.arrays import Floats
 from hlik.errors import FitWarning, InputError, did_you_mean
-from hlik.families import find_family
+from hlik.families import Family, find_family
 from hlik.formula import as_frame
 from hlik.model import Model
 from hlik.result.display.text import printable
@@ -21,6 +21,7 @@ from hlik.result.new_rows import Covariates, covariates, trials_of, weights_of
 from hlik.result.prediction import inestimable_rows
 from hlik.result.rebuild import rebuild
 from hlik.result.rows import add_random_effects, aligned, working_coef
+from hlik.solution import Solution
 
 DRAWN_ONCE = (
     "Weights that multiply the log-density do not define a distribution, so each row is drawn once, as if it had none. "
@@ -48,26 +49,31 @@ class Simulator:
     kept: dict[str, Floats]  # effects that are not drawn anew, by code; NaN for a level that has none
 
     @classmethod
-    def of_model(cls, fit: FittedModel, model: Model) -> Self:
-        """On the rows of a model that `rebuild` gave."""
+    def of_model(cls, solution: Solution, model: Model) -> Self:
+        """On the rows of the model that was fitted."""
         rows = Covariates(np.ones(len(model.y), dtype=bool), model.fixed, model.offset, dict(model.groups), model.terms)
-        return cls.of_rows(fit, pd.RangeIndex(len(model.y)), rows, model.trials, model.weights)
+        index = pd.RangeIndex(len(model.y))
+        return cls.of_rows(solution, model.distribution, model.names, index, rows, model.trials, model.weights)
 
     @classmethod
     def of_rows(
-        cls, fit: FittedModel, index: pd.Index, rows: Covariates, trials: Floats, weights: Floats | None
+        cls,
+        solution: Solution,
+        family: Family,
+        names: tuple[str, ...],
+        index: pd.Index,
+        rows: Covariates,
+        trials: Floats,
+        weights: Floats | None,
     ) -> Self:
-        if fit.distribution.is_custom:
+        if family.is_custom:
             raise InputError("A log-density does not say how to draw from it, so this fit cannot simulate.")
-        if fit.status == "not_converged":
+        if solution.status == "not_converged":
             warnings.warn("The fit did not converge, so its simulations cannot be trusted.", FitWarning, stacklevel=4)
-        if weights is not None and not fit.distribution.is_linear:
+        if weights is not None and not family.is_linear:
             warnings.warn(DRAWN_ONCE, FitWarning, stacklevel=4)
-        solution, design = fit.solution, fit.design
         estimates = working_coef(solution), solution.sd, solution.corr, solution.dispersion
-        return cls(
-            fit.family, fit.link, design.names, index, rows, trials, weights, fit.rows.proportions, *estimates, {}
-        )
+        return cls(family.name, family.link.name, names, index, rows, trials, weights, False, *estimates, {})
 
     def draw_effects(self, rng: np.random.Generator) -> dict[str, Floats]:
         """The value of each random effect, by the code of its level."""
@@ -133,7 +139,7 @@ def simulator(
             built = rebuild(fit, data)
         except InputError as error:
             raise InputError(f"{error} To simulate for other rows, pass them as `newdata=`.") from error
-        made = Simulator.of_model(fit, built.model)
+        made = Simulator.of_model(fit.solution, built.model)
         made = replace(made, index=built.index, rows=made.rows._replace(used=built.used))
         kept = {effect: fit.solution.ranef[effect] for effect, factor in fit.effects.items() if factor in factors}
     else:
@@ -150,7 +156,8 @@ def simulator(
         raise InputError(f"The {fit.family} family has no dispersion.")
     if dispersion is not None and not (isinstance(dispersion, Real) and 0 < dispersion < np.inf):
         raise InputError(f"The dispersion must be a positive number, not {dispersion!r}.")
-    return replace(made, coef=working, sd=sds, dispersion=dispersion or made.dispersion, kept=kept)
+    dispersion = dispersion or made.dispersion
+    return replace(made, proportions=fit.rows.proportions, coef=working, sd=sds, dispersion=dispersion, kept=kept)
 
 
 def _on_new_rows(fit: FittedModel, frame: pd.DataFrame) -> Simulator:
@@ -170,9 +177,9 @@ def _on_new_rows(fit: FittedModel, frame: pd.DataFrame) -> Simulator:
         raise InputError(doubts[0])
     for sentence in doubts:
         warnings.warn(printable(sentence), FitWarning, stacklevel=4)
-    return Simulator.of_rows(
-        fit, frame.index, rows, np.rint(trials[rows.used]), None if weights is None else weights[rows.used]
-    )
+    trials = np.rint(trials[rows.used])
+    weights = None if weights is None else weights[rows.used]
+    return Simulator.of_rows(fit.solution, fit.distribution, design.names, frame.index, rows, trials, weights)
 
 
 def _known_effects(fit: FittedModel, frame: pd.DataFrame, rows: Covariates, factors: list[str]) -> dict[str, Floats]:
