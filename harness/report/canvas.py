@@ -6,7 +6,7 @@ gathers their lines and marks and hands them to a single axes in a few batches.
 
 import textwrap
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -97,10 +97,10 @@ class Canvas:
             self.y += LINE
         self.y += 0.04
 
-    def legend(self, entries: Iterable[tuple[str, str, str]]) -> None:
-        """Rows of (label, shape, colour), wrapped to the page."""
+    def legend(self, entries: Iterable[tuple[str, str, str]], hollow: Collection[int] = ()) -> None:
+        """Rows of (label, shape, colour), wrapped to the page. The entries at the places `hollow` have open marks."""
         x = EDGE
-        for label, shape, colour in entries:
+        for place, (label, shape, colour) in enumerate(entries):
             label = shorten(label, self.width - 0.5)
             width = text_width(label) + 0.3
             if x > EDGE and x + width > self.width + 0.1:
@@ -108,7 +108,7 @@ class Canvas:
             if shape == BAR:
                 self.box(x, self.y + 0.045, x + 0.09, self.y + LINE - 0.045, colour)
             else:
-                self.mark((x + 0.04, self.y + LINE / 2), shape, colour, 4.2)
+                self.mark((x + 0.04, self.y + LINE / 2), shape, colour, 4.2, "white" if place in hollow else None)
             self.text(x + 0.12, self.y + LINE / 2, label)
             x += width
         self.y += LINE + 0.04

@@ -1,6 +1,6 @@
 """Panels with two axes, for a measure against the levels of a design factor."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,7 +26,7 @@ def is_numeric(levels: Iterable[Any]) -> bool:
 
 
 def level_places(values: pd.Series) -> dict[str, float]:
-    """Where each level of a factor lies along an axis, from 0 to 1: numbers to scale, and others evenly."""
+    """Where each level of a factor lies along an axis, from 0 to 1: numbers to scale, and others evenly, in order."""
     levels = values.drop_duplicates().tolist()
     places = np.arange(len(levels), dtype=float)
     if is_numeric(levels):
@@ -90,8 +90,10 @@ class Chart:
         if value is not None:
             self.canvas.curve(self.x([0, 1]), self.y([value, value]), MUTED, 0.6)
 
-    def heading(self, text: str) -> None:
-        self.canvas.text(self.left + self.width / 2, self.top - 0.07, shorten(text, self.width, 6.5), "center", 6.5)
+    def heading(self, lines: Sequence[str]) -> None:
+        for place, line in enumerate(reversed(lines)):
+            x, y = self.left + self.width / 2, self.top - 0.07 - 0.12 * place
+            self.canvas.text(x, y, shorten(line, self.width, 6.5), "center", 6.5)
 
     def label_levels(self, places: Mapping[str, float], title: str) -> None:
         """Ticks along the base line. A label that would touch the one before is left out."""
@@ -104,12 +106,20 @@ class Chart:
                 end = x + half + 0.03
         self.canvas.text(self.left + self.width / 2, self.bottom + 0.21, shorten(title, self.width, 6.5), "center", 6.5)
 
-    def series(self, marks: pd.DataFrame, colour: str, line: int, lines: int) -> None:
-        """A line through `value` at each `place`, with bars from `low` to `high`, moved aside from the other lines."""
+    def series(
+        self, marks: pd.DataFrame, colour: str, line: int, lines: int, *, joined: bool, fill: str | None = None
+    ) -> None:
+        """A mark at each `place` and `value`, with a bar from `low` to `high`, moved aside from the other series.
+
+        Marks should be `joined` by a line only if their places are numbers.
+        """
         place, low, value, high = marks[["place", "low", "value", "high"]].to_numpy(dtype=float).T
         order = np.argsort(place)
-        xs = self.x(place) + (line - (lines - 1) / 2) * min(0.025, 0.12 / lines)
-        self.canvas.curve(xs[order], self.y(value)[order], colour, 0.9)
+        xs = self.x(place) + (line - (lines - 1) / 2) * min(
+            0.025 if joined else 0.05, (0.12 if joined else 0.2) / lines
+        )
+        if joined:
+            self.canvas.curve(xs[order], self.y(value)[order], colour, 0.9)
         for x, start, y, end in zip(xs, self.y(low), self.y(value), self.y(high), strict=True):
             self.canvas.line((x, start), (x, end), colour, 0.6)
-            self.canvas.mark((x, y), POOLED, colour, 2.6)
+            self.canvas.mark((x, y), POOLED, colour, 2.6, fill)

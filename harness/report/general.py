@@ -3,23 +3,25 @@
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from harness.report import design_figures, headline, tables
+from harness.report import design_figures, headline, scenario_tables, tables
 from harness.report.comparison import comparison
 from harness.report.labels import file_names
 from harness.report.parts import Block, FigureFile, Page, Section
 from harness.report.zipper import zipper
 from harness.store import revisions
+from harness.summary.calibration import flags
+from harness.summary.denominators import unshared, with_all_data_sets
 from harness.summary.study import Parameter, Study
-from harness.summary.text import with_formulas
+from harness.summary.text import listed, with_formulas
 from hlik.errors import InputError, did_you_mean
 
 MOST_COMPARED = 3  # parameters on the first screen, unless the user names them
 
 
-def compose(study: Study, folder: Path, title: str | None, wanted: Sequence[str]) -> Page:
+def compose(stored: Study, folder: Path, title: str | None, wanted: Sequence[str]) -> Page:
     """Draw the figures into `folder`. Each generator or outcome gets its own, since their designs differ."""
-    named = _find(study, wanted)
-    parts = dict(study.parts())
+    named, study = _find(stored, wanted), stored.matched()
+    parts, stored_parts = dict(study.parts()), dict(stored.parts())
     sentences: list[str] = []
     figures: list[FigureFile] = []
     blocks: list[Block] = []
@@ -27,19 +29,33 @@ def compose(study: Study, folder: Path, title: str | None, wanted: Sequence[str]
         chosen = [parameter for parameter in named if parameter in part.parameters]
         prefix = f"{file_names(parts)[name]}_" if len(parts) > 1 else ""
         said, drawn = _first_screen(part, chosen or _leading(part), folder, prefix)
-        sections = list(_sections(part, chosen or part.parameters[:1], folder, prefix))
+        sections = [
+            *_sections(part, chosen or part.parameters[:1], folder, prefix),
+            *_ranking(part, stored_parts[name], prefix),
+        ]
+        if diagnostics := list(scenario_tables.diagnostics(part, prefix)):
+            sections.append(
+                Section("Diagnostics", diagnostics, note=listed(part.tables.diagnostics.diagnostic.unique()))
+            )
         if len(parts) == 1:
-            sentences, figures, blocks = said, drawn[:1], [*drawn[1:], *sections]
+            sentences, figures, blocks = said, drawn, list(sections)
         else:
-            sentences += [f"{name}: {sentence}" for sentence in said[:1]]
+            sentences += [f"{name}: {sentence}" for sentence in _gist(part, said, (chosen or part.parameters)[:1])]
             blocks.append(Section(name, [*said, *drawn, *sections], unfolded=not blocks))
-    blocks += [
-        Section("Fit outcomes and warnings", [tables.outcomes(study), *tables.warnings(study)]),
-        Section("What was run", [tables.methods(study), tables.scenarios(study), tables.runs(study)]),
-    ]
-    title = title or study.results.title or f"Simulation study: {', '.join(parts)}"
-    sentences += [*headline.cautions(study), *revisions.cautions(study.methods)]
+    if parts:
+        blocks.append(Section("Fit outcomes and warnings", [tables.outcomes(study), *tables.warnings(study)]))
+        sentences += headline.cautions(study)
+    blocks.append(Section("What was run", [tables.methods(stored), tables.scenarios(stored), tables.runs(stored)]))
+    title = title or study.results.title or f"Simulation study: {', '.join(stored_parts)}"
+    sentences += [*headline.unmatched(stored, study), *revisions.cautions(study.methods)]
     return Page(with_formulas(title.removesuffix(".")), headline.size(study), sentences, figures, blocks)
+
+
+def _gist(study: Study, said: Sequence[str], lead: Sequence[Parameter]) -> list[str]:
+    """A part's first sentence, for the top of a page that has several. Its flags go with it."""
+    return list(
+        dict.fromkeys([*said[:1], *(found for parameter in lead for found in headline.flagged(study, parameter))])
+    )
 
 
 def _find(study: Study, wanted: Sequence[str]) -> list[Parameter]:
@@ -65,13 +81,19 @@ def _first_screen(
     if not parameters:
         return [], []
     lead, several = parameters[0], len(study.methods) > 1
-    tests = study.measures(lead).query("measure == 'rejection' and parameter != '(Intercept)'")
+    tests = with_all_data_sets(study, lead).query("measure == 'rejection of all' and parameter != '(Intercept)'")
     # Power is the point of a study that has one method, or that varies the effect.
     about_power = len(tests) > 0 and (not several or tests.truth.nunique() > 1)
     shows_power = about_power or (tests.value < 0.99).any()
     best = [sentence for parameter in parameters for sentence in headline.best(study, parameter)] if several else []
     power = list(headline.power(study, lead)) if shows_power else []
-    sentences = [*(power + best if about_power else best + power), *headline.error_rates(study, lead)]
+    sentences = [
+        *(power + best if about_power else best + power),
+        *headline.flagged(study, lead),
+        *headline.error_rates(study, lead),
+        *headline.flagged_elsewhere(study, lead),
+        *unshared(study),
+    ]
     curve = design_figures.power_curve(study, lead, folder, f"{prefix}power") if shows_power and study.factors else None
     compared = comparison(study, parameters, folder, f"{prefix}comparison") if several or not curve else None
     return sentences, [figure for figure in ((curve, compared) if about_power else (compared, curve)) if figure]
@@ -84,7 +106,8 @@ def _sections(study: Study, plotted: Sequence[Parameter], folder: Path, prefix: 
     of_parameters = [
         Section(
             str(parameter),
-            [tables.of_parameter(study, parameter, f"{prefix}measures_{names[parameter]}")],
+            [scenario_tables.of_parameter(study, parameter, f"{prefix}measures_{names[parameter]}")],
+            badge="flagged" if flags(study, parameter) else "",
             unfolded=parameter in plotted[:1],
         )
         for parameter in dict.fromkeys([*plotted, *study.parameters])
@@ -100,5 +123,17 @@ def _sections(study: Study, plotted: Sequence[Parameter], folder: Path, prefix: 
         )
         if figures := [figure for figure in drawn if figure]:
             yield Section(f"Plots of {parameter}", figures, unfolded=parameter == plotted[0])
-    if len(study.methods) > 1:
-        yield Section("Ranking", [tables.RANKING, *tables.rankings(study, prefix)])
+
+
+def _ranking(study: Study, stored: Study, prefix: str) -> Iterator[Section]:
+    """All methods on the data sets that they share, and then those that share more."""
+    if len(study.methods) < 2:
+        return
+    blocks: list[Block] = list(tables.rankings(study, prefix))
+    for number, (title, block) in enumerate(stored.blocks(), 1):
+        fits = block.counts.fits
+        if list(block.methods) != study.estimators or not fits.equals(study.counts.fits.reindex(fits.index)):
+            note = listed(map(block.label, block.methods))
+            blocks.append(Section(title, list(tables.rankings(block, f"{prefix}block{number}_")), note=note))
+    if blocks:
+        yield Section("Ranking", [tables.RANKING, *blocks])

@@ -10,9 +10,11 @@ from harness.report.labels import without_tex
 from harness.report.parts import FigureFile, Page, Table, flatten
 from harness.report.style import DPI
 from harness.store import write_atomically
+from harness.summary.text import FLAG
 
 FILE = "index.html"
 SUBSCRIPT = re.compile(r"\bp_(?:\{(β,u)\}|(u)\b)")  # of the adjusted profile likelihoods in methods' descriptions
+WRAPS_AT = 24  # characters of a column that may take several lines
 
 
 def write(page: Page, folder: Path) -> list[Path]:
@@ -34,10 +36,13 @@ def write(page: Page, folder: Path) -> list[Path]:
         "embedded": lambda name: base64.b64encode(png(name)).decode(),
         "inches": lambda name: round(struct.unpack(">I", png(name)[16:20])[0] / DPI, 2),  # the header's width
         "kind": lambda block: type(block).__name__,
+        "unbroken": lambda cell: re.sub(f"(±|^{FLAG}) ", "\\1\u00a0", cell),  # a line may break only before the ±
+        "layout": _layout,
         "plain": without_tex,
         "text": lambda text: Markup(SUBSCRIPT.sub(r"p<sub>\1\2</sub>", str(escape(without_tex(str(text)))))),
     }
     environment.tests["numeric"] = export.is_numeric
+    environment.tests["flagged"] = lambda cell: str(cell).startswith(f"{FLAG} ")
     texts = {folder / FILE: environment.get_template("page.html").render(page=page)}
     figures = []
     for block in flatten([*page.figures, *page.blocks]):
@@ -49,3 +54,14 @@ def write(page: Page, folder: Path) -> list[Path]:
     for path, text in texts.items():
         write_atomically(path, text.encode())
     return [*texts, *figures]
+
+
+def _layout(table: Table) -> str:
+    """The style sheet's variables for a table that stacks: how wide it is unstacked, and its columns when stacked."""
+    assert table.narrow is not None
+    roles, characters = [table.narrow.role(place) for place in range(table.cells.shape[1])], 0
+    for role, (name, cells) in zip(roles, table.cells.items(), strict=True):
+        longest = max(len(text) for text in [*cells, *(f"{word} " for word in str(name).split())])
+        characters += 2 + (min(longest, WRAPS_AT) if role == "line" else longest)
+    columns = len(roles) - roles.count("label")
+    return f"--characters: {characters}; --columns: {columns}; --results: {roles.count('result')}"

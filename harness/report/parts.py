@@ -1,6 +1,6 @@
 """What a page is made of. All text in these is plain: the page escapes it."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import pandas as pd
@@ -16,16 +16,35 @@ class FigureFile:
 
 
 @dataclass(frozen=True, eq=False)
+class Narrow:
+    """How a table is laid out on a narrow screen, where only its results stay side by side.
+
+    A row's text in `headings`, if it has any, stands above the row in place of the first `labels` columns. The columns
+    at the places `lines` each get a line of their own.
+    """
+
+    headings: Sequence[str]
+    labels: int
+    lines: Collection[int] = ()
+
+    def role(self, column: int) -> str:
+        return "label" if column < self.labels else "line" if column in self.lines else "result"
+
+
+@dataclass(frozen=True, eq=False)
 class Table:
     """A table whose cells are already formatted as text. Its index is not shown.
 
-    One with a `name` is also saved as tables/`name`.tex and tables/`name`.md.
+    One with a `name` is also saved as tables/`name`.tex and tables/`name`.md. If it has `pieces`, the page
+    shows those in its place, and its files hold it whole.
     """
 
     title: str
     caption: str
     cells: pd.DataFrame
     name: str = ""
+    narrow: Narrow | None = None
+    pieces: Sequence["Table"] = ()
 
 
 @dataclass(frozen=True)

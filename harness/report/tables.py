@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from harness.report.measure_names import shown_measures
-from harness.report.parts import Table
+from harness.report.parts import Narrow, Table
+from harness.summary.calibration import flags
 from harness.summary.ranking import rank
 from harness.summary.study import GROUP_TITLES, Parameter, Study
-from harness.summary.tables import STATUSES
-from harness.summary.text import duration, level_text, number, percent, span, with_error
+from harness.summary.tables import ALL_PARAMETERS, STATUSES
+from harness.summary.text import FLAG, duration, level_text, number, span, with_error
 
 NOTHING = "–"
 MOST_WARNINGS = 10
@@ -20,36 +20,13 @@ RANKING = (
 )
 
 
-def of_parameter(study: Study, parameter: Parameter, name: str) -> Table:
-    """Every measure, by scenario and method."""
-    rows = study.measures(parameter)
-    measures = shown_measures(rows, without=("power", "type_1_error"))
-    found = {(row.scenario, row.method, row.measure): row for row in rows.itertuples() if row.measure in measures}
-    levels, lines = study.levels.map(level_text), []
-    for scenario in study.design.index:
-        for method in study.methods:
-            cells = {key: found[scenario, method, key] for key in measures if (scenario, method, key) in found}
-            if not cells:
-                continue
-            line = [*levels.loc[scenario], number(next(iter(cells.values())).truth), study.label(method)]
-            line.append(span((cell.n for cell in cells.values()), "{:,}".format))
-            for key, shown in measures.items():
-                write = percent if shown.in_percent else with_error
-                line.append(write(cells[key].value, cells[key].mcse) if key in cells else NOTHING)
-            lines.append(line)
-    columns = [*study.factors, "Truth", "Method", "n", *(shown.title for shown in measures.values())]
-    caption = "Each value has its Monte Carlo SE. n counts the fits behind a row, and is a range if some lack a number."
-    caption += " Values are means over the levels." if parameter.group == "random" else ""
-    return Table(str(parameter), caption, pd.DataFrame(lines, columns=columns), name)
-
-
 def rankings(study: Study, prefix: str = "") -> Iterator[Table]:
-    """A table for each group of parameters."""
+    """A table for each group of parameters, with the reason of each method that is flagged for any of them."""
     for group, title in GROUP_TITLES.items():
         if (ranking := rank(study, group)).empty:
             continue
-        reference = ranking.reference.iloc[0]
-        rows = [
+        reference, flagged = ranking.reference.iloc[0], flags(study, Parameter(group, ALL_PARAMETERS))
+        cells = pd.DataFrame(
             {
                 "#": number(row.rank),
                 "Method": study.label(row.method),
@@ -57,9 +34,13 @@ def rankings(study: Study, prefix: str = "") -> Iterator[Table]:
                 "Failures": f"{row.failures:,}",
             }
             for row in ranking.itertuples()
-        ]
+        )
+        notes = [f"{FLAG} {flagged[method]}" if method in flagged else "" for method in ranking.method]
+        narrow = Narrow([""] * len(cells), 0, lines=[cells.shape[1]])
         caption = f"Against {study.label(reference)}. On {ranking.n.iloc[0]:,} data sets."
-        yield Table(title, caption, pd.DataFrame(rows), f"{prefix}ranking_{group}")
+        yield Table(
+            title, caption, cells.assign(Flag=notes) if any(notes) else cells, f"{prefix}ranking_{group}", narrow
+        )
 
 
 def outcomes(study: Study) -> Table:

@@ -27,7 +27,7 @@ def zipper(study: Study, parameter: Parameter, folder: Path, name: str) -> Figur
     worst = coverage.groupby("scenario").value.min().nsmallest(max(MOST_PANELS // max(len(labels), 1), 1))
     cells: dict[tuple[str, str], pd.DataFrame] = {}
     for scenario in study.design.index[study.design.index.isin(worst.index)]:
-        fits = scored(parameter.rows(study.results.estimates(scenario))).dropna(subset="hit")
+        fits = scored(parameter.rows(study.estimates(scenario))).dropna(subset="hit")
         cells |= {(scenario, method): fits[fits.method == method] for method in labels if method in set(fits.method)}
     if not cells:
         return None

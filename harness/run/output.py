@@ -21,6 +21,9 @@ from harness.store.writer import Store
 from hlik import InputError
 from hlik.errors import did_you_mean
 
+MOST_FAILING = 2  # methods whose failures are described
+MESSAGE_LENGTH = 200
+
 
 @dataclass(frozen=True)
 class Report:
@@ -70,17 +73,35 @@ def _stored_bases(results: Path) -> dict[str, str]:
 def conclude(
     folder: Path, report: Report | None, measures: Sequence[OwnMeasure], console: Console, plan: Plan | None = None
 ) -> None:
-    """Summarize all that the folder holds, and draw it."""
-    from harness.summary import closing_table, summarize
+    """Summarize and draw all that the folder holds. The terminal gets only what the plan asked for."""
+    from harness.summary import summarize
 
     summarize(folder, measures=measures)
-    console.print(closing_table(folder), soft_wrap=False)
+    _show_results(folder, report or Report(folder), console, plan)
     if report is not None:
         report.draw(folder, console, reuse=True)
 
 
+def _show_results(folder: Path, report: Report, console: Console, plan: Plan | None) -> None:
+    from harness.summary.study import Study
+    from harness.summary.terminal import table_of
+    from harness.summary.text import counted, split_names
+
+    stored = Study.read(folder, reference=report.reference)
+    if plan is None:
+        study = stored.matched()
+    else:
+        study = stored.only(scenario.name for scenario in plan.methods).matched(plan.all_methods, plan.replicates)
+    wanted = split_names(report.parameters if isinstance(report.parameters, str | None) else list(report.parameters))
+    lead = next((found for found in study.parameters if wanted[:1] in ([str(found)], [found.name])), None)
+    console.print(table_of(study, lead, console.width), soft_wrap=False)
+    others = stored.counts.fits.sum() - study.counts.fits.sum()
+    more = f", also of {counted(others, 'other stored fit')}" if others else ""
+    console.print(f"All measures{more}: {folder / 'summary.csv'}")
+
+
 def report_failures(plan: Plan, store: Store, catalog: Catalog, console: Console) -> None:
-    """For each method with failures: how many, the first one's message, and the command that replays it."""
+    """Each method's number of failures and, for the first few, one's message and the command that replays it."""
     counts: dict[str, Counter[str]] = {}
     firsts: dict[str, tuple[Series, int]] = {}
     stopped = [series for series in plan.series if plan.is_stopped(series, store.statuses)]
@@ -90,11 +111,12 @@ def report_failures(plan: Plan, store: Store, catalog: Catalog, console: Console
                 counts.setdefault(str(series.method), Counter())[status] += 1
                 firsts.setdefault(str(series.method), (series, replicate))
     generators = {scenario.name: generator_of(scenario) for scenario in plan.methods}
-    for method, (series, replicate) in firsts.items():
+    for method, (series, replicate) in list(firsts.items())[:MOST_FAILING]:
         rows = Results(store.folder).series(series, ["message"]).to_pylist()
         message = next(row["message"] for row in rows if row["replicate"] == replicate).partition("\n")[0]
+        shortened = message[:MESSAGE_LENGTH] + "…" * (len(message) > MESSAGE_LENGTH)
         tally = ", ".join(f"{count:,} {status}" for status, count in counts[method].items())
-        console.print(f"{method}: {tally}. The first: {message}")
+        console.print(f"{method}: {tally}. The first: {shortened}")
         if more := sum(one.method == method for one in stopped):
             where = series.scenario + (f" and {more - 1} more" if more > 1 else "")
             console.print(f"  It was stopped early in {where}: its first {FIRST_FITS} fits all ended in an error.")
@@ -102,5 +124,9 @@ def report_failures(plan: Plan, store: Store, catalog: Catalog, console: Console
         paths = dict.fromkeys(catalog.plugins[entry].path for entry in entries if entry in catalog.plugins)
         flags = "".join(f" --plugin {quote(str(path))}" for path in paths) + f" --results {quote(str(store.folder))}"
         console.print(f"  To see it: --replay {series.scenario} {replicate} {method}{flags}")
+    if others := list(firsts)[MOST_FAILING:]:
+        halted = {series.method for series in stopped}
+        tallies = (f"{name} {counts[name].total():,}" + " (stopped early)" * (name in halted) for name in others)
+        console.print(f"Failures of other methods, whose messages are in warnings.csv: {', '.join(tallies)}.")
     if firsts:
         console.print("--retry fits the failures again." + " --keep-going does not stop early." * bool(stopped))

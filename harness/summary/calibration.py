@@ -6,21 +6,28 @@ excess both show. Each count gets an exact binomial test. These three kinds of s
 the sets of a kind share its part (Bonferroni).
 """
 
+import math
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
-import pandas as pd
+from numpy.typing import NDArray
 
 from harness.summary.study import Parameter, Study
 from harness.summary.tables import ALL_PARAMETERS
-from harness.summary.text import level_text, percent
+from harness.summary.text import FLAG, level_text, percent
+from hlik.arrays import Floats
 
 FALSE_ALARMS = 0.01  # the most that a correct method risks, for each measure and direction
 LIBERAL = 1.25  # an error rate matters above this multiple of the nominal one,
 CONSERVATIVE = 0.5  # or below this
 MISSES = 0.05  # of 95% intervals
 MEASURES = {"type_1_error": "type I error", "coverage": "coverage"}
+FLAG_NOTE = f"{FLAG} marks a type I error or a coverage that is off."
+Sets = dict[str, NDArray[np.bool_]]  # which scenarios are in each, by its description
 
 
 @dataclass(frozen=True)
@@ -44,6 +51,16 @@ class Flag:
         return "liberal" if self.is_liberal else "conservative"
 
 
+class _Off(NamedTuple):
+    rate: float
+    parameter: int
+    where: str
+    blamed: NDArray[np.bool_]
+
+
+_FOUND: WeakKeyDictionary[Study, dict[Parameter, list[Flag]]] = WeakKeyDictionary()
+
+
 def flags(study: Study, parameter: Parameter) -> dict[str, str]:
     """Each flagged method's reason, such as "liberal: type I error up to 12.0%, coverage down to 88.0%".
 
@@ -57,71 +74,79 @@ def flags(study: Study, parameter: Parameter) -> dict[str, str]:
 
 
 def find_flags(study: Study, parameter: Parameter) -> list[Flag]:
-    """The liberal ones first."""
+    """The liberal ones first, and in each direction the type I error's. A report asks for them many times."""
+    known = _FOUND.setdefault(study, {})
+    if parameter not in known:
+        known[parameter] = sorted(_find(study, parameter), key=lambda f: (not f.is_liberal, f.measure == "coverage"))
+    return known[parameter]
+
+
+def _find(study: Study, parameter: Parameter) -> Iterator[Flag]:
     members = [
         member
         for member in study.parameters
         if member.group == parameter.group and parameter.name in (member.name, ALL_PARAMETERS)
     ]
-    if not members:
-        return []
-    cells = pd.concat(_error_counts(study, member) for member in members).merge(_sets(study), on="scenario")
-    return [*_flags(cells, is_liberal=True), *_flags(cells[cells.is_exact], is_liberal=False)]
+    scenarios, kinds = study.design.index, _kinds_of_set(study)
+    cells: dict[tuple[str, str, bool], Floats] = defaultdict(lambda: np.zeros((2, len(members), len(scenarios))))
+    for place, member in enumerate(members):
+        rows, hypothesis = study.measures(member), study.hypothesis(member)
+        for row in rows[rows.measure.isin(list(MEASURES)) & rows.value.notna()].itertuples():
+            is_test = row.measure == "type_1_error"
+            errors = row.n * (row.value if is_test else 1 - row.value)
+            # A one-sided test is meant to err less, unless the truth is its null value.
+            for is_liberal in (True,) if is_test and not math.isclose(row.truth, hypothesis.null) else (True, False):
+                cells[row.method, row.measure, is_liberal][:, place, scenarios.get_loc(row.scenario)] = errors, row.n
+    for (method, measure, is_liberal), (errors, n) in cells.items():
+        nominal = MISSES if measure == "coverage" else study.hypothesis(parameter).alpha
+        if off := _off(errors, n, nominal, kinds, is_liberal):
+            rate, place, where, _ = (max if is_liberal else min)(off, key=lambda found: found.rate)
+            blamed = frozenset(scenarios[np.any([found.blamed for found in off], axis=0)])
+            value = 1 - rate if measure == "coverage" else rate
+            yield Flag(method, measure, is_liberal, value, str(members[place]), where, blamed)
 
 
-def _error_counts(study: Study, parameter: Parameter) -> pd.DataFrame:
-    """Rows of `errors` among `n` fits. A one-sided test is meant to err less, unless the truth is its null value."""
-    rows, hypothesis = study.measures(parameter), study.hypothesis(parameter)
-    rows = rows[rows.measure.isin(list(MEASURES)) & rows.value.notna()]
-    is_test = rows.measure == "type_1_error"
-    return rows.assign(
-        parameter=str(parameter),
-        errors=rows.n * rows.value.where(is_test, 1 - rows.value),
-        nominal=np.where(is_test, hypothesis.alpha, MISSES),
-        is_exact=~is_test | (rows.truth == hypothesis.null),
-    )
+def _kinds_of_set(study: Study) -> list[Sets]:
+    """Single scenarios, the levels of each factor, and all scenarios, as far as those differ."""
+    levels = np.array([[f"{key} = {level_text(level)}" for level in study.levels[key]] for key in study.factors])
+    everywhere = np.ones(len(study.design), bool)
+    if not study.factors:
+        return [{"": everywhere}]
+    singles = dict(zip(map(", ".join, levels.T), np.diag(everywhere), strict=True))
+    by_level = {str(level): factor == level for factor in levels for level in factor}
+    return [singles, *([by_level] if len(levels) > 1 else []), {"over all scenarios": everywhere}]
 
 
-def _sets(study: Study) -> pd.DataFrame:
-    """A row for each `scenario` of each set, with the set's `kind` and its description, `where`."""
-    rows = []
-    for scenario in study.design.index:
-        levels = [f"{factor} = {level_text(study.levels[factor][scenario])}" for factor in study.factors]
-        rows.append((scenario, "one", ", ".join(levels)))
-        rows += [(scenario, "level", level) for level in levels if len(levels) > 1]
-        rows += [(scenario, "all", "over all scenarios")] if levels else []
-    return pd.DataFrame(rows, columns=["scenario", "kind", "where"])
+@np.errstate(invalid="ignore")  # a set without fits has no rate
+def _off(errors: Floats, n: Floats, nominal: float, kinds: Sequence[Sets], is_liberal: bool) -> list[_Off]:
+    """The sets that fail the test, from counts by parameter and scenario.
 
-
-def _flags(cells: pd.DataFrame, *, is_liberal: bool) -> Iterator[Flag]:
+    Scenarios that are off in a small set are taken out of the larger ones, so that others do not share the blame.
+    """
     from scipy.special import betainc
 
-    keys = ["method", "measure", "parameter", "kind", "where"]
-    sets = cells.groupby(keys).agg(errors=("errors", "sum"), n=("n", "sum"), nominal=("nominal", "first")).reset_index()
-    kinds = sets.groupby(["method", "measure"]).kind.transform("nunique")
-    tests = sets.groupby(["method", "measure", "kind"]).n.transform("size")
-    # P(X ≥ k) = I_p(k, n − k + 1). Too few errors are too many successes.
-    count, chance = (sets.errors, sets.nominal) if is_liberal else (sets.n - sets.errors, 1 - sets.nominal)
-    p_value = betainc(count.clip(lower=1e-9), sets.n - count + 1, chance)
-    sets["excess"] = _excess(sets, is_liberal)
-    off = sets[(sets.excess > 0) & (p_value * kinds * tests < FALSE_ALARMS)]
-    marked = cells[_excess(cells, is_liberal) > 0].merge(off[keys])
-    for worst in off.sort_values("excess", kind="stable").groupby(["method", "measure"]).tail(1).itertuples():
-        rate = worst.errors / worst.n
-        value = rate if worst.measure == "type_1_error" else 1 - rate
-        scenarios = frozenset(marked.scenario[(marked.method == worst.method) & (marked.measure == worst.measure)])
-        yield Flag(worst.method, worst.measure, is_liberal, value, worst.parameter, worst.where, scenarios)
+    def matters(rate: Floats) -> NDArray[np.bool_]:
+        multiple = (rate / nominal).round(6)
+        return multiple > LIBERAL if is_liberal else multiple < CONSERVATIVE
 
-
-def _excess(counts: pd.DataFrame, is_liberal: bool) -> pd.Series:
-    """How far the error rate, as a multiple of the nominal one, lies past the bound of what matters."""
-    multiple = (counts.errors / counts.n / counts.nominal).round(6)
-    return multiple - LIBERAL if is_liberal else CONSERVATIVE - multiple
+    found, is_left = [], np.ones(n.shape, bool)
+    for sets in kinds:
+        names, members = list(sets), np.array(list(sets.values()))
+        level = FALSE_ALARMS / len(kinds) / np.count_nonzero(n @ members.T)
+        count, size = (np.where(is_left, cells, 0) @ members.T for cells in (errors, n))
+        # P(X ≥ k) = I_p(k, n − k + 1). Too few errors are too many successes.
+        k, chance = (count, nominal) if is_liberal else (size - count, 1 - nominal)
+        fails = matters(count / size) & (betainc(k.clip(1e-9), size - k + 1, chance) < level)
+        for parameter, place in np.argwhere(fails):
+            blamed = members[place] & matters(errors[parameter] / n[parameter])
+            found.append(_Off(count[parameter, place] / size[parameter, place], parameter, names[place], blamed))
+            is_left[parameter] &= ~blamed
+    return found
 
 
 def _reason(found: Sequence[Flag], parameter: Parameter) -> str:
     phrases: dict[str, list[str]] = {}
-    for flag in sorted(found, key=lambda flag: (not flag.is_liberal, flag.measure == "coverage")):
+    for flag in found:
         subject = MEASURES[flag.measure] + f" for {flag.parameter}" * (parameter.name == ALL_PARAMETERS)
         reach = " down to" if flag.is_liberal == (flag.measure == "coverage") else " up to"
         phrases.setdefault(flag.kind, []).append(f"{subject}{reach * bool(flag.where)} {percent(flag.value)}%")

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from numbers import Real
 from typing import Any
 
@@ -11,6 +11,7 @@ import pandas as pd
 # Pandoc's rule, by which "$5 or $6" is no formula. Braces must balance.
 _BETWEEN_DOLLARS = re.compile(r"\$(?=\S)((?:[^${}]|\{(?:[^${}]|\{[^${}]*\})*\})+)(?<=\S)\$(?!\d)")
 FORMULA_MARK = "\ufdd0"  # a code point that Unicode keeps for a program's internal use
+FLAG = "!"  # marks a type I error or a coverage that is off, or a method that has one
 
 
 def with_formulas(label: str) -> str:
@@ -70,6 +71,12 @@ def listed(names: Iterable[str]) -> str:
     """As in "a, b and c"."""
     *first, last = names
     return f"{', '.join(first)} and {last}" if first else last
+
+
+def split_names(value: str | Sequence[str] | None) -> list[str]:
+    """From a list, or from text with commas outside brackets."""
+    items = re.split(r",(?![^()]*\))", value) if isinstance(value, str) else value or []
+    return [item.strip() for item in items if item.strip()]
 
 
 def counted(count: int, noun: str) -> str:

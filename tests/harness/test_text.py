@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from harness import Results
 from harness.report import export, style
 from harness.report.parts import Table
-from harness.store import write_atomically
+from harness.store import summary_index, write_atomically
 from harness.store.csv_files import to_csv, with_original_text
 from harness.summary import load, summarize
 from harness.summary.text import with_formulas
@@ -111,7 +111,7 @@ def test_a_summary_of_format_2_keeps_its_apostrophes_and_is_written_anew(finishe
         assert "'=1" in set(summary.parameter)
     (finished.results / "summary.csv").write_bytes(before)
     summarize(finished.results)
-    assert json.loads(index.read_text())["format_version"] == 3
+    assert json.loads(index.read_text())["format_version"] == summary_index.FORMAT
     assert finished.summary() == before
 
 

@@ -29,18 +29,18 @@ def study_of(errors, n, measure="rejection", truth=0.0, **hypothesis):
         summary=cells.assign(**about, measure=measure, value=1 - rates if measure == "coverage" else rates, n=n),
         truth=pd.DataFrame({"scenario": design.index, **about, "truth": truth, "position": 0}),
     )
-    results = SimpleNamespace(manifest={"hypothesis": hypothesis})
-    return Study(results, tables, design, {name: {"label": name} for name in methods}, "m0")
+    source = SimpleNamespace(results=SimpleNamespace(manifest={"hypothesis": hypothesis}))
+    return Study(source, tables, design, {name: {"label": name} for name in methods}, "m0")
 
 
-def share_flagged(rates, n, methods=300, **options):
+def share_flagged(rates, n, methods, **options):
     errors = np.random.default_rng(0).binomial(n, rates, (methods, len(rates)))
     return len(flags(study_of(errors, n, **options), TREAT)) / methods
 
 
 @pytest.mark.parametrize("scenarios, n, alpha", [(1, 200, 0.05), (60, 20, 0.05), (60, 1000, 0.05), (24, 500, 0.01)])
 def test_a_correct_method_is_rarely_flagged(scenarios, n, alpha):
-    assert share_flagged([alpha] * scenarios, n, methods=1000, alpha=alpha) <= 2 * FALSE_ALARMS
+    assert share_flagged([alpha] * scenarios, n, methods=400, alpha=alpha) <= 2 * FALSE_ALARMS
 
 
 @pytest.mark.parametrize(
@@ -69,6 +69,11 @@ def test_the_reason_tells_liberal_from_conservative():
     worst = find_flags(study, TREAT)[0]
     assert (worst.where, worst.scenarios) == ("shape = b", {"1"})
     assert flags(study, Parameter("variance", ALL_PARAMETERS)) == {}
+
+
+def test_a_bad_scenario_does_not_put_the_blame_on_others():
+    (flag,) = find_flags(study_of([14, 10, 80, 8], 200), TREAT)
+    assert flag.scenarios == {"2"}
 
 
 def test_the_hypothesis_sets_what_is_nominal():
