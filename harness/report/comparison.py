@@ -16,7 +16,7 @@ from harness.summary.measures import Z_95
 from harness.summary.pooling import pool, shared
 from harness.summary.ranking import rank
 from harness.summary.study import Parameter, Study
-from harness.summary.text import FLAG
+from harness.summary.text import MARKS
 
 
 def ratio_marks(ranking: pd.DataFrame) -> pd.DataFrame:
@@ -30,7 +30,7 @@ def comparison(study: Study, parameters: Sequence[Parameter], folder: Path, name
     """None if no parameter has an MSE. Of several methods, at least two must estimate it."""
     canvas, title, used, flag_note = Canvas(LEAD_WIDTH), "The methods compared", [], ""
     canvas.heading(title, 9)
-    left = label_room((f"{FLAG} {label}" for label in method_labels(study, study.methods).values()), 1.1)
+    left = label_room((MARKS["conservative"] + label for label in method_labels(study, study.methods).values()), 1.1)
     for parameter in parameters:
         ranking = rank(study, parameter.group, parameter.name)
         if len(ranking) < min(len(study.methods), 2):

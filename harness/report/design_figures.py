@@ -15,11 +15,11 @@ from harness.report.measure_names import shown_measures
 from harness.report.parts import FigureFile
 from harness.report.row_panels import POOLED, method_labels, with_interval
 from harness.report.style import LEAD_WIDTH, MUTED, PAGE_WIDTH
-from harness.summary.calibration import FLAG_NOTE, flags
+from harness.summary.calibration import MARKS_NOTE, method_marks
 from harness.summary.denominators import OF_ALL, leaves_out, with_all_data_sets
 from harness.summary.pooling import pool, shared
 from harness.summary.study import Parameter, Study
-from harness.summary.text import FLAG, level_text, span
+from harness.summary.text import level_text, span
 
 GAP = 0.12
 BARS = "Bars are 95% Monte Carlo intervals."
@@ -35,9 +35,9 @@ def replicates(rows: pd.DataFrame) -> str:
 
 def flagged_labels(study: Study, parameter: Parameter, methods: Iterable[str]) -> tuple[dict[str, str], str]:
     """Labels with a mark on those of flagged methods, and what a caption must then say."""
-    labels, flagged = method_labels(study, methods), flags(study, parameter)
-    marked = {method: f"{FLAG} " * (method in flagged) + label for method, label in labels.items()}
-    return marked, f"{FLAG_NOTE} " * (marked != labels)
+    labels, marked = method_labels(study, methods), method_marks(study, parameter)
+    shown = {method: marked[method] + label for method, label in labels.items()}
+    return shown, f"{MARKS_NOTE} " * (shown != labels)
 
 
 def power_curve(study: Study, parameter: Parameter, folder: Path, name: str) -> FigureFile:

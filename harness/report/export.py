@@ -9,14 +9,14 @@ import pandas as pd
 from harness.report.labels import rendered
 from harness.report.parts import Table
 
-NUMERIC = re.compile(r"[▼▲<>!]? ?[-−–+(]?([\d∞].{0,30})?")
+NUMERIC = re.compile(r"[▼▲<>!°]? ?[-−–+(]?([\d∞].{0,30})?")
 # An underscore inside a word, an ampersand that starts no entity and a bracket that starts no link are plain already.
 MARKDOWN = re.compile(r"[|*<`~$\\]|(?<![^\W_])_|_(?![^\W_])|&(?=#?\w+;)|\](?=[(\[:])|\[(?=\^)")
 TEX = {
     **{character: f"\\{character}" for character in "&%$#_{}"},
     **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "–": "--"},
     **{"|": r"\textbar{}", "<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "*": "{*}"},
-    "`": r"\textasciigrave{}",
+    **{"`": r"\textasciigrave{}", "°": r"\textdegree{}", "“": "``", "”": "''"},
     **{"±": r"$\pm$", "−": "$-$", "×": r"$\times$", "÷": r"$\div$", "∞": r"$\infty$", "†": r"$\dagger$"},
 }
 

@@ -10,7 +10,7 @@ from harness.report.labels import without_tex
 from harness.report.parts import FigureFile, Page, Table, flatten
 from harness.report.style import DPI
 from harness.store import write_atomically
-from harness.summary.text import FLAG
+from harness.summary.text import MARKS
 
 FILE = "index.html"
 SUBSCRIPT = re.compile(r"\bp_(?:\{(β,u)\}|(u)\b)")  # of the adjusted profile likelihoods in methods' descriptions
@@ -36,13 +36,13 @@ def write(page: Page, folder: Path) -> list[Path]:
         "embedded": lambda name: base64.b64encode(png(name)).decode(),
         "inches": lambda name: round(struct.unpack(">I", png(name)[16:20])[0] / DPI, 2),  # the header's width
         "kind": lambda block: type(block).__name__,
-        "unbroken": lambda cell: re.sub(f"(±|^{FLAG}) ", "\\1\u00a0", cell),  # a line may break only before the ±
+        "unbroken": lambda cell: re.sub(r"(±|^\W) ", "\\1\u00a0", cell),  # a line may break only before the ±
         "layout": _layout,
         "plain": without_tex,
         "text": lambda text: Markup(SUBSCRIPT.sub(r"p<sub>\1\2</sub>", str(escape(without_tex(str(text)))))),
     }
     environment.tests["numeric"] = export.is_numeric
-    environment.tests["flagged"] = lambda cell: str(cell).startswith(f"{FLAG} ")
+    environment.tests["flagged"] = lambda cell: str(cell).startswith(tuple(MARKS.values()))
     texts = {folder / FILE: environment.get_template("page.html").render(page=page)}
     figures = []
     for block in flatten([*page.figures, *page.blocks]):

@@ -9,10 +9,10 @@ from harness.report.measure_names import SHOWN, shown_measures
 from harness.report.parts import Block, Narrow, Section, Table
 from harness.report.row_panels import pages
 from harness.report.tables import NOTHING
-from harness.summary.calibration import FLAG_NOTE, find_flags, flags
+from harness.summary.calibration import MARKS_NOTE, find_flags, flags
 from harness.summary.denominators import OF_ALL, with_all_data_sets
 from harness.summary.study import Parameter, Study
-from harness.summary.text import FLAG, level_text, listed, number, percent, span, with_error
+from harness.summary.text import MARKS, level_text, listed, number, percent, span, with_error
 
 MAIN = ("rejection", "rejection" + OF_ALL, "coverage", "bias", "mse")
 MOST_RESULTS = 6  # columns side by side on a phone
@@ -28,14 +28,14 @@ def of_parameter(study: Study, parameter: Parameter, name: str) -> Table:
     cells = _in_order(study, rows)
     found = {(row.scenario, row.method, row.measure): row for row in rows.itertuples()}
     off = {
-        (scenario, flag.method, "rejection" if flag.measure == "type_1_error" else flag.measure)
+        (scenario, flag.method, "rejection" if flag.measure == "type_1_error" else flag.measure): MARKS[flag.kind]
         for flag in find_flags(study, parameter)
         for scenario in flag.scenarios
     }
 
     def text(key: tuple[str, str, str]) -> str:
         write = percent if measures[key[2]].in_percent else with_error
-        return f"{FLAG} " * (key in off) + write(found[key].value, found[key].mcse) if key in found else NOTHING
+        return off.get(key, "") + write(found[key].value, found[key].mcse) if key in found else NOTHING
 
     def fits(cell: Cell) -> str:
         behind = [found[*cell, key].n for key in measures if (*cell, key) in found and not key.endswith(OF_ALL)] or [0]
@@ -51,7 +51,7 @@ def of_parameter(study: Study, parameter: Parameter, name: str) -> Table:
     if "rejection" + OF_ALL in measures:
         notes.append("“Of all” is the share of all data sets, where a fit that is left out has not rejected.")
     notes += ["The number of fits is a range if some lack a number."] if any(" to " in n for n in counts) else []
-    notes += [FLAG_NOTE] if off else []
+    notes += [MARKS_NOTE] if off else []
     notes += [f"{study.label(method)} is {reason}." for method, reason in flags(study, parameter).items()]
 
     def titled(keys: Sequence[str]) -> dict[str, list[str]]:

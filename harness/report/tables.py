@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import pandas as pd
 
 from harness.report.parts import Narrow, Table
-from harness.summary.calibration import flags
+from harness.summary.calibration import flags, method_marks
 from harness.summary.ranking import rank
 from harness.summary.study import GROUP_TITLES, Parameter, Study
 from harness.summary.tables import ALL_PARAMETERS, STATUSES
-from harness.summary.text import FLAG, duration, level_text, number, span, with_error
+from harness.summary.text import duration, level_text, number, span, with_error
 
 NOTHING = "–"
 MOST_WARNINGS = 10
@@ -25,7 +25,8 @@ def rankings(study: Study, prefix: str = "") -> Iterator[Table]:
     for group, title in GROUP_TITLES.items():
         if (ranking := rank(study, group)).empty:
             continue
-        reference, flagged = ranking.reference.iloc[0], flags(study, Parameter(group, ALL_PARAMETERS))
+        reference, whole = ranking.reference.iloc[0], Parameter(group, ALL_PARAMETERS)
+        flagged, marked = flags(study, whole), method_marks(study, whole)
         cells = pd.DataFrame(
             {
                 "#": number(row.rank),
@@ -35,7 +36,7 @@ def rankings(study: Study, prefix: str = "") -> Iterator[Table]:
             }
             for row in ranking.itertuples()
         )
-        notes = [f"{FLAG} {flagged[method]}" if method in flagged else "" for method in ranking.method]
+        notes = [marked[method] + flagged.get(method, "") for method in ranking.method]
         narrow = Narrow([""] * len(cells), 0, lines=[cells.shape[1]])
         caption = f"Against {study.label(reference)}. On {ranking.n.iloc[0]:,} data sets."
         yield Table(

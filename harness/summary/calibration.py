@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from harness.summary.study import Parameter, Study
 from harness.summary.tables import ALL_PARAMETERS
-from harness.summary.text import FLAG, level_text, percent
+from harness.summary.text import MARKS, level_text, percent
 from hlik.arrays import Floats
 
 FALSE_ALARMS = 0.01  # the most that a correct method risks, for each measure and direction
@@ -26,7 +26,7 @@ LIBERAL = 1.25  # an error rate matters above this multiple of the nominal one,
 CONSERVATIVE = 0.5  # or below this
 MISSES = 0.05  # of 95% intervals
 MEASURES = {"type_1_error": "type I error", "coverage": "coverage"}
-FLAG_NOTE = f"{FLAG} marks a type I error or a coverage that is off."
+MARKS_NOTE = f"Flags for type I error or coverage: {', '.join(mark + kind for kind, mark in MARKS.items())}."
 Sets = dict[str, NDArray[np.bool_]]  # which scenarios are in each, by its description
 
 
@@ -71,6 +71,12 @@ def flags(study: Study, parameter: Parameter) -> dict[str, str]:
         method: _reason([flag for flag in found if flag.method == method], parameter)
         for method in study.in_order(flag.method for flag in found)
     }
+
+
+def method_marks(study: Study, parameter: Parameter) -> dict[str, str]:
+    """What goes before each method's label or value: nothing, or the mark of its graver flag."""
+    flagged = {flag.method: MARKS[flag.kind] for flag in reversed(find_flags(study, parameter))}
+    return dict.fromkeys(study.methods, "") | flagged
 
 
 def find_flags(study: Study, parameter: Parameter) -> list[Flag]:

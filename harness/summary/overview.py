@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from harness.summary.calibration import FLAG_NOTE, find_flags, flags
+from harness.summary.calibration import MARKS_NOTE, find_flags, flags, method_marks
 from harness.summary.denominators import OF_ALL, leaves_out, unshared, with_all_data_sets
 from harness.summary.pooling import pool, shared
 from harness.summary.ranking import rank
 from harness.summary.study import Parameter, Study
 from harness.summary.tables import ALL_PARAMETERS
-from harness.summary.text import FLAG, counted, duration, level_text, percent, with_error
+from harness.summary.text import MARKS, counted, duration, level_text, percent, with_error
 
 MOST_ROWS = 14
 MOST_PARTS = 4  # side by side
@@ -53,7 +53,7 @@ def _of_parameter(study: Study, parameter: Parameter) -> Overview:
     """By scenario if there is room. Otherwise by method or, if there is only one, by the levels of each factor."""
     measures, scenarios = with_all_data_sets(study, parameter), list(study.design.index)
     flagged, several = flags(study, parameter), len(study.methods) > 1
-    ratios, reference = _ratios(study, parameter, flagged)
+    ratios, reference = _ratios(study, parameter)
     methods = list(dict.fromkeys([*ratios, *study.methods]))
     lines = sum(1 + (len(scenario) > NAME_ROOM) for scenario, _ in study.counts.index)
     notes = [f"For {parameter}" + ("" if several else f", with {methods[0]}") + ", ± Monte Carlo SE."]
@@ -95,7 +95,7 @@ def _rows(
     for title, scenarios in sets.items():
         means = pool(measures[measures.scenario.isin(scenarios)], ["method", "measure"])
         counts = study.counts.loc[scenarios].groupby("method").sum()
-        off = {(flag.method, flag.measure) for flag in found if flag.scenarios.intersection(scenarios)}
+        off = {(f.method, f.measure): MARKS[f.kind] for f in reversed(found) if f.scenarios.intersection(scenarios)}
         for place, method in enumerate(name for name in methods if name in counts.index):
             row = {"Scenario": title} if title and not place else {}
             row |= {"Method": method} if len(methods) > 1 else {}
@@ -103,9 +103,8 @@ def _rows(
             for key in (key for key in shown if (method, key) in means.index):
                 value, mcse = means.loc[(method, key), ["value", "mcse"]]
                 text = percent(value, np.nan if key.endswith(OF_ALL) else mcse)
-                row[MEASURES[key]] = _marked(
-                    with_error(value, mcse, 1) if key == "bias" else text, (method, key) in off
-                )
+                text = with_error(value, mcse, 1) if key == "bias" else text
+                row[MEASURES[key]] = off.get((method, key), "") + text
             rows.append(row)
     return rows
 
@@ -115,18 +114,19 @@ def _of_parts(study: Study) -> Overview:
     parts = dict(study.parts())
     is_abreast = len(parts) > 1 and len(study.methods) > 1 and sum(len(p.methods) for p in parts.values()) > MOST_ROWS
     rows: list[Row] = []
-    references, reasons = {}, []
+    references, placed = {}, []
     for name in list(parts)[: MOST_PARTS if is_abreast else MOST_ROWS]:
         part, columns = parts[name], {}
         for group in ["fixed"] if is_abreast else GROUPS:
             flagged = flags(part, whole := Parameter(group, ALL_PARAMETERS))
-            ratios, references[name, group] = _ratios(part, whole, flagged)
+            ratios, references[name, group] = _ratios(part, whole)
             heading = name if is_abreast else f"{'Ratio' if ratios else 'MSE'} of {GROUPS[group]}"
-            columns[heading] = ratios or _mean_errors(part, group, flagged)
-            # With many methods, the flag that matters most is that of the one in front.
-            named = list(columns[heading])[: 1 if len(part.methods) > MOST_FLAGS else None]
-            reasons += [f"{name}: {method} is {flagged[method]}" for method in named if method in flagged]
+            columns[heading] = ratios or _mean_errors(part, whole)
+            places = ((place, method) for place, method in enumerate(columns[heading]) if method in flagged)
+            placed += [(place, f"{name}: {method} is {flagged[method]}") for place, method in places]
         rows += _method_rows(name, part, columns)
+    # The flags that matter most are those of the methods in front.
+    reasons = [reason for _, reason in sorted(placed, key=lambda found: found[0])]
     notes = ["Over scenarios and parameters, ± Monte Carlo SE."]
     if names := list(dict.fromkeys(filter(None, references.values()))):
         subject = "MSE of the fixed effects" if is_abreast else "A ratio is the MSE"
@@ -158,22 +158,22 @@ def _abreast(study: Study, rows: Sequence[Row]) -> list[Row]:
     return [merged[method] for method in dict.fromkeys(row["Method"] for row in rows)]
 
 
-def _ratios(study: Study, parameter: Parameter, flagged: Mapping[str, str]) -> tuple[dict[str, str], str]:
+def _ratios(study: Study, parameter: Parameter) -> tuple[dict[str, str], str]:
     """Each method's MSE ratio and rank, from best to worst, and the reference. Nothing if there are not two to rank."""
     ranking = rank(study, parameter.group, parameter.name) if len(study.methods) > 1 else pd.DataFrame()
     if len(ranking) < 2:
         return {}, ""
-    texts = {}
+    texts, marked = {}, method_marks(study, parameter)
     for row in ranking.itertuples():
         ratio = "1" if row.method == row.reference else with_error(row.ratio, row.ratio_mcse, 1)
-        texts[row.method] = _marked(f"{ratio} ({row.rank})", row.method in flagged)
+        texts[row.method] = f"{marked[row.method]}{ratio} ({row.rank})"
     return texts, ranking.reference.iloc[0]
 
 
-def _mean_errors(study: Study, group: str, flagged: Mapping[str, str]) -> dict[str, str]:
-    rows = study.tables.accuracy[study.tables.accuracy.group == group]
+def _mean_errors(study: Study, whole: Parameter) -> dict[str, str]:
+    rows, marked = study.tables.accuracy[study.tables.accuracy.group == whole.group], method_marks(study, whole)
     means = pool(shared(rows.assign(value=rows.mse, mcse=rows.mse_mcse)), "method")
-    return {row.Index: _marked(with_error(row.value, row.mcse), row.Index in flagged) for row in means.itertuples()}
+    return {row.Index: marked[row.Index] + with_error(row.value, row.mcse) for row in means.itertuples()}
 
 
 def _finished(study: Study, headings: list[str], rows: list[Row], notes: list[str], reasons: list[str]) -> Overview:
@@ -184,16 +184,10 @@ def _finished(study: Study, headings: list[str], rows: list[Row], notes: list[st
     if total.counted < total.fits:
         lacking = f" ({total.no_estimate:,} with an infinite or missing estimate)" if total.no_estimate else ""
         notes.append(f"{total.fits - total.counted:,} of {counted(total.fits, 'fit')} are left out{lacking}.")
-    marks = sum(text.startswith(f"{FLAG} ") for row in rows for text in row.values())
-    lines = [FLAG_NOTE] if marks or reasons else []
-    lines += [f"  {reason}." for reason in reasons[:MOST_FLAGS]]
-    lines += [f"  The report gives {counted(len(reasons) - MOST_FLAGS, 'more reason')}."] * (len(reasons) > MOST_FLAGS)
+    more = f" The report explains {len(reasons) - MOST_FLAGS} more." if reasons[MOST_FLAGS:] else ""
+    lines = [MARKS_NOTE + more, *(f"  {reason}." for reason in reasons[:MOST_FLAGS])] if reasons else []
     return Overview(headings, rows[:MOST_ROWS], notes, lines)
 
 
 def _counted(counts: pd.Series) -> str:
     return f"{counts.counted:,}/{counts.fits:,}"
-
-
-def _marked(text: str, is_flagged: bool) -> str:
-    return f"{FLAG} {text}" if is_flagged else text

@@ -11,7 +11,8 @@ import pandas as pd
 # Pandoc's rule, by which "$5 or $6" is no formula. Braces must balance.
 _BETWEEN_DOLLARS = re.compile(r"\$(?=\S)((?:[^${}]|\{(?:[^${}]|\{[^${}]*\})*\})+)(?<=\S)\$(?!\d)")
 FORMULA_MARK = "\ufdd0"  # a code point that Unicode keeps for a program's internal use
-FLAG = "!"  # marks a type I error or a coverage that is off, or a method that has one
+# For a type I error or a coverage that is off, or a method that has one.
+MARKS = {"liberal": "! ", "conservative": "° "}
 
 
 def with_formulas(label: str) -> str:
