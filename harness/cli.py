@@ -71,11 +71,17 @@ def _parser() -> Parser:
     add("--keep-going", action="store_true", help="do not stop a method whose first fits all end in an error")
     add("--case-study", metavar="SIZES", help="run the hospital case study at these percentages, as in 1,10,100")
     add("--case-study-extras", action="store_true", help="run the case study's comparisons with other programs")
+    add = parser.add_argument_group("tests and power").add_argument
+    add("--alpha", metavar="LEVEL", type=float, help="the level of the tests (default: 0.05)")
+    add("--null", metavar="VALUE", type=float, help="of --parameters, or else of each slope (default: 0)")
+    add("--alternative", metavar="SIDE", help="two-sided (the default), greater or less")
+    add("--solve", metavar="FACTOR", help="find the smallest value of this design factor that reaches --power")
+    add("--power", metavar="SHARE", type=float, help="for --solve (default: 0.8)")
     add = parser.add_argument_group("the report").add_argument
     add("--title", metavar="TEXT", help="default: the first line of the generator's docstring")
     add("--reference", metavar="METHOD", help="the method that the others are compared with")
     add("--show", metavar="A,B", help="the methods to show (default: all that are stored)")
-    add("--parameters", metavar="A,B", help="the parameters to plot; the first leads the page")
+    add("--parameters", metavar="A,B", help="the parameters to plot, test and solve for; the first leads the page")
     add("--no-figures", action="store_true", help="stop after the summary tables")
     add = parser.add_argument_group("folders").add_argument
     add("--results", metavar="DIR", type=_path, help="default: results/local")

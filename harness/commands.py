@@ -15,11 +15,16 @@ from harness.run.fitting import Replicate
 from harness.run.output import Report, conclude
 from harness.run.plan import GENERATORS_DEFAULT
 from harness.run.progress import plain_console
+from harness.solve import answers
+from harness.solve.announcement import announce
 from harness.store import Results, manifest, tables, write_atomically
 from harness.store.csv_files import to_csv
 from harness.store.files import CASE_STUDY, check_writable, locked
 from harness.store.merge import merge
 from harness.store.publish import publish
+from harness.summary import FILES, summarize
+from harness.summary.hypothesis import Hypothesis, set_hypothesis
+from harness.summary.parameters import check_hypothesis
 from harness.unused_options import check_against_folder, check_unused
 from hlik import InputError
 from hlik.files import user_path
@@ -29,7 +34,7 @@ from methods._registry import Method
 ACTIONS = ("list", "figures", "replay", "export", "export_estimates", "publish", "merge")
 RUN_OPTIONS = (
     *("methods", "replicates", "seed", "jobs", "timeout", "scheduler", "reports", "retry", "refit", "keep_going"),
-    *("title", "reference", "show", "parameters"),
+    *("title", "reference", "show", "parameters", "alpha", "null", "alternative", "solve", "power"),
 )
 
 
@@ -100,11 +105,30 @@ def _figures(arguments: Namespace, folder: Path) -> None:
         check_against_folder(arguments, "figures", Results(folder), catalog)
         if catalog.measures:
             manifest.refuse_published(folder)
-        if catalog.measures or tables.blocks_in(folder) or not (folder / "summary.csv").exists():
-            from harness.summary import summarize
-
+        is_new_test = _set_test(arguments, folder)
+        if is_new_test or catalog.measures or tables.blocks_in(folder) or not (folder / "summary.csv").exists():
             summarize(folder, measures=catalog.measures)
+            announce(folder, plain_console())
     report.draw(folder, plain_console(), reuse=False)
+
+
+def _hypothesis(arguments: Namespace) -> Hypothesis | None:
+    """None if no option speaks of the test."""
+    given = arguments.alpha, arguments.null, arguments.alternative
+    return None if given == (None, None, None) else options.hypothesis(*given, arguments.parameters)
+
+
+def _set_test(arguments: Namespace, folder: Path) -> bool:
+    """Give the folder the test that the options ask for. True if that changes it."""
+    hypothesis = _hypothesis(arguments)
+    if hypothesis is None or hypothesis == Hypothesis.of(manifest.load(folder)):
+        return False
+    manifest.refuse_published(folder)
+    with locked(folder):
+        results = Results(folder)
+        check_hypothesis(hypothesis, results)
+        set_hypothesis(folder, results.manifest, hypothesis, plain_console().print)
+    return True
 
 
 def _export_estimates(arguments: Namespace, folder: Path) -> None:
@@ -124,14 +148,13 @@ def _export_estimates(arguments: Namespace, folder: Path) -> None:
 
 
 def _publish(arguments: Namespace, folder: Path) -> None:
-    from harness.summary import FILES, summarize
-
     target, catalog = arguments.publish, options.catalog(arguments.plugin)
     check_against_folder(arguments, "publish", Results(folder), catalog)
     manifest.refuse_published(folder)
     with locked(folder):
         summarize(folder, measures=catalog.measures)
-        publish(Results(folder), target, [*FILES, CASE_STUDY])
+        announce(folder, plain_console())
+        publish(Results(folder), target, [*FILES, answers.FILE, CASE_STUDY])
     size = sum(path.stat().st_size for path in target.rglob("*") if path.is_file())
     print(f"Published {target}: {size / 1e6:.1f} MB.")
 
@@ -141,8 +164,11 @@ def _merge(arguments: Namespace, folder: Path) -> None:
     report = None if arguments.no_figures else _report(arguments, folder)
     if report is not None:
         check_writable(report.folder)
+    _hypothesis(arguments)  # refuses a wrong value before anything is merged
     merge(arguments.merge, folder, console.print)
+    _set_test(arguments, folder)
     with locked(folder):
+        announce(folder, console)
         conclude(folder, report, catalog.measures, console)
 
 

@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from hlik.errors import InputError
 
-ARGUMENTS = ("estimate", "se", "truth", "lower", "upper", "p_value")
+ARGUMENTS = ("estimate", "se", "truth", "lower", "upper", "p_value", "reject")
 BUILT_IN = (
     *("bias", "relative_bias", "std_bias", "mse", "median_abs_error", "emp_se", "model_se"),
     *("coverage", "width", "rejection", "no_estimate"),
@@ -38,7 +38,8 @@ def measure(name: str) -> Callable[[Function], Function]:
             return np.mean(estimate * truth < 0)
 
     The function is called for each scenario, method and parameter, and returns one number. It names the arrays that
-    it wants, among estimate, se, truth, lower, upper and p_value. They hold the counted fits that have all of those.
+    it wants, among estimate, se, truth, lower, upper, p_value and reject. They hold the counted fits that have
+    all of those. The last two are of the study's test, and `reject` is 1 or 0.
     """
     if not isinstance(name, str) or not re.fullmatch(r"\w[\w.-]*", name):
         raise InputError(f'A measure needs a name without spaces, as in @measure("wrong_sign"), but got {name!r}.')

@@ -4,35 +4,39 @@ from argparse import Namespace
 
 from harness.plugins.catalog import Catalog
 from harness.run import options
+from harness.solve.question import Question
 from harness.store import Results, manifest
+from harness.summary.hypothesis import Hypothesis
 from hlik import InputError
 
 WHAT = {"scenario", "methods", "replicates", "seed"}
 REPORT = {"title", "reference", "show", "parameters"}
+TEST = {"alpha", "null", "alternative"}
+SOLVE = {"solve", "power"}
 FITTING = {"retry", "refit", "case_study", "case_study_extras"}
 HOW = {"plugin", "jobs", "timeout", "scheduler", "keep_going", "results", "reports", "no_figures"}
-FOLDER = {"results", "plugin"} | WHAT  # `check_against_folder` goes on with these
+FOLDER = {"results", "plugin"} | WHAT | TEST | SOLVE  # `check_against_folder` goes on with these
 # By action: the options that it uses, and those that it can do without.
 USED_AND_HARMLESS = {
-    "run": (WHAT | REPORT | FITTING | HOW, set()),
+    "run": (WHAT | REPORT | TEST | SOLVE | FITTING | HOW, set()),
     "case_study": (
         {"seed", "retry", "case_study", "case_study_extras", "results", "reports", "no_figures"} | REPORT,
         {"jobs", "plugin"},
     ),
-    "list": ({"scenario", "methods", "plugin"}, WHAT | HOW),
+    "list": ({"scenario", "methods", "plugin"}, WHAT | TEST | SOLVE | HOW),
     "figures": (FOLDER | REPORT | {"reports"}, HOW),
-    "replay": ({"scenario", "seed", "plugin", "results", "pdb"}, WHAT | HOW),
-    "export": ({"scenario", "seed", "plugin", "results", "pdb"}, WHAT | HOW),
-    "export_estimates": (FOLDER, HOW),
+    "replay": ({"scenario", "seed", "plugin", "results", "pdb"}, WHAT | TEST | SOLVE | HOW),
+    "export": ({"scenario", "seed", "plugin", "results", "pdb"}, WHAT | TEST | SOLVE | HOW),
+    "export_estimates": (FOLDER - TEST - SOLVE, TEST | SOLVE | HOW),
     "publish": (FOLDER, HOW),
-    "merge": ({"results", "reports", "plugin", "no_figures"} | REPORT, HOW),
+    "merge": ({"results", "reports", "plugin", "no_figures"} | REPORT | TEST, HOW),
 }
 
 
 def check_unused(arguments: Namespace, action: str) -> list[str]:
     """Refuse what the action cannot honour, and return notes on what makes no difference to it."""
     used, harmless = USED_AND_HARMLESS[action]
-    values = {name: getattr(arguments, name) for name in sorted(WHAT | REPORT | FITTING | HOW | {"pdb"})}
+    values = {name: getattr(arguments, name) for name in sorted(WHAT | REPORT | TEST | SOLVE | FITTING | HOW | {"pdb"})}
     given = [name for name, value in values.items() if value is not None and value is not False and value != []]
     where = "in a run" if action == "run" else f"with {_flag(action)}"
     unused = dict.fromkeys((name for name in given if name not in used), where)
@@ -41,6 +45,8 @@ def check_unused(arguments: Namespace, action: str) -> list[str]:
     if arguments.no_figures and "no_figures" in used:
         harmless = harmless | {"reports"}
         for_report = {"reports"} | REPORT - ({"title"} if action == "run" else set())  # a run stores the title
+        if {"null", "alternative", "solve"} & used & set(given):
+            for_report -= {"parameters"}
         unused |= {name: "with --no-figures" for name in given if name in for_report}
     if action == "figures" and {"show", "methods"} <= set(given):
         unused["methods"] = "with --figures and --show"
@@ -57,6 +63,16 @@ def check_against_folder(arguments: Namespace, action: str, results: Results, ca
         raise InputError(f"{results.folder} holds results for seed {seed}, not {arguments.seed}.")
     if action == "export_estimates":
         return
+    question = Question.of(results)
+    stored = {"solve": question and question.factor, "power": question and question.power}
+    if action == "publish":
+        stored |= {name: getattr(Hypothesis.of(results.manifest), name) for name in TEST}
+    for name, value in sorted(stored.items()):
+        if (given := getattr(arguments, name)) not in (None, value):
+            raise InputError(
+                f"{results.folder} was not run with {_flag(name)} {given}. "
+                f"Run the study with it, and without {_flag(action)}."
+            )
     leaves_out = {}
     if arguments.scenario is not None:
         leaves_out["scenario"] = set(results.scenarios) - set(
@@ -65,7 +81,7 @@ def check_against_folder(arguments: Namespace, action: str, results: Results, ca
     if arguments.methods is not None and action != "figures":
         bases = manifest.bases(results.manifest)
         leaves_out["methods"] = bases.keys() - set(options.stored_methods(arguments.methods, bases, "--methods"))
-    if arguments.replicates is not None:
+    if arguments.replicates not in (None, question and question.replicates):
         leaves_out["replicates"] = {r for r in results.gather([])["replicate"].to_pylist() if r > arguments.replicates}
     for name, left_out in leaves_out.items():
         if left_out:

@@ -30,7 +30,7 @@ def design_factors(definitions: Mapping[str, Definition]) -> dict[str, dict[str,
             values = {factor: keys[name].get(factor) for factor in factors}
         else:
             values = ({"generator": found["generator"]} if several else {}) | found["design"]
-        design[name] = {factor: _cell(value) for factor, value in values.items()}
+        design[name] = {factor: cell(value) for factor, value in values.items()}
     return design
 
 
@@ -39,7 +39,7 @@ def grid_levels(grid: Iterable[Mapping[str, Any]]) -> dict[str, list[Any]]:
     found: dict[str, dict[Any, None]] = {}
     for settings in grid:
         for factor, value in settings.items():
-            found.setdefault(factor, {})[_cell(value)] = None
+            found.setdefault(factor, {})[cell(value)] = None
     return {
         factor: _rearranged(list(levels), sorted(filter(is_number, levels)))
         for factor, levels in found.items()
@@ -79,5 +79,6 @@ def _rearranged(levels: Sequence[Any], some: Sequence[Any]) -> list[Any]:
     return [next(following) if level in some else level for level in levels]
 
 
-def _cell(value: Any) -> Any:
+def cell(value: Any) -> Any:
+    """A level as a table holds it."""
     return "_".join(map(str, value)) if isinstance(value, list | tuple) else value

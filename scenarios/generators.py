@@ -23,7 +23,8 @@ class Generator:
     """`generator` explains the fields. `digest` stands for the source of one that is made of data, not code.
 
     `details` adds to a scenario's definition, by its name, whatever else decides its data. `former` draws the data
-    that such a scenario had before it had details, for the studies that hold those.
+    that such a scenario had before it had details, for the studies that hold those. `describe` gives the details
+    at settings outside the grid, and raises `InputError` if there can be no such scenario.
     """
 
     name: str
@@ -35,10 +36,17 @@ class Generator:
     digest: str | None = None
     details: dict[str, dict[str, str]] = field(default_factory=dict)
     former: Callable[..., Dataset] | None = None
+    describe: Callable[[Settings], dict[str, str]] | None = None
 
     @property
     def scenarios(self) -> list["GeneratedScenario"]:
         return [GeneratedScenario(name, self, settings) for name, settings in self.grid.items()]
+
+    def at(self, name: str, settings: Settings) -> "GeneratedScenario":
+        """A scenario that need not be in the grid."""
+        if self.describe is not None and name not in self.details:
+            self.details[name] = self.describe(settings)
+        return GeneratedScenario(name, self, settings)
 
 
 @dataclass(frozen=True)

@@ -36,6 +36,13 @@ class Setups:
         for stage in plan.stages(catalog):
             catalog.check_side_by_side(catalog.plugins_needed(stage.entries))
 
+    def definition(self, scenario: AnyScenario) -> Row:
+        """As the manifest has it."""
+        definition = scenario.definition()
+        for entry in generator_of(scenario):
+            definition["source"] = self.sources[entry]
+        return definition
+
     def make(self, entries: Iterable[Entry], seed: int) -> Setup:
         """With the plug-ins that these entries need, and all else that they allow, so that stages share workers."""
         plugins = self.catalog.plugins_needed(entries)
@@ -46,13 +53,22 @@ class Setups:
 
 
 class Execution:
-    def __init__(self, store: Store, workers: Workers, setups: Setups, console: Console) -> None:
+    def __init__(self, store: Store, workers: Workers, setups: Setups, console: Console, jobs: int) -> None:
         self.store = store
         self.workers = workers
         self.setups = setups
         self.console = console
+        self.jobs = jobs
         self._failures: dict[str, dict[int, Row]] = {}  # met by `find_models`, by scenario and replicate
         self._unrepeatable = False
+        self._is_logged = False
+
+    def log(self, plan: Plan) -> None:
+        """Record the run in the manifest, once it has something to compute."""
+        if not self._is_logged:
+            self._is_logged = True
+            names = [scenario.name for scenario in plan.methods]
+            self.store.log_run(names, plan.all_methods, plan.replicates, self.jobs)
 
     def find_models(self, scenarios: Sequence[AnyScenario], replicates: int, *, retry: bool) -> None:
         """Draw a first data set of each scenario, since only that tells which methods apply to it."""
@@ -80,12 +96,12 @@ class Execution:
                     self.store.add(series, row)
         self.store.flush()
 
-    def fit(self, stage: Plan) -> None:
+    def fit(self, stage: Plan, *, quietly: bool = False) -> None:
         """Go over what is missing until nothing is: a crash or a slow fit leaves some of a task undone."""
         store, idle_passes = self.store, 0
         setup = self.setups.make(stage.entries, store.seed)
         weights = {scenario.name: FIXED_COST_ROWS + self._rows(scenario) for scenario in stage.methods}
-        title = ", ".join(stage.all_methods)
+        title = None if quietly else ", ".join(stage.all_methods)
         with Progress(self.console, title, stage.count_missing(store.statuses), weights) as progress:
             while next(stage.tasks(store.statuses), None) is not None:
                 idle_passes += 1

@@ -6,6 +6,7 @@ from typing import Any
 from harness.plugins.catalog import Entry
 from harness.plugins.loaded import Loaded
 from harness.plugins.plugin import Plugin
+from hlik.grid import Settings
 from scenarios import Scenario
 
 Row = dict[str, Any]  # of one of the store's tables; a column that is left out is null
@@ -28,18 +29,23 @@ class Setup:
 
 
 @dataclass(frozen=True)
+class Generated:
+    """A generator's scenario, without the generator itself: a worker has that already."""
+
+    name: str
+    generator: str
+    settings: Settings = field(hash=False)
+    is_former: bool
+
+
+@dataclass(frozen=True)
 class Task:
     """Simulate one data set, and fit these methods to it. `describe` asks for the data set's own row too."""
 
-    scenario: Scenario | str  # a generator's scenario goes by its name
+    scenario: Scenario | Generated
     replicate: int
     methods: tuple[str, ...]
     describe: bool
-    is_former: bool = False  # of a generator's scenario
-
-    @property
-    def scenario_name(self) -> str:
-        return self.scenario if isinstance(self.scenario, str) else self.scenario.name
 
 
 @dataclass

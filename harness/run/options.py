@@ -1,6 +1,9 @@
 """Checks on what a user asks for, made before any work."""
 
+import math
+import re
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from fnmatch import fnmatchcase
 from numbers import Integral, Real
 from os import PathLike
@@ -10,6 +13,7 @@ from pathlib import Path
 from harness.plugins.catalog import Catalog
 from harness.plugins.plugin import Plugin
 from harness.store import Results, manifest
+from harness.summary.hypothesis import ALTERNATIVES, USUAL, Hypothesis
 from hlik import InputError
 from hlik.errors import did_you_mean
 from hlik.files import user_path
@@ -43,6 +47,32 @@ def timeout(value: object) -> float | None:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) <= LONGEST_TIMEOUT:
         raise InputError(f"--timeout must be a number of seconds above 0, up to {LONGEST_TIMEOUT:,}, but is {value!r}.")
     return float(value)
+
+
+def share(value: object, option: str, above: float = 0) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not above < float(value) < 1:
+        raise InputError(f"{option} must be a number above {above:g} and below 1, but is {value!r}.")
+    return float(value)
+
+
+def hypothesis(alpha: object, null: object, alternative: object, parameters: Names | None) -> Hypothesis:
+    """Any of the three that is None is as in the usual test."""
+    if null is not None and (isinstance(null, bool) or not isinstance(null, Real) or not math.isfinite(null)):
+        raise InputError(f"--null must be a finite number, but is {null!r}.")
+    if alternative not in (None, *ALTERNATIVES):
+        raise InputError(f"--alternative must be one of {', '.join(ALTERNATIVES)}, but is {alternative!r}.")
+    found = Hypothesis(
+        USUAL.alpha if alpha is None else share(alpha, "--alpha"),
+        float(null or USUAL.null),
+        str(alternative or USUAL.alternative),
+    )
+    return found if found.is_of_zero else replace(found, parameters=tuple(parameter_names(parameters)))
+
+
+def parameter_names(value: Names | None) -> list[str]:
+    """From a list, or from text with commas outside brackets."""
+    items = re.split(r",(?![^()]*\))", value) if isinstance(value, str) else value or []
+    return [item.strip() for item in items if item.strip()]
 
 
 def names(value: Names, option: str) -> list[str]:

@@ -107,7 +107,7 @@ def report_failures(plan: Plan, store: Store, catalog: Catalog, console: Console
     stopped = [series for series in plan.series if plan.is_stopped(series, store.statuses)]
     for series in dict.fromkeys([*stopped, *plan.series]):
         for replicate, status in sorted(store.statuses[series].items()):
-            if status in FAILURES and replicate <= plan.replicates:
+            if status in FAILURES and replicate <= plan.size(series):
                 counts.setdefault(str(series.method), Counter())[status] += 1
                 firsts.setdefault(str(series.method), (series, replicate))
     generators = {scenario.name: generator_of(scenario) for scenario in plan.methods}

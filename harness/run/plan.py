@@ -2,21 +2,20 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from harness.plugins.catalog import Catalog, Entry
-from harness.run.messages import Row, Task
+from harness.run.messages import Generated, Row, Task
 from harness.run.rows import FIRST_FITS
 from harness.store.manifest import Manifest
-from harness.store.tables import BLOCK, WHOLE, Series
+from harness.store.tables import BLOCK, ERRORS, WHOLE, Series
 from hlik import InputError
 from methods._registry import Method
 from scenarios import Scenario
 from scenarios.selection import AnyScenario
 
 Statuses = Mapping[Series, Mapping[int, str]]
-ERRORS = ("error", "crashed")
 GENERATORS_DEFAULT = "hl11"  # the one built-in method that runs on a generator's scenarios unless others are named
 
 
@@ -32,6 +31,10 @@ class Plan:
     replicates: int
     stop_early: bool = True
     left_out: tuple[str, ...] = ()  # sentences on the methods that some scenarios' models rule out
+    sizes: Mapping[Series, int] = field(default_factory=dict)  # of the series that a search gives other replicates
+
+    def size(self, series: Series) -> int:
+        return self.sizes.get(series, self.replicates)
 
     @property
     def all_methods(self) -> dict[str, Method]:
@@ -60,30 +63,31 @@ class Plan:
         """Whether its first fits have all ended in an error, so that the rest are not made."""
         found = statuses.get(series, {})
         all_failed = all(found.get(replicate) in ERRORS for replicate in range(1, FIRST_FITS + 1))
-        return self.stop_early and all_failed and any(r not in found for r in range(1, self.replicates + 1))
+        return self.stop_early and all_failed and any(r not in found for r in range(1, self.size(series) + 1))
 
     def count_missing(self, statuses: Statuses) -> dict[str, int]:
         """The number of fits that are still to be made in each scenario."""
         missing = dict.fromkeys((scenario.name for scenario in self.methods), 0)
         for series in self.series:
             if not self.is_stopped(series, statuses):
-                missing[series.scenario] += self.replicates - self.count_stored(series, statuses)
+                missing[series.scenario] += self.size(series) - self.count_stored(series, statuses)
         return missing
 
     def count_stored(self, series: Series, statuses: Statuses) -> int:
-        return sum(replicate <= self.replicates for replicate in statuses.get(series, ()))
+        return sum(replicate <= self.size(series) for replicate in statuses.get(series, ()))
 
     def tasks(self, statuses: Statuses) -> Iterator[Task]:
         """What can be done now, one file's replicates at a time, so that a partial run covers every scenario."""
-        for first in range(1, self.replicates + 1, BLOCK):
+        for first in range(1, max(map(self.size, self.series), default=0) + 1, BLOCK):
             for scenario, methods in self.methods.items():
                 datasets = statuses.get(Series(scenario.name), {})
                 series = {method.name: Series(scenario.name, method.name) for method in methods}
-                for replicate in range(first, min(first + BLOCK, self.replicates + 1)):
-                    found = {name: statuses.get(one, {}) for name, one in series.items()}
+                sizes = {name: self.size(one) for name, one in series.items()}
+                for replicate in range(first, min(first + BLOCK, max(sizes.values()) + 1)):
+                    found = {name: statuses.get(one, {}) for name, one in series.items() if replicate <= sizes[name]}
                     missing = [name for name, done in found.items() if replicate not in done]
                     ready = tuple(name for name in missing if self._may_fit(replicate, found[name]))
-                    if ready or (replicate not in datasets and len(missing) < len(methods)):
+                    if ready or (replicate not in datasets and len(missing) < len(found)):
                         yield make_task(scenario, replicate, ready, describe=datasets.get(replicate) != WHOLE)
 
     def _may_fit(self, replicate: int, found: Mapping[int, str]) -> bool:
@@ -95,7 +99,8 @@ class Plan:
 def make_task(scenario: AnyScenario, replicate: int, methods: tuple[str, ...], *, describe: bool) -> Task:
     if isinstance(scenario, Scenario):
         return Task(scenario, replicate, methods, describe)
-    return Task(scenario.name, replicate, methods, describe, scenario.is_former)
+    sent = Generated(scenario.name, scenario.generator.name, scenario.settings, scenario.is_former)
+    return Task(sent, replicate, methods, describe)
 
 
 def as_stored(scenario: AnyScenario, manifest: Manifest, catalog: Catalog) -> AnyScenario:

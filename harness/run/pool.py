@@ -127,7 +127,7 @@ class _Answers:
             if kind == "dataset":
                 task = self.tasks[len(self.results)]
                 dataset, self._blank, model = content
-                self.results.append(TaskResult(task.scenario_name, dataset, model=model))
+                self.results.append(TaskResult(task.scenario.name, dataset, model=model))
                 self._waiting = list(task.methods)
             elif kind == "no dataset":
                 self.blame_dataset({"status": "error", "message": content})
@@ -153,7 +153,7 @@ class _Answers:
             row = rows.blank_row(None, task.replicate) | failure | {"message": message}
             dataset = {"replicate": task.replicate} if task.describe else None
             fits = dict.fromkeys(task.methods, row)
-            self.results.append(TaskResult(task.scenario_name, dataset, fits, failure.get("seconds", 0.0), failure=row))
+            self.results.append(TaskResult(task.scenario.name, dataset, fits, failure.get("seconds", 0.0), failure=row))
 
 
 class Pool:

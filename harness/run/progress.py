@@ -31,9 +31,14 @@ def plain_console(*, quiet: bool = False) -> Console:
 
 
 class Progress:
-    """Progress through one stage. `weights` says how long a fit of each scenario takes, relative to the others."""
+    """Progress through one stage. `weights` says how long a fit of each scenario takes, relative to the others.
 
-    def __init__(self, console: Console, title: str, fits: Mapping[str, int], weights: Mapping[str, float]) -> None:
+    Without a `title`, its start and its end are not announced.
+    """
+
+    def __init__(
+        self, console: Console, title: str | None, fits: Mapping[str, int], weights: Mapping[str, float]
+    ) -> None:
         self.console = console
         self.title = title
         self.weights = weights
@@ -47,7 +52,8 @@ class Progress:
         self._task = self._bar.add_task("", total=self.total_work)
 
     def __enter__(self) -> Self:
-        self.console.print(f"Fitting {self.title}: {self.total:,} fits.")
+        if self.title is not None:
+            self.console.print(f"Fitting {self.title}: {self.total:,} fits.")
         if self.console.is_interactive:
             self._bar.start()
         return self
@@ -55,7 +61,8 @@ class Progress:
     def __exit__(self, *_: object) -> None:
         if self.console.is_interactive:
             self._bar.stop()
-        self.console.print(f"{self._counts()} in {_clock(time.monotonic() - self._began)}.")
+        if self.title is not None:
+            self.console.print(f"{self._counts()} in {_clock(time.monotonic() - self._began)}.")
 
     def advance(self, scenario: str, fits: int, failed: int) -> None:
         self.done += fits

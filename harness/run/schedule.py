@@ -66,7 +66,7 @@ class Workers:
 
 def _batches(tasks: Iterable[Task], seconds: Mapping[str, float]) -> Iterator[list[Task]]:
     """A scenario's first replicates go singly, since the later ones wait for their statuses."""
-    for scenario, in_a_row in groupby(tasks, lambda task: task.scenario_name):
+    for scenario, in_a_row in groupby(tasks, lambda task: task.scenario.name):
         batch: list[Task] = []
         for task in in_a_row:
             batch.append(task)

@@ -9,17 +9,20 @@ from joblib import cpu_count
 
 from harness.plugins.catalog import Catalog, Entry
 from harness.plugins.loaded import edited
-from harness.run import cluster, options
+from harness.run import cluster, options, solving
 from harness.run.execution import Execution, Setups
 from harness.run.options import Location, Names
 from harness.run.output import Report, conclude, report_failures
 from harness.run.plan import Plan, as_stored, generator_of, make_plan
 from harness.run.progress import plain_console
 from harness.run.schedule import local_workers
+from harness.solve.announcement import announce
 from harness.store import Results
 from harness.store.files import check_writable
 from harness.store.tables import FAILURES
 from harness.store.writer import Store, open_store
+from harness.summary.hypothesis import set_hypothesis
+from harness.summary.parameters import check_hypothesis
 from hlik import InputError
 from hlik.files import user_path
 from scenarios.design import grid_levels
@@ -48,17 +51,26 @@ def run_study(
     reference: str | None = None,
     show: Names | None = None,
     parameters: Names | None = None,
+    alpha: float | None = None,
+    null: float | None = None,
+    alternative: str | None = None,
+    solve: str | None = None,
+    power: float | None = None,
     quiet: bool = False,
 ) -> Results:
     """Run or resume a study, and return its results. The arguments are the options of `hlik-study`.
 
     Methods, generators and measures that this program has registered need no plug-in. With None for `scenario`, all
     generators run. Without `methods` the default ones run. Without `seed`, the folder's own is used, or 1 in a new one.
+    Unless `alpha`, `null` or `alternative` says otherwise, tests are two-sided, of zero, at the 5% level.
     """
     console = plain_console(quiet=quiet)
     replicates = options.whole(replicates, "--replicates", 1, options.MOST_REPLICATES)
     jobs = cpu_count() if jobs is None else options.whole(jobs, "--jobs", 1, max(64, 4 * cpu_count()))
     seed, timeout = options.seed(seed), options.timeout(timeout)
+    parameters = None if parameters is None else options.parameter_names(parameters)
+    hypothesis = options.hypothesis(alpha, null, alternative, parameters)
+    goal = solving.goal(solve, power, parameters or [], hypothesis)
     catalog = options.catalog(plugins)
     scenarios = options.chosen_scenarios(scenario, catalog)
     for problem in catalog.installed.problems:
@@ -66,28 +78,32 @@ def run_study(
     names = None if methods is None else options.names(methods, "--methods")
     plan_for = partial(make_plan, names=names, catalog=catalog, replicates=replicates, stop_early=not keep_going)
     plan = plan_for(scenarios, models={})
+    if goal is not None:
+        goal.question(plan, [])
     discard = [] if refit is None else _to_refit(options.names(refit, "--refit"), plan, catalog)
     folder = user_path(results)
     report = Report(options.reports_folder(folder, reports), reference, show, parameters)
     if figures:
         check_writable(report.folder)
         report.check_methods(folder, plan)
-    elif (reference, show, parameters) != (None, None, None):
+    elif (reference, show) != (None, None) or (parameters and goal is None and hypothesis.is_of_zero):
         raise InputError("--reference, --show and --parameters are for the report, which --no-figures leaves out.")
     setups = Setups(plan, catalog, timeout)
 
     with ExitStack() as stack:
         client = None if scheduler is None else stack.enter_context(cluster.connect(scheduler))
         store = stack.enter_context(open_store(folder, seed, console.print))
-        scenarios = [_resumed(found, store, catalog, discard) for found in scenarios]
+        resumed = partial(_resumed, store=store, catalog=catalog, discard=discard)
+        scenarios = list(map(resumed, scenarios))
         plan = plan_for(scenarios, models={})
         _admit(store, plan, setups, discard, title)
+        set_hypothesis(folder, store.manifest, hypothesis, console.print)
         with ExitStack() as fitting:
             if client is None:
                 workers = fitting.enter_context(local_workers(jobs))
             else:
                 workers = cluster.cluster_workers(client, console.print)
-            execution = Execution(store, workers, setups, console)
+            execution = Execution(store, workers, setups, console, jobs)
             if not all(method.fits_any_model for method in plan.all_methods.values()):
                 execution.find_models(scenarios, replicates, retry=retry)
                 plan = plan_for(scenarios, models=store.models)
@@ -96,11 +112,14 @@ def run_study(
                 console.print(sentence)
             if retry:
                 store.forget(plan.series, replicates, FAILURES)
+                if goal is not None:  # a search asks for any replicates, at any value
+                    tried = [series for series in store.statuses if series.method in plan.all_methods]
+                    store.forget(tried, options.MOST_REPLICATES, FAILURES)
             stored = sum(plan.count_stored(series, store.statuses) for series in plan.series)
             wanted = len(plan.series) * replicates
             console.print(f"{folder}, seed {store.seed}: {stored:,} of {wanted:,} fits are stored already.")
             if any(plan.count_missing(store.statuses).values()):
-                store.log_run([scenario.name for scenario in plan.methods], plan.all_methods, replicates, jobs)
+                execution.log(plan)
             execution.store_known_failures(plan)
             stages = [stage for stage in plan.stages(catalog) if next(stage.tasks(store.statuses), None)]
             for position, stage in enumerate(stages):
@@ -108,10 +127,13 @@ def run_study(
                     console.print("Slower methods are still to come. So far:")
                     conclude(folder, Report(report.folder), catalog.measures, console, plan)
                 execution.fit(stage)
+            check_hypothesis(hypothesis, Results(folder, store.manifest))
+            whole = plan if goal is None else solving.solve(goal, plan, execution, resumed)
         try:
+            announce(folder, console)
             conclude(folder, report if figures else None, catalog.measures, console, plan)
         finally:
-            report_failures(plan, store, catalog, console)
+            report_failures(whole, store, catalog, console)
     return Results(folder)
 
 
@@ -144,11 +166,7 @@ def _resumed(scenario: AnyScenario, store: Store, catalog: Catalog, discard: lis
 def _admit(store: Store, plan: Plan, setups: Setups, discard: list[Entry], title: str | None) -> None:
     """Enter the plan's scenarios, methods and generators in the store, which refuses what has changed."""
     catalog, sources = setups.catalog, setups.sources
-    definitions = {}
-    for scenario in plan.methods:
-        definitions[scenario.name] = scenario.definition()
-        for entry in generator_of(scenario):
-            definitions[scenario.name]["source"] = sources[entry]
+    definitions = {scenario.name: setups.definition(scenario) for scenario in plan.methods}
     entries: dict[str, dict[str, dict[str, Any]]] = {"method": {}, "generator": {}}
     for entry in plan.entries:
         found = catalog.get(entry)

@@ -11,7 +11,6 @@ import pickle
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from multiprocessing.connection import Connection
 from pathlib import Path
 
@@ -20,10 +19,12 @@ from harness.plugins.loaded import Found, Loaded, Watcher, to_store
 from harness.run import rows
 from harness.run.clock import Clock
 from harness.run.fitting import Replicate, explain
-from harness.run.messages import Setup, Task
+from harness.run.messages import Generated, Setup, Task
 from hlik import InputError
 from methods._registry import Method
 from methods._rsession import SCRATCH, VERSIONS
+from scenarios.generators import GeneratedScenario
+from scenarios.selection import AnyScenario
 
 HELD_SECONDS = 1.0  # of finished fits, at most, that a slow one can keep from the disk
 
@@ -40,7 +41,6 @@ class Worker:
         self.modules: dict[str, Found] = {"method": {}, "generator": {}}
         for entry in sorted(setup.sources):
             self._load(entry, setup)
-        self.scenarios = {found.name: found for made in catalog.generators.values() for found in made.scenarios}
         self.versions: dict[str, str] = {}  # of R and its packages, as last reported
         self.unreported: dict[Entry, Loaded] = {}
         self.reported: dict[Entry, Found] = {entry: {} for entry in setup.sources if catalog.is_watched(entry)}
@@ -66,11 +66,14 @@ class Worker:
                 held, stage = held + row["seconds"], method.shared
 
     def _simulate(self, task: Task) -> Replicate | None:
-        named = task.scenario
-        scenario = replace(self.scenarios[named], is_former=task.is_former) if isinstance(named, str) else named
-        generator = getattr(scenario, "generator", None)
+        sent = task.scenario
+        if isinstance(sent, Generated):
+            generator = self.catalog.generators[sent.generator]
+            scenario: AnyScenario = GeneratedScenario(sent.name, generator, sent.settings, sent.is_former)
+        else:
+            generator, scenario = None, sent
         try:
-            with self._watching(generator and Entry("generator", generator.name)):
+            with self._watching(Entry("generator", generator.name) if generator else None):
                 replicate = Replicate(scenario, task.replicate, self.seed, self.clock)
             described = rows.dataset_row(replicate.dataset, task.replicate) if task.describe else None
             model = rows.model_row(replicate.dataset, task.replicate) if generator else None

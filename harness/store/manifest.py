@@ -54,6 +54,23 @@ def save(folder: Path, manifest: Manifest) -> None:
     write_atomically(folder / FILE, (json.dumps(manifest, indent=1, ensure_ascii=False) + "\n").encode())
 
 
+def record(folder: Path, manifest: Manifest, key: str, value: object) -> None:
+    """Set an entry and save, unless that changes nothing. None removes the entry."""
+    value = json.loads(json.dumps(value))
+    if manifest.get(key) != value:
+        refuse_published(folder)
+        manifest[key] = value
+        if value is None:
+            del manifest[key]
+        save(folder, manifest)
+
+
+def set_searched(manifest: Manifest, scenarios: Iterable[str]) -> None:
+    manifest.pop("searched", None)
+    if names := sorted(scenarios):
+        manifest["searched"] = names
+
+
 def stamp(manifest: Manifest, series: Series) -> Stamp:
     """All that decides the numbers in a series. Each file carries it, so a stray file is never taken for ours."""
     return {

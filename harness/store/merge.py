@@ -75,7 +75,12 @@ def _add(study: Results, store: Store) -> int:
     ours["models"] = theirs.get("models", {}) | ours.get("models", {})
     ours["runs"] += [run for run in theirs["runs"] if run not in ours["runs"]]
     ours["packages"] = theirs["packages"] | ours["packages"]
+    if not ours["scenarios"]:
+        ours |= {key: theirs[key] for key in ("hypothesis", "solve") if key in theirs}
+    in_grids = (ours["scenarios"].keys() - set(store.searched)) | (theirs["scenarios"].keys() - set(study.searched))
     store.admit(theirs["scenarios"], methods, (), title=ours.get("title") or theirs.get("title"))
+    manifests.set_searched(ours, ours["scenarios"].keys() - in_grids)
+    manifests.save(store.folder, ours)
     for kind, by_name in theirs.get("loaded", {}).items():
         for name, loaded in by_name.items():
             store.note_loaded(kind, name, loaded)

@@ -52,6 +52,11 @@ class Results:
         return list(self.manifest["scenarios"])
 
     @property
+    def searched(self) -> list[str]:
+        """The scenarios that only `--solve` has asked for. Their replicates and methods differ."""
+        return [name for name in self.manifest.get("searched", []) if name in self.manifest["scenarios"]]
+
+    @property
     def methods(self) -> list[str]:
         return list(self.manifest["methods"])
 

@@ -17,7 +17,8 @@ COMPACT_FITS, COMPACT_DATASETS = "fits.parquet", "datasets.parquet"  # the two t
 Stamp = dict[str, Any]
 # The status of a data set's row: with its true random effects, or without them, as in a published folder.
 WHOLE, PARTIAL = "whole", "partial"
-FAILURES = ("error", "crashed", "timeout")  # the statuses of fits that gave no answer of any kind
+ERRORS = ("error", "crashed")
+FAILURES = (*ERRORS, "timeout")  # the statuses of fits that gave no answer of any kind
 
 NUMBERS = ("estimate", "se", "truth", "lower", "upper", "p_value")
 # Random effects are most of the bytes. Each cell is the raw little-endian float32 values of all factors in turn.

@@ -75,6 +75,10 @@ class Store:
         """What kind of model a generator's scenario has, as far as is known."""
         return self.manifest.get("models", {})
 
+    @property
+    def searched(self) -> list[str]:
+        return Results(self.folder, self.manifest).searched
+
     def loaded(self, kind: str, name: str) -> dict[str, list[str]]:
         """The path and fingerprint of each file of code that a method or generator has been seen to load."""
         return self.manifest.get("loaded", {}).get(kind, {}).get(name, {})
@@ -112,14 +116,14 @@ class Store:
             self.manifest.get("loaded", {}).get(kind, {}).pop(name, None)
         for name, source in self._sources.items():
             self.say(revisions.on_resuming(name, self.manifest["methods"][name], source))
+        searched = [name for name in self.searched if self.manifest["scenarios"][name]["generator"] in generators]
+        covered = list(dict.fromkeys([*scenarios, *searched]))  # by a refit
         for name in generators:
             if (is_changed := ("generator", name) in changed) or name in refit:
-                self._discard_scenarios(
-                    [found for found in self._scenarios_of(name) if is_changed or found in scenarios]
-                )
+                self._discard_scenarios([found for found in self._scenarios_of(name) if is_changed or found in covered])
         for name, entry in methods.items():
             if (is_changed := ("method", name) in changed) or name in refit:
-                self._discard_method(name, list(self.manifest["scenarios"] if is_changed else scenarios))
+                self._discard_method(name, list(self.manifest["scenarios"] if is_changed else covered))
             stored = entry if is_changed else self.manifest["methods"].get(name, entry)
             if name in self._sources:
                 entry |= {key: stored[key] for key in ("source", revisions.MIXED_WITH) if key in stored}
@@ -128,9 +132,20 @@ class Store:
             for key in ("edited", "first_format_source"):
                 entry.pop(key, None)
         manifests.enter(self.manifest, scenarios, methods)
+        manifests.set_searched(self.manifest, set(self.searched) - scenarios.keys())
         manifests.enter_generators(self.manifest, generators, replace=True)
         if title is not None:
             self.manifest["title"] = title
+        manifests.save(self.folder, self.manifest)
+        write_design(Results(self.folder, self.manifest), self.folder)
+
+    def add_searched(self, name: str, definition: Mapping[str, Any]) -> None:
+        """Enter a scenario that a search asks for, of a generator that `admit` has checked."""
+        scenarios = json.loads(json.dumps({name: definition}))
+        self._check_scenarios(scenarios)
+        if name not in self.manifest["scenarios"]:
+            manifests.set_searched(self.manifest, [*self.searched, name])
+        manifests.enter(self.manifest, scenarios, {})
         manifests.save(self.folder, self.manifest)
         write_design(Results(self.folder, self.manifest), self.folder)
 

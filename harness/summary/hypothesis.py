@@ -1,10 +1,14 @@
 """The test whose rejection rate a study reports."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, replace
+from pathlib import Path
 from typing import Any, Self
 
+from harness.store.manifest import Manifest, record
+
+KEY = "hypothesis"  # in the manifest
 ALTERNATIVES = ("two-sided", "greater", "less")
 
 
@@ -22,12 +26,12 @@ class Hypothesis:
 
     @classmethod
     def of(cls, manifest: Mapping[str, Any]) -> Self:
-        stored = manifest.get("hypothesis", {})
+        stored = manifest.get(KEY, {})
         return cls(**stored | {"parameters": tuple(stored.get("parameters", ()))})
 
     def stored(self) -> dict[str, Any]:
         """Its part of a manifest, which is nothing for the usual test."""
-        return {} if self == USUAL else {"hypothesis": asdict(self)}
+        return {} if self == USUAL else {KEY: asdict(self)}
 
     def __str__(self) -> str:
         level = f"at the {100 * self.alpha:g}% level"
@@ -62,3 +66,11 @@ class Hypothesis:
 
 
 USUAL = Hypothesis()
+
+
+def set_hypothesis(folder: Path, manifest: Manifest, hypothesis: Hypothesis, say: Callable[[str], None]) -> None:
+    """Make it the folder's own, and say so if that puts another one aside."""
+    former = Hypothesis.of(manifest)
+    record(folder, manifest, KEY, hypothesis.stored().get(KEY))
+    if former not in (USUAL, hypothesis):
+        say(f"The tests in {folder} were {former}. They are now {hypothesis}.")
