@@ -25,6 +25,7 @@ from harness.store.publish import publish
 from harness.summary import FILES, summarize
 from harness.summary.hypothesis import Hypothesis, set_hypothesis
 from harness.summary.parameters import check_hypothesis
+from harness.summary.text import split_names
 from harness.unused_options import check_against_folder, check_unused
 from hlik import InputError
 from hlik.files import user_path
@@ -115,7 +116,7 @@ def _figures(arguments: Namespace, folder: Path) -> None:
 def _hypothesis(arguments: Namespace) -> Hypothesis | None:
     """None if no option speaks of the test."""
     given = arguments.alpha, arguments.null, arguments.alternative
-    return None if given == (None, None, None) else options.hypothesis(*given, arguments.parameters)
+    return None if given == (None, None, None) else options.hypothesis(*given, split_names(arguments.parameters))
 
 
 def _set_test(arguments: Namespace, folder: Path) -> bool:

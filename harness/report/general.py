@@ -7,20 +7,22 @@ from harness.report import design_figures, headline, scenario_tables, tables
 from harness.report.comparison import comparison
 from harness.report.labels import file_names
 from harness.report.parts import Block, FigureFile, Page, Section
+from harness.report.solved import with_answers
 from harness.report.zipper import zipper
 from harness.store import revisions
 from harness.summary.calibration import flags
 from harness.summary.denominators import unshared, with_all_data_sets
+from harness.summary.parameters import among
 from harness.summary.study import Parameter, Study
 from harness.summary.text import listed, with_formulas
-from hlik.errors import InputError, did_you_mean
 
 MOST_COMPARED = 3  # parameters on the first screen, unless the user names them
 
 
 def compose(stored: Study, folder: Path, title: str | None, wanted: Sequence[str]) -> Page:
     """Draw the figures into `folder`. Each generator or outcome gets its own, since their designs differ."""
-    named, study = _find(stored, wanted), stored.matched()
+    stored = stored.only(stored.design.index.difference(stored.results.searched))  # they would sway every mean
+    named, study = among(wanted, stored.parameters), stored.matched()
     parts, stored_parts = dict(study.parts()), dict(stored.parts())
     sentences: list[str] = []
     figures: list[FigureFile] = []
@@ -48,7 +50,8 @@ def compose(stored: Study, folder: Path, title: str | None, wanted: Sequence[str
     blocks.append(Section("What was run", [tables.methods(stored), tables.scenarios(stored), tables.runs(stored)]))
     title = title or study.results.title or f"Simulation study: {', '.join(stored_parts)}"
     sentences += [*headline.unmatched(stored, study), *revisions.cautions(study.methods)]
-    return Page(with_formulas(title.removesuffix(".")), headline.size(study), sentences, figures, blocks)
+    page = Page(with_formulas(title.removesuffix(".")), headline.size(study), sentences, figures, blocks)
+    return with_answers(page, stored)
 
 
 def _gist(study: Study, said: Sequence[str], lead: Sequence[Parameter]) -> list[str]:
@@ -56,16 +59,6 @@ def _gist(study: Study, said: Sequence[str], lead: Sequence[Parameter]) -> list[
     return list(
         dict.fromkeys([*said[:1], *(found for parameter in lead for found in headline.flagged(study, parameter))])
     )
-
-
-def _find(study: Study, wanted: Sequence[str]) -> list[Parameter]:
-    """By the names that the report shows, such as sd(clinic), or else by those in summary.csv."""
-    shown = {str(parameter): parameter for parameter in study.parameters}
-    known = {parameter.name: parameter for parameter in reversed(study.parameters)} | shown
-    for name in wanted:
-        if name not in known:
-            raise InputError(f"These results score no parameter {name!r}. {did_you_mean(name, list(shown))}")
-    return list(dict.fromkeys(known[name] for name in wanted))
 
 
 def _leading(study: Study) -> list[Parameter]:

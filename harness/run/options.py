@@ -1,7 +1,6 @@
 """Checks on what a user asks for, made before any work."""
 
 import math
-import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from fnmatch import fnmatchcase
@@ -55,7 +54,7 @@ def share(value: object, option: str, above: float = 0) -> float:
     return float(value)
 
 
-def hypothesis(alpha: object, null: object, alternative: object, parameters: Names | None) -> Hypothesis:
+def hypothesis(alpha: object, null: object, alternative: object, parameters: Iterable[str]) -> Hypothesis:
     """Any of the three that is None is as in the usual test."""
     if null is not None and (isinstance(null, bool) or not isinstance(null, Real) or not math.isfinite(null)):
         raise InputError(f"--null must be a finite number, but is {null!r}.")
@@ -66,13 +65,7 @@ def hypothesis(alpha: object, null: object, alternative: object, parameters: Nam
         float(null or USUAL.null),
         str(alternative or USUAL.alternative),
     )
-    return found if found.is_of_zero else replace(found, parameters=tuple(parameter_names(parameters)))
-
-
-def parameter_names(value: Names | None) -> list[str]:
-    """From a list, or from text with commas outside brackets."""
-    items = re.split(r",(?![^()]*\))", value) if isinstance(value, str) else value or []
-    return [item.strip() for item in items if item.strip()]
+    return found if found.is_of_zero else replace(found, parameters=tuple(parameters))
 
 
 def names(value: Names, option: str) -> list[str]:

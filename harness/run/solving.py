@@ -11,7 +11,7 @@ from harness.solve.question import Question, lines
 from harness.store import Results
 from harness.store.tables import Series
 from harness.summary.hypothesis import Hypothesis
-from harness.summary.parameters import named, with_truth
+from harness.summary.parameters import among, with_truth
 from hlik import InputError
 from methods._registry import Method
 from scenarios.selection import AnyScenario
@@ -88,7 +88,7 @@ def _parameters(goal: Goal, results: Results, scenarios: list[str]) -> list[str]
     """Those named, or else the one coefficient that the study can be about."""
     truths = with_truth(results, scenarios)
     if goal.parameters or not truths:  # with no data set at all, the failures tell more than a refusal would
-        return list(map(str, named(goal.parameters, truths))) if truths else list(goal.parameters)
+        return list(map(str, among(goal.parameters, truths))) if truths else list(goal.parameters)
     slopes = [found for found in truths if found.group == "fixed" and found.name != "(Intercept)"]
     likely = [found for found in slopes if len(truths[found]) > 1] or slopes or list(truths)
     if len(likely) > 1:

@@ -23,6 +23,7 @@ from harness.store.tables import FAILURES
 from harness.store.writer import Store, open_store
 from harness.summary.hypothesis import set_hypothesis
 from harness.summary.parameters import check_hypothesis
+from harness.summary.text import split_names
 from hlik import InputError
 from hlik.files import user_path
 from scenarios.design import grid_levels
@@ -68,9 +69,9 @@ def run_study(
     replicates = options.whole(replicates, "--replicates", 1, options.MOST_REPLICATES)
     jobs = cpu_count() if jobs is None else options.whole(jobs, "--jobs", 1, max(64, 4 * cpu_count()))
     seed, timeout = options.seed(seed), options.timeout(timeout)
-    parameters = None if parameters is None else options.parameter_names(parameters)
+    parameters = split_names(parameters if isinstance(parameters, str | None) else list(parameters))
     hypothesis = options.hypothesis(alpha, null, alternative, parameters)
-    goal = solving.goal(solve, power, parameters or [], hypothesis)
+    goal = solving.goal(solve, power, parameters, hypothesis)
     catalog = options.catalog(plugins)
     scenarios = options.chosen_scenarios(scenario, catalog)
     for problem in catalog.installed.problems:

@@ -1,8 +1,8 @@
 """The answers of `--solve` as sentences and tables, for the terminal and the page."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
 from typing import Self
 
 import pandas as pd
@@ -36,6 +36,9 @@ class Solved:
         question = Question.of(results)
         return None if question is None else cls(results, question, stored_answers(results, question))
 
+    def only(self, methods: Collection[str]) -> Self:
+        return replace(self, answers=self.answers and [found for found in self.answers if found.method in methods])
+
     def write(self) -> None:
         write(self.results.folder, self.question, self.answers)
 
@@ -51,6 +54,8 @@ class Solved:
                 f"The stored fits do not finish the search for {question.factor} with this test, so there is no "
                 f"{FILE}. Run the study with --solve {question.factor} --power {question.power:g} to go on."
             ]
+        if not self.answers:
+            return []
         wanted = self._wanted()
         said = [self._overview(wanted)] if self.needs_table else list(map(self._sentence, wanted))
         return [*said, " ".join([self._method(), *self._cautions()])]

@@ -24,7 +24,7 @@ def with_truth(results: Results, scenarios: Iterable[str]) -> dict[Parameter, se
     return dict(truths)
 
 
-def named(names: Iterable[str], parameters: Collection[Parameter]) -> list[Parameter]:
+def among(names: Iterable[str], parameters: Collection[Parameter]) -> list[Parameter]:
     """By the names that the report shows, such as sd(clinic), or else by those in summary.csv."""
     shown = {str(parameter): parameter for parameter in parameters}
     known = {parameter.name: parameter for parameter in reversed(list(parameters))} | shown
@@ -38,7 +38,7 @@ def check_hypothesis(hypothesis: Hypothesis, results: Results) -> None:
     """Refuse a null or an alternative that would apply to nothing."""
     if hypothesis.is_of_zero or not (parameters := with_truth(results, results.scenarios)):
         return
-    meant = named(hypothesis.parameters, parameters) or parameters
+    meant = among(hypothesis.parameters, parameters) or parameters
     if all(hypothesis.about(found.group, found.name).is_of_zero for found in meant):
         raise InputError(
             "--null and --alternative apply to none of these parameters: "
