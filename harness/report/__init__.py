@@ -6,8 +6,9 @@ from dataclasses import replace
 from pathlib import Path
 
 import scenarios
-from harness.report import general, page, stamp, style
-from harness.report.parts import Link
+from harness.own_measures import OwnMeasure
+from harness.report import general, newcomer, page, stamp, style
+from harness.report.parts import Link, Page
 from harness.store import manifest
 from harness.store.files import CASE_STUDY
 from harness.summary.study import Study
@@ -28,11 +29,13 @@ def draw(
     reference: str | None = None,
     methods: str | Sequence[str] | None = None,
     parameters: str | Sequence[str] | None = None,
+    measures: Sequence[OwnMeasure] = (),
 ) -> Path:
     """Draw the figures, the tables and index.html, and return the page's path. Nothing is fitted or summarized.
 
     `methods` are those to show, and `reference` is the one that they are compared with. `parameters` are those to
     plot, named as in the report, and the first leads the page. With `reuse`, a report that is up to date is kept.
+    `measures` are the user's own, for when a method has to be scored on fewer data sets than it has.
     """
     results, reports = user_path(results), user_path(reports)
     shown, plotted = _names(methods), _names(parameters)
@@ -40,11 +43,12 @@ def draw(
     if reuse and stamp.is_current(reports, drawn_from):
         return reports / page.FILE
 
-    study = Study.read(results, shown, reference) if (results / manifest.FILE).exists() else None
+    study = Study.read(results, shown, reference, measures) if (results / manifest.FILE).exists() else None
     names = [] if study is None else list(study.design.index)
     papers = [name for name in names if study is not None and _is_built_in(study, name)]
     own = [name for name in names if name not in papers]
-    is_reproduction = bool(papers) or any((results / CASE_STUDY).rglob("fits/[0-9]*.json"))
+    is_against = study is not None and bool(study.newcomers)
+    is_reproduction = bool(papers) or (not is_against and any((results / CASE_STUDY).rglob("fits/[0-9]*.json")))
     if not (own or is_reproduction):
         raise InputError(f"{results} holds no results to draw. Run a study first, or name another --results folder.")
     if plotted and not own:
@@ -54,15 +58,23 @@ def draw(
     with style.journal():
         if own and study is not None:
             folder = reports / OWN_FOLDER if is_reproduction else reports
-            written += page.write(general.compose(study.only(own), folder, title, plotted), folder)
+            found = general.compose(study.only(own), folder, title, plotted)
+            written += page.write(newcomer.lead(found, study.only(own), folder) if is_against else found, folder)
         if is_reproduction:
-            from harness.paper.page import compose
-
-            found = compose(results, study.only(papers) if papers and study is not None else None, reports, title)
+            found = _paper(results, study.only(papers) if papers and study is not None else None, reports, title)
             link = Link("Your own scenarios have a report of their own.", f"{OWN_FOLDER}/{page.FILE}")
             written += page.write(replace(found, blocks=[link, *found.blocks]) if own else found, reports)
     stamp.renew(reports, drawn_from, written)
     return reports / page.FILE
+
+
+def _paper(results: Path, study: Study | None, folder: Path, title: str | None) -> Page:
+    import harness.paper.newcomer
+    import harness.paper.page
+
+    if study is not None and study.newcomers:
+        return newcomer.lead(harness.paper.newcomer.compose(study, folder, title), study, folder)
+    return harness.paper.page.compose(results, study, folder, title)
 
 
 def _is_built_in(study: Study, name: str) -> bool:

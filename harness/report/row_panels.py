@@ -10,7 +10,7 @@ import pandas as pd
 from harness.report.canvas import EDGE, LINE, SMALL, Canvas, Panel, shorten, text_width
 from harness.report.labels import drawable
 from harness.report.scales import Scale
-from harness.report.style import NOMINAL
+from harness.report.style import HIGHLIGHT, NOMINAL
 from harness.summary.measures import Z_95
 from harness.summary.study import Study
 from harness.summary.text import number
@@ -122,6 +122,12 @@ def nominal_band(canvas: Canvas, panel: Panel, replicates: int) -> None:
     margin = 100 * Z_95 * np.sqrt(0.95 * 0.05 / replicates)
     low, high = panel.x([95 - margin, 95 + margin])
     canvas.box(low, panel.top, high, panel.bottom, NOMINAL, behind=True)
+
+
+def highlight(canvas: Canvas, drawn: Band, rows: Iterable[str]) -> None:
+    """Tint these rows, with their labels."""
+    for top in (drawn.y(row) - drawn.row_height / 2 for row in rows if row in drawn.rows):
+        canvas.box(EDGE, top, canvas.width - EDGE, top + drawn.row_height, HIGHLIGHT, behind=True)
 
 
 def rule_at(canvas: Canvas, panel: Panel, value: float) -> None:

@@ -5,7 +5,7 @@ import json
 from collections.abc import Iterable
 from pathlib import Path
 
-from harness.store import manifest, summary_index, write_atomically
+from harness.store import manifest, rivals, summary_index, write_atomically
 from harness.store.files import CASE_STUDY
 
 FILE = ".figures.json"
@@ -13,9 +13,11 @@ FORMAT = 2
 
 
 def inputs(results: Path, options: object) -> str:
-    """A digest of the summary, the case study, the options and the code that draws."""
+    """A digest of the summary, the case study, the rivals of --against, the options and the code that draws."""
     code = Path(__file__).parents[1]
     files = [results / manifest.FILE, results / summary_index.FILE, *sorted((results / CASE_STUDY).rglob("*.json"))]
+    if files[0].exists() and (other := rivals.place(results, manifest.load(results))):
+        files += [other / manifest.FILE, other / summary_index.FILE]
     files += sorted(path for path in code.rglob("*") if path.suffix in (".py", ".html", ".css"))
     return hashlib.sha256(json.dumps([options, *map(_digest, files)]).encode()).hexdigest()
 

@@ -28,6 +28,7 @@ INK = "#222222"
 MUTED = "#6b6b6b"
 RULE = "#dadada"
 NOMINAL = "#d5e6d0"  # the band around a nominal coverage or level
+HIGHLIGHT = "#fdf0c2"
 
 COMMON = frozenset(string.ascii_letters + string.digits + string.punctuation + " ±×–−…σβ⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 

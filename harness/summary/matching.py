@@ -4,18 +4,20 @@ import sys
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, fields
-from functools import cache
+from functools import cache, lru_cache
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from harness.own_measures import BUILT_IN, OwnMeasure
-from harness.store import Results
+from harness.store import Results, manifest, rivals, summary_index
+from harness.store.rivals import WithRivals
 from harness.store.tables import FAILURES
 from harness.summary.hypothesis import Hypothesis
 from harness.summary.resampling import own_rows
 from harness.summary.scenario import Tables, as_arrays, estimates_of, summarize_scenario
-from harness.summary.tables import COUNTED, LAYOUTS, Summary
+from harness.summary.tables import COUNTED, LAYOUTS, Summary, load, read
 from hlik.arrays import Floats
 
 DataSets = Mapping[str, frozenset[int]]  # replicates by scenario
@@ -82,25 +84,28 @@ class Source:
             for method, found in statuses.items()
         }
 
-    def summary(self, methods: Collection[str], data_sets: DataSets) -> Summary:
-        """The stored tables, in which these methods' rows for these scenarios are of these data sets alone."""
+    def summary(self, methods: Collection[str], data_sets: DataSets, *, afresh: bool = False) -> Summary:
+        """The stored tables, in which these methods' rows for these scenarios are of these data sets alone.
+
+        Rows that are so already are kept, unless they are wanted `afresh`.
+        """
         stored = {found.name: getattr(self.stored, found.name) for found in fields(self.stored)}
         summarized = self.stored.status.groupby(["scenario", "method"])["count"].sum().to_dict()
         fresh = {}
         for scenario, replicates in data_sets.items():
             wanted = {m: len(found.keys() & replicates) for m, found in self.statuses(scenario).items() if m in methods}
             whole = [method for method, count in wanted.items() if summarized.get((scenario, method)) == count]
-            if len(whole) < len(wanted):
+            if afresh or len(whole) < len(wanted):
                 if (key := (scenario, frozenset(wanted), replicates)) not in self._computed:
                     old = {name: table[table.scenario == scenario] for name, table in stored.items()}
-                    self._computed[key] = self.compute(scenario, methods, replicates, old, whole)
+                    self._computed[key] = self._compute(scenario, methods, replicates, old, whole)
                 fresh[scenario] = self._computed[key]
         for name, table in stored.items() if fresh else ():
             computed = (rows[name] for rows in fresh.values() if name in rows)
             stored[name] = LAYOUTS[name].join([table[~table.scenario.isin(list(fresh))], *computed])
         return Summary(**stored)
 
-    def compute(
+    def _compute(
         self, scenario: str, methods: Collection[str], replicates: Collection[int], old: Tables, whole: Collection[str]
     ) -> Tables:
         """`old` has the scenario's stored rows. Those of the user's measures still hold for the methods in `whole`."""
@@ -117,3 +122,29 @@ class Source:
                 parts.append(own_rows(estimates_of(self.results, scenario, fits), self.measures, hypothesis))
             rows["summary"] = LAYOUTS["summary"].join(parts)
         return rows
+
+
+def read_source(folder: Path, measures: Sequence[OwnMeasure]) -> Source:
+    """The folder itself or, if its latest run was --against another, its new methods and those of the other."""
+    results = Results(folder)
+    if (other := rivals.place(folder, results.manifest)) is None:
+        return Source(results, load(folder), measures)
+    indexes = (place / name for place in (folder, other) for name in (manifest.FILE, summary_index.FILE))
+    state = Path.cwd(), *(path.read_bytes() for path in indexes if path.exists())
+    return _with_rivals(folder, other, tuple(measures), state)
+
+
+@lru_cache(maxsize=1)  # a run reads it for the ranking, the terminal and the page, and `state` tells when it changes
+def _with_rivals(folder: Path, other: Path, measures: tuple[OwnMeasure, ...], state: object) -> Source:
+    results = WithRivals(Results(folder), Results(other))
+    ours, (theirs, _) = load(folder), read(other)
+    joined = {}
+    for name, layout in LAYOUTS.items():
+        own, stored = getattr(ours, name), theirs.get(name, layout.join([]))
+        if "method" in own:
+            own = layout.join([own[own.method.isin(results.newcomers)], stored[~stored.method.isin(results.newcomers)]])
+        joined[name] = own[own.scenario.isin(results.scenarios)]
+    # Neither folder has the pairs of a new method and a stored one, and they may differ in their test and measures.
+    data_sets = dict.fromkeys(results.scenarios, frozenset(range(1, results.replicates + 1)))
+    summary = Source(results, Summary(**joined), measures).summary(results.methods, data_sets, afresh=True)
+    return Source(results, summary, measures)

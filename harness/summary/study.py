@@ -10,9 +10,10 @@ import pandas as pd
 
 from harness.own_measures import OwnMeasure
 from harness.store import Results
+from harness.store.rivals import WithRivals
 from harness.summary.hypothesis import Hypothesis
-from harness.summary.matching import DataSets, Source
-from harness.summary.tables import COUNTED, REFERENCE, Summary, load
+from harness.summary.matching import DataSets, Source, read_source
+from harness.summary.tables import COUNTED, REFERENCE, Summary
 from harness.summary.text import counted, with_formulas
 from hlik.errors import InputError, did_you_mean
 
@@ -59,12 +60,13 @@ class Study:
         reference: str | None = None,
         measures: Sequence[OwnMeasure] = (),
     ) -> Self:
-        """`methods` are those to show, in order. The reference is always among them."""
-        source = Source(Results(folder), load(folder), measures)
+        """`methods` are those to show, in order. The reference and any new methods are always among them."""
+        source = read_source(folder, measures)
         results, tables = source.results, source.stored
         fits = tables.status.groupby("method")["count"].sum()
         known = [name for name in results.methods if name in fits.index]
-        shown = list(dict.fromkeys([*(methods or known), *([reference] if reference else [])]))
+        new = [name for name in known if isinstance(results, WithRivals) and name in results.newcomers]
+        shown = list(dict.fromkeys([*new, *(methods or known), *([reference] if reference else [])]))
         for name in shown:
             if name not in known:
                 raise InputError(f"{folder} has no fits of a method {name!r}. {did_you_mean(name, known)}")
@@ -77,6 +79,11 @@ class Study:
     @property
     def results(self) -> Results:
         return self.source.results
+
+    @property
+    def newcomers(self) -> list[str]:
+        """The methods that an --against run compares with the others."""
+        return self.in_order(self.results.newcomers) if isinstance(self.results, WithRivals) else []
 
     def only(self, scenarios: Iterable[str]) -> Self:
         """The part of the study that is about these scenarios."""
@@ -136,6 +143,12 @@ class Study:
                 }
                 title = f"{name}, {counted(len(found), 'data set')}: {owners[found]}" if place else name
                 yield title, part._with(members[found])._on(data_sets)
+
+    def by_replicates(self) -> list[list[str]]:
+        """The methods in groups with the same number of replicates, the group with the most methods first."""
+        most = self.counts.fits.groupby("method").max()
+        groups = [self.in_order(found.index) for _, found in most.groupby(-most)]
+        return sorted(groups, key=len, reverse=True)
 
     def estimates(self, scenario: str) -> pd.DataFrame:
         """The rows of `Results.estimates` behind a scenario's tables."""

@@ -16,6 +16,7 @@ from hlik.errors import InputError
 COUNTED = ("converged", "boundary")  # the statuses whose estimates enter the measures
 STATUSES = (*COUNTED, "separated", "not_converged", "not_estimable", "timeout", "error", "crashed")
 ALL_PARAMETERS = "(all)"
+FEWEST_REPLICATES = 30  # below this a Monte Carlo error is itself too uncertain to judge by
 REFERENCE = "hl11"  # the default of hlik.fit
 AVERAGES = ("mse", "median_abs_error", "coverage")
 DIFFERENCES = ("bias", "std_bias", "mse", "log_mse")

@@ -48,7 +48,7 @@ def summarize(folder: str | Path, measures: Iterable[OwnMeasure] = ()) -> None:
             parts[name].append(found)
     if fingerprints != summarized or measures or not fingerprints or not summary_index.is_guarded(folder):
         tables.write(folder, {name: layout.join(parts[name]) for name, layout in LAYOUTS.items()}, fingerprints)
-    tables.write_ranking(folder, rankings(Study.read(folder)))
+    tables.write_ranking(folder, rankings(Study.read(folder, measures=measures)))
 
 
 def _fingerprint(fits: pd.DataFrame, settings: object) -> str:

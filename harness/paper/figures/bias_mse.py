@@ -12,12 +12,12 @@ from harness.paper.study import FACTORS, PAPER_METHODS, TOPICS, PaperStudy, with
 from harness.report import scales
 from harness.report.canvas import EDGE, LINE, Canvas
 from harness.report.parts import FigureFile
-from harness.report.row_panels import band, label_room, method_labels, pages
+from harness.report.row_panels import band, highlight, label_room, method_labels, pages
 from harness.report.scales import Scale
 from harness.report.style import MUTED
 from harness.summary.measures import Z_95
 from harness.summary.study import GROUP_TITLES
-from harness.summary.text import span
+from harness.summary.text import listed, span
 
 MEASURES = {"std_bias": "Standardized bias (%, log scale above 10)", "mse": "Mean squared error (log scale)"}
 # Each lettered panel's group, and the title of each of its parts by parameter.
@@ -33,30 +33,48 @@ KEY = (
     "a median with its quartiles: over the coefficients in A, where the thin line is their range, and over the levels "
     "in C, where it runs from the 5th to the 95th percentile. Lines are cut at the ends of their axis."
 )
+WITHOUT_LEVELS = (
+    "Published results keep the quantiles over levels only for all of their replicates. So here C pools the levels' "
+    "errors, for every method alike."
+)
 
 
 def paper_figures(study: PaperStudy, folder: Path) -> Iterator[FigureFile]:
-    """Figures 1 to 3, with the methods that the paper's legends name."""
+    """Figures 1 to 3, with the methods that the paper's legends name, and the new ones of an --against run."""
     for topic, members in study.topics():
-        rows = within(study.tables.summary, members)
-        if len(rows := rows[rows.method.isin(PAPER_METHODS.get(topic, ()))]):
+        part = study.only(members.index)
+        if named := part.in_order(PAPER_METHODS.get(topic, ())):
             number = list(PAPER_METHODS).index(topic) + 1
-            yield _draw(study, folder, f"figure{number}_{topic}", f"Figure {number}. {TOPICS[topic]}", rows, np.inf)
+            title = f"Figure {number}. {TOPICS[topic]}"
+            title += f", with {listed(map(study.label, part.newcomers))} added" if part.newcomers else ""
+            shown, runaway = part.matched(named + part.newcomers), RUNAWAY if part.newcomers else np.inf
+            yield from _draw(shown, folder, f"figure{number}_{topic}", title, runaway)
 
 
 def other_figures(study: PaperStudy, folder: Path) -> Iterator[FigureFile]:
-    """The methods that Figures 1 to 3 leave out, beside the reference, and the scenarios that the paper lacks."""
+    """The methods that Figures 1 to 3 leave out, beside the reference, and the scenarios that the paper lacks.
+
+    Methods with another number of replicates get a figure of their own, so that they do not cut the others' short.
+    """
     for topic, members in study.topics():
-        rows = within(study.tables.summary, members)
-        others = set(rows.method) - set(PAPER_METHODS.get(topic, ()))
-        if others:
+        part = study.only(members.index)
+        others = set(part.estimators) - {*PAPER_METHODS.get(topic, ()), *part.newcomers}
+        groups = [found for group in part.by_replicates() if (found := others.intersection(group))]
+        for place, group in enumerate(groups):
             name, title = topic, TOPICS[topic]
             if topic in PAPER_METHODS:
                 name, title = f"other_methods_{topic}", f"{title}: methods that the paper's figure lacks"
-            yield _draw(study, folder, name, title, rows[rows.method.isin({*others, study.reference})], RUNAWAY)
+            shown = part.only(part.matched(group).design.index).matched({*group, *part.newcomers, study.reference})
+            if place:
+                name, title = f"{name}_{place + 1}", f"{title}, on {shown.counts.fits.max():,} replicates"
+            yield from _draw(shown, folder, name, title, RUNAWAY)
 
 
-def _draw(study: PaperStudy, folder: Path, name: str, title: str, rows: pd.DataFrame, runaway: float) -> FigureFile:
+def _draw(study: PaperStudy, folder: Path, name: str, title: str, runaway: float) -> Iterator[FigureFile]:
+    """A figure of a matched study, unless it has no estimates."""
+    rows = within(study.tables.summary, study.scenarios)
+    if not (rows.measure == "mse").any():
+        return
     sizes = list(study.scenarios["size"][study.scenarios.index.isin(rows.scenario)].unique())
     left = label_room(method_labels(study, rows.method).values())
     canvas, has_arrows = Canvas(), False
@@ -75,12 +93,13 @@ def _draw(study: PaperStudy, folder: Path, name: str, title: str, rows: pd.DataF
         f"n = {span(rows.n[rows.measure == 'mse'], '{:,}'.format)} converged or boundary fits behind each mark. {KEY}"
     )
     caption += " An arrow is a value past the end of its axis, with the largest of its row." if has_arrows else ""
-    return canvas.save(folder, FigureFile(name, title, caption))
+    caption += "" if _has_levels(rows) else f" {WITHOUT_LEVELS}"
+    yield canvas.save(folder, FigureFile(name, title, caption))
 
 
 def _band(canvas: Canvas, study: PaperStudy, rows: pd.DataFrame, sizes: list[str], left: float, runaway: float) -> bool:
     """Draw both measures of one part, and say whether any value is off its scale."""
-    marks = {measure: _marks(rows, rows.group.iloc[0], measure) for measure in MEASURES}
+    marks = {measure: _marks(rows, measure) for measure in MEASURES}
     axes = {measure: _scale(found, measure, runaway) for measure, found in marks.items()}
     titles = canvas.y + 0.03
     canvas.y += LINE - 0.03
@@ -95,6 +114,7 @@ def _band(canvas: Canvas, study: PaperStudy, rows: pd.DataFrame, sizes: list[str
         row_height=crossings.ROW_HEIGHT * (1.4 if len(labels) <= 3 else 1),
         gutters=gutters,
     )
+    highlight(canvas, drawn, study.newcomers)
     for (measure, size), panel in zip(columns, drawn.panels, strict=True):
         found = marks[measure][marks[measure]["size"] == size]
         crossings.draw(canvas, study, drawn, panel, found)
@@ -105,10 +125,27 @@ def _band(canvas: Canvas, study: PaperStudy, rows: pd.DataFrame, sizes: list[str
     return bool(gutters)
 
 
-def _marks(rows: pd.DataFrame, group: str, measure: str) -> pd.DataFrame:
+def _has_levels(rows: pd.DataFrame) -> bool:
+    """Whether all random effects have their quantiles over the levels."""
+    measures = rows.measure[rows.group == "random"]
+    return bool((measures == "mse_q50").sum() == (measures == "mse").sum())
+
+
+def _over_levels(rows: pd.DataFrame) -> pd.DataFrame:
+    """Rows of the random effects' MSE, and of the standardized bias of all levels' errors taken together."""
+    cell = ["scenario", "method", "parameter"]
+    mse = rows[rows.measure == "mse"]
+    bias = rows[rows.measure == "bias"].merge(mse[[*cell, "value"]], on=cell, suffixes=("", "_mse"))
+    unit = 100 / (bias.value_mse - bias.value**2) ** 0.5
+    return pd.concat([mse, bias.assign(measure="std_bias", value=unit * bias.value.abs(), mcse=unit * bias.mcse)])
+
+
+def _marks(rows: pd.DataFrame, measure: str) -> pd.DataFrame:
     """The value and the extent of each mark, by size, crossing and method."""
     keys = ["size", "crossing", "method"]
-    if group == "random":
+    if not _has_levels(rows):
+        rows = _over_levels(rows)
+    elif rows.group.iloc[0] == "random":
         names = {"q05": "low", "q25": "q25", "q50": "value", "q75": "q75", "q95": "high"}
         wanted = {f"{measure}_{quantile}": name for quantile, name in names.items()}
         found = rows[rows.measure.isin(wanted)].pivot(index=keys, columns="measure", values="value")
