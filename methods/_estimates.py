@@ -33,7 +33,8 @@ class Estimates:
     be infinite. Without one, the Wald interval is scored. Without a p-value, a test rejects if the interval excludes
     zero. `status` is "converged", "boundary", "separated", "not_converged" or "not_estimable".
 
-    `fitted` is what was fitted, if it may differ from the data set's model. The names and codes are then its own.
+    `fitted` is the `Fit` behind the estimates, whose names and codes they then have, or the data set's `Model` with
+    another family or link.
     """
 
     coef: ByColumn | None = None

@@ -136,8 +136,9 @@ def _levels(model: Model, truth: Truth | None) -> dict[str, int]:
     }
 
 
-def _extended(names: list[str], values: object) -> list[str]:
-    return list(dict.fromkeys([*names, *(values if isinstance(values, Mapping) else ())]))
+def _extended(names: list[str], values: Any) -> list[str]:
+    keys = dict(values) if hasattr(values, "keys") else {}
+    return list(dict.fromkeys([*names, *(key for key in keys if isinstance(key, str))]))
 
 
 def _labels(truth: Truth, columns: Sequence[str], effects: Sequence[str], others: Sequence[str]) -> Row:
