@@ -8,7 +8,8 @@ rewrites what stands between `<!-- results: NAME -->` and `<!-- end -->` in thos
 import argparse
 import re
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -18,12 +19,13 @@ from harness.paper.case_study.stored_fits import StoredFits
 from harness.paper.figures import lead
 from harness.paper.findings import judge
 from harness.paper.findings.verdict import IN_PART, NO_VERDICT, NOT_REPRODUCED, NOT_TESTABLE, REPRODUCED, Finding
-from harness.paper.study import PaperStudy
+from harness.paper.study import PAPER_TOPICS, PaperStudy
 from harness.report import headline
 from harness.report.export import markdown
 from harness.report.parts import Table
-from harness.report.tables import outcomes
-from harness.summary.text import percent, with_error
+from harness.report.tables import NOTHING, by_method
+from harness.summary.tables import COUNTED
+from harness.summary.text import listed, number, percent, span, with_error
 
 PASSAGE = re.compile(r"(<!-- results: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
 
@@ -32,16 +34,19 @@ def passages(results: Path) -> dict[str, str]:
     """Markdown by name."""
     study, case = PaperStudy.read(results), StoredFits.load(results)
     findings = judge(study, case, StoredFits.load(results, extras=True))
-    added = [table for method in lead.OURS for table in tables.wins_and_losses(study, method, "hl11")]
+    example = lead.example(study)
+    assert example is not None
     return {
         "size": _paragraph(f"{headline.size(study)} The seed is {study.results.manifest['seed']}."),
         "summary": _bullets(sentences.opening(findings, study, case)),
         "verdicts": _verdicts(list(findings.values())),
+        "reading": _paragraph(tables.HOW_TO_READ),
         "findings": "\n".join(map(_finding, findings.values())),
-        "intercept": "\n".join([_intercept(study), *map(_paragraph, sentences.few_events(study))]),
-        "added": "\n".join(f"{table.title}:\n\n{markdown(table)}\n{_paragraph(table.caption)}" for table in added),
+        "intercept": _intercept(study, example),
+        "coverage": _captioned(next(tables.wald_and_profile(study.of_topics(["lessvar", "morevar"])))),
+        "added": _captioned(next(tables.wins_and_losses(study, "pagh", "hl11"))),
         "departures": _bullets(sentences.departures(study)),
-        "outcomes": markdown(Table("", "", outcomes(study).cells.drop(columns=["No estimate", "No SE"]))),
+        "outcomes": _outcomes(study),
     }
 
 
@@ -68,30 +73,46 @@ def _verdicts(findings: list[Finding]) -> str:
 
 
 def _finding(finding: Finding) -> str:
-    close = "Monte Carlo error could change this verdict." if finding.is_close else ""
-    about = [f"**{finding.verdict.capitalize()}.**", finding.obstacle, close, f"In the paper: {finding.section}."]
-    evidence = _bullets(
-        check.evidence if check.decides else f"As context only. {check.evidence}"
-        for check in finding.checks
-        if len(check.rows)
-    )
-    text = _paragraph(" ".join(filter(None, [*about, finding.scope * (not finding.obstacle), finding.note])))
-    return "\n".join(filter(None, [f"### {finding.key}. {finding.statement.removesuffix('.')}\n", text, evidence]))
-
-
-def _intercept(study: PaperStudy) -> str:
-    found = study.intercept(lead.SCENARIOS[0], lead.PAPERS | lead.OURS)
-    rows = [
-        (
-            f"`{method}`",
-            *(with_error(*found.loc[(name, method), ["value", "mcse"]]) for name in ("bias", "mse")),
-            percent(*found.loc[("coverage", method), ["value", "mcse"]]),
-            f"{found.n['bias', method]:,}",
-        )
-        for method in lead.PAPERS | lead.OURS
-        if ("coverage", method) in found.index
+    table = tables.checks(finding)
+    verdict = f"**{finding.verdict.capitalize()}{', but a close call' if finding.is_close else ''}.**"
+    parts = [
+        f"### {finding.key}. {finding.statement.removesuffix('.')}\n",
+        _paragraph(" ".join([verdict, *finding.sentences, f"*{table.caption}*"])),
+        markdown(table) if len(table.cells) else "",
     ]
-    return markdown(Table("", "", pd.DataFrame(rows, columns=["Method", "Bias", "MSE", "Coverage (%)", "n"])), str)
+    return "\n".join(filter(None, parts))
+
+
+def _intercept(study: PaperStudy, found: lead.Example) -> str:
+    def cells(rows: pd.DataFrame, write: Callable[[float, float], str]) -> pd.Series:
+        return rows.value.combine(rows.mcse, write).reindex(found.bias.index, fill_value=NOTHING)
+
+    columns = {"Bias": cells(found.bias, partial(with_error, figures=1)), "MSE": cells(found.mse, with_error)}
+    columns |= {f"Coverage, {kind} (%)": cells(rows, percent) for kind, rows in found.coverage.items()}
+    about = (
+        f"The intercept on `{found.scenario}`, whose true value is {number(found.truth)}, from the same "
+        f"{span(found.bias.n)} data sets:"
+    )
+    table = Table("", "", by_method(study, pd.DataFrame(columns)))
+    return "\n".join([_paragraph(about), markdown(table), _paragraph(lead.NO_PROFILE)])
+
+
+def _captioned(table: Table) -> str:
+    return f"{table.title}:\n\n{markdown(table)}\n{_paragraph(table.caption)}"
+
+
+def _outcomes(study: PaperStudy) -> str:
+    """Of the methods that ran on all of the paper's scenarios."""
+    papers = study.of_topics(PAPER_TOPICS)
+    fits = papers.counts.fits.groupby("method").sum()
+    status = papers.tables.status[papers.tables.status.method.isin(fits.index[fits == fits.max()])]
+    counts = status.groupby(["method", "status"])["count"].sum().unstack(fill_value=0)
+    failed = counts.drop(columns=[*COUNTED, "not_estimable"]).sum(axis=1)
+    named = [f"{failed[method]:,} for `{method}`" for method in study.in_order(failed.index[failed > 0])]
+    return _paragraph(
+        f"Of the {fits.max():,} data sets of the paper's scenarios, {span(counts.not_estimable)} have no event and "
+        f"so no estimate. The fits that did not converge are {listed(named)}."
+    )
 
 
 def main() -> None:

@@ -7,10 +7,11 @@ from harness.paper import sentences, tables
 from harness.paper.case_study import estimate_figures, present
 from harness.paper.case_study.stored_fits import StoredFits
 from harness.paper.case_study.tables import program_times, unusual_fits
+from harness.paper.coverage import reported
 from harness.paper.figures import bias_mse, data_sets, lead, overview
 from harness.paper.findings import judge
-from harness.paper.findings.verdict import RULES, Finding
-from harness.paper.study import CITATION, TOPICS, PaperStudy
+from harness.paper.findings.verdict import CLOSE_CALL, RULES, Finding
+from harness.paper.study import CITATION, PaperStudy
 from harness.report import headline
 from harness.report import tables as general_tables
 from harness.report.parts import Block, Notice, Page, Section
@@ -35,7 +36,9 @@ def compose(results: Path, chosen: Study | None, folder: Path, title: str | None
     opening, figures = sentences.opening(findings, study, case), []
     subtitle = "Of Bologa et al. (2021), on simulated data."
     intro = f"The paper is {CITATION}. Its figures were not available to us, so we compare with its legends and prose."
-    blocks: list[Block] = [Section("The paper's findings", [intro, *map(_finding, findings.values()), RULES])]
+    blocks: list[Block] = [
+        Section("The paper's findings", [intro, tables.HOW_TO_READ, *map(_finding, findings.values()), RULES])
+    ]
     if study is not None:
         subtitle += f" {headline.size(study)}"
         if len(opening) < MOST_SENTENCES:
@@ -46,7 +49,7 @@ def compose(results: Path, chosen: Study | None, folder: Path, title: str | None
     if case or extras:
         blocks.append(Section("Case study on a synthetic hospital cohort", list(_cohort(results, extras, folder))))
     if study is not None:
-        ran = [general_tables.methods(study), tables.scenarios(study), general_tables.runs(study)]
+        ran = [tables.methods(study), tables.scenarios(study), general_tables.runs(study)]
         blocks.append(Section("What was run", ran))
     opening = opening or ["These results are too few to judge any of the paper's findings."]
     stored_title = None if study is None else study.results.title
@@ -54,35 +57,37 @@ def compose(results: Path, chosen: Study | None, folder: Path, title: str | None
 
 
 def _finding(finding: Finding) -> Section:
-    checks = [
-        Section(
-            check.evidence, [tables.comparisons(check)], note="" if check.decides else "Context: it decides nothing."
-        )
-        for check in finding.checks
-        if len(check.rows)
-    ]
-    close = "Monte Carlo error could change this verdict." if finding.is_close else ""
-    about = " ".join(filter(None, [f"In the paper: {finding.section}.", finding.scope * bool(checks), finding.note]))
-    return Section(f"{finding.key}. {finding.statement}", [about, *checks], finding.verdict, finding.obstacle or close)
+    summary = tables.checks(finding)
+    blocks: list[Block] = [] if finding.obstacle else [" ".join(finding.sentences)]
+    if len(summary.cells):
+        each = [tables.comparisons(check) for check in finding.checks if len(check.rows)]
+        blocks += [summary, Section("Each comparison", each)]
+    else:
+        blocks.append(summary.caption)
+    close = CLOSE_CALL if finding.is_close else ""
+    return Section(f"{finding.key}. {finding.statement}", blocks, finding.verdict, finding.obstacle or close)
 
 
 def _best(study: PaperStudy) -> Iterator[str]:
-    for topic, members in study.topics():
-        for sentence in headline.best(study.only(members.index), Parameter("fixed", ALL_PARAMETERS)):
-            yield f"{TOPICS[topic]}. {sentence}"
+    for found in (found for found in study.comparisons if found.is_main):
+        for sentence in headline.best(found.study, Parameter("fixed", ALL_PARAMETERS)):
+            yield f"{found.title}. {sentence}"
 
 
 def _simulation(study: PaperStudy, folder: Path) -> Iterator[Section]:
     added = [table for method in tables.ADDED for table in tables.wins_and_losses(study, method, study.reference)]
     rankings = [
-        Section(TOPICS[topic], found)
-        for topic, members in study.topics()
-        if (found := list(general_tables.rankings(study.only(members.index), f"{topic}_")))
+        Section(found.title, ranked)
+        for found in study.comparisons
+        if (ranked := list(general_tables.rankings(found.study, f"{found.name}_")))
     ]
-    medians = list(tables.averages(study, "median_abs_error"))
-    coverage = list(tables.averages(study, "coverage"))
+    about_rankings = [
+        general_tables.RANKING,
+        f"A remark on coverage is about a method's own intervals: {reported(study)}.",
+    ]
+    about_rankings += [tables.FLATTERED] if "pagh" in study.methods else []
     sections: dict[str, list[Block]] = {
-        "The paper's figures": [*bias_mse.paper_figures(study, folder), *sentences.few_events(study)],
+        "The paper's figures": list(bias_mse.paper_figures(study, folder)),
         "Other methods and scenarios": list(bias_mse.other_figures(study, folder)),
         "Quadrature for crossed factors, against the reference": _introduced(
             added,
@@ -91,22 +96,25 @@ def _simulation(study: PaperStudy, folder: Path) -> Iterator[Section]:
             "SEs from 1, however small the gap.",
         ),
         "Coverage of 95% intervals": _introduced(
-            [*overview.coverage(study, folder), *coverage],
-            "The paper does not report coverage. Intervals are Wald's, on the SD scale for variance components, unless "
-            "a method gives its own. The paper's Poisson counts are truncated, so the fitted model is wrong for every "
+            [*tables.wald_and_profile(study), *overview.coverage(study, folder), *tables.coverages(study)],
+            "The paper does not report coverage. The kind of interval matters as much as the method, so compare "
+            "rows of one kind. A profile that was not found counts as a miss. "
+            f"{lead.NO_PROFILE} The paper's Poisson counts are truncated, so the fitted model is wrong for every "
             "method there; in the controls it is right. The tables give percentages, averaged over scenarios.",
         ),
         "Ranking by MSE, and time": _introduced(
-            [*rankings, *overview.accuracy_and_time(study, folder)], general_tables.RANKING
+            [*rankings, *overview.accuracy_and_time(study, folder)], " ".join(about_rankings)
         ),
         "Median absolute error": _introduced(
-            medians, "A few runaway fits can dominate an MSE. The median is averaged over scenarios here."
+            list(tables.median_errors(study)),
+            "A few runaway fits can dominate an MSE. The median is averaged over scenarios here.",
         ),
         "Fit outcomes and warnings": [
             "A data set with no events holds no estimate. It is recorded as not estimable, and never drawn again.",
+            overview.outcomes(study, folder),
+            "The tables account for every stored fit. Methods ran on different scenarios, so compare them above.",
             general_tables.outcomes(study),
             *general_tables.warnings(study),
-            overview.outcomes(study, folder),
         ],
         "The simulated data": [*sentences.departures(study), *data_sets.figures(study, folder)],
     }

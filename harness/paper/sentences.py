@@ -5,36 +5,44 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from harness.paper.case_study.stored_fits import StoredFits
+from harness.paper.coverage import PROFILE, WALD
 from harness.paper.figures import lead
 from harness.paper.figures.data_sets import weighted_quantiles
+from harness.paper.findings.cohort import largest_fits
 from harness.paper.findings.evidence import pooled
 from harness.paper.findings.verdict import IN_PART, NO_VERDICT, NOT_REPRODUCED, NOT_TESTABLE, REPRODUCED, Finding
 from harness.paper.study import PAPER_TOPICS, PaperStudy, within
-from harness.paper.tables import mse_ratios
-from harness.summary.measures import Z_95
-from harness.summary.text import duration, listed, number, percent, span, with_error
+from harness.paper.tables import FLATTERED, mse_ratios
+from harness.summary.text import counted, listed, number, percent, span, with_error
 
 
 def opening(findings: Mapping[str, Finding], study: PaperStudy | None, case: StoredFits | None) -> list[str]:
-    """Up to five: the main conclusion, the verdicts, the paper's method, and our addition with its loss."""
-    sentences = [*_main_conclusion(findings["0"], case), *_verdicts(findings)]
+    """Up to five: the paper's conclusions, the verdicts, bias, coverage, and our addition's wins and losses."""
+    sentences = [*_conclusions(findings, case), *_verdicts(findings)]
     if study is not None and (found := lead.example(study)):
-        sentences += [*_intercept(study, found), *_losses(study, found)]
+        sentences += [_bias(study, found), _coverage(study, found), *_wins_and_losses(study, found)]
     return sentences
 
 
-def _main_conclusion(main: Finding, case: StoredFits | None) -> Iterator[str]:
-    if case is None or main.obstacle:
+def _conclusions(findings: Mapping[str, Finding], case: StoredFits | None) -> Iterator[str]:
+    """The paper's Conclusions make the claims of two findings."""
+    scale, accuracy = findings["0"], findings["11"]
+    if case is None or scale.obstacle:
         return
-    largest = max(record.sample["patients"] for record in case.records)
-    fits = [record for record in case.records if record.sample["patients"] == largest]
-    fits = [record for record in fits if record.job.threads == max(other.job.threads for other in fits)]
-    agreement = main.checks[1]
-    yield (
-        f"The paper's main conclusion is {main.verdict}: HL(1,1) fits a synthetic cohort of {largest / 1e6:.1f} "
-        f"million patients in {duration(float(np.median([record.seconds for record in fits])))}, and on a sample of "
-        f"it {agreement.tally} coefficients lie within {number(agreement.bound)} posterior SDs of MCMC's."
+    timed = largest_fits(case)
+    seconds, coefficients, effects = scale.checks
+    opening = f"The paper's conclusions are {scale.verdict if scale.verdict == accuracy.verdict else IN_PART}."
+    if accuracy.obstacle:
+        opening = f"The paper's conclusion on large cohorts is {scale.verdict}."
+    sentence = (
+        f"{opening} HL(1,1) fits a synthetic cohort of {timed[0].sample['patients'] / 1e6:.1f} million patients in "
+        f"{seconds.sizes} seconds on {counted(timed[0].job.threads, 'thread')}. On a sample, it agrees with MCMC on "
+        f"{coefficients.tally} coefficients and {effects.tally} facility effects."
     )
+    if not accuracy.obstacle:
+        agh0, agh1 = accuracy.deciding
+        sentence += f" It is as accurate as AGH1 in {agh1.tally} comparisons, and as AGH0 in {agh0.tally}."
+    yield sentence
 
 
 def _verdicts(findings: Mapping[str, Finding]) -> Iterator[str]:
@@ -52,42 +60,39 @@ def _verdicts(findings: Mapping[str, Finding]) -> Iterator[str]:
     yield f"Of its {len(verdicts)} findings, {listed(counts)}."
 
 
-def _intercept(study: PaperStudy, found: lead.Example) -> Iterator[str]:
+def _bias(study: PaperStudy, found: lead.Example) -> str:
     bias = {method: with_error(row.value, row.mcse, figures=1) for method, row in found.bias.iterrows()}
-    covers = {method: f"{percent(row.value, row.mcse)}%" for method, row in found.coverage.iterrows()}
-    yield (
+    ours = [f"{bias[method]} under {study.label(method)}, which we add" for method in lead.OURS if method in bias]
+    others = [f"{bias['hl01']} under HL(0,1)", f"{bias['agh1']} under R's default, AGH1", *ours]
+    return (
         f"With rare binary events and large differences between patients, the intercept's bias is {bias['hl11']} under "
-        f"the paper's HL(1,1), against {bias['hl01']} under HL(0,1) and {bias['agh1']} under R's default, AGH1."
+        f"the paper's HL(1,1). It is {'; '.join(others)}."
     )
-    sentence = f"On those data, HL(1,1)'s 95% intervals cover the intercept {covers['hl11']} of the time"
-    for ours in set(bias) & set(lead.OURS):
-        sentence += f"; {study.label(ours)}, a quadrature that we add, covers {covers[ours]}, at a bias of {bias[ours]}"
-    yield f"{sentence}."
 
 
-def _losses(study: PaperStudy, found: lead.Example) -> Iterator[str]:
-    for ours in set(found.bias.index) & set(lead.OURS):
-        ratios = mse_ratios(study, ours, "hl11").reset_index()
-        ratios = ratios[ratios.topic.isin(PAPER_TOPICS) & ratios.quantity.str.match("Fixed|σ")]
-        if len(lost := ratios[ratios.value > Z_95 * ratios.mcse]):
-            worst = lost.loc[lost.value.idxmax()]
-            subject = worst.quantity.replace("Fixed", "the fixed")
-            yield (
-                f"{study.label(ours)} does not always win: its MSE exceeds HL(1,1)'s in {len(lost)} of {len(ratios)} "
-                f"comparisons, at worst {with_error(np.exp(worst.value), np.exp(worst.value) * worst.mcse)} times, for "
-                f"{subject} ({worst.topic}, {worst['size']})."
-            )
-
-
-def few_events(study: PaperStudy) -> Iterator[str]:
-    """The paper prefers HL(1,1) to HL(0,1) for sparse binary data. This is how they compare on the sparsest."""
-    ratios = mse_ratios(study, "hl11", "hl01").query("topic == 'lessvar' and quantity == 'Fixed effects'")
-    if len(ratios):
-        sizes = (
-            f"{with_error(np.exp(row.value), np.exp(row.value) * row.mcse)} times that of HL(0,1) at {size}"
-            for (_, size, _), row in ratios.iterrows()
+def _coverage(study: PaperStudy, found: lead.Example) -> str:
+    """Each kind of interval against the same kind."""
+    rates = {
+        kind: listed(
+            f"{percent(rows.value[method], rows.mcse[method])}% under {study.label(method)}"
+            for method in ("hl11", *lead.OURS)
+            if method in rows.index
         )
-        yield f"On lessvar, with only a few events in a data set, HL(1,1)'s MSE for the intercept is {listed(sizes)}."
+        for kind, rows in found.coverage.items()
+    }
+    profile = f" Profile intervals cover {rates[PROFILE]}." if PROFILE in rates else ""
+    return f"On those data, 95% Wald intervals for the intercept cover {rates[WALD]}.{profile}"
+
+
+def _wins_and_losses(study: PaperStudy, found: lead.Example) -> Iterator[str]:
+    """The counts of `wins_and_losses`."""
+    for ours in set(found.bias.index) & set(lead.OURS):
+        ratios = mse_ratios(study, ours, "hl11")
+        if ratios.sign.any():
+            yield (
+                f"{study.label(ours)}'s MSE is below HL(1,1)'s in {(ratios.sign < 0).sum()} of {len(ratios)} "
+                f"comparisons, and above it in {(ratios.sign > 0).sum()}." + (f" {FLATTERED}" if ours == "pagh" else "")
+            )
 
 
 def departures(study: PaperStudy) -> Iterator[str]:

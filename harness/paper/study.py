@@ -1,7 +1,7 @@
 """The paper's scenarios, grouped as its figures group them: by outcome, number of patients and crossing."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import fields
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Self
 
@@ -39,6 +39,20 @@ QUANTITIES = {
 }
 
 
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """Methods on data sets of one topic that all of them were given. `name` goes into the names of files."""
+
+    name: str
+    title: str
+    study: "PaperStudy"
+
+    @property
+    def is_main(self) -> bool:
+        """Whether it has the most data sets of its topic."""
+        return self.name in TOPICS
+
+
 class PaperStudy(Study):
     """A study of the built-in scenarios."""
 
@@ -65,17 +79,31 @@ class PaperStudy(Study):
         for topic, members in self.scenarios.groupby("topic", sort=False):
             yield str(topic), members
 
+    def of_topics(self, topics: Iterable[str]) -> Self:
+        return self.only(self.scenarios.index[self.scenarios.topic.isin(list(topics))])
+
+    def parts(self) -> Iterator[tuple[str, Self]]:
+        return ((topic, self.of_topics([topic])) for topic, _ in self.topics())
+
+    @cached_property
+    def comparisons(self) -> list[Comparison]:
+        """Each topic's `blocks`, and then on its own any method that shares no data sets with another."""
+        found = []
+        for topic, part in self.parts():
+            blocks = [(title.removeprefix(topic), block) for title, block in part.blocks()]
+            placed = {method for _, block in blocks for method in block.methods}
+            alone = [method for method in part.estimators or part.methods if method not in placed]
+            blocks += [(f", {method} alone", part.matched([method])) for method in alone]
+            for place, (about, block) in enumerate(blocks, 1):
+                name, title = (topic, TOPICS[topic]) if place == 1 else (f"{topic}_{place}", TOPICS[topic] + about)
+                found.append(Comparison(name, title, block))
+        return found
+
     def by_quantity(self, measure: str) -> pd.DataFrame:
         """Rows like those of `summary.csv`, for each of `QUANTITIES`."""
         summary, accuracy = self.tables.summary, self.tables.accuracy
         averages = accuracy.assign(parameter=ALL_PARAMETERS, value=accuracy[measure], mcse=accuracy[f"{measure}_mcse"])
         return with_quantity(pd.concat([summary[summary.measure == measure], averages]).dropna(subset="value"))
-
-    def intercept(self, scenario: str, methods: Iterable[str]) -> pd.DataFrame:
-        """The intercept's rows of `summary.csv`, indexed by measure and method."""
-        rows = self.tables.summary
-        rows = rows[(rows.scenario == scenario) & (rows.parameter == "(Intercept)") & rows.method.isin(list(methods))]
-        return rows.set_index(["measure", "method"])
 
 
 def with_quantity(table: pd.DataFrame) -> pd.DataFrame:

@@ -65,8 +65,9 @@ def test_no_text_overlaps_or_leaves_its_figure(drawn):
 
 def test_every_method_and_scenario_is_shown(drawn):
     shown = {name: {text for text, _ in texts} for name, (_, texts) in drawn[1].items()}
-    for name in ("other_methods_morevar", "coverage", "fit_outcomes", "accuracy_time"):
+    for name in ("other_methods_morevar", "fit_outcomes", "accuracy_time"):
         assert {MARKUP, "runaway", "hl11", "method3"} <= shown[name]
+    assert {"runaway, Wald", "hl11, Wald", "method3, Wald"} <= shown["coverage"]
     assert "broken" in shown["fit_outcomes"]
     assert shown["figure3_morevar"] & {"hl11", "hl01", "agh1", "agh25", "runaway"} == {"hl11", "hl01"}
 
@@ -82,7 +83,7 @@ def test_the_page_stands_alone_and_keeps_names_as_text(drawn):
     assert "<script" not in index
     assert html.escape(MARKUP) in index
     assert set(re.findall(r'(?:src|href)="([^"]{1,14})', index)) == {"data:image/png"}
-    assert index.count('class="badge no-verdict-yet"') == 12
+    assert index.count('class="badge no-verdict-yet"') == 13
     assert not re.search(r"\b(nan|NaN|None)\b", re.sub(r'src="[^"]*"', "", index))
 
 

@@ -57,7 +57,9 @@ def store(folder, chosen, methods, replicates):
 def _fit(method, names, truth, z, effects, noise):
     is_fixed = np.arange(len(truth)) < len(names)
     given = np.where(is_fixed, "coef" in method.gives, "sd" in method.gives)
-    estimate = np.where(given, truth + method.bias + method.spread * z, np.nan)
+    centre = truth + method.bias + method.spread * z
+    estimate = np.where(given, centre, np.nan)
+    half = np.where(given | ("interval" in method.gives), method.half_interval or np.nan, np.nan)
     has_se, has_effects = "se" in method.gives, "ranef" in method.gives
     return {
         "seconds": method.seconds,
@@ -69,8 +71,8 @@ def _fit(method, names, truth, z, effects, noise):
         "estimate": estimate,
         "se": np.where(given & has_se, method.spread, np.nan),
         "truth": truth,
-        "lower": estimate - (method.half_interval or np.nan),
-        "upper": estimate + (method.half_interval or np.nan),
+        "lower": centre - half,
+        "upper": centre + half,
         "ranef": _packed(effects + method.bias + method.spread * noise) if has_effects else None,
         "ranef_se": _packed(np.full(len(effects), method.spread)) if has_effects and has_se else None,
     }

@@ -20,10 +20,10 @@ def legend(canvas: Canvas, crossings: Iterable[str]) -> None:
 
 
 def draw(canvas: Canvas, study: PaperStudy, drawn: Band, panel: Panel, marks: pd.DataFrame) -> None:
-    """Each mark in its method's row and colour, and in its crossing's lane and shape."""
+    """Each mark in its `row`, or else its method's, in its method's colour, and in its crossing's lane and shape."""
     lanes = [crossing for crossing in CROSSINGS if crossing in set(study.scenarios.crossing)]
     marks = marks.assign(
-        row=marks.method,
+        row=marks.get("row", marks.method),
         colour=marks.method.map(study.colour),
         lane=marks.crossing.map(lanes.index),
         shape=marks.crossing.map(SHAPES),

@@ -1,15 +1,17 @@
 """Figures that the paper does not have: coverage, fit outcomes, and accuracy against time."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from harness.paper.coverage import by_kind, explained, series
 from harness.paper.figures import crossings
-from harness.paper.study import QUANTITIES, TOPICS, PaperStudy, within
+from harness.paper.study import QUANTITIES, PaperStudy, within
 from harness.report import scales
-from harness.report.canvas import BAR, LINE, SMALL, Canvas
+from harness.report.canvas import BAR, EDGE, LINE, SMALL, Canvas
 from harness.report.comparison import ratio_marks
 from harness.report.parts import FigureFile
 from harness.report.row_panels import band, label_room, method_labels, nominal_band, rule_at, spreads
@@ -27,32 +29,38 @@ LARGEST_RATIO = 1000
 
 
 def coverage(study: PaperStudy, folder: Path) -> Iterator[FigureFile]:
-    """A figure for each topic, with a band for each size. All panels share one axis."""
-    everything = study.by_quantity("coverage")
-    topics = [(topic, members) for topic, members in study.topics() if members.index.isin(everything.scenario).any()]
-    for page, (topic, members) in enumerate(topics):
-        rows = within(everything, members)
-        canvas, title = Canvas(), f"Coverage of 95% intervals (%). {TOPICS[topic]}"
+    """A figure for each comparison, with a band for each size and a row for each kind of interval and method."""
+    tables = [(found, by_kind(study, found.study)) for found in study.comparisons]
+    for page, (comparison, rows) in enumerate((found, rows) for found, rows in tables if len(rows)):
+        members = comparison.study.scenarios
+        rows = within(rows, members).assign(value=100 * rows.value, row=rows.kind + "/" + rows.method)
+        canvas, title = Canvas(), f"Coverage of 95% intervals (%), by kind. {comparison.title}"
         canvas.heading(title, 9)
         crossings.legend(canvas, rows.crossing)
-        left = label_room(method_labels(study, rows.method).values())
+        left = label_room(_row_labels(study, rows).values(), most=1.6)
         for size in members["size"][members.index.isin(rows.scenario)].unique():
             found = rows[rows["size"] == size]
-            found = found.assign(value=100 * found.value)
             canvas.heading(size.capitalize(), 7.5)
             columns = [(name, scales.linear(0, 100)) for name in QUANTITIES]
-            drawn = band(
-                canvas, method_labels(study, found.method), columns, left=left, row_height=crossings.ROW_HEIGHT
-            )
+            drawn = band(canvas, _row_labels(study, found), columns, left=left, row_height=crossings.ROW_HEIGHT)
             for quantity, panel in zip(QUANTITIES, drawn.panels, strict=True):
                 nominal_band(canvas, panel, found.n.max())
                 crossings.draw(canvas, study, drawn, panel, found[found.quantity == quantity])
+            for above, below in pairwise(drawn.rows):
+                if above.partition("/")[0] != below.partition("/")[0]:
+                    y = drawn.y(below) - drawn.row_height / 2
+                    canvas.line((EDGE, y), (drawn.panels[-1].right, y))
         caption = (
             f"A mark for each scenario, from n = {span(rows.n, '{:,}'.format)} fits, averaged over the coefficients or "
-            "the levels. The green band is 95% ± 1.96 Monte Carlo SE for one parameter. A σ at zero with no interval "
-            "counts as a miss, and so do its random effects."
+            "the levels. The green band is 95% ± 1.96 Monte Carlo SE for one parameter. A σ at zero has no Wald "
+            f"interval and counts as a miss, as do its random effects. {explained(rows.kind)}"
         )
         yield canvas.save(folder, FigureFile("coverage" + (f"_{page + 1}" if page else ""), title, caption))
+
+
+def _row_labels(study: PaperStudy, rows: pd.DataFrame) -> dict[str, str]:
+    labels = method_labels(study, rows.method)
+    return {f"{kind}/{method}": f"{labels[method]}, {kind}" for kind, method in series(study, rows)}
 
 
 def outcomes(study: PaperStudy, folder: Path) -> FigureFile:
@@ -60,9 +68,10 @@ def outcomes(study: PaperStudy, folder: Path) -> FigureFile:
     canvas.heading(title, 9)
     canvas.legend((name.replace("_", " "), BAR, colour) for name, colour in STATUS_COLOURS.items() if name in seen)
     left = label_room(method_labels(study, study.methods).values())
-    for topic, members in study.topics():
-        found, sizes = within(study.tables.status, members), members["size"].unique()
-        canvas.heading(TOPICS[topic], 7.5)
+    for comparison in study.comparisons:
+        members = comparison.study.scenarios
+        found, sizes = within(comparison.study.tables.status, members), members["size"].unique()
+        canvas.heading(comparison.title, 7.5)
         columns = [(size, scales.linear(0, 100)) for size in sizes]
         drawn = band(canvas, method_labels(study, found.method), columns, left=left, note_room=0.5)
         for size, panel in zip(sizes, drawn.panels, strict=True):
@@ -87,11 +96,11 @@ def accuracy_and_time(study: PaperStudy, folder: Path) -> Iterator[FigureFile]:
     canvas, title = Canvas(), "Accuracy against time (all on log scales)"
     canvas.heading(title, 9)
     left, fits = label_room(method_labels(study, study.methods).values()), []
-    for topic, members in study.topics():
-        rankings = {group: rank(study.only(members.index), group) for group in GROUP_TITLES}
+    for comparison in study.comparisons:
+        rankings = {group: rank(comparison.study, group) for group in GROUP_TITLES}
         if not (rankings := {group: ranking for group, ranking in rankings.items() if len(ranking)}):
             continue
-        timing = within(study.tables.timing, members)
+        timing = comparison.study.tables.timing
         seconds = np.exp(np.log(timing.median_seconds.clip(lower=1e-6)).groupby(timing.method).mean()).sort_values()
         marks, columns = [pd.DataFrame({"value": seconds})], [("Seconds per fit", scales.logarithmic(seconds))]
         for group, ranking in rankings.items():
@@ -100,7 +109,7 @@ def accuracy_and_time(study: PaperStudy, folder: Path) -> Iterator[FigureFile]:
             columns.append((f"MSE ratio: {GROUP_TITLES[group].lower()}", scales.logarithmic([kept / 1.2, kept * 1.2])))
             fits += list(ranking.n)
         labels = method_labels(study, seconds.index)
-        canvas.heading(TOPICS[topic], 7.5)
+        canvas.heading(comparison.title, 7.5)
         gutters = [place for place, found in enumerate(marks) if place and found.value.max() > LARGEST_RATIO]
         drawn = band(canvas, {method: labels[method] for method in seconds.index}, columns, left=left, gutters=gutters)
         for panel, found in zip(drawn.panels, marks, strict=True):
@@ -111,7 +120,8 @@ def accuracy_and_time(study: PaperStudy, folder: Path) -> Iterator[FigureFile]:
         caption = (
             "Methods run from the fastest to the slowest, by the geometric mean over scenarios of their median time. "
             "The MSE ratios are those of the ranking, against the reference method, with 95% Monte Carlo intervals "
-            f"from n = {span(fits, '{:,}'.format)} fits. Further left is better in every panel. An arrow is a ratio "
-            f"above {LARGEST_RATIO:,}."
+            f"from n = {span(fits, '{:,}'.format)} data sets. Further left is better in every panel. An arrow is a "
+            f"ratio above {LARGEST_RATIO:,}."
         )
+        caption += " PAGH's time includes its profile intervals." if "pagh" in study.methods else ""
         yield canvas.save(folder, FigureFile("accuracy_time", title, caption))

@@ -8,6 +8,7 @@ from harness.paper.study import PaperStudy
 
 def judge(study: PaperStudy | None, case: StoredFits | None, extras: StoredFits | None) -> dict[str, Finding]:
     """Every finding by its number, in order. `case` is the case study, and `extras` its extra runs."""
-    *early, last = simulation.findings(study)
+    *early, accuracy, advice = simulation.findings(study)
     about_cohort = cohort.facility_effects_agree(case, extras), cohort.programs_differ_in_speed(case, extras)
-    return {finding.key: finding for finding in (cohort.scales_and_agrees(case), *early, *about_cohort, last)}
+    ordered = cohort.scales_and_agrees(case), *early, *about_cohort, accuracy, advice
+    return {finding.key: finding for finding in ordered}

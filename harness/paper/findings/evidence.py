@@ -1,6 +1,7 @@
 """The summary rows that a finding about some of the paper's scenarios may use."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,8 @@ KEYS = ["topic", "size", "method", "parameter"]
 class Evidence:
     """The named methods' results on the scenarios of the named outcomes; empty if there is no study.
 
-    Its tables have `value`, `mcse` and `n`, and are averaged over the crossings.
+    Its tables are of the data sets that all those methods were given. They have `value`, `mcse` and `n`, and are
+    averaged over the crossings.
     """
 
     def __init__(self, study: PaperStudy | None, outcomes: Sequence[str], methods: Sequence[str]) -> None:
@@ -33,8 +35,17 @@ class Evidence:
         """The same scenarios with other methods."""
         return Evidence(self.study, self.outcomes, methods)
 
+    def has(self, method: str) -> bool:
+        """Whether any fit of a method is stored for these scenarios."""
+        return self.study is not None and method in set(within(self.study.tables.status, self.members).method)
+
+    @cached_property
+    def _matched(self) -> PaperStudy | None:
+        stored = list(filter(self.has, self.methods))
+        return self.study.only(self.members.index).matched(stored) if self.study is not None and stored else None
+
     def table(self, name: str) -> pd.DataFrame:
-        table = LAYOUTS[name].join([]) if self.study is None else getattr(self.study.tables, name)
+        table = LAYOUTS[name].join([]) if self._matched is None else getattr(self._matched.tables, name)
         return within(table[table.method.isin(self.methods)], self.members)
 
     def label(self, method: str) -> str:
@@ -65,15 +76,19 @@ class Evidence:
             names.append(", ".join(filter(None, [methods, *words])))
         return comparisons(names, table.value, table.mcse, table.n)
 
-    def finding(self, key: str, statement: str, section: str, checks: Sequence[Check], **more: Any) -> Finding:
-        fitted = self.table("status")
-        total = sum(scenario.outcome in self.outcomes for scenario in scenarios.select("all"))
+    @property
+    def lacking(self) -> str:
+        """Which run is missing, if any."""
         if self.members.empty:
-            return Finding(key, statement, section, [], lacking="Its scenarios were not run.", **more)
-        absent = [method for method in self.methods if method not in set(fitted.method)]
-        lacking = f"No fits of {listed(absent)} are stored for its scenarios." if absent else ""
-        scope = f"From {fitted.scenario.nunique()} of its {total} scenarios, averaged over the crossings."
-        return Finding(key, statement, section, checks, scope, lacking, **more)
+            return "Its scenarios were not run."
+        absent = [method for method in self.methods if not self.has(method)]
+        return f"No fits of {listed(absent)} are stored for its scenarios." if absent else ""
+
+    def finding(self, key: str, statement: str, section: str, checks: Sequence[Check], **more: Any) -> Finding:
+        used = self.table("status").scenario.nunique()
+        total = sum(scenario.outcome in self.outcomes for scenario in scenarios.select("all"))
+        scope = f"From {used} of its {total} scenarios." if 0 < used < total else ""
+        return Finding(key, statement, section, checks, scope, self.lacking, **more)
 
 
 def pooled(rows: pd.DataFrame, keys: list[str]) -> pd.DataFrame:

@@ -9,11 +9,12 @@ import pandas as pd
 
 from harness.report.headline import FEWEST_REPLICATES
 from harness.summary.measures import Z_95
-from harness.summary.text import number, with_error
+from harness.summary.text import listed, number, span, with_error
 
 REPRODUCED, IN_PART, NOT_REPRODUCED = "reproduced", "reproduced in part", "not reproduced"
 NOT_TESTABLE, NO_VERDICT = "not testable here", "no verdict yet"
 MOST, HALF = 0.8, 0.5
+CLOSE_CALL = "Monte Carlo error could change this verdict."
 RULES = (
     "Each finding is judged with the paper's own hedges, on the methods and programs that it used. The methods that we "
     "add decide no verdict. A finding has one or more checks, and a check is a set of comparisons with a bound. A "
@@ -30,15 +31,17 @@ class Check:
     """Comparisons of `value` with `bound`, a row each, named by `where`.
 
     With `ratio`, the rows hold logarithms. `mcse` is NaN if there are too few replicates to tell, and 0 for a number
-    from a single data set. A check that `decides` nothing is shown as context.
+    from a single data set. `claim` says in plain words what the check shows if it passes. Checks may share a claim,
+    and each end it with its own `case`. A check without a claim decides nothing, and is shown as context.
     """
 
     quantity: str
     rows: pd.DataFrame
     relation: Literal["below", "above"]
     bound: float
+    claim: str = ""
+    case: str = ""
     ratio: bool = False
-    decides: bool = True
 
     @property
     def margins(self) -> pd.Series:
@@ -58,20 +61,15 @@ class Check:
         return f"{self.count()} of {len(self.rows)}"
 
     @property
-    def sizes(self) -> str:
-        """The smallest and the largest value."""
-        ends = dict.fromkeys(self.text(int(row)) for row in (self.rows.value.argmin(), self.rows.value.argmax()))
-        return " to ".join(ends)
+    def target(self) -> str:
+        return f"{self.relation} {number(self.bound)}"
 
     @property
-    def evidence(self) -> str:
-        """The share and the sizes, each with its Monte Carlo error."""
-        fewest, most = self.count(-Z_95), self.count(Z_95)
-        chance = f" ({fewest} to {most} within Monte Carlo error)" if fewest < most else ""
-        bound = f"{self.relation} {number(self.bound)}"
+    def sizes(self) -> str:
+        """The one value with its Monte Carlo error, or the smallest and the largest."""
         if len(self.rows) == 1:
-            return f"{self.quantity}: {self.sizes}, which is {'' if self.count() else 'not '}{bound}."
-        return f"{self.quantity}: {bound} in {self.tally} comparisons{chance}, with values of {self.sizes}."
+            return self.text(0)
+        return span((np.exp(self.rows.value) if self.ratio else self.rows.value).round(3))
 
     def text(self, row: int) -> str:
         value, mcse = self.rows.value.iloc[row], self.rows.mcse.iloc[row]
@@ -82,7 +80,10 @@ class Check:
 
 @dataclass(frozen=True, eq=False)
 class Finding:
-    """One of the paper's findings, in our words. `lacking` says which run is missing, and `scope` what was used."""
+    """One of the paper's findings, in our words. `lacking` says which run is missing, and `scope` what was used.
+
+    `note` is one sentence that a reader needs beside the result.
+    """
 
     key: str
     statement: str
@@ -95,7 +96,7 @@ class Finding:
 
     @property
     def deciding(self) -> list[Check]:
-        return [check for check in self.checks if check.decides]
+        return [check for check in self.checks if check.claim]
 
     @property
     def obstacle(self) -> str:
@@ -117,9 +118,28 @@ class Finding:
         """Whether moving every comparison one way by 1.96 Monte Carlo SEs would change the verdict."""
         return self.testable and not self.obstacle and self._verdict(-Z_95) != self._verdict(Z_95)
 
+    @property
+    def sentences(self) -> list[str]:
+        """What was found, without numbers, or why that cannot be said yet. Then the note."""
+        if self.obstacle:
+            return [self.obstacle]
+        passed = [check for check in self.deciding if check.share() >= MOST]
+        mixed = [check for check in self.deciding if HALF <= check.share() < MOST]
+        failed = [check for check in self.deciding if check.share() < HALF]
+        kinds = ("We found", passed, "and"), ("It held only in part", mixed, "and"), ("We did not find", failed, "or")
+        found = [f"{start} {_claims(checks, conjunction)}." for start, checks, conjunction in kinds if checks]
+        return [*found, self.note] if self.note else found
+
     def _verdict(self, errors: float) -> str:
         shares = [check.share(errors) for check in self.deciding]
         return REPRODUCED if min(shares) >= MOST else NOT_REPRODUCED if max(shares) < HALF else IN_PART
+
+
+def _claims(checks: Sequence[Check], conjunction: str) -> str:
+    """As in "that a is worse for x and y, and that b is not"."""
+    cases = {check.claim: [other.case for other in checks if other.claim == check.claim] for check in checks}
+    *first, last = (f"that {claim} {listed(found)}".strip() for claim, found in cases.items())
+    return ", ".join([*first, f"{conjunction} {last}"]) if first else last
 
 
 def comparisons(
