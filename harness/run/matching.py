@@ -70,8 +70,8 @@ def _other_data(fit: Fit, dataset: Dataset, table: pd.DataFrame | None) -> Itera
     """What the fit's data lack or have changed, as far as that shows without matching the rows."""
     model, y = dataset.model, fit.rows.y
     shorter, longer = sorted((y, model.y), key=len)
-    is_subset = len(y) != len(model.y) and np.isin(shorter, longer).all()
-    if not (is_subset or np.isclose(y.sum(), model.y.sum(), rtol=1e-12, atol=0)):  # rows may be summed, or reordered
+    has_other_rows = len(y) != len(model.y) and np.isin(shorter, longer).mean() > 0.5  # each may lack some
+    if not (has_other_rows or np.isclose(y.sum(), model.y.sum(), rtol=1e-12, atol=0)):  # summed or reordered rows
         yield "another outcome"
     if model.offset.any() and not parse(fit.formula).offsets:
         yield "no offset"

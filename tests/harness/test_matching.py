@@ -110,6 +110,15 @@ def test_a_change_of_meaning_gets_a_warning(formula, table, warning):
     assert warning in returning(hlik.fit(formula, table, "gaussian"))[0]["warnings"]
 
 
+def test_other_complete_cases_are_no_change_of_meaning():
+    table = TABLE.assign(x=TABLE.x.mask(TABLE.index < 9), z=TABLE.z.mask(TABLE.index > 139))
+    dataset = Dataset.of(table, "y ~ x + (1|g)", "gaussian", coef={"(Intercept)": 0}, ranef={"g": EFFECTS})
+    fit = hlik.fit("y ~ z + (1|g)", table, "gaussian")
+    row, _ = stored(lambda model, rng, table: fit, dataset)
+    assert_allclose(effects(row), fit.ranef["g"].estimate, rtol=1e-6)
+    assert row["warnings"] == ""
+
+
 def test_the_weights_can_be_asked_for_and_their_loss_is_noted():
     dataset = Dataset.of(TABLE.assign(w=np.exp(TABLE.z)), "y ~ x + offset(z) + (1|g)", "gaussian", weights="w")
 
