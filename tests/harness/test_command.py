@@ -1,6 +1,7 @@
 """The command's other actions, and what it refuses."""
 
 import io
+import re
 
 import numpy as np
 import pandas as pd
@@ -179,3 +180,9 @@ def test_a_terminal_gets_a_bar_with_the_time_left():
             progress.show()
     assert "━" in console.file.getvalue()
     assert "2 of 4 fits, about" in console.file.getvalue()
+
+
+def test_the_terminal_shows_only_what_the_run_asked_for(finished, command):
+    output = command(*finished.arguments("--methods", "second", "--replicates", 4))[1]
+    assert re.search(r"second +4/4", output) and "first" not in output
+    assert f"also of 8 other stored fits: {finished.results / 'summary.csv'}" in output
