@@ -16,7 +16,7 @@ from harness.report.parts import FigureFile
 from harness.report.row_panels import POOLED, method_labels, with_interval
 from harness.report.style import LEAD_WIDTH, MUTED, PAGE_WIDTH
 from harness.summary.calibration import MARKS_NOTE, method_marks
-from harness.summary.denominators import OF_ALL, leaves_out, with_all_data_sets
+from harness.summary.denominators import OF_ALL, OF_ALL_NOTE, leaves_out, with_all_data_sets
 from harness.summary.pooling import pool, shared
 from harness.summary.study import Parameter, Study
 from harness.summary.text import level_text, span
@@ -26,7 +26,6 @@ BARS = "Bars are 95% Monte Carlo intervals."
 # For the levels of a factor, which are ordered: from viridis.
 LEVEL_COLOURS = ("#440154", "#414487", "#2a788e", "#22a884", "#7ad151", "#d8c616")
 LOOPED = ("bias", "mse", "coverage", "rejection", "rejection" + OF_ALL)
-ALL_DATA_SETS = "“Of all” is the share of all data sets, where a fit that is left out has not rejected. "
 
 
 def replicates(rows: pd.DataFrame) -> str:
@@ -142,7 +141,7 @@ def by_factor(study: Study, parameter: Parameter, folder: Path, name: str) -> Fi
         caption += (
             "The design is not a full grid, so the points of a factor may average different levels of the others. "
         )
-    caption += ALL_DATA_SETS * any(key.endswith(OF_ALL) for key in measures)
+    caption += f"{OF_ALL_NOTE} " * any(key.endswith(OF_ALL) for key in measures)
     caption += "Only scenarios in which every method has a value are used. " if len(labels) > 1 else ""
     return canvas.save(folder, FigureFile(name, title, f"{caption}{BARS} {replicates(rows)}"))
 
@@ -183,5 +182,5 @@ def nested_loop(study: Study, parameter: Parameter, folder: Path, name: str) -> 
         canvas.curve(left + width * edges, canvas.y - 0.2 * ranks[factor].repeat(3) / (len(found) - 1), MUTED, 0.8)
         canvas.y += 0.05
     caption = "Each step is one scenario, and the grey steps beneath give its factors' levels. "
-    caption += ALL_DATA_SETS * ("rejection" + OF_ALL in measures)
+    caption += f"{OF_ALL_NOTE} " * ("rejection" + OF_ALL in measures)
     return canvas.save(folder, FigureFile(name, title, caption + replicates(rows)))

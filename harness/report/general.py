@@ -11,7 +11,7 @@ from harness.report.solved import with_answers
 from harness.report.zipper import zipper
 from harness.store import revisions
 from harness.summary.calibration import flags
-from harness.summary.denominators import unshared, with_all_data_sets
+from harness.summary.denominators import OF_ALL, unshared, with_all_data_sets
 from harness.summary.parameters import among
 from harness.summary.study import Parameter, Study
 from harness.summary.text import listed, with_formulas
@@ -34,15 +34,13 @@ def compose(stored: Study, folder: Path, title: str | None, wanted: Sequence[str
         sections = [
             *_sections(part, chosen or part.parameters[:1], folder, prefix),
             *_ranking(part, stored_parts[name], prefix),
+            *scenario_tables.diagnostics(part, prefix),
         ]
-        if diagnostics := list(scenario_tables.diagnostics(part, prefix)):
-            sections.append(
-                Section("Diagnostics", diagnostics, note=listed(part.tables.diagnostics.diagnostic.unique()))
-            )
         if len(parts) == 1:
-            sentences, figures, blocks = said, drawn, list(sections)
+            sentences, figures, blocks = said, drawn, [*sections]
         else:
-            sentences += [f"{name}: {sentence}" for sentence in _gist(part, said, (chosen or part.parameters)[:1])]
+            flagged = [found for lead in (chosen or part.parameters)[:1] for found in headline.flagged(part, lead)]
+            sentences += [f"{name}: {sentence}" for sentence in dict.fromkeys([*said[:1], *flagged])]
             blocks.append(Section(name, [*said, *drawn, *sections], unfolded=not blocks))
     if parts:
         blocks.append(Section("Fit outcomes and warnings", [tables.outcomes(study), *tables.warnings(study)]))
@@ -52,13 +50,6 @@ def compose(stored: Study, folder: Path, title: str | None, wanted: Sequence[str
     sentences += [*headline.unmatched(stored, study), *revisions.cautions(study.methods)]
     page = Page(with_formulas(title.removesuffix(".")), headline.size(study), sentences, figures, blocks)
     return with_answers(page, stored)
-
-
-def _gist(study: Study, said: Sequence[str], lead: Sequence[Parameter]) -> list[str]:
-    """A part's first sentence, for the top of a page that has several. Its flags go with it."""
-    return list(
-        dict.fromkeys([*said[:1], *(found for parameter in lead for found in headline.flagged(study, parameter))])
-    )
 
 
 def _leading(study: Study) -> list[Parameter]:
@@ -74,7 +65,8 @@ def _first_screen(
     if not parameters:
         return [], []
     lead, several = parameters[0], len(study.methods) > 1
-    tests = with_all_data_sets(study, lead).query("measure == 'rejection of all' and parameter != '(Intercept)'")
+    rows = with_all_data_sets(study, lead)
+    tests = rows[(rows.measure == "rejection" + OF_ALL) & (rows.parameter != "(Intercept)")]
     # Power is the point of a study that has one method, or that varies the effect.
     about_power = len(tests) > 0 and (not several or tests.truth.nunique() > 1)
     shows_power = about_power or (tests.value < 0.99).any()

@@ -4,13 +4,12 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import pandas as pd
 
-from harness.report.labels import file_names
 from harness.report.measure_names import SHOWN, shown_measures
-from harness.report.parts import Block, Narrow, Section, Table
+from harness.report.parts import Narrow, Section, Table
 from harness.report.row_panels import pages
 from harness.report.tables import NOTHING
 from harness.summary.calibration import MARKS_NOTE, find_flags, flags
-from harness.summary.denominators import OF_ALL, with_all_data_sets
+from harness.summary.denominators import OF_ALL, OF_ALL_NOTE, with_all_data_sets
 from harness.summary.study import Parameter, Study
 from harness.summary.text import MARKS, level_text, listed, number, percent, span, with_error
 
@@ -49,9 +48,9 @@ def of_parameter(study: Study, parameter: Parameter, name: str) -> Table:
     notes += ["Values are means over the levels."] if parameter.group == "random" else []
     notes += [f"The test is {study.hypothesis(parameter)}."] if "rejection" in measures else []
     if "rejection" + OF_ALL in measures:
-        notes.append("“Of all” is the share of all data sets, where a fit that is left out has not rejected.")
+        notes.append(OF_ALL_NOTE)
     notes += ["The number of fits is a range if some lack a number."] if any(" to " in n for n in counts) else []
-    notes += [MARKS_NOTE] if off else []
+    notes += [MARKS_NOTE, "A value may be off only together with others."] if off else []
     notes += [f"{study.label(method)} is {reason}." for method, reason in flags(study, parameter).items()]
 
     def titled(keys: Sequence[str]) -> dict[str, list[str]]:
@@ -70,39 +69,30 @@ def of_parameter(study: Study, parameter: Parameter, name: str) -> Table:
     return Table(str(parameter), " ".join(notes), whole, name, pieces=pieces)
 
 
-def diagnostics(study: Study, prefix: str = "") -> Iterator[Block]:
+def diagnostics(study: Study, prefix: str) -> Iterator[Section]:
     """A line on each number that a method reports about its own fits, and then its values in each scenario."""
-    table = study.tables.diagnostics
-    if table.empty:
+    by_name = dict(list(study.tables.diagnostics.groupby("diagnostic")))
+    lines = []
+    for name, rows in by_name.items():
+        for method in study.in_order(rows.method):
+            own = rows[rows.method == method]
+            ends = number(own.minimum.min()), number(own.maximum.max())
+            lines.append((name, study.label(method), f"{own.n.sum():,}", span(own["mean"]), *ends))
+    if not lines:
         return
-    names = file_names(dict.fromkeys(table.diagnostic))
-    by_method = dict(list(table.groupby(["diagnostic", "method"])))
-    keys = [(name, method) for name in names for method in study.methods if (name, method) in by_method]
-    lines = [
-        (
-            name,
-            study.label(method),
-            f"{rows.n.sum():,}",
-            span(rows["mean"]),
-            number(rows.minimum.min()),
-            number(rows.maximum.max()),
-        )
-        for name, method in keys
-        for rows in [by_method[name, method]]
-    ]
-    yield Table(
-        "",
-        "Numbers that methods report about their own fits, whether those count or not. Mean is a range over scenarios.",
-        pd.DataFrame(lines, columns=["Diagnostic", "Method", "Fits", "Mean", "Minimum", "Maximum"]),
-        f"{prefix}diagnostics",
-        Narrow(_on_change([name for name, _ in keys]), 1, [1]),
-    )
-    for name in names if study.factors else ():
-        cells = _in_order(study, rows := table[table.diagnostic == name])
-        rows = rows.set_index(["scenario", "method"]).loc[cells]
-        columns = {"Fits": [f"{n:,}" for n in rows.n], "Mean": list(map(with_error, rows["mean"], rows.mcse))}
-        columns |= {key.capitalize(): list(map(number, rows[key])) for key in ("median", "minimum", "maximum")}
-        yield Section(f"{name}, by scenario", [_piece(study, cells, "", columns, ["All are in diagnostics.csv."])])
+    cells = pd.DataFrame(lines, columns=["Diagnostic", "Method", "Fits", "Mean", "Minimum", "Maximum"])
+    caption = "What methods report about their own fits, counted or not. Mean is the range of the scenarios' means."
+    overall = Table("", caption, cells, f"{prefix}diagnostics", Narrow(_on_change(list(cells.Diagnostic)), 1, [1]))
+    details = [Section(f"{name}, by scenario", [_diagnostic(study, rows)]) for name, rows in by_name.items()]
+    yield Section("Diagnostics", [overall, *(details if study.factors else [])], note=listed(by_name))
+
+
+def _diagnostic(study: Study, rows: pd.DataFrame) -> Table:
+    cells = _in_order(study, rows)
+    rows = rows.set_index(["scenario", "method"]).loc[cells]
+    columns = {"Fits": [f"{n:,}" for n in rows.n], "Mean": list(map(with_error, rows["mean"], rows.mcse))}
+    columns |= {key.capitalize(): list(map(number, rows[key])) for key in ("median", "minimum", "maximum")}
+    return _piece(study, cells, "", columns, ["These are in diagnostics.csv."])
 
 
 def _piece(

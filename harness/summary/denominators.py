@@ -9,6 +9,7 @@ from harness.summary.study import Parameter, Study
 from harness.summary.text import counted
 
 OF_ALL = " of all"  # ends a measure's name. Those of the user's measures have no space
+OF_ALL_NOTE = "“Of all” is the share of all data sets, where a fit that is left out has not rejected."
 TESTS = ("rejection", "power", "type_1_error")
 
 
@@ -37,7 +38,7 @@ def with_all_data_sets(study: Study, parameter: Parameter) -> pd.DataFrame:
     )
     known, holds = cells.dropna(subset="truth"), study.hypothesis(parameter).holds
     named = known.assign(measure=[("type_1_error" if holds(value) else "power") + OF_ALL for value in known.truth])
-    return pd.concat([rows, cells, named[: len(known)]], ignore_index=True)
+    return pd.concat([rows, cells, *([named] if len(named) else [])], ignore_index=True)
 
 
 def leaves_out(rows: pd.DataFrame, measure: str) -> bool:

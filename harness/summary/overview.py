@@ -74,7 +74,8 @@ def _of_parameter(study: Study, parameter: Parameter) -> Overview:
             for factor in study.factors
             for level, members in study.levels.groupby(study.levels[factor].map(level_text), sort=False)
         }
-        chosen = np.unique(np.linspace(0, len(sets) - 1, MOST_ROWS).round().astype(int))
+        room = MOST_ROWS // (1 + (max(map(len, sets)) > NAME_ROOM))
+        chosen = np.unique(np.linspace(0, len(sets) - 1, room).round().astype(int))
         rows = _rows(study, parameter, measures, dict(list(sets.items())[k] for k in chosen), methods)
         notes += [f"Means over the other factors of {len(scenarios)} scenarios."] if len(study.factors) > 1 else []
         notes += [f"These are {len(rows)} of {len(sets)} levels."] if len(rows) < len(sets) else []

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from harness.store import revisions
-from harness.summary.overview import LABELS, Row, overview
+from harness.summary.overview import LABELS, NAME_ROOM, Row, overview
 from harness.summary.study import Parameter, Study
 from hlik.result.display.text import printable
 
@@ -14,7 +14,6 @@ if TYPE_CHECKING:
     from rich.table import Table
 
 WIDTH = 80
-LABEL_ROOM = 20
 ERROR = re.compile(r" ± \S+")
 
 
@@ -37,7 +36,7 @@ def table_of(study: Study, lead: Parameter | None = None, width: int = WIDTH) ->
         if _width(rows, headings) > width:
             rows = [row | {key: ERROR.sub("", row[key]) for key in dispensable if key in row} for row in rows]
     for heading in ("Bias", "Time", "Counted"):  # and then whole columns
-        if _width(rows, headings, LABEL_ROOM) > width and heading in headings:
+        if _width(rows, headings, NAME_ROOM) > width and heading in headings:
             headings.remove(heading)
     caption = " ".join([*found.notes, *revisions.cautions(study.methods)])
     table = Table(

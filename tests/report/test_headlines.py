@@ -101,7 +101,7 @@ def test_the_pieces_of_a_table_lose_no_result_and_leave_constants_to_the_caption
 def test_no_line_joins_categories(study, figure, monkeypatch, tmp_path):
     slopes = []
     monkeypatch.setattr(Canvas, "save", lambda *_: None)
-    monkeypatch.setattr(Canvas, "curve", lambda self, xs, ys, *_: slopes.extend(np.nan_to_num(np.diff(ys))))
+    monkeypatch.setattr(Canvas, "curve", lambda self, xs, ys, *_: slopes.extend(np.nan_to_num(np.diff(ys + 0 * xs))))
     figure(study.only(["trial-a-0.0", "trial-b-0.0"]), TREAT, tmp_path, "")
     assert slopes and not any(slopes)
     figure(study.only(["trial-a-0.0", "trial-a-0.6"]), TREAT, tmp_path, "")
@@ -143,18 +143,20 @@ def test_diagnostics_are_summarized(invented, tmp_path):
     summarize(invented.store(tmp_path, "lessvar-nested-100", {"a": invented.Invented()}, range(1, 6)))
     study = Study.read(tmp_path)
     values = [found["z"] for found in study.results.fits().diagnostics]
-    (table,) = scenario_tables.diagnostics(study)
+    (table,) = next(scenario_tables.diagnostics(study, "")).blocks
     name, label, fits, *numbers = table.cells.iloc[0]
     assert (name, label, fits) == ("z", "a", "5")
     numbers = [float(text.replace("−", "-")) for text in numbers]
     assert numbers == pytest.approx([np.mean(values), min(values), max(values)], rel=0.01)
 
 
-@pytest.mark.parametrize("arms, methods", [(15, 1), (2, 20)])
+@pytest.mark.parametrize("arms, methods", [(8, 1), (1, 16)])
 def test_a_large_study_fits_one_screen(invented, tmp_path, arms, methods):
-    grid = {"arm": [f"arm_with_a_long_name_{k}" for k in range(arms)], "effect": [0.0, 0.6]}
-    fits = {f"method-{k}": method(1 + k, 0.1, lambda z, *_: z > 1) for k in range(methods)}
+    grid = {"arm": [f"an_arm_with_a_very_long_name_{k}" for k in range(arms)], "effect": [0.0, 0.6]}
+    fits = {f"method-{k}": method(1 + k, 0.1, lambda z, *_: z > 0) for k in range(methods)}
     summarize(invented.store_generated(tmp_path, grid, fits, 6))
     text = printed(Study.read(tmp_path).matched())
     assert len(text.splitlines()) <= 28 and "…" not in text
-    assert re.search("Power % +of all", text) and ("14 of 17 levels" in text or "6 more rows" in " ".join(text.split()))
+    assert re.search("Power % +of all", text) and ("7 of 10 levels" if methods == 1 else "2 more rows") in (
+        " ".join(text.split())
+    )
