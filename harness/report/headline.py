@@ -138,7 +138,7 @@ def unmatched(stored: Study, matched: Study) -> Iterator[str]:
     fits, used = (study.counts.fits.groupby("method").sum() for study in (stored, matched))
     unused = fits.sub(used, fill_value=0).astype(int)
     if unused.sum() > 0:
-        fullest = ",".join(stored.in_order(unused.index[unused == unused.max()]))
+        fullest = ",".join(stored.in_order(unused.index[unused == unused.max()])[: len(stored.methods) - 1])
         yield (
             f"Methods are compared on the data sets that all of them were given, which leaves out "
             f"{counted(unused.sum(), 'stored fit')}. To see more, draw fewer methods, as with --figures --show "
