@@ -69,7 +69,8 @@ def power(study: Study, parameter: Parameter) -> Iterator[str]:
     elif len(of_all):
         low, high = (_rate(study, of_all.sort_values("value", kind="stable").iloc[end], counting) for end in (0, -1))
         enough, seemingly = ((found.value.round(9) >= ENOUGH_POWER).sum() for found in (of_all, counting))
-        reach = f"{enough} of the {len(of_all)} scenarios with an effect"
+        kind = "with an effect" if study.hypothesis(parameter).is_of_zero else "where the null hypothesis is false"
+        reach = f"{enough} of the {len(of_all)} scenarios {kind}"
         if leaves_out(rows, "power"):
             reach += f", counting all data sets, and in {seemingly} on the fits that count"
         yield f"{subject} runs from {low} to {high}. It is {ENOUGH_POWER:.0%} or more in {reach}."
