@@ -116,7 +116,8 @@ class Pilot:
         _, table, simulator, truth = self._last
         model = simulator.model(rng)
         formula, outcome = outcome_of(self.fit.formula, model, table.columns)
-        return Dataset(model, truth, formula=formula, make_table=partial(table.assign, **outcome))
+        make_table = partial(table.assign, **outcome)
+        return Dataset(model, truth, formula=formula, make_table=make_table, written_formula=self.fit.formula)
 
     def table(self, counts: Mapping[str, int]) -> "pd.DataFrame":
         return self.resizer.resize(counts).table

@@ -1,6 +1,5 @@
 """`register_model`: its numbers against fits made by hand, what it refuses, and what counts as its source."""
 
-from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -19,7 +18,8 @@ from harness.run.streams import Streams
 from hlik import InputError
 from methods import register, register_model
 from methods._registry import REGISTERED
-from scenarios import Dataset, Truth
+from scenarios import Dataset, Truth, from_fit
+from scenarios.generators import GENERATORS
 
 pytestmark = pytest.mark.filterwarnings("ignore::hlik.FitWarning")
 NUMBERS = ["estimate", "se", "lower", "upper", "p_value"]
@@ -106,13 +106,16 @@ def test_a_data_set_of_arrays_needs_no_formula():
     assert_same_table(fitted(dataset, link="probit", interval="profile"), expected)
 
 
-def test_a_formula_means_the_new_outcome_where_the_table_also_has_a_pilots():
-    table = TABLE.assign(successes=TABLE.n // 3, failures=TABLE.n - TABLE.n // 3)
-    dataset = Dataset.of(table, "cbind(successes, failures) ~ x + z + (1|g)", "binomial")
-    dataset = replace(dataset, written_formula="cbind(s, n - s) ~ x + z + (1|g)")
-    expected = hlik.fit("cbind(successes, failures) ~ x + (1|g)", table, "binomial")
-    assert_same_table(fitted(dataset, "cbind(s, n - s) ~ x + (1|g)"), expected)
-    assert "in terms of that" in model_row(dataset, "I(s > 0) ~ x + (1|g)")["message"]
+@pytest.mark.parametrize(
+    ("outcome", "family", "weights"),
+    [("cbind(s, n - s)", "binomial", None), ("p", "binomial", "n"), ("log(count + 1)", "gaussian", "n")],
+)
+def test_a_pilots_left_side_means_the_simulated_outcome(outcome, family, weights):
+    formula = f"{outcome} ~ x + (1|g)"
+    from_fit("pilot", hlik.fit(formula, TABLE, family, weights=weights))
+    dataset = GENERATORS.pop("pilot").scenarios[0].simulate(np.random.default_rng(1))
+    assert_allclose(fitted(dataset, formula).estimate[:2], hlik.estimate(dataset.model).coef, rtol=1e-6)
+    assert "in terms of that" in model_row(dataset, "I(s + p + count > 0) ~ x + (1|g)")["message"]
 
 
 def test_the_likelihood_ratio_of_a_linear_model_has_its_closed_form():
