@@ -63,6 +63,7 @@ def _parser() -> Parser:
     add(
         "--plugin", metavar="FILE", action="append", default=[], help="your generators, methods or measures; repeatable"
     )
+    add("--against", metavar="DIR", type=_path, help="fit only the methods that this folder lacks, and rank them there")
     add("--jobs", metavar="N", type=int, help="worker processes (default: one for each core)")
     add("--timeout", metavar="SECONDS", type=float, help="stop any fit or generator that takes longer")
     add("--scheduler", metavar="ADDRESS", help="fit on the Dask cluster at this address")

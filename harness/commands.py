@@ -35,7 +35,7 @@ from methods._registry import Method
 ACTIONS = ("list", "figures", "replay", "export", "export_estimates", "publish", "merge")
 RUN_OPTIONS = (
     *("methods", "replicates", "seed", "jobs", "timeout", "scheduler", "reports", "retry", "refit", "keep_going"),
-    *("title", "reference", "show", "parameters", "alpha", "null", "alternative", "solve", "power"),
+    *("title", "reference", "show", "parameters", "alpha", "null", "alternative", "solve", "power", "against"),
 )
 
 
@@ -110,7 +110,7 @@ def _figures(arguments: Namespace, folder: Path) -> None:
         if is_new_test or catalog.measures or tables.blocks_in(folder) or not (folder / "summary.csv").exists():
             summarize(folder, measures=catalog.measures)
             announce(folder, plain_console())
-    report.draw(folder, plain_console(), reuse=False)
+    report.draw(folder, plain_console(), reuse=False, measures=catalog.measures)
 
 
 def _hypothesis(arguments: Namespace) -> Hypothesis | None:

@@ -5,11 +5,11 @@ from argparse import Namespace
 from harness.plugins.catalog import Catalog
 from harness.run import options
 from harness.solve.question import Question
-from harness.store import Results, manifest
+from harness.store import Results, manifest, rivals
 from harness.summary.hypothesis import Hypothesis
 from hlik import InputError
 
-WHAT = {"scenario", "methods", "replicates", "seed"}
+WHAT = {"scenario", "methods", "replicates", "seed", "against"}
 REPORT = {"title", "reference", "show", "parameters"}
 TEST = {"alpha", "null", "alternative"}
 SOLVE = {"solve", "power"}
@@ -27,7 +27,7 @@ USED_AND_HARMLESS = {
     "figures": (FOLDER | REPORT | {"reports"}, HOW),
     "replay": ({"scenario", "seed", "plugin", "results", "pdb"}, WHAT | TEST | SOLVE | HOW),
     "export": ({"scenario", "seed", "plugin", "results", "pdb"}, WHAT | TEST | SOLVE | HOW),
-    "export_estimates": (FOLDER - TEST - SOLVE, TEST | SOLVE | HOW),
+    "export_estimates": (FOLDER - TEST - SOLVE - {"against"}, TEST | SOLVE | HOW | {"against"}),
     "publish": (FOLDER, HOW),
     "merge": ({"results", "reports", "plugin", "no_figures"} | REPORT | TEST, HOW),
 }
@@ -64,7 +64,10 @@ def check_against_folder(arguments: Namespace, action: str, results: Results, ca
     if action == "export_estimates":
         return
     question = Question.of(results)
-    stored = {"solve": question and question.factor, "power": question and question.power}
+    stored: dict[str, object] = {"against": None}
+    stored |= {"solve": question and question.factor, "power": question and question.power}
+    if arguments.against is not None and (other := rivals.place(results.folder, results.manifest)):
+        stored["against"] = arguments.against if other.resolve() == arguments.against.resolve() else other
     if action == "publish":
         stored |= {name: getattr(Hypothesis.of(results.manifest), name) for name in TEST}
     for name, value in sorted(stored.items()):

@@ -1,6 +1,5 @@
 """Figures, tables and the HTML page of a results folder."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -12,6 +11,7 @@ from harness.report.parts import Link, Page
 from harness.store import manifest
 from harness.store.files import CASE_STUDY
 from harness.summary.study import Study
+from harness.summary.text import split_names
 from hlik.errors import InputError
 from hlik.files import user_path
 
@@ -38,7 +38,7 @@ def draw(
     `measures` are the user's own, for when a method has to be scored on fewer data sets than it has.
     """
     results, reports = user_path(results), user_path(reports)
-    shown, plotted = _names(methods), _names(parameters)
+    shown, plotted = split_names(methods), split_names(parameters)
     drawn_from = stamp.inputs(results, [title, reference, shown, plotted])
     if reuse and stamp.is_current(reports, drawn_from):
         return reports / page.FILE
@@ -84,9 +84,3 @@ def _is_built_in(study: Study, name: str) -> bool:
     stored = study.results.manifest["scenarios"][name]
     shipped = [*scenarios.builtin(), *scenarios.select("untruncated")]
     return any(found.name == name and found == type(found).from_definition(stored) for found in shipped)
-
-
-def _names(value: str | Sequence[str] | None) -> list[str]:
-    """From a list, or from text with commas outside brackets."""
-    items = re.split(r",(?![^()]*\))", value) if isinstance(value, str) else value or []
-    return [item.strip() for item in items if item.strip()]

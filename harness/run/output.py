@@ -14,7 +14,7 @@ from harness.run import options
 from harness.run.options import Names
 from harness.run.plan import Plan, generator_of
 from harness.run.rows import FIRST_FITS
-from harness.store import Results, manifest
+from harness.store import Results, manifest, rivals
 from harness.store.files import DamagedFileError
 from harness.store.tables import FAILURES, Series
 from harness.store.writer import Store
@@ -35,27 +35,30 @@ class Report:
     parameters: Names | None = None
     title: str | None = None
 
-    def check_methods(self, results: Path, plan: Plan) -> None:
+    def check_methods(self, results: Path, plan: Plan, other: Results | None) -> None:
         """Refuse a mistyped name before the fitting, not after it."""
         try:
-            bases = _stored_bases(results)
+            bases = _stored_bases(results if other is None else other.folder)
         except DamagedFileError:
             return
         self._shown(bases | {name: method.base for name, method in plan.all_methods.items()})
 
-    def draw(self, results: Path, console: Console, *, reuse: bool) -> None:
+    def draw(self, results: Path, console: Console, *, reuse: bool, measures: Sequence[OwnMeasure] = ()) -> None:
         """With `reuse`, figures that are up to date are not drawn again."""
         import harness.report
 
-        shown = self._shown(_stored_bases(results))
+        bases = _stored_bases(results)
+        if bases and (other := rivals.place(results, manifest.load(results))):
+            bases = _stored_bases(other) | bases
         page = harness.report.draw(
             results,
             self.folder,
             reuse=reuse,
             title=self.title,
             reference=self.reference,
-            methods=shown,
+            methods=self._shown(bases),
             parameters=self.parameters if isinstance(self.parameters, str | None) else list(self.parameters),
+            measures=measures,
         )
         console.print(f"Report: {page}")
 
@@ -77,17 +80,25 @@ def conclude(
     from harness.summary import summarize
 
     summarize(folder, measures=measures)
-    _show_results(folder, report or Report(folder), console, plan)
+    _show_results(folder, report or Report(folder), measures, console, plan)
     if report is not None:
-        report.draw(folder, console, reuse=True)
+        report.draw(folder, console, reuse=True, measures=measures)
 
 
-def _show_results(folder: Path, report: Report, console: Console, plan: Plan | None) -> None:
+def _show_results(
+    folder: Path, report: Report, measures: Sequence[OwnMeasure], console: Console, plan: Plan | None
+) -> None:
+    from harness.summary.standing import screen
     from harness.summary.study import Study
+    from harness.summary.tables import RANKING
     from harness.summary.terminal import table_of
     from harness.summary.text import counted, split_names
 
-    stored = Study.read(folder, reference=report.reference)
+    stored = Study.read(folder, reference=report.reference, measures=measures)
+    if stored.newcomers:
+        console.print("\n".join(screen(stored, console.width)))
+        console.print(f"Every ranking: {folder / RANKING.file}")
+        return
     if plan is None:
         study = stored.matched()
     else:

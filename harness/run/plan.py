@@ -1,7 +1,7 @@
 """Which fits a run wants, and which of them are missing."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -125,16 +125,19 @@ def make_plan(
     models: Mapping[str, Row],
     *,
     stop_early: bool,
+    only: Collection[str] | None = None,
 ) -> Plan:
     """The named methods wherever they apply or, with no names, the default ones wherever they are default.
 
-    `models` describes the generators' scenarios. Any method applies to one that it lacks.
+    `models` describes the generators' scenarios. Any method applies to one that it lacks. With `only`, all other
+    methods are left out.
     """
     if names is None:
         methods = [method for method in catalog.methods.values() if method.default_families and method.is_available()]
     else:
         named = (method.name for name in names for method in catalog.select(name))
         methods = [find_available(catalog, name) for name in dict.fromkeys(named)]
+    methods = [method for method in methods if only is None or method.name in only]
     # Methods with a first stage in common go side by side, so that one task does them together.
     methods.sort(key=lambda method: (method.shared.__name__ if method.shared else "", method.order, method.name))
     chosen: dict[AnyScenario, list[Method]] = {}

@@ -10,6 +10,7 @@ from joblib import cpu_count
 from harness.plugins.catalog import Catalog, Entry
 from harness.plugins.loaded import edited
 from harness.run import cluster, options, solving
+from harness.run.against import newcomers, open_rivals
 from harness.run.execution import Execution, Setups
 from harness.run.options import Location, Names
 from harness.run.output import Report, conclude, report_failures
@@ -17,7 +18,7 @@ from harness.run.plan import Plan, as_stored, generator_of, make_plan
 from harness.run.progress import plain_console
 from harness.run.schedule import local_workers
 from harness.solve.announcement import announce
-from harness.store import Results
+from harness.store import Results, manifest, rivals
 from harness.store.files import check_writable
 from harness.store.tables import FAILURES
 from harness.store.writer import Store, open_store
@@ -41,6 +42,7 @@ def run_study(
     jobs: int | None = None,
     timeout: float | None = None,
     plugins: Location | Iterable[Location] = (),
+    against: Location | None = None,
     scheduler: str | None = None,
     results: Location = options.DEFAULT_RESULTS,
     reports: Location | None = None,
@@ -81,15 +83,29 @@ def run_study(
     plan = plan_for(scenarios, models={})
     if goal is not None:
         goal.question(plan, [])
-    discard = [] if refit is None else _to_refit(options.names(refit, "--refit"), plan, catalog)
     folder = user_path(results)
     report = Report(options.reports_folder(folder, reports), reference, show, parameters)
+    other = None
+    if against is not None:
+        if goal is not None:
+            raise InputError("--solve cannot be used with --against: a search needs data sets of its own.")
+        other = open_rivals(user_path(against), [folder, *[report.folder] * figures])
+        seed = other.manifest["seed"] if seed is None else seed
+        scenarios = [as_stored(found, other.manifest, catalog) for found in scenarios]
+        plan_for = partial(plan_for, only=newcomers(other, plan, catalog, console.print, named=names is not None))
+        plan = plan_for(scenarios, models={})
+    discard = [] if refit is None else _to_refit(options.names(refit, "--refit"), plan, catalog)
     if figures:
         check_writable(report.folder)
-        report.check_methods(folder, plan)
+        report.check_methods(folder, plan, other)
     elif (reference, show) != (None, None) or (parameters and goal is None and hypothesis.is_of_zero):
         raise InputError("--reference, --show and --parameters are for the report, which --no-figures leaves out.")
     setups = Setups(plan, catalog, timeout)
+    comparison = None
+    if other is not None:
+        definitions = {found.name: setups.definition(found) for found in plan.methods}
+        rivals.check_scenarios(other, seed, definitions)
+        comparison = rivals.request(folder, other.folder, plan.all_methods, definitions, replicates)
 
     with ExitStack() as stack:
         client = None if scheduler is None else stack.enter_context(cluster.connect(scheduler))
@@ -98,6 +114,7 @@ def run_study(
         scenarios = list(map(resumed, scenarios))
         plan = plan_for(scenarios, models={})
         _admit(store, plan, setups, discard, title)
+        manifest.record(folder, store.manifest, rivals.KEY, comparison)
         set_hypothesis(folder, store.manifest, hypothesis, console.print)
         with ExitStack() as fitting:
             if client is None:

@@ -8,7 +8,7 @@ from pathlib import Path
 import pyarrow as pa
 
 from harness.store import manifest as manifests
-from harness.store import tables
+from harness.store import rivals, tables
 from harness.store.files import FORMAT, check_writable
 from harness.store.results import Results
 from harness.store.tables import Series
@@ -28,7 +28,10 @@ def publish(results: Results, target: Path, extras: Iterable[str]) -> None:
     target.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=target.parent, prefix=".publishing-") as scratch:
         draft = Path(scratch, "new")
-        manifests.save(draft, results.manifest | {"format_version": FORMAT, "published_as": manifests.place(target)})
+        manifest = dict(results.manifest, format_version=FORMAT, published_as=manifests.place(target))
+        if other := rivals.place(results.folder, manifest):
+            manifest[rivals.KEY] = manifest[rivals.KEY] | {"folder": rivals.path_from(target, other)}
+        manifests.save(draft, manifest)
         write_design(results, draft)
         stamp = {"format_version": FORMAT, "seed": results.manifest["seed"]}
         fits = results.gather([name for name in tables.FITS.names[1:] if name not in tables.EFFECTS])

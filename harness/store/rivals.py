@@ -1,5 +1,6 @@
 """A folder's new methods and another folder's stored ones, read as one study. The other folder is never written to."""
 
+import json
 import math
 import os
 from collections.abc import Iterable, Mapping
@@ -21,9 +22,14 @@ KEY = "against"  # in the manifest: what the latest run asked to have compared
 def request(
     folder: Path, rivals: Path, methods: Iterable[str], scenarios: Iterable[str], replicates: int
 ) -> dict[str, Any]:
-    """The manifest's entry. Its path starts from the results folder, so that the two can move together."""
-    path = Path(os.path.relpath(rivals.resolve(), folder.resolve())).as_posix()
+    """The manifest's entry."""
+    path = path_from(folder, rivals)
     return {"folder": path, "methods": sorted(methods), "scenarios": sorted(scenarios), "replicates": replicates}
+
+
+def path_from(folder: Path, rivals: Path) -> str:
+    """A relative path, so that the two folders can move together."""
+    return Path(os.path.relpath(rivals.resolve(), folder.resolve())).as_posix()
 
 
 def place(folder: Path, manifest: manifests.Manifest) -> Path | None:
@@ -40,14 +46,14 @@ def place(folder: Path, manifest: manifests.Manifest) -> Path | None:
     return found
 
 
-def check_scenarios(rivals: Results, seed: int, definitions: Mapping[str, Any]) -> None:
+def check_scenarios(rivals: Results, seed: int | None, definitions: Mapping[str, Any]) -> None:
     """Refuse a run whose data sets would not be those that the rivals were given."""
     theirs = rivals.manifest
     if seed != theirs["seed"]:
         raise InputError(
             f"{rivals.folder} holds results for seed {theirs['seed']}, so a run with seed {seed} has other data sets."
         )
-    for name, definition in definitions.items():
+    for name, definition in json.loads(json.dumps(definitions)).items():
         if name not in theirs["scenarios"]:
             raise InputError(f"{rivals.folder} has no scenario {name}, so nothing to compare with. Leave it out.")
         if change := next(manifests.differences(theirs["scenarios"][name], definition), None):
@@ -63,7 +69,11 @@ class WithRivals(Results):
         self.rivals = rivals
         self.newcomers = [name for name in own.methods if name in asked["methods"]]
         self.replicates = asked["replicates"]
-        manifest["scenarios"] = {name: manifest["scenarios"][name] for name in asked["scenarios"]}
+        manifest["scenarios"] = {
+            name: definition
+            for name, definition in manifest["scenarios"].items()
+            if name in asked["scenarios"] and any(own.series(Series(name, new), []).num_rows for new in self.newcomers)
+        }
         check_scenarios(rivals, manifest["seed"], manifest["scenarios"])
         others = {name: entry for name, entry in rivals.manifest["methods"].items() if name not in self.newcomers}
         taken = {entry["colour"] for entry in others.values()}

@@ -113,8 +113,7 @@ def screen(study: Study, width: int) -> list[str]:
     while len(lines := list(_lines(shown, width))) > MOST_LINES and spare:
         dropped = spare.pop()
         shown = [one for one in shown if one not in dropped]
-    notes = [*basis(study, found), *["ranking.csv has every ranking."] * (len(shown) < len(found))]
-    return lines + _wrapped(" ".join(notes), width)
+    return lines + _wrapped(" ".join(basis(study, found)), width)
 
 
 def _lines(shown: Sequence[Standing], width: int) -> Iterator[str]:

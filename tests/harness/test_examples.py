@@ -60,9 +60,11 @@ def test_intercepts_alone_reject_too_often(lab, command):
 
 def test_gee_runs_on_the_papers_scenarios(lab, command):
     arguments = documented_arguments(lab, "gee.py")
-    del arguments[arguments.index("--against") : arguments.index("--against") + 2]
+    arguments[arguments.index("--against") + 1] = ROOT / "results" / "paper"
     scenarios = "poisson-nested-100,morevar-nested-100"
-    assert command(*arguments, "--methods", "gee", "--scenario", scenarios, "--replicates", 2)[0] == 0
+    code, output, _ = command(*arguments, "--scenario", scenarios, "--replicates", 2)
+    assert code == 0
+    assert "The rank of gee" in output
     estimates = Results(lab.results).estimates().query("group == 'fixed'")
     assert set(estimates.status) == {"converged"}
     assert estimates.groupby("scenario").se.count().to_dict() == {"poisson-nested-100": 24, "morevar-nested-100": 2}
