@@ -11,7 +11,6 @@ import pandas as pd
 from harness.paper.study import PaperStudy, with_quantity
 from harness.summary.intervals import scored
 from harness.summary.tables import ALL_PARAMETERS, COUNTED
-from harness.summary.text import listed
 
 WALD, STUDENT, PROFILE, POSTERIOR, OWN = "Wald", "Wald t", "profile", "posterior", "own"
 KINDS = {
@@ -40,7 +39,7 @@ def by_kind(study: PaperStudy, compared: PaperStudy) -> pd.DataFrame:
     fits = pd.concat([_fits(study, compared, scenario) for scenario in compared.design.index], ignore_index=True)
     effects = compared.by_quantity("coverage").query("group == 'random'").assign(kind=WALD)
     rows = pd.concat([with_quantity(_shares(_hits(_with_kinds(fits)))), effects], ignore_index=True)
-    return rows[["scenario", "kind", "method", "quantity", "value", "mcse", "n"]]
+    return rows[["scenario", "kind", "method", "group", "quantity", "value", "mcse", "n"]]
 
 
 def series(study: PaperStudy, rows: pd.DataFrame) -> list[tuple[str, str]]:
@@ -52,11 +51,13 @@ def explained(kinds: pd.Series) -> str:
     return " ".join(f"“{kind}” is {meaning}." for kind, meaning in KINDS.items() if kind in set(kinds))
 
 
-def reported(study: PaperStudy) -> str:
-    """The kinds behind the coverage in `summary.csv`, which is that of the intervals which each method reports."""
-    having = {kind: [method for method in study.estimators if STORED_KINDS.get(method) == kind] for kind in KINDS}
-    named = [f"{kind} for {listed(map(study.label, methods))}" for kind, methods in having.items() if methods]
-    return "; ".join([*named, f"{'otherwise ' * bool(named)}Wald, unless a method returns limits of its own"])
+def reported(study: PaperStudy, compared: PaperStudy, group: str) -> dict[str, str]:
+    """By method, the kind behind a group's coverage in `summary.csv`: that of its stored limits, or else Wald."""
+    rows = by_kind(study, compared)
+    rows = rows[rows.group == group]
+    scored_kinds = set(zip(rows.method, rows.kind, strict=True))
+    stored = {method: STORED_KINDS.get(method, OWN) for method in compared.methods}
+    return {method: kind if (method, kind) in scored_kinds else WALD for method, kind in stored.items()}
 
 
 def _fits(study: PaperStudy, compared: PaperStudy, scenario: str) -> pd.DataFrame:

@@ -7,7 +7,6 @@ from harness.paper import sentences, tables
 from harness.paper.case_study import estimate_figures, present
 from harness.paper.case_study.stored_fits import StoredFits
 from harness.paper.case_study.tables import program_times, unusual_fits
-from harness.paper.coverage import reported
 from harness.paper.figures import bias_mse, data_sets, lead, overview
 from harness.paper.findings import judge
 from harness.paper.findings.verdict import CLOSE_CALL, RULES, Finding
@@ -42,7 +41,7 @@ def compose(results: Path, chosen: Study | None, folder: Path, title: str | None
     if study is not None:
         subtitle += f" {headline.size(study)}"
         if len(opening) < MOST_SENTENCES:
-            opening += [*_best(study), *headline.cautions(study)]
+            opening += [*_best(study, opening), *headline.cautions(study)]
         opening += revisions.cautions(study.methods)
         figures = [lead.figure(study, found, folder)] if (found := lead.example(study)) else []
         blocks += _simulation(study, folder)
@@ -68,24 +67,20 @@ def _finding(finding: Finding) -> Section:
     return Section(f"{finding.key}. {finding.statement}", blocks, finding.verdict, finding.obstacle or close)
 
 
-def _best(study: PaperStudy) -> Iterator[str]:
+def _best(study: PaperStudy, said: Sequence[str]) -> Iterator[str]:
     for found in (found for found in study.comparisons if found.is_main):
         for sentence in headline.best(found.study, Parameter("fixed", ALL_PARAMETERS)):
             yield f"{found.title}. {sentence}"
+    if "pagh" in study.methods and not any(tables.FLATTERED in sentence for sentence in said):
+        yield tables.FLATTERED
 
 
 def _simulation(study: PaperStudy, folder: Path) -> Iterator[Section]:
     added = [table for method in tables.ADDED for table in tables.wins_and_losses(study, method, study.reference)]
     rankings = [
-        Section(found.title, ranked)
-        for found in study.comparisons
-        if (ranked := list(general_tables.rankings(found.study, f"{found.name}_")))
+        Section(found.title, ranked) for found in study.comparisons if (ranked := list(tables.rankings(study, found)))
     ]
-    about_rankings = [
-        general_tables.RANKING,
-        f"A remark on coverage is about a method's own intervals: {reported(study)}.",
-    ]
-    about_rankings += [tables.FLATTERED] if "pagh" in study.methods else []
+    about_rankings = general_tables.RANKING + (f" {tables.FLATTERED}" if "pagh" in study.methods else "")
     sections: dict[str, list[Block]] = {
         "The paper's figures": list(bias_mse.paper_figures(study, folder)),
         "Other methods and scenarios": list(bias_mse.other_figures(study, folder)),
@@ -103,7 +98,7 @@ def _simulation(study: PaperStudy, folder: Path) -> Iterator[Section]:
             "method there; in the controls it is right. The tables give percentages, averaged over scenarios.",
         ),
         "Ranking by MSE, and time": _introduced(
-            [*rankings, *overview.accuracy_and_time(study, folder)], " ".join(about_rankings)
+            [*rankings, *overview.accuracy_and_time(study, folder)], about_rankings
         ),
         "Median absolute error": _introduced(
             list(tables.median_errors(study)),

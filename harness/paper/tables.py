@@ -9,9 +9,9 @@ import pandas as pd
 from harness.paper import coverage
 from harness.paper.findings.evidence import pooled
 from harness.paper.findings.verdict import Check, Finding
-from harness.paper.study import QUANTITIES, PaperStudy, with_quantity, within
+from harness.paper.study import QUANTITIES, Comparison, PaperStudy, with_quantity, within
 from harness.report import tables as general_tables
-from harness.report.parts import Table
+from harness.report.parts import Narrow, Table
 from harness.report.tables import NOTHING, by_method
 from harness.summary.measures import Z_95
 from harness.summary.pooling import against, pool
@@ -67,7 +67,7 @@ def checks(finding: Finding) -> Table:
         tally = check.tally + (f" ({fewest} to {most})" if fewest < most else "")
         rows.append((check.quantity + ("" if check.claim else f" {CONTEXT}"), check.sizes, check.target, tally))
     caption = f"In the paper: {finding.section}. {finding.scope}".strip()
-    return Table("", caption, pd.DataFrame(rows, columns=["Comparison", "Found", "Bound", "Holds in"]))
+    return _labelled(Table("", caption, pd.DataFrame(rows, columns=["Comparison", "Found", "Bound", "Holds in"])), 1)
 
 
 def comparisons(check: Check) -> Table:
@@ -84,14 +84,26 @@ def comparisons(check: Check) -> Table:
     ]
     columns = ["Comparison", "Value", "n", check.target.capitalize()]
     caption = f"The {len(rows)} least favourable of {len(check.rows)}. " if len(rows) < len(check.rows) else ""
-    return Table(check.quantity, f"{caption}n counts data sets.", pd.DataFrame(rows, columns=columns))
+    return _labelled(Table(check.quantity, f"{caption}n counts data sets.", pd.DataFrame(rows, columns=columns)), 1)
+
+
+def rankings(study: PaperStudy, found: Comparison) -> Iterator[Table]:
+    """A comparison's rankings, with the kind of interval beside each flag for coverage."""
+    methods = {found.study.label(method): method for method in found.study.methods}
+    for table in general_tables.rankings(found.study, f"{found.name}_"):
+        cells = table.cells
+        if "Flag" in cells:
+            kinds = coverage.reported(study, found.study, table.name.rpartition("_")[2])
+            named = [f" ({kinds[methods[label]]} intervals)" for label in cells.Method]
+            cells = cells.assign(Flag=(cells.Flag + named).where(cells.Flag.str.contains("coverage"), cells.Flag))
+        yield replace(table, cells=cells)
 
 
 def median_errors(study: PaperStudy) -> Iterator[Table]:
     """For each comparison, the median absolute error by method and quantity."""
     for found in study.comparisons:
         if len(cells := _averages(found.study.by_quantity("median_abs_error"), ["method"], with_error)):
-            yield Table(found.title, "", by_method(study, cells), f"median_abs_error_{found.name}")
+            yield _labelled(Table(found.title, "", by_method(study, cells), f"median_abs_error_{found.name}"), 1)
 
 
 def coverages(study: PaperStudy) -> Iterator[Table]:
@@ -103,7 +115,7 @@ def coverages(study: PaperStudy) -> Iterator[Table]:
             cells = cells.loc[order].astype(object).fillna(NOTHING).reset_index(drop=True)
             cells.insert(0, "Method", [study.label(method) for _, method in order])
             cells.insert(0, "Interval", [kind for kind, _ in order])
-            yield Table(found.title, coverage.explained(cells.Interval), cells, f"coverage_{found.name}")
+            yield _labelled(Table(found.title, coverage.explained(cells.Interval), cells, f"coverage_{found.name}"), 2)
 
 
 def wald_and_profile(study: PaperStudy) -> Iterator[Table]:
@@ -128,7 +140,8 @@ def wald_and_profile(study: PaperStudy) -> Iterator[Table]:
             "Wald interval, and counts as a miss. A profile limit whose search failed is put at the estimate."
         )
         cells = pd.concat(parts).reindex(columns=["Scenarios", "Method", *BOTH_KINDS]).fillna(NOTHING)
-        yield Table("Coverage (%) of Wald and profile intervals, on the same data sets", caption, cells, "both_kinds")
+        title = "Coverage (%) of Wald and profile intervals, on the same data sets"
+        yield _labelled(Table(title, caption, cells, "both_kinds"), 2)
 
 
 def _complete(rows: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
@@ -179,7 +192,13 @@ def wins_and_losses(study: PaperStudy, method: str, versus: str) -> Iterator[Tab
         "Monte Carlo error."
     )
     caption += f" {FLATTERED}" if method == "pagh" else ""
-    yield Table(f"MSE of {name} over that of {reference}", caption, cells)
+    yield _labelled(Table(f"MSE of {name} over that of {reference}", caption, cells), 1)
+
+
+def _labelled(table: Table, labels: int) -> Table:
+    """On a narrow screen, the first `labels` columns stand above their row."""
+    headings = [", ".join(row) for row in table.cells.to_numpy()[:, :labels]]
+    return replace(table, narrow=Narrow(headings, labels))
 
 
 def _by_quantity(texts: list[str], index: pd.MultiIndex) -> pd.DataFrame:

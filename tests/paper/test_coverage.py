@@ -53,6 +53,9 @@ def test_each_kind_is_scored_apart_and_a_failed_profile_has_missed(invented, stu
         ("profile", "agh1"): (0.8, 10),
         ("profile", "pagh"): (1, 10),
     }
+    fixed = next(tables.rankings(found, found.comparisons[0])).cells.set_index("Method").Flag
+    assert fixed["agh1"].endswith("(Wald intervals)")
+    assert coverage.reported(found, found.comparisons[0].study, "fixed")["pagh"] == "profile"
     assert "Profile intervals cover 0.0 ± 0.0% under hl11 and 100.0 ± 0.0% under pagh." in opening(found)
 
 
