@@ -14,7 +14,7 @@ from harness.summary.study import Parameter, Study
 from harness.summary.text import MARKS, level_text, listed, number, percent, span, with_error
 
 MAIN = ("rejection", "rejection" + OF_ALL, "coverage", "bias", "mse")
-MOST_RESULTS = 6  # columns side by side on a phone
+MOST_RESULTS = 5  # columns side by side on a phone
 Cell = tuple[str, str]  # a scenario and a method
 Columns = Mapping[str, Sequence[str]]
 
@@ -61,7 +61,7 @@ def of_parameter(study: Study, parameter: Parameter, name: str) -> Table:
     first = [key for key in measures if key in MAIN or key not in SHOWN][: MOST_RESULTS - len(counting)]
     rest = [key for key in measures if key not in first]
     pieces = [_piece(study, cells, str(parameter), counting | titled(first), [*constant, *notes], truths)]
-    for keys in pages(rest, MOST_RESULTS - 1):
+    for keys in pages(rest, MOST_RESULTS):
         title = listed(measures[key].title.removesuffix(" (%)") for key in keys)
         pieces.append(_piece(study, cells, title, titled(keys), notes[:1], truths))
     labels = [*_levels(study, cells).items(), ("Truth", truths), ("Method", _methods(study, cells))]
