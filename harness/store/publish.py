@@ -28,7 +28,8 @@ def publish(results: Results, target: Path, extras: Iterable[str]) -> None:
     target.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=target.parent, prefix=".publishing-") as scratch:
         draft = Path(scratch, "new")
-        manifest = dict(results.manifest, format_version=FORMAT, published_as=manifests.place(target))
+        manifest: manifests.Manifest = {**results.manifest, "format_version": FORMAT}
+        manifest["published_as"] = manifests.place(target)
         if other := rivals.place(results.folder, manifest):
             manifest[rivals.KEY] = manifest[rivals.KEY] | {"folder": rivals.path_from(target, other)}
         manifests.save(draft, manifest)

@@ -31,7 +31,7 @@ def summarize_scenario(results: Results, scenario: str, fits: pd.DataFrame, old:
     parts["timing"].append(by_method.agg(median_seconds="median", total_seconds="sum").reset_index())
     parts["structure"].append(_structure(results.structure(scenario)))
     parts["warnings"].append(_warnings(fits))
-    parts["diagnostics"].append(_diagnostics(fits))
+    parts["diagnostics"].append(diagnostics(fits))
 
     comparable = []
     estimates = estimates_of(results, scenario, fits)
@@ -105,7 +105,7 @@ def _warnings(fits: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame([(*key, count) for key, count in counts.items()], columns=["method", "warning", "count"])
 
 
-def _diagnostics(fits: pd.DataFrame) -> pd.DataFrame:
+def diagnostics(fits: pd.DataFrame) -> pd.DataFrame:
     """Each number that methods report about their own fits, over all fits that gave it, counted or not."""
     pairs = zip(fits.method, fits.diagnostics, strict=True)
     rows = [(method, name, value) for method, found in pairs for name, value in found.items()]

@@ -8,12 +8,12 @@ from pathlib import Path
 import pandas as pd
 
 from harness.own_measures import OwnMeasure
-from harness.store import Results, summary_index
+from harness.store import Results
 from harness.summary import tables
 from harness.summary.hypothesis import Hypothesis
 from harness.summary.ranking import rankings
 from harness.summary.resampling import own_rows
-from harness.summary.scenario import Tables, summarize_scenario
+from harness.summary.scenario import Tables, diagnostics, summarize_scenario
 from harness.summary.study import Study
 from harness.summary.tables import LAYOUTS
 
@@ -40,13 +40,15 @@ def summarize(folder: str | Path, measures: Iterable[OwnMeasure] = ()) -> None:
         rows: Tables = {name: table[table.scenario == scenario] for name, table in stored.items()}
         if fingerprints[scenario] != summarized.get(scenario):
             rows = summarize_scenario(results, scenario, fits, rows)
+        elif "diagnostics" not in readable:  # of an earlier format, whose other rows stay
+            rows = {**rows, "diagnostics": diagnostics(fits).assign(scenario=scenario)}
         if measures and "summary" in rows:
             kept = rows["summary"][~rows["summary"].measure.isin([own.name for own in measures])]
             rows = {**rows, "summary": kept}
             parts["summary"].append(own_rows(results.estimates(scenario), measures, hypothesis))
         for name, found in rows.items():
             parts[name].append(found)
-    if fingerprints != summarized or measures or not fingerprints or not summary_index.is_guarded(folder):
+    if fingerprints != summarized or measures or not fingerprints or readable.keys() != LAYOUTS.keys():
         tables.write(folder, {name: layout.join(parts[name]) for name, layout in LAYOUTS.items()}, fingerprints)
     tables.write_ranking(folder, rankings(Study.read(folder, measures=measures)))
 

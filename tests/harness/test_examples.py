@@ -76,7 +76,7 @@ def gee_in(lab, text):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("place", ["examples/gee.py", "docs/extending.md"])
+@pytest.mark.parametrize("place", ["examples/gee.py", "docs/extending.md", "README.md"])
 def test_gee_has_the_pooled_estimate_and_the_sandwich_by_patient(lab, place):
     text = (ROOT / place).read_text()
     gee = gee_in(lab, next(block for block in text.split("```") if "sm.GEE(" in block).removeprefix("python"))

@@ -149,13 +149,15 @@ def test_the_closing_table_fits_a_terminal(study):
     assert sum(row[:2] == ["NA", "8/12"] for row in rows) == 2
 
 
-def test_a_summary_of_format_1_is_computed_again(study, copy):
+@pytest.mark.parametrize(("version", "lacking"), [(1, ["truth", "warnings"]), (2, []), (3, [])])
+def test_a_summary_of_an_earlier_format_gains_what_it_lacks(study, copy, version, lacking):
     index = json.loads((copy / "summary.json").read_text())
-    for name in ("truth.csv", "warnings.csv", "diagnostics.csv"):
-        (copy / name).unlink()
-        del index["files"][name]
-    (copy / "summary.json").write_text(json.dumps(index | {"format_version": 1}))
-    assert load(copy).truth.empty
+    for name in (*lacking, "diagnostics", "ranking"):
+        (copy / f"{name}.csv").unlink()
+        index["files"].pop(f"{name}.csv", None)
+    (copy / "summary.json").write_text(json.dumps(index | {"format_version": version}))
+    assert load(copy).truth.empty == (version == 1)
+    assert load(copy).diagnostics.empty
     summarize(copy)
     assert contents(copy) == contents(study)
 

@@ -14,7 +14,7 @@ from harness.report import scales
 from harness.report.canvas import BAR, EDGE, LINE, SMALL, Canvas
 from harness.report.comparison import ratio_marks
 from harness.report.parts import FigureFile
-from harness.report.row_panels import band, label_room, method_labels, nominal_band, rule_at, spreads
+from harness.report.row_panels import band, highlight, label_room, method_labels, nominal_band, rule_at, spreads
 from harness.report.style import MUTED
 from harness.summary.ranking import rank
 from harness.summary.study import GROUP_TITLES
@@ -43,6 +43,7 @@ def coverage(study: PaperStudy, folder: Path) -> Iterator[FigureFile]:
             canvas.heading(size.capitalize(), 7.5)
             columns = [(name, scales.linear(0, 100)) for name in QUANTITIES]
             drawn = band(canvas, _row_labels(study, found), columns, left=left, row_height=crossings.ROW_HEIGHT)
+            highlight(canvas, drawn, [row for row in drawn.rows if row.partition("/")[2] in study.newcomers])
             for quantity, panel in zip(QUANTITIES, drawn.panels, strict=True):
                 nominal_band(canvas, panel, found.n.max())
                 crossings.draw(canvas, study, drawn, panel, found[found.quantity == quantity])
@@ -112,6 +113,7 @@ def accuracy_and_time(study: PaperStudy, folder: Path) -> Iterator[FigureFile]:
         canvas.heading(comparison.title, 7.5)
         gutters = [place for place, found in enumerate(marks) if place and found.value.max() > LARGEST_RATIO]
         drawn = band(canvas, {method: labels[method] for method in seconds.index}, columns, left=left, gutters=gutters)
+        highlight(canvas, drawn, study.newcomers)
         for panel, found in zip(drawn.panels, marks, strict=True):
             spreads(canvas, drawn, panel, found.assign(row=found.index, colour=found.index.map(study.colour)))
         for panel in drawn.panels[1:]:
