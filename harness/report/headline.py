@@ -11,10 +11,9 @@ from harness.summary.hypothesis import USUAL
 from harness.summary.pooling import pool
 from harness.summary.ranking import rank
 from harness.summary.study import GROUP_TITLES, Parameter, Study
-from harness.summary.tables import ALL_PARAMETERS
+from harness.summary.tables import ALL_PARAMETERS, FEWEST_REPLICATES
 from harness.summary.text import counted, level_text, listed, percent, span, with_error
 
-FEWEST_REPLICATES = 30  # below this a Monte Carlo error is itself too uncertain to judge by
 MOST_NAMED = 4  # methods or parameters in one sentence
 ENOUGH_POWER = 0.8
 

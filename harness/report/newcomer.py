@@ -39,7 +39,7 @@ def _passage(study: Study, standing: Standing) -> str:
         return method if ", " in study.label(method) else study.label(method)  # which would read as two in a list
 
     passage = f"On {standing.title}, {study.label(standing.method)} ranks {standing.told(name)}"
-    return passage + (f" Caution: {standing.caution}." if standing.caution else "")
+    return passage + (f" Caution: {standing.caution.replace(': ', ', with ')}." if standing.caution else "")
 
 
 def _figure(study: Study, first: Sequence[Standing], folder: Path) -> FigureFile:

@@ -85,6 +85,15 @@ def conclude(
         report.draw(folder, console, reuse=True, measures=measures)
 
 
+def draw_so_far(folder: Path, reports: Path, measures: Sequence[OwnMeasure], console: Console) -> None:
+    """Before a slow stage. The terminal's table waits for the end."""
+    from harness.summary import summarize
+
+    summarize(folder, measures=measures)
+    console.print("Slower methods are still to come. ", end="")
+    Report(reports).draw(folder, console, reuse=True, measures=measures)
+
+
 def _show_results(
     folder: Path, report: Report, measures: Sequence[OwnMeasure], console: Console, plan: Plan | None
 ) -> None:

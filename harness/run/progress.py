@@ -12,7 +12,8 @@ from rich.text import Text
 
 from hlik.result.display.text import printable
 
-LINE_SECONDS = 10.0
+FIRST_LINE_SECONDS = 60.0
+LINE_SPACING = 5  # each line comes this many times later than the last: at 1, 5, 25 and 125 minutes
 
 
 def printable_lines(text: str) -> str:
@@ -44,7 +45,8 @@ class Progress:
         self.weights = weights
         self.total, self.total_work = sum(fits.values()), sum(weights[name] * count for name, count in fits.items())
         self.done, self.work, self.failed = 0, 0.0, 0
-        self._began = self._printed = time.monotonic()
+        self._began = time.monotonic()
+        self._next_line = FIRST_LINE_SECONDS
         self._first: tuple[float, float] | None = None  # time and work at the first result: start-up predicts nothing
         self._bar = Bar(
             BarColumn(bar_width=24), TextColumn("{task.description}", markup=False), console=console, transient=True
@@ -78,8 +80,8 @@ class Progress:
             line += f", about {_clock(pace * max(0, self.total_work - self.work))} left"
         if self.console.is_interactive:
             self._bar.update(self._task, completed=self.work, description=line)
-        elif now - self._printed > LINE_SECONDS:
-            self._printed = now
+        elif now - self._began > self._next_line:
+            self._next_line = LINE_SPACING * (now - self._began)
             self.console.print(line)
 
     def _counts(self) -> str:

@@ -13,7 +13,7 @@ from harness.run import cluster, options, solving
 from harness.run.against import newcomers, open_rivals
 from harness.run.execution import Execution, Setups
 from harness.run.options import Location, Names
-from harness.run.output import Report, conclude, report_failures
+from harness.run.output import Report, conclude, draw_so_far, report_failures
 from harness.run.plan import Plan, as_stored, generator_of, make_plan
 from harness.run.progress import plain_console
 from harness.run.schedule import local_workers
@@ -142,8 +142,7 @@ def run_study(
             stages = [stage for stage in plan.stages(catalog) if next(stage.tasks(store.statuses), None)]
             for position, stage in enumerate(stages):
                 if figures and position and _seconds(stage, store, jobs) > LONG_STAGE_SECONDS:
-                    console.print("Slower methods are still to come. So far:")
-                    conclude(folder, Report(report.folder), catalog.measures, console, plan)
+                    draw_so_far(folder, report.folder, catalog.measures, console)
                 execution.fit(stage)
             check_hypothesis(hypothesis, Results(folder, store.manifest))
             whole = plan if goal is None else solving.solve(goal, plan, execution, resumed)

@@ -8,7 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from harness.own_measures import OwnMeasure
-from harness.store import Results
+from harness.store import Results, summary_index
 from harness.summary import tables
 from harness.summary.hypothesis import Hypothesis
 from harness.summary.ranking import rankings
@@ -48,7 +48,8 @@ def summarize(folder: str | Path, measures: Iterable[OwnMeasure] = ()) -> None:
             parts["summary"].append(own_rows(results.estimates(scenario), measures, hypothesis))
         for name, found in rows.items():
             parts[name].append(found)
-    if fingerprints != summarized or measures or not fingerprints or readable.keys() != LAYOUTS.keys():
+    is_old = summary_index.read(folder).get("format_version") != summary_index.FORMAT
+    if fingerprints != summarized or measures or not fingerprints or is_old:
         tables.write(folder, {name: layout.join(parts[name]) for name, layout in LAYOUTS.items()}, fingerprints)
     tables.write_ranking(folder, rankings(Study.read(folder, measures=measures)))
 

@@ -49,7 +49,7 @@ def test_the_tutorial(tmp_path, monkeypatch, capsys):
 def test_the_readme_fits_the_same_model_in_python_and_from_the_shell(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     snippets, names = blocks("../README.md"), {}
-    exec(dict(snippets)["python"], names)
+    exec(next(content for _, content in snippets if "hlik.fit(" in content), names)
     capsys.readouterr()
     [command] = (content for _, content in snippets if content.startswith("hlik fit"))
     assert main([*shlex.split(command)[1:], "--json"]) == 0

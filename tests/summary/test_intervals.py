@@ -112,10 +112,9 @@ def test_the_closing_table_compares_like_with_like(invented, tmp_path):
     invented.store(tmp_path, "morevar-nested-100", {"twin": same}, range(1, 7))
     invented.store(tmp_path, "morevar-nested-100", {"brief": same}, range(1, 4))
     summarize(tmp_path)
-    block = printed(tmp_path).partition("morevar-nested-100")[2].splitlines()[:3]
-    rows = {line.split()[0]: line.split()[1:] for line in block}
-    assert rows["twin"] == rows["hl11"]
-    assert "†" in rows["brief"] and "†" not in rows["twin"]
+    rows = {line.split()[0]: line.split()[1:] for line in printed(tmp_path).replace("morevar", "").splitlines()[2:5]}
+    assert rows["twin"] == rows["brief"] and rows["twin"][0] == "3/3"
+    assert rows["hl11"][0] == "9/9" and all("(1)" in row for row in rows.values())
 
 
 def test_warnings_that_differ_in_a_number_count_as_one(trial):

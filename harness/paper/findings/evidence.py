@@ -10,9 +10,8 @@ import pandas as pd
 import scenarios
 from harness.paper.findings.verdict import Check, Finding, comparisons
 from harness.paper.study import PaperStudy, within
-from harness.report.headline import FEWEST_REPLICATES
 from harness.summary.pooling import against, pool
-from harness.summary.tables import ALL_PARAMETERS, LAYOUTS
+from harness.summary.tables import ALL_PARAMETERS, FEWEST_REPLICATES, LAYOUTS
 from harness.summary.text import listed
 
 KEYS = ["topic", "size", "method", "parameter"]

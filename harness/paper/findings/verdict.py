@@ -7,8 +7,8 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from harness.report.headline import FEWEST_REPLICATES
 from harness.summary.measures import Z_95
+from harness.summary.tables import FEWEST_REPLICATES
 from harness.summary.text import listed, number, span, with_error
 
 REPRODUCED, IN_PART, NOT_REPRODUCED = "reproduced", "reproduced in part", "not reproduced"
