@@ -84,17 +84,34 @@ class Lab:
 class TrialLab(Lab):
     """With a generator. By default a study is its two scenarios and two methods, on enough replicates to be batched."""
 
+    sample = "trial.py"
+
     def __init__(self, folder):
         super().__init__(folder)
         toys = self.plugin.read_text()
         (folder / "orders.py").write_text(toys[: toys.index("def guess")])
-        self.plugin = Path(shutil.copy(Path(__file__).parent / "samples" / "trial.py", folder))
+        self.plugin = Path(shutil.copy(Path(__file__).parent / "samples" / self.sample, folder))
 
     def run(self, scenario="trial", **options):
         return super().run(scenario, **{"methods": "ridge", "replicates": 30} | options)
 
     def arguments(self, *more):
         return super().arguments("--scenario", "trial", "--methods", "ridge", "--replicates", 30, *more)
+
+
+class SearchLab(TrialLab):
+    """By default a study solves for the number of rows, on few replicates."""
+
+    sample = "search.py"
+
+    def run(self, scenario="mean", **options):
+        return super().run(scenario, **{"methods": "z", "replicates": 6, "solve": "rows"} | options)
+
+    def arguments(self, *more):
+        return super().arguments("--scenario", "mean", "--methods", "z", "--replicates", 6, "--solve", "rows", *more)
+
+    def answers(self):
+        return (self.results / "solved.csv").read_bytes(), self.summary()
 
 
 @pytest.fixture
@@ -142,6 +159,26 @@ def unbroken_trial(tmp_path_factory):
 def finished_trial(trial, unbroken_trial):
     shutil.copytree(unbroken_trial.results, trial.results)
     return trial
+
+
+@pytest.fixture
+def search(lab):
+    search = SearchLab(lab.folder)
+    search.processes = lab.processes
+    return search
+
+
+@pytest.fixture(scope="session")
+def unbroken_search(tmp_path_factory):
+    search = SearchLab(tmp_path_factory.mktemp("unbroken-search"))
+    search.run()
+    return search
+
+
+@pytest.fixture
+def finished_search(search, unbroken_search):
+    shutil.copytree(unbroken_search.results, search.results)
+    return search
 
 
 @pytest.fixture

@@ -17,7 +17,9 @@ pytest.importorskip("distributed")
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
 
-def test_a_cluster_gives_the_local_summary_whatever_is_killed(lab, unbroken, unbroken_trial, tmp_path_factory):
+def test_a_cluster_gives_the_local_summary_whatever_is_killed(
+    lab, unbroken, unbroken_trial, unbroken_search, tmp_path_factory
+):
     elsewhere = tmp_path_factory.mktemp("node")
     environment = os.environ | {"PYTHONPATH": str(lab.root), "DASK_TEMPORARY_DIRECTORY": str(elsewhere)}
     # The harder case: Dask gives up on the killed worker's task, and the run has to ask for it again.
@@ -40,6 +42,9 @@ def test_a_cluster_gives_the_local_summary_whatever_is_killed(lab, unbroken, unb
     trial = type(unbroken_trial)(tmp_path_factory.mktemp("trial"))
     trial.run(scheduler=address)
     assert trial.summary() == unbroken_trial.summary()
+    search = type(unbroken_search)(tmp_path_factory.mktemp("search"))
+    search.run(scheduler=address)
+    assert search.answers() == unbroken_search.answers()
 
     # The plug-in's file is removed once the run has read it, as if the workers had no access to this disk.
     source = lab.plugin.read_text().replace("Path(__file__).parent", f"Path({str(lab.folder)!r})")

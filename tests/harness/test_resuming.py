@@ -22,6 +22,17 @@ def test_steps_workers_and_order_do_not_change_the_summary(lab, unbroken):
     assert sorted(lab.calls()) == ["first"] * 6 + ["second"] * 6
 
 
+def test_a_kill_and_two_jobs_do_not_change_a_search(search, unbroken_search):
+    search.order(mean={"fault": "hang", "calls": [40]})  # some rounds after the grid
+    run = search.start()
+    search.wait_until(lambda: search.words("hanging.log"))
+    run.kill()
+    search.wait_for_end(search.words("hanging.log"))
+    assert Results(search.results).searched
+    search.run(jobs=2)
+    assert search.answers() == unbroken_search.answers()
+
+
 def test_other_scenarios_and_methods_do_not_change_a_fit(lab, unbroken):
     results = lab.run(["morevar-nested-100", lab.scenario], methods="third,first", replicates=tables.BLOCK + 1)
     wanted = "method == 'first' and replicate <= 6"
