@@ -49,7 +49,7 @@ def compose(stored: Study, folder: Path, title: str | None, wanted: Sequence[str
     title = title or study.results.title or f"Simulation study: {', '.join(stored_parts)}"
     sentences += [*headline.unmatched(stored, study), *revisions.cautions(study.methods)]
     page = Page(with_formulas(title.removesuffix(".")), headline.size(study), sentences, figures, blocks)
-    return with_answers(page, stored)
+    return with_answers(page, stored, folder)
 
 
 def _leading(study: Study) -> list[Parameter]:

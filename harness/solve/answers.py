@@ -53,6 +53,12 @@ class Answer:
     crossing: Crossing = NOWHERE
     obstacle: Literal["null", "no truth", "no test", "errors"] | None = None
 
+    def shares(self) -> pd.DataFrame:
+        """Of rejections, by the factor's value: `value`, `mcse` and `n`."""
+        rows = {at: (c.rejections / c.trials, c.trials) for at, c in sorted(self.counts.items()) if c.tested}
+        table = pd.DataFrame(rows.values(), list(rows), ["value", "n"])
+        return table.assign(mcse=(table.value * (1 - table.value) / table.n) ** 0.5)
+
 
 def answer(results: Results, question: Question, fit: Fit | None = None) -> list[Answer]:
     """`fit` makes the missing fits of a round."""
@@ -142,10 +148,7 @@ def write(folder: Path, question: Question, answers: list[Answer] | None) -> Non
         others = {f"design_{name}" if name in OWN_COLUMNS else name: value for name, value in others.items()}
         labels.append({"method": found.method, "parameter": found.parameter} | others)
         value, lower, upper = found.crossing.value, found.crossing.lower, found.crossing.upper
-        if math.isinf(value):
-            value = math.nan
-        numbers.append(
-            {"value": value} | ({} if math.isinf(lower) and lower == upper else {"lower": lower, "upper": upper})
-        )
+        is_ruled_out = math.isinf(lower) and lower == upper
+        numbers.append([math.nan] * 3 if is_ruled_out else [math.nan if math.isinf(value) else value, lower, upper])
     table = pd.DataFrame(labels, dtype=object).join(pd.DataFrame(numbers, columns=OWN_COLUMNS[2:], dtype=object))
     write_atomically(path, to_csv(table))

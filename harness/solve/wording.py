@@ -1,8 +1,8 @@
 """The answers of `--solve` as sentences and tables, for the terminal and the page."""
 
 import math
-from collections.abc import Collection, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import pandas as pd
@@ -30,14 +30,17 @@ class Solved:
     results: Results
     question: Question
     answers: list[Answer] | None
+    names: Mapping[str, str] = field(default_factory=dict)
 
     @classmethod
     def read(cls, results: Results) -> Self | None:
         question = Question.of(results)
         return None if question is None else cls(results, question, stored_answers(results, question))
 
-    def only(self, methods: Collection[str]) -> Self:
-        return replace(self, answers=self.answers and [found for found in self.answers if found.method in methods])
+    def shown(self, names: Mapping[str, str]) -> Self:
+        """Only these methods, under these names."""
+        answers = self.answers and [found for found in self.answers if found.method in names]
+        return replace(self, answers=answers, names=names)
 
     def write(self) -> None:
         write(self.results.folder, self.question, self.answers)
@@ -45,7 +48,7 @@ class Solved:
     @property
     def needs_table(self) -> bool:
         """Whether the sentences leave the single answers out."""
-        return len(self._wanted()) > MOST_SENTENCES
+        return len(self.wanted) > MOST_SENTENCES
 
     def sentences(self) -> list[str]:
         question = self.question
@@ -56,20 +59,20 @@ class Solved:
             ]
         if not self.answers:
             return []
-        wanted = self._wanted()
+        wanted = self.wanted
         said = [self._overview(wanted)] if self.needs_table else list(map(self._sentence, wanted))
         return [*said, " ".join([self._method(), *self._cautions()])]
 
     def table(self) -> pd.DataFrame:
         """A row for each search."""
         rows = [
-            self._labels(found)
+            self.labels(found)
             | {
                 self.question.factor: level_text(found.crossing.value) if _is_found(found) else "–",
                 "95% interval": _interval(found) if _is_found(found) else "–",
                 "Note": _note(found),
             }
-            for found in self._wanted()
+            for found in self.wanted
         ]
         table = pd.DataFrame(rows).fillna("–")
         return table.loc[:, (table != "").any()]
@@ -77,25 +80,25 @@ class Solved:
     def evidence(self) -> pd.DataFrame:
         """A row for each value that a search tried."""
         rows = [
-            self._labels(found)
+            self.labels(found)
             | {
-                self.question.factor: level_text(value),
-                "Data sets": f"{count.trials:,}",
-                "Rejects %": percent(share, math.sqrt(share * (1 - share) / count.trials)),
+                self.question.factor: level_text(row.Index),
+                "Data sets": f"{row.n:,}",
+                "Rejects %": percent(row.value, row.mcse),
             }
-            for found in self._wanted()
-            for value, count in sorted(found.counts.items())
-            if count.tested
-            for share in [count.rejections / count.trials]
+            for found in self.wanted
+            for row in found.shares().itertuples()
         ]
         return pd.DataFrame(rows).fillna("–")
 
-    def _wanted(self) -> list[Answer]:
+    @property
+    def wanted(self) -> list[Answer]:
+        """Those where there is a power to find."""
         return [found for found in self.answers or () if found.obstacle != "null"]
 
-    def _labels(self, found: Answer) -> dict[str, str]:
+    def labels(self, found: Answer) -> dict[str, str]:
         parameter = {"Parameter": found.parameter} if len(self.question.parameters) > 1 else {}
-        return {"Method": found.method} | parameter | self._varying(found)
+        return {"Method": self.names.get(found.method, found.method)} | parameter | self._varying(found)
 
     def _varying(self, found: Answer) -> dict[str, str]:
         """Its levels of the other factors that tell the searches apart."""
@@ -108,7 +111,7 @@ class Solved:
 
     def _sentence(self, found: Answer) -> str:
         factor, crossing = self.question.factor, found.crossing
-        subject = f"{found.method}" + (f" ({where})" if (where := self._where(found)) else "")
+        subject = self.names.get(found.method, found.method) + (f" ({where})" if (where := self._where(found)) else "")
         goal = f"{100 * self.question.power:g}% power for {found.parameter}"
         if not _is_found(found):
             return f"No value of {factor} is found to give {subject} {goal}: {_note(found)}."

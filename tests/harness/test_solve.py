@@ -27,11 +27,6 @@ def test_a_study_writes_its_answer_and_leads_with_it(finished_search, command, m
     assert len(pd.read_csv("data.csv")) == int(new.split("-")[1])
 
 
-def test_other_fits_in_the_folder_do_not_change_the_answer(finished_search, unbroken_search):
-    finished_search.run(solve=None, replicates=12)
-    assert finished_search.answers()[0] == unbroken_search.answers()[0]
-
-
 def test_the_answer_follows_the_folders_test_and_is_published(finished_search, unbroken_search, command, monkeypatch):
     monkeypatch.setattr("harness.run.output.Report.draw", lambda *_, **__: None)
     assert "do not finish the search" in command("--figures", "--alpha", 0.001)[1]

@@ -82,14 +82,14 @@ def test_steps_are_the_greatest_common_divisor(grid, steps):
     assert list(map(repr, Question("x", 0.8, 1, [], [line]).values(line))) == list(map(repr, steps))
 
 
-def test_a_failed_fit_does_not_reject_and_a_method_without_a_test_is_named(invented, tmp_path):
+def test_a_failed_fit_does_not_reject_and_fits_that_were_not_asked_for_do_not_count(invented, tmp_path):
     def sure(z, n):
         return {("fixed", "b"): {"estimate": 1, "se": 0.01, "truth": 1}}
 
     def mute(z, n):
         return {("fixed", "b"): {"estimate": 1, "truth": 1}}
 
-    invented.store_generated(tmp_path, {"n": [1, 2]}, {"sure": sure, "frail": sure, "mute": mute}, 100, "g")
+    invented.store_generated(tmp_path, {"n": [1, 2]}, {"sure": sure, "frail": sure, "mute": mute}, 300, "g")
     with open_store(tmp_path, None, print) as store:
         for row in Results(tmp_path).series(Series("g-1", "frail"), Series("g", "m").schema.names[1:]).to_pylist()[:50]:
             store.add(Series("g-1", "frail"), row | {"status": "not_converged"})
