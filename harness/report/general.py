@@ -12,7 +12,7 @@ from harness.report.zipper import zipper
 from harness.store import revisions
 from harness.summary.calibration import flags
 from harness.summary.denominators import OF_ALL, unshared, with_all_data_sets
-from harness.summary.parameters import among
+from harness.summary.parameters import among, subjects
 from harness.summary.study import Parameter, Study
 from harness.summary.text import listed, with_formulas
 
@@ -22,6 +22,7 @@ MOST_COMPARED = 3  # parameters on the first screen, unless the user names them
 def compose(stored: Study, folder: Path, title: str | None, wanted: Sequence[str]) -> Page:
     """Draw the figures into `folder`. Each generator or outcome gets its own, since their designs differ."""
     stored = stored.only(stored.design.index.difference(stored.results.searched))  # they would sway every mean
+    wanted = wanted or [name for name in subjects(stored.results) if name in map(str, stored.parameters)]
     named, study = among(wanted, stored.parameters), stored.matched()
     parts, stored_parts = dict(study.parts()), dict(stored.parts())
     sentences: list[str] = []

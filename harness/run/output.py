@@ -97,6 +97,7 @@ def draw_so_far(folder: Path, reports: Path, measures: Sequence[OwnMeasure], con
 def _show_results(
     folder: Path, report: Report, measures: Sequence[OwnMeasure], console: Console, plan: Plan | None
 ) -> None:
+    from harness.summary.parameters import subjects
     from harness.summary.standing import screen
     from harness.summary.study import Study
     from harness.summary.tables import RANKING
@@ -113,6 +114,7 @@ def _show_results(
     else:
         study = stored.only(scenario.name for scenario in plan.methods).matched(plan.all_methods, plan.replicates)
     wanted = split_names(report.parameters if isinstance(report.parameters, str | None) else list(report.parameters))
+    wanted = wanted or subjects(stored.results)
     lead = next((found for found in study.parameters if wanted[:1] in ([str(found)], [found.name])), None)
     console.print(table_of(study, lead, console.width), soft_wrap=False)
     others = stored.counts.fits.sum() - study.counts.fits.sum()

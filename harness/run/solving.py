@@ -87,8 +87,13 @@ def solve(goal: Goal, grid: Plan, execution: Execution, resumed: Callable[[AnySc
 def _parameters(goal: Goal, results: Results, scenarios: list[str]) -> list[str]:
     """Those named, or else the one coefficient that the study can be about."""
     truths = with_truth(results, scenarios)
-    if goal.parameters or not truths:  # with no data set at all, the failures tell more than a refusal would
-        return list(map(str, among(goal.parameters, truths))) if truths else list(goal.parameters)
+    if not truths:
+        raise InputError(
+            "No data set has a true value, so --solve has no power to find. See that the generator runs, with "
+            f"--export {scenarios[0]} 1 data.csv, and that it gives the truth, as in coef={{'treat': effect}}."
+        )
+    if goal.parameters:
+        return list(map(str, among(goal.parameters, truths)))
     slopes = [found for found in truths if found.group == "fixed" and found.name != "(Intercept)"]
     likely = [found for found in slopes if len(truths[found]) > 1] or slopes or list(truths)
     if len(likely) > 1:

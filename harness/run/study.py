@@ -197,6 +197,8 @@ def _admit(store: Store, plan: Plan, setups: Setups, discard: list[Entry], title
         shown = {field: getattr(method, field) for field in ("label", "colour", "order")}
         in_grid = {field: getattr(method, field) for field in ("base", "settings", "position") if method.settings}
         former = {"first_format_source": catalog.first_format_source(name)}
+        if method.recipe is not None and method.recipe.interval != "wald":
+            shown["interval"] = method.recipe.interval
         entries["method"][name] = shown | entries["method"][name] | in_grid | former
     store.admit(definitions, entries["method"], [name for _, name in discard], entries["generator"], title)
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -16,22 +16,26 @@ ALTERNATIVES = ("two-sided", "greater", "less")
 class Hypothesis:
     """That a parameter equals `null`, tested at the level `alpha` against one of `ALTERNATIVES`.
 
-    In a study's hypothesis, `parameters` names those that `null` and `alternative` are meant for.
+    In a study's hypothesis, `parameters` names those that `null` and `alternative` are meant for, and `not_wald`
+    the methods whose intervals are known to come from a profile, a bootstrap or a posterior.
     """
 
     alpha: float = 0.05
     null: float = 0.0
     alternative: str = "two-sided"
     parameters: tuple[str, ...] = ()
+    not_wald: frozenset[str] = field(default=frozenset(), compare=False, repr=False)
 
     @classmethod
     def of(cls, manifest: Mapping[str, Any]) -> Self:
         stored = manifest.get(KEY, {})
-        return cls(**stored | {"parameters": tuple(stored.get("parameters", ()))})
+        not_wald = frozenset(name for name, entry in manifest.get("methods", {}).items() if "interval" in entry)
+        return cls(**stored | {"parameters": tuple(stored.get("parameters", ()))}, not_wald=not_wald)
 
     def stored(self) -> dict[str, Any]:
         """Its part of a manifest, which is nothing for the usual test."""
-        return {} if self == USUAL else {KEY: asdict(self)}
+        entry = {found.name: getattr(self, found.name) for found in fields(self) if found.compare}
+        return {} if self == USUAL else {KEY: entry}
 
     def __str__(self) -> str:
         level = f"at the {100 * self.alpha:g}% level"

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Iterator
 from harness.store import Results
 from harness.summary.hypothesis import USUAL, Hypothesis
 from harness.summary.intervals import scored
-from harness.summary.rejection import INTERVAL, LACKING, OWN
+from harness.summary.rejection import INTERVAL, OWN
 from harness.summary.study import Parameter
 from harness.summary.text import listed
 from hlik.errors import InputError, did_you_mean
@@ -47,26 +47,34 @@ def check_hypothesis(hypothesis: Hypothesis, results: Results) -> None:
         )
 
 
+def subjects(results: Results) -> list[str]:
+    """The parameters that the folder's search or its null is about, which lead unless others are asked for."""
+    return results.manifest.get("solve", {}).get("parameters") or list(Hypothesis.of(results.manifest).parameters)
+
+
 def cautions(results: Results, scenarios: Iterable[str], methods: Collection[str]) -> Iterator[str]:
-    """A sentence for each method whose results do not give the test, or give it only by another route than usual."""
+    """Sentences on the methods whose results do not give the test, or give it only by another route than usual."""
     hypothesis = Hypothesis.of(results.manifest)
-    found: dict[tuple[str, str, Hypothesis], dict[str, None]] = defaultdict(dict)
+    found: dict[tuple[str, Hypothesis], dict[str, dict[str, None]]] = defaultdict(lambda: defaultdict(dict))
     for scenario in scenarios if hypothesis != USUAL else ():
         rows = scored(results.estimates(scenario), hypothesis)
         rows = rows[(rows.basis != OWN) & rows.method.isin(list(methods))]
         for method, group, name, basis in rows[["method", "group", "parameter", "basis"]].drop_duplicates().to_numpy():
-            found[method, basis, hypothesis.about(group, name)][str(Parameter(group, name))] = None
-    for (method, basis, test), parameters in found.items():
-        names = list(parameters)
-        subject = listed(names[:MOST_NAMED] + [f"{len(names) - MOST_NAMED} more"] * (len(names) > MOST_NAMED))
+            found[basis, hypothesis.about(group, name)][method][str(Parameter(group, name))] = None
+    for (basis, test), by_method in found.items():
+        alike = defaultdict(list)
+        for method, parameters in by_method.items():
+            alike[_some(list(parameters))].append(method)
+        who = "; ".join(f"{parameters} with {listed(names)}" for parameters, names in alike.items())
         if basis == INTERVAL:
-            yield f"{method} tests {subject} by its 95% interval here, since its p-value cannot give this test."
-        elif basis == LACKING:
-            needed = (
-                "a p-value and an estimate" if test.null == 0 else "a z or t interval, and no p-value of another test"
-            )
+            yield f"The 95% interval decides the test of {who}, since a p-value for zero cannot."
+        else:
+            needed = "a p-value" if test.null == 0 else "a z or t test"
             yield (
-                f"{method} has no rejection rate for {subject}: its stored results do not give a test {test}. That "
-                f"takes {needed}. An interval of another kind, with no p-value or its own, serves two-sided at "
-                "--alpha 0.05 or one-sided at 0.025."
+                f"There is no rejection rate for {who}. A test that is {test} takes {needed}. A profile or other "
+                "interval serves only two-sided at --alpha 0.05, or one-sided at 0.025."
             )
+
+
+def _some(names: list[str]) -> str:
+    return listed(names[:MOST_NAMED] + [f"{len(names) - MOST_NAMED} more"] * (len(names) > MOST_NAMED))

@@ -4,7 +4,7 @@ The test stays the method's own. The first of these that serves all of its fits 
 
 1. For a null of zero, its p-value. One side has half of it if the estimate lies on that side.
 2. The z or t test behind its interval. The interval's half-width over the standard error is the t distribution's 97.5%
-   point, which gives the degrees of freedom. A p-value must be that of the same test.
+   point, which gives the degrees of freedom. A p-value must be that of the same test, or else of the z test.
 3. Its interval, at the level that this has: 5% on two sides, or 2.5% on one. A Wald interval does not stand in for
    the p-value of another test.
 """
@@ -20,6 +20,7 @@ from hlik.arrays import Floats
 CELL = ["scenario", "method", "group", "parameter"]
 # What a decision rests on: the method's usual test, its interval in place of its p-value, or nothing.
 OWN, INTERVAL, LACKING = "own", "interval", "lacking"
+NORMAL = 1e10  # degrees of freedom
 SYMMETRY = 1e-6  # a Wald interval's two halves differ by rounding alone
 AGREEMENT = 1e-3  # between two forms of one test, which allows 1.96 for the normal quantile
 
@@ -35,21 +36,24 @@ def tested(rows: pd.DataFrame, hypothesis: Hypothesis) -> pd.DataFrame:
     if hypothesis == USUAL:
         return found
     reject, p_value, basis = (found[name].to_numpy(copy=True) for name in found)
-    for (*_, group, name), places in rows.groupby(CELL, observed=True).indices.items():
+    for (_, method, group, name), places in rows.groupby(CELL, observed=True).indices.items():
         asked, decided = hypothesis.about(group, name), places[~np.isnan(reject[places])]
         if asked != USUAL and len(decided):
-            reject[decided], p_value[decided], basis[places] = _decide(rows.iloc[decided], asked)
+            fits = rows.iloc[decided]
+            df = np.full(len(fits), np.nan) if method in hypothesis.not_wald else _degrees_of_freedom(fits)
+            reject[decided], p_value[decided], basis[places] = _decide(fits, df, asked)
     p_value[rows.p_value.isna()] = np.nan
     return pd.DataFrame({"reject": reject, "p_value": p_value, "basis": basis}, rows.index)
 
 
 @np.errstate(all="ignore")
-def _decide(fits: pd.DataFrame, hypothesis: Hypothesis) -> tuple[Floats | float, Floats | float, str]:
+def _decide(fits: pd.DataFrame, df: Floats, hypothesis: Hypothesis) -> tuple[Floats | float, Floats | float, str]:
     """The rejections, p-values and basis of one cell."""
     from scipy.special import stdtr
 
     estimate, se, stored = (fits[name].to_numpy() for name in ("estimate", "se", "p_value"))
-    df = _degrees_of_freedom(fits)
+    if np.isfinite(df).all() and _agree(stored, 2 * stdtr(NORMAL, -np.abs(estimate / se))).all():
+        df = np.full(len(df), NORMAL)  # a z test, beside intervals that may be a t's
     is_wald = np.isnan(stored) | _agree(stored, 2 * stdtr(df, -np.abs(estimate / se)))
     p_value = np.where(is_wald, 2 * stdtr(df, -np.abs(estimate - hypothesis.null) / se), np.nan)
     if hypothesis.null == 0:
@@ -78,6 +82,7 @@ def _excludes(rows: pd.DataFrame, hypothesis: Hypothesis) -> pd.Series:
     return (above | below).astype(float)
 
 
+@np.errstate(all="ignore")
 def _degrees_of_freedom(fits: pd.DataFrame) -> Floats:
     """Of the t distribution behind each interval, or NaN if there is none. The normal has very many."""
     from scipy.special import stdtridf

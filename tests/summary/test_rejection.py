@@ -64,6 +64,17 @@ def test_another_kind_of_interval_decides_only_at_its_own_level(stored):
     assert score(Hypothesis(0.05, 0.2, "greater"), **stored).reject.isna().all()
 
 
+def test_the_p_value_tells_a_z_test_and_the_manifest_a_symmetric_profile():
+    z_test = score(Hypothesis(0.01, 0.2), p_value=2 * stats.norm.sf(abs(MEAN / SE)), **T_INTERVAL)
+    np.testing.assert_allclose(z_test.p_value, 2 * stats.norm.sf(abs(MEAN - 0.2) / SE), rtol=1e-4)
+    manifest = {"methods": {"m": {"interval": "profile"}}}
+    found = score(
+        Hypothesis.of(manifest | Hypothesis(0.025, 0.2, "greater").stored()), p_value=T_TEST.pvalue, **PROFILE
+    )
+    assert found.reject.tolist() == (PROFILE["lower"] > 0.2).tolist()
+    assert score(Hypothesis.of(manifest | Hypothesis(0.01).stored()), **PROFILE).reject.isna().all()
+
+
 def test_a_null_is_meant_for_the_slopes_or_for_the_named_parameters():
     keys = [("fixed", "(Intercept)"), ("fixed", "treat"), ("fixed", "age"), ("variance", "clinic")]
 
@@ -100,6 +111,6 @@ def test_the_summary_and_its_cache_follow_the_folders_test(invented, tmp_path):
     assert rows["power", "wald"].to_dict() == pytest.approx({0: expected[0.0]})
     assert rows["again"].to_dict() == pytest.approx(rows["rejection"].to_dict())
     [caution] = cautions(results, results.scenarios, results.methods)
-    assert caution.startswith("other has no rejection rate for treat") and "other" not in rows["rejection"]
+    assert caution.startswith("There is no rejection rate for treat with other.") and "other" not in rows["rejection"]
     with pytest.raises(InputError, match="no parameter 'trt'"):
         check_hypothesis(Hypothesis(null=1, parameters=("trt",)), results)

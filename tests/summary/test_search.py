@@ -8,12 +8,14 @@ import pytest
 from scipy import stats
 
 from harness import Results
-from harness.solve.answers import answer
+from harness.report.parts import Page
+from harness.report.solved import with_answers
 from harness.solve.question import Line, Question
 from harness.solve.search import MOST, search
-from harness.solve.wording import Solved
 from harness.store.tables import Series
 from harness.store.writer import open_store
+from harness.summary import summarize
+from harness.summary.study import Study
 
 
 def run_search(values, grid, power_at, power=0.8, replicates=200, seed=0):
@@ -94,9 +96,11 @@ def test_a_failed_fit_does_not_reject_and_fits_that_were_not_asked_for_do_not_co
         for row in Results(tmp_path).series(Series("g-1", "frail"), Series("g", "m").schema.names[1:]).to_pylist()[:50]:
             store.add(Series("g-1", "frail"), row | {"status": "not_converged"})
         store.flush()
-    question = Question("n", 0.8, 100, ["b"], [Line("g", {"n": 1}, [1, 2], ["sure", "frail", "mute"])])
-    said = Solved(Results(tmp_path), question, answer(Results(tmp_path), question)).sentences()
-    assert said[:3] == [
+    Question("n", 0.8, 100, ["b"], [Line("g", {"n": 1}, [1, 2], ["sure", "frail", "mute"])]).save(Results(tmp_path))
+    summarize(tmp_path)
+    page = with_answers(Page("", "", ["The grid."], [], []), Study.read(tmp_path), tmp_path)
+    assert [figure.name for figure in page.figures] == ["solved"] and page.sentences[-1] == "The grid."
+    assert page.sentences[:3] == [
         "frail reaches 80% power for b at n = 2 (95% interval 2 to 2).",
         "No value of n is found to give mute 80% power for b: the method's results do not give this test.",
         "sure reaches 80% power for b at n = 1 (95% interval 1 to 1): the grid ends here, and a smaller value may do.",
