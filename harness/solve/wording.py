@@ -126,8 +126,8 @@ class Solved:
         if not values:
             return f"None of the {len(wanted)} searches finds a value of {question.factor} with {goal}."
         ends = " to ".join(dict.fromkeys(map(level_text, (min(values), max(values)))))
-        rest = f" The other {len(wanted) - len(values)} found no value." if len(values) < len(wanted) else ""
-        return f"{goal} takes {question.factor} = {ends}, in the table's {len(values)} searches.{rest}"
+        some = f"{len(values)} of " if len(values) < len(wanted) else ""
+        return f"{goal} takes {question.factor} = {ends}, in {some}the table's {len(wanted)} searches."
 
     def _method(self) -> str:
         answers = self.answers or []
