@@ -8,6 +8,7 @@ import pandas as pd
 from harness.summary.calibration import MEASURES, find_flags, flags
 from harness.summary.denominators import OF_ALL, leaves_out, where_all_ran, with_all_data_sets
 from harness.summary.hypothesis import USUAL
+from harness.summary.measures import Z_95
 from harness.summary.pooling import pool
 from harness.summary.ranking import rank
 from harness.summary.study import GROUP_TITLES, Parameter, Study
@@ -176,6 +177,9 @@ def _most_powerful(study: Study, parameter: Parameter, rows: pd.DataFrame, denom
     highest, lower = (percent(*means.loc[name, ["value", "mcse"]]) for name in (top[0], second))
     sentence = f"{'Mean power' if means.scenarios.iloc[0] > 1 else 'Power'} is highest with "
     sentence += f"{listed(map(study.label, top))}: {highest}%{denominator}, against {lower}% with {study.label(second)}"
+    leading = means.loc[[top[0], second]]
+    if leading.value.iloc[0] - leading.value.iloc[1] < Z_95 * (leading.mcse**2).sum() ** 0.5:  # taken as unpaired
+        sentence += " (a gap that may be chance)"
     if flagged := [f"{study.label(name)} is {flag}" for name in top if (flag := _flag(study, name, parameter))]:
         sentence += f", but {listed(flagged)}"
     yield f"{sentence}.{_first_without_flag(study, list(means.index), parameter)}"
