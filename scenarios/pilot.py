@@ -94,7 +94,8 @@ def from_fit(
         pilot.simulator(settings, rows)
         details[scenario] = detail
     title = title or f"Simulations from {fit.formula}"
-    add(Generator(name, pilot, grid, title, digest=_digest(fit, table, fixed), details=details, former=former))
+    digest, describe = _digest(fit, table, fixed), partial(_details, pilot, former)
+    add(Generator(name, pilot, grid, title, digest=digest, details=details, former=former, describe=describe))
 
 
 @dataclass(eq=False)
@@ -162,6 +163,16 @@ def _digest(fit: "Fit", table: "pd.DataFrame", fixed: Mapping[tuple[str, str], A
     """Of what all the scenarios share. Estimates count to six digits, so that the pilot can be fitted again."""
     estimates = [f"{value:.6g}" for value in (*fit.coef, *fit.sd, *fit.corr, fit.dispersion or 0)]
     return _hashed([fit.formula, fit.family, fit.link, estimates, sorted(fixed.items()), table.to_csv(index=False)])
+
+
+def _details(pilot: Pilot, former: SystematicPilot, settings: Mapping[str, Any]) -> dict[str, str]:
+    """Of a scenario between those of the grid. Refuses numbers that would be refused in the grid."""
+    chosen = pilot.chosen(settings)
+    rows = pilot.resizer.checked(chosen["groups"])
+    if chosen["size"]:
+        pilot.sizer.checked(rows, chosen["size"], pilot.fit.distribution)
+        return {}
+    return _allocation(former, chosen["groups"], rows)
 
 
 def _allocation(former: SystematicPilot, counts: Mapping[str, int], rows: "pd.DataFrame") -> dict[str, str]:

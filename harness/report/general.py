@@ -21,7 +21,7 @@ MOST_COMPARED = 3  # parameters on the first screen, unless the user names them
 
 def compose(stored: Study, folder: Path, title: str | None, wanted: Sequence[str]) -> Page:
     """Draw the figures into `folder`. Each generator or outcome gets its own, since their designs differ."""
-    stored = stored.only(stored.design.index.difference(stored.results.searched))  # they would sway every mean
+    stored = stored.of_grid()
     wanted = wanted or [name for name in subjects(stored.results) if name in map(str, stored.parameters)]
     named, study = among(wanted, stored.parameters), stored.matched()
     parts, stored_parts = dict(study.parts()), dict(stored.parts())

@@ -102,6 +102,10 @@ class Study:
             methods={name: entry for name, entry in self.methods.items() if name in fitted},
         )
 
+    def of_grid(self) -> Self:
+        """Without the scenarios that a search added, which crowd around one value and would sway every mean."""
+        return self.only(self.design.index.difference(self.results.searched))
+
     def given(self, scenario: str) -> dict[str, frozenset[int]]:
         """Which of the study's data sets each method with fits in a scenario was given."""
         given = self.source.given(scenario, self.methods)

@@ -51,7 +51,7 @@ def summarize(folder: str | Path, measures: Iterable[OwnMeasure] = ()) -> None:
     is_old = summary_index.read(folder).get("format_version") != summary_index.FORMAT
     if fingerprints != summarized or measures or not fingerprints or is_old:
         tables.write(folder, {name: layout.join(parts[name]) for name, layout in LAYOUTS.items()}, fingerprints)
-    tables.write_ranking(folder, rankings(Study.read(folder, measures=measures)))
+    tables.write_ranking(folder, rankings(Study.read(folder, measures=measures).of_grid()))
 
 
 def _fingerprint(fits: pd.DataFrame, settings: object) -> str:

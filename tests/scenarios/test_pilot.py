@@ -257,6 +257,12 @@ def trial():
     return GENERATORS["trial"]
 
 
+def test_a_scenario_outside_the_grid_is_defined_as_it_would_be_inside(trial):
+    bare = replace(trial, grid={}, details={})
+    for inside in trial.scenarios:
+        assert bare.at(inside.name, inside.settings).definition() == inside.definition()
+
+
 def test_a_scenario_says_so_if_its_rows_are_not_the_systematic_sample(trial):
     changed, *same = trial.scenarios
     assert changed.simulate(np.random.default_rng(1)).table().groupby("id").on.max().mean() == 0.5
