@@ -13,7 +13,7 @@ BUILT_IN = (
     *("bias", "relative_bias", "std_bias", "mse", "median_abs_error", "emp_se", "model_se"),
     *("coverage", "width", "rejection", "no_estimate"),
 )
-# The report's names for the rejection rate where the truth is not zero, and where it is.
+# The report's names for the rejection rate where the null hypothesis is false, and where it holds.
 DERIVED = ("power", "type_1_error")
 Function = TypeVar("Function", bound=Callable[..., float])
 

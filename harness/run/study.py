@@ -147,7 +147,7 @@ def run_study(
             check_hypothesis(hypothesis, Results(folder, store.manifest))
             whole = plan if goal is None else solving.solve(goal, plan, execution, resumed)
         try:
-            announce(folder, console)
+            announce(folder, console, is_asked=goal is not None)
             conclude(folder, report if figures else None, catalog.measures, console, plan)
         finally:
             report_failures(whole, store, catalog, console)

@@ -16,11 +16,12 @@ from hlik.result.display.text import printable
 MOST_ROWS = 12
 
 
-def announce(folder: Path, console: Console) -> None:
-    """Bring solved.csv up to date with the fits, and show it."""
+def announce(folder: Path, console: Console, *, is_asked: bool = True) -> None:
+    """Bring solved.csv up to date with the fits. Show it if this run asked the question, or has lost the answer."""
     results = Results(folder)
     if solved := Solved.read(results):
         solved.write()
+    if solved and (is_asked or solved.answers is None):
         for sentence in solved.sentences():
             console.print(sentence)
         if solved.needs_table:

@@ -81,6 +81,7 @@ class WithRivals(Results):
         for entry in first.values():
             entry["colour"] = None if entry["colour"] in taken else entry["colour"]
         manifest["methods"] = {}
+        manifest.pop("solve", None)  # an earlier run's search is no part of the comparison
         manifests.enter(manifest, {}, others | first)
         super().__init__(own.folder, manifest)
         for scenario in self.scenarios:

@@ -45,6 +45,12 @@ def test_a_cluster_gives_the_local_summary_whatever_is_killed(
     search = type(unbroken_search)(tmp_path_factory.mktemp("search"))
     search.run(scheduler=address)
     assert search.answers() == unbroken_search.answers()
+    here, there = (tmp_path_factory.mktemp(name) for name in ("here", "there"))
+    for folder, where in ((here, None), (there, address)):
+        lab.run(methods="third", against=unbroken.results, results=folder, scheduler=where)
+    assert (there / "ranking.csv").read_bytes() == (here / "ranking.csv").read_bytes()
+    assert (there / "summary.csv").read_bytes() == (here / "summary.csv").read_bytes()
+    assert b"third" in (there / "ranking.csv").read_bytes()
 
     # The plug-in's file is removed once the run has read it, as if the workers had no access to this disk.
     source = lab.plugin.read_text().replace("Path(__file__).parent", f"Path({str(lab.folder)!r})")
