@@ -52,9 +52,9 @@ class Replicate:
             if not isinstance(answer, Estimates) and isinstance(answer, hlik.Fit):  # `Fit` is slow to import
                 answer = Estimates.of(answer)  # on the clock, as it may compute a profile
         if isinstance(answer, Estimates) and answer.fitted is not None:
-            from harness.run.matching import matched
+            from harness.run.restating import restated
 
-            return matched(answer, self.dataset, has_table="table" in inputs)
+            return restated(answer, self.dataset, has_table="table" in inputs)
         return answer
 
     def row(self, method: Method) -> Row:

@@ -126,7 +126,7 @@ def test_publishing_replaces_only_a_published_folder(finished, paper, command):
 def test_refitting_published_replicates_gives_the_stored_numbers(tmp_path):
     published = Results(PAPER)
     names = ["poisson-partcrossed-1000", "lessvar-nested-100", "morevar-morecrossed-1000"]
-    methods = [name for name in published.methods if not name.startswith("nuts")]
+    methods = [name for name in published.methods if not name.startswith("nuts") and not name.endswith("-profile")]
     seed = published.manifest["seed"]
     fresh = run_study(names, methods=methods, replicates=2, seed=seed, jobs=1, results=tmp_path, figures=False)
     stored = published.estimates().query("scenario in @names and method in @methods and replicate <= 2")

@@ -45,7 +45,8 @@ def test_well_measured_clusters_get_the_t_test_of_their_log_odds(clinics, quiet_
     model = hlik.formula.build(FORMULA, clinics, family="binomial").model
     estimates = REGISTERED[method].function(model, np.random.default_rng(0))
     assert estimates.p_value[1] == pytest.approx(row.p_value, rel=1e-3)
-    assert_allclose(estimates.coef_interval[1], expected.confidence_interval(), atol=0.06)
+    limits = estimates.coef_interval["x" if method == "pagh" else 1]
+    assert_allclose(limits, expected.confidence_interval(), atol=0.06)
 
 
 @pytest.mark.parametrize("method", ["agh0", "agh1", "agh9", "hl01", "iglm"])

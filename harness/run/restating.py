@@ -23,7 +23,7 @@ EQUAL = 1e-8  # the distance between two columns of length 1
 BY_COLUMN = {"coef": (), "se": (), "p_value": (), "coef_interval": (2,)}  # the shape of one coefficient's entry
 
 
-def matched(answer: Estimates, dataset: Dataset, *, has_table: bool) -> Estimates:
+def restated(answer: Estimates, dataset: Dataset, *, has_table: bool) -> Estimates:
     """A method that was not given the table knows only the model's columns, and the groups' codes as their labels."""
     fitted, model = answer.fitted, dataset.model
     if not isinstance(fitted, Fit | Model):
