@@ -30,7 +30,7 @@ def lead(page: Page, study: Study, folder: Path) -> Page:
         page,
         sentences=sentences,
         figures=[_figure(study, first, folder)] if first else [],
-        blocks=[*[Section("The other rankings", others)] * bool(others), *page.figures, *page.blocks],
+        blocks=[*page.figures, *[Section("The other rankings", others)] * bool(others), *page.blocks],
     )
 
 

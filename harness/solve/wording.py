@@ -175,7 +175,8 @@ def _note(found: Answer) -> str:
     if math.isinf(crossing.value):
         count = found.counts.get(most)
         there = f" is {percent(count.rejections / count.trials)}%" if count else " falls short"
-        return f"the power{there} at {level_text(most)}, so widen the grid"
+        basis = f" in {counted(count.trials, 'data set')}" if count else ""
+        return f"the power{there} at {level_text(most)}{basis}, so widen the grid"
     if crossing.value == least:
         return f"the grid ends here, and a {'larger' if crossing.falls else 'smaller'} value may do"
     return "the power falls with larger values" if crossing.falls else ""

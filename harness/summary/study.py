@@ -87,13 +87,16 @@ class Study:
 
     def only(self, scenarios: Iterable[str]) -> Self:
         """The part of the study that is about these scenarios."""
-        wanted, tables = list(scenarios), {}
+        wanted, tables, status = list(scenarios), {}, self.tables.status
+        # Filtering text is slow, and mostly at most one of the two kinds of column has anything to lose.
+        filters = {} if set(status.scenario) <= set(wanted) else {"scenario": wanted}
+        if not set(status.method) <= self.methods.keys():
+            filters |= {"method": list(self.methods), "versus": list(self.methods)}
         for name in (found.name for found in fields(self.tables)):
             table = getattr(self.tables, name)
-            keep = table.scenario.isin(wanted)
-            for column in {"method", "versus"} & set(table):
-                keep &= table[column].isin(list(self.methods))
-            tables[name] = table[keep]
+            for column in filters.keys() & set(table):
+                table = table[table[column].isin(filters[column])]
+            tables[name] = table
         scenarios, fitted = tables["status"].scenario, set(tables["status"].method)
         return replace(
             self,
