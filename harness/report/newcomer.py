@@ -26,11 +26,12 @@ def lead(page: Page, study: Study, folder: Path) -> Page:
     opening = first[:MOST_SENTENCES]
     sentences = [*(_passage(study, standing) for standing in opening), *basis(study, found), *page.sentences]
     others = [_passage(study, standing) for standing in found if standing not in opening]
+    rankings = [Section("The other rankings", others)] if others else []
     return replace(
         page,
         sentences=sentences,
         figures=[_figure(study, first, folder)] if first else [],
-        blocks=[*page.figures, *[Section("The other rankings", others)] * bool(others), *page.blocks],
+        blocks=[*page.figures, *rankings, *page.blocks],
     )
 
 

@@ -174,9 +174,10 @@ def _note(found: Answer) -> str:
     least, most = (usable[-1], usable[0]) if crossing.falls else (usable[0], usable[-1])
     if math.isinf(crossing.value):
         count = found.counts.get(most)
-        there = f" is {percent(count.rejections / count.trials)}%" if count else " falls short"
-        basis = f" in {counted(count.trials, 'data set')}" if count else ""
-        return f"the power{there} at {level_text(most)}{basis}, so widen the grid"
+        if not count:
+            return f"the power falls short at {level_text(most)}, so widen the grid"
+        power = percent(count.rejections / count.trials)
+        return f"the power is {power}% at {level_text(most)} in {counted(count.trials, 'data set')}, so widen the grid"
     if crossing.value == least:
         return f"the grid ends here, and a {'larger' if crossing.falls else 'smaller'} value may do"
     return "the power falls with larger values" if crossing.falls else ""
