@@ -25,7 +25,7 @@ SIGNALS = sorted(_signal.valid_signals())
 
 # These are the starts of modules' names, with a dot added.
 INTERRUPTIBLE = ("hlik.", "nutpie.")  # the second waits for a whole chain, and expects Ctrl-C meanwhile
-RESTORING = ("hlik.interrupts.", "hlik.core.blas.", "hlik.core.workers.")  # they put the process back as it was
+RESTORING = ("hlik.interrupts.", "hlik.jit.blas.", "hlik.jit.workers.")  # they put the process back as it was
 FRAGILE = ("numba.", "llvmlite.", "namedtuple_", "importlib.", "_frozen_importlib")  # and all that they call
 
 # A signal that is repeated after so long also stops other code, such as a user's function that hangs.

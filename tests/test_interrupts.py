@@ -13,8 +13,8 @@ from threadpoolctl import threadpool_limits
 
 import hlik
 from hlik import interrupts
-from hlik.core import cache
-from hlik.core.compiler import kernel
+from hlik.jit import cache
+from hlik.jit.compiler import kernel
 from tests.engine.interrupts import process_state
 
 pytestmark = pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
@@ -61,7 +61,7 @@ def is_boxing(frame):
 
 def test_ctrl_c_wherever_a_fit_calls_numba_or_changes_the_process(answer):
     """Without `deferred_signals`, the first kind of moment crashes the interpreter."""
-    modules = "numba.", "namedtuple_", "threadpoolctl", "hlik.core.blas", "hlik.core.workers", "numpy._core._ufunc"
+    modules = "numba.", "namedtuple_", "threadpoolctl", "hlik.jit.blas", "hlik.jit.workers", "numpy._core._ufunc"
 
     def moment(frame):
         return frame.f_back and (frame.f_code, frame.f_back.f_code, frame.f_back.f_lineno)

@@ -20,17 +20,17 @@ import numpy as np
 from hlik.arrays import Floats, Integers
 from hlik.core import elimination, passes
 from hlik.core.block import Block, Indices, entry, shaped_like, width
-from hlik.core.cholesky import invert, substitute
-from hlik.core.compiler import kernel, subroutine
 from hlik.core.data import Data
 from hlik.core.layout import turn
 from hlik.core.mode import NO_MATRIX, NOTHING
 from hlik.core.parameters import Covariance
-from hlik.core.products import add_gram, linear_predictor, padded
-from hlik.core.rowops import add_scaled, dot, scale, sum_rows
 from hlik.core.schur import Schur
-from hlik.core.simd import log, total
 from hlik.core.solver import Coupling
+from hlik.jit.cholesky import invert, substitute
+from hlik.jit.compiler import kernel, subroutine
+from hlik.jit.products import add_gram, linear_predictor, padded
+from hlik.jit.rowops import add_scaled, dot, scale, sum_rows
+from hlik.jit.simd import log, total
 
 
 class GroupProducts(NamedTuple):

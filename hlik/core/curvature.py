@@ -15,14 +15,14 @@ import numpy as np
 from hlik.arrays import Floats
 from hlik.core import elimination, heuristics, passes
 from hlik.core.block import Block, Elimination, Indices
-from hlik.core.compiler import kernel, subroutine
 from hlik.core.fixed_coef import FixedCoef
 from hlik.core.laplace import Laplace
-from hlik.core.products import add_cross_product, add_gram, add_symmetric, add_weighted_rows, padded
-from hlik.core.rowops import add_scaled, clear, combine, sum_rows
 from hlik.core.solvers.dense import DenseInverse
-from hlik.core.workers import Workers
 from hlik.families.base import WEIGHT_SLOPE
+from hlik.jit.compiler import kernel, subroutine
+from hlik.jit.products import add_cross_product, add_gram, add_symmetric, add_weighted_rows, padded
+from hlik.jit.rowops import add_scaled, clear, combine, sum_rows
+from hlik.jit.workers import Workers
 
 STRIP = 32  # rows or columns of S that a thread takes at a time
 NUDGE = 3e-5  # of the reach: the step in η for the central difference that gives W″

@@ -8,8 +8,8 @@ from hlik.core import heuristics
 from hlik.core.block import Block
 from hlik.core.layout import Layout, turn
 from hlik.core.solver import Solver
-from hlik.core.workers import Workers
 from hlik.families.base import Family
+from hlik.jit.workers import Workers
 
 
 class Response(NamedTuple):

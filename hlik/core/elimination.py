@@ -16,8 +16,8 @@ import numpy as np
 
 from hlik.arrays import Floats
 from hlik.core.block import Block, Elimination, entry, shaped_like, width
-from hlik.core.compiler import inline, subroutine
-from hlik.core.products import (
+from hlik.jit.compiler import inline, subroutine
+from hlik.jit.products import (
     CHUNK_ROWS,
     add_cross_product,
     add_triangular_product,
@@ -25,7 +25,7 @@ from hlik.core.products import (
     linear_predictor,
     padded,
 )
-from hlik.core.rowops import add_scaled, clear, combine, dot, dot_of_differences, prefetch, scale, sum_rows
+from hlik.jit.rowops import add_scaled, clear, combine, dot, dot_of_differences, prefetch, scale, sum_rows
 
 
 @subroutine

@@ -7,12 +7,12 @@ import numpy as np
 
 from hlik.arrays import Floats
 from hlik.core.block import Indices
-from hlik.core.compiler import kernel
 from hlik.core.data import Data, Response, cut_into_parts
 from hlik.core.layout import Layout
-from hlik.core.products import add_gram, add_weighted_rows, linear_predictor
-from hlik.core.rowops import add_scaled
-from hlik.core.simd import exp, inner, log
+from hlik.jit.compiler import kernel
+from hlik.jit.products import add_gram, add_weighted_rows, linear_predictor
+from hlik.jit.rowops import add_scaled
+from hlik.jit.simd import exp, inner, log
 
 
 class Base(NamedTuple):

@@ -13,7 +13,7 @@ import numpy as np
 
 from hlik.arrays import Floats, Integers
 from hlik.core.block import Block, Indices
-from hlik.core.compiler import kernel
+from hlik.jit.compiler import kernel
 
 SORT_WINDOW = 8192  # groups that are put in order of size together
 SIZE_CLASSES = 32

@@ -12,11 +12,11 @@ import numpy as np
 from hlik.arrays import Floats
 from hlik.core import heuristics, passes, tolerances
 from hlik.core.block import Elimination
-from hlik.core.cholesky import NumericalFailure
 from hlik.core.data import Data, Part, turn_parts
 from hlik.core.parameters import Covariance
 from hlik.core.schur import Schur
 from hlik.core.solver import Coupling
+from hlik.jit.cholesky import NumericalFailure
 
 NOTHING, NO_MATRIX = np.empty(0), np.empty((0, 0))
 

@@ -21,11 +21,11 @@ import numpy as np
 
 from hlik.arrays import Floats
 from hlik.core.block import Block, Indices, entry
-from hlik.core.compiler import kernel
-from hlik.core.rowops import add_product, add_scaled, clear, combine, dot, multiply, scale
-from hlik.core.simd import exp, log, total
 from hlik.core.solvers.entries import group_position, row_position
 from hlik.families.base import LOGLIK, SCORE, WEIGHT, WEIGHT_SLOPE
+from hlik.jit.compiler import kernel
+from hlik.jit.rowops import add_product, add_scaled, clear, combine, dot, multiply, scale
+from hlik.jit.simd import exp, log, total
 
 ONE, X, X_SQUARED, LOG_WEIGHT = range(4)  # the rows of a rule
 

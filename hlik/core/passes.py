@@ -8,11 +8,11 @@ import numpy as np
 from hlik.arrays import Floats, Integers
 from hlik.core import elimination
 from hlik.core.block import Block, Elimination, entry, width
-from hlik.core.cholesky import factorize, substitute
-from hlik.core.compiler import kernel
-from hlik.core.products import padded_width
-from hlik.core.simd import inner, log, total
 from hlik.families.base import LOGLIK, LOGLIK_BY_PHI, SCORE, WEIGHT, WEIGHT_BY_PHI, WEIGHT_SLOPE
+from hlik.jit.cholesky import factorize, substitute
+from hlik.jit.compiler import kernel
+from hlik.jit.products import padded_width
+from hlik.jit.simd import inner, log, total
 
 H, DECREMENT, SQUARES = range(3)  # the totals of `gather`: h, the groups' Σ bⱼ²/Dⱼ, then Σ u² and Σ u²/D by effect
 

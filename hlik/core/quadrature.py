@@ -17,13 +17,13 @@ import numpy as np
 from hlik.arrays import Floats
 from hlik.core import heuristics, nodes, passes, tolerances
 from hlik.core.block import Block, Indices
-from hlik.core.cholesky import NumericalFailure
 from hlik.core.data import Data
 from hlik.core.layout import Layout, turn
 from hlik.core.mode import Effects
 from hlik.core.parameters import Covariance, Derivatives
 from hlik.core.solver import Factorization
 from hlik.families.base import LOGLIK_BY_PHI
+from hlik.jit.cholesky import NumericalFailure
 
 
 class CellBlock(NamedTuple):

@@ -10,11 +10,11 @@ from copy import copy
 import numpy as np
 
 from hlik.arrays import Floats, Integers
-from hlik.core.cholesky import Cholesky, substitute
-from hlik.core.compiler import kernel
-from hlik.core.products import add_cross_product, add_triangular_product, add_weighted_rows, padded
-from hlik.core.rowops import add_scaled, dot, scale
 from hlik.core.solver import Factorization
+from hlik.jit.cholesky import Cholesky, substitute
+from hlik.jit.compiler import kernel
+from hlik.jit.products import add_cross_product, add_triangular_product, add_weighted_rows, padded
+from hlik.jit.rowops import add_scaled, dot, scale
 
 
 class Schur:

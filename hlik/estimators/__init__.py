@@ -9,9 +9,7 @@ from numbers import Integral
 from typing import Any
 
 from hlik.core import heuristics, tolerances
-from hlik.core.cholesky import NumericalFailure
 from hlik.core.solvers.choice import SOLVERS
-from hlik.core.workers import Workers, start_workers
 from hlik.errors import InputError, NotEstimableError, did_you_mean
 from hlik.estimators.estimates import Estimate
 from hlik.estimators.iglm import iglm, iglm1
@@ -24,6 +22,8 @@ from hlik.estimators.screening import refuse_inestimable
 from hlik.estimators.stages import Stages
 from hlik.estimators.translate import solution_of
 from hlik.estimators.two_factor import BY_LEVEL
+from hlik.jit.cholesky import NumericalFailure
+from hlik.jit.workers import Workers, start_workers
 from hlik.model import Model
 from hlik.solution import Solution
 

@@ -9,7 +9,6 @@ import numpy as np
 
 from hlik.arrays import Floats
 from hlik.core import tolerances
-from hlik.core.cholesky import NumericalFailure
 from hlik.core.cross_products import LinearFit
 from hlik.core.curvature import laplace_information
 from hlik.core.data import Data
@@ -20,6 +19,7 @@ from hlik.core.parameters import Parameters
 from hlik.core.quadrature import Integrals, Rule, integrate
 from hlik.core.two_factor.likelihood import LevelIntegrals
 from hlik.estimators.problem import Problem
+from hlik.jit.cholesky import NumericalFailure
 
 # Where an evaluation ended. Any criterion can start from any of these, and does best from one of its own.
 State = Effects | Mode | Integrals | LevelIntegrals | LinearFit

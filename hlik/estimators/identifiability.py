@@ -17,15 +17,15 @@ from hlik import covariance
 from hlik.arrays import Floats, Integers
 from hlik.core import heuristics, tolerances
 from hlik.core.block import Block, entry, width
-from hlik.core.cholesky import factorize
-from hlik.core.compiler import kernel, subroutine
 from hlik.core.data import Response
 from hlik.core.layout import Layout
-from hlik.core.rowops import add_scaled, dot, scale
 from hlik.errors import InputError
 from hlik.estimators import unidentified
 from hlik.estimators.screening import independent_columns
 from hlik.families.base import Family
+from hlik.jit.cholesky import factorize
+from hlik.jit.compiler import kernel, subroutine
+from hlik.jit.rowops import add_scaled, dot, scale
 from hlik.terms import Term, check_size
 
 LEAST_PROBES = 2

@@ -4,7 +4,6 @@ import numpy as np
 
 from hlik.arrays import Floats
 from hlik.core import heuristics, tolerances
-from hlik.core.cholesky import Cholesky, NumericalFailure
 from hlik.core.laplace import Uncertainty
 from hlik.core.mode import Mode
 from hlik.estimators.criteria import marginal_laplace, marginal_quadrature
@@ -15,6 +14,7 @@ from hlik.estimators.problem import Problem
 from hlik.estimators.random_effects import RandomEffects
 from hlik.estimators.steps import cut_off
 from hlik.estimators.surface import Free, Surface
+from hlik.jit.cholesky import Cholesky, NumericalFailure
 from hlik.solution import Solution
 
 

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from hlik.arrays import Floats
-from hlik.core.cholesky import Cholesky
 from hlik.core.mode import zero_effects
 from hlik.core.tolerances import LOOSE, TIGHT
 from hlik.errors import InputError
@@ -18,6 +17,7 @@ from hlik.estimators.problem import Problem
 from hlik.estimators.stages import Stages
 from hlik.estimators.starts import initial_search, quadrature_search, variance_search, with_far_peak
 from hlik.estimators.surface import Free, Surface
+from hlik.jit.cholesky import Cholesky
 
 
 def hl01(problem: Problem, stages: Stages) -> Estimate:

@@ -10,7 +10,6 @@ import numpy as np
 
 from hlik.arrays import Floats
 from hlik.core import passes, tolerances
-from hlik.core.cholesky import NumericalFailure
 from hlik.core.cross_products import LinearFit
 from hlik.core.laplace import Uncertainty
 from hlik.core.layout import Layout
@@ -18,6 +17,7 @@ from hlik.core.mode import Mode
 from hlik.estimators.criteria import State
 from hlik.estimators.optimize import MonteCarlo, Optimum, Search, climb, confirm
 from hlik.estimators.stages import Stages
+from hlik.jit.cholesky import NumericalFailure
 
 SAMPLED_PARTS = 4  # whose groups stand for all, in the error of their variances
 MARGIN = 1.2  # probes are added for an error this much under the aim, so that once is mostly enough

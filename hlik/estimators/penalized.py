@@ -14,7 +14,6 @@ import numpy as np
 
 from hlik.arrays import Floats
 from hlik.core import heuristics, tolerances
-from hlik.core.cholesky import NumericalFailure
 from hlik.core.parameters import Covariance, Parameters
 from hlik.core.tolerances import LOOSE, TIGHT
 from hlik.errors import InputError
@@ -28,6 +27,7 @@ from hlik.estimators.stages import Stages
 from hlik.estimators.starts import laplace_lead
 from hlik.estimators.surface import Free, Surface
 from hlik.estimators.two_factor import BY_LEVEL, quadrature_by_level
+from hlik.jit.cholesky import NumericalFailure
 
 OFF_ZERO, OFF_INFINITY = 0.25, 1.5  # the weights of the penalty's two terms
 NODES = (5, 9, 15, 25, 41, 67, 100)  # Gauss-Hermite rules, in the order in which they are tried

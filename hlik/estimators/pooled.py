@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from hlik.arrays import Floats
-from hlik.core.cholesky import Cholesky, NumericalFailure
-from hlik.core.compiler import kernel
 from hlik.core.data import Response
-from hlik.core.products import add_gram, add_weighted_rows
-from hlik.core.simd import inner, total
 from hlik.errors import InputError, NotEstimableError
 from hlik.families.base import LOGLIK, LOGLIK_BY_PHI, SCORE, WEIGHT, Family
+from hlik.jit.cholesky import Cholesky, NumericalFailure
+from hlik.jit.compiler import kernel
+from hlik.jit.products import add_gram, add_weighted_rows
+from hlik.jit.simd import inner, total
 
 MAX_STEPS = 100
 TOLERANCE, ROUGH = 1e-9, 0.1  # gains in the log-likelihood

@@ -11,19 +11,19 @@ from hlik import covariance
 from hlik.arrays import Floats, Integers
 from hlik.core import heuristics, tolerances
 from hlik.core.block import Indices
-from hlik.core.compiler import kernel
 from hlik.core.cross_products import CrossProducts
 from hlik.core.data import Data, Response, cut_into_parts
 from hlik.core.fixed_coef import FixedCoef, PooledRates
 from hlik.core.layout import Layout, arrange
 from hlik.core.parameters import Parameters
 from hlik.core.solvers.choice import choose_solver
-from hlik.core.workers import Workers
 from hlik.estimators.coordinates import Coordinates, FamilyScale
 from hlik.estimators.identifiability import refuse_unidentified, whitening
 from hlik.estimators.screening import Screened, screen
 from hlik.families.base import LOGLIK_BY_PHI, WEIGHT, WEIGHT_SLOPE
 from hlik.families.compiled import Compiled
+from hlik.jit.compiler import kernel
+from hlik.jit.workers import Workers
 from hlik.memory import release_freed_memory
 from hlik.model import Model
 from hlik.terms import Term

@@ -17,7 +17,6 @@ import numpy as np
 
 from hlik.arrays import Floats
 from hlik.core import heuristics, tolerances
-from hlik.core.cholesky import Cholesky
 from hlik.core.parameters import Parameters
 from hlik.errors import InputError, NotEstimableError, did_you_mean
 from hlik.estimators import estimate, optimized
@@ -35,6 +34,7 @@ from hlik.estimators.surface import Free, Surface
 from hlik.estimators.translate import solution_of
 from hlik.estimators.two_factor import BY_LEVEL, quadrature_by_level
 from hlik.estimators.two_stage import two_stage_likelihood
+from hlik.jit.cholesky import Cholesky
 from hlik.model import Model
 from hlik.solution import Solution
 

@@ -5,10 +5,10 @@ from contextlib import suppress
 import numpy as np
 
 from hlik.core import heuristics
-from hlik.core.cholesky import NumericalFailure
 from hlik.core.tolerances import TIGHT
 from hlik.estimators.optimize import Search, inner_tolerance, is_inside
 from hlik.estimators.surface import Point
+from hlik.jit.cholesky import NumericalFailure
 
 LEAST_RATE = 1e-6  # of the first guess at the Jacobian
 PATIENCE = 60  # steps; where the equations are almost flat, a loose inner solve can give the wrong sign for ever

@@ -11,11 +11,11 @@ import numpy as np
 
 from hlik.arrays import Floats, Integers, Mask
 from hlik.core import heuristics, tolerances
-from hlik.core.cholesky import Cholesky, NumericalFailure
 from hlik.core.data import Response
 from hlik.errors import NotEstimableError
 from hlik.estimators.pooled import Pooled, Sample, fit_pooled
 from hlik.families.base import SCORE, Family
+from hlik.jit.cholesky import Cholesky, NumericalFailure
 from hlik.lazy import LazyMatrix
 from hlik.model import Model
 

@@ -20,7 +20,6 @@ from typing import NamedTuple
 import numpy as np
 
 from hlik.arrays import Floats
-from hlik.core.cholesky import Cholesky
 from hlik.core.laplace import Uncertainty
 from hlik.core.mode import Mode, expand_at, h_likelihood
 from hlik.core.parameters import Covariance
@@ -32,6 +31,7 @@ from hlik.estimators.information import summed_over_labels
 from hlik.estimators.optimize import positive_definite
 from hlik.estimators.problem import Problem
 from hlik.estimators.steps import bounded_newton, cut_off
+from hlik.jit.cholesky import Cholesky
 from hlik.solution import CovarianceSlopes
 
 STEP = 1e-4  # of a difference in θ

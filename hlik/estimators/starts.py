@@ -7,7 +7,6 @@ import numpy as np
 
 from hlik.arrays import Floats
 from hlik.core import heuristics
-from hlik.core.cholesky import Cholesky, NumericalFailure
 from hlik.core.mode import Mode, zero_effects
 from hlik.core.tolerances import LOOSE
 from hlik.estimators.coordinates import Coordinates, block_diagonal
@@ -25,6 +24,7 @@ from hlik.estimators.optimize import Search, climb, measure, positive_definite, 
 from hlik.estimators.pooled import constant_coef
 from hlik.estimators.problem import Problem
 from hlik.estimators.surface import Free, Surface
+from hlik.jit.cholesky import Cholesky, NumericalFailure
 
 
 def variance_search(problem: Problem, criterion: Criterion) -> Search:

@@ -3,9 +3,9 @@
 import numpy as np
 
 from hlik.arrays import Floats, Mask
-from hlik.core.cholesky import factorize, substitute
-from hlik.core.compiler import kernel
-from hlik.core.simd import inner
+from hlik.jit.cholesky import factorize, substitute
+from hlik.jit.compiler import kernel
+from hlik.jit.simd import inner
 
 
 @kernel

@@ -25,7 +25,7 @@ class Compiled(Family):
     @cached_property
     def kernel(self) -> Callable[..., None]:
         """`loop`, compiled and cached on disk."""
-        from hlik.core.compiler import kernel
+        from hlik.jit.compiler import kernel
 
         return kernel(self.loop)
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from hlik.arrays import Floats
-from hlik.core.compiler import inline, kernel, subroutine
-from hlik.core.simd import EXP_LIMIT as EXP_LIMIT
-from hlik.core.simd import exp as exp
-from hlik.core.simd import log as log
-from hlik.core.simd import log1p as log1p
+from hlik.jit.compiler import inline, kernel, subroutine
+from hlik.jit.simd import EXP_LIMIT as EXP_LIMIT
+from hlik.jit.simd import exp as exp
+from hlik.jit.simd import log as log
+from hlik.jit.simd import log1p as log1p
 
 SERIES_BELOW = 0.02  # |x| for which log(1 + x) − x is summed as a series
 STIRLING_FROM = 16  # from here on, five terms of Stirling's series are exact to 1e-16

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hlik.arrays import Floats
-from hlik.core.compiler import strict_kernel
 from hlik.errors import InputError
+from hlik.jit.compiler import strict_kernel
 
 
 def natural_spline(

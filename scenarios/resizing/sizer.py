@@ -8,10 +8,10 @@ from numbers import Integral
 import numpy as np
 import pandas as pd
 
-from hlik.core.workers import start_workers
 from hlik.errors import FitWarning, InputError, did_you_mean
 from hlik.estimators.problem import prepare
 from hlik.families.base import Family
+from hlik.jit.workers import start_workers
 from hlik.model import Model
 from hlik.result.new_rows import covariates
 from scenarios.resizing.allocation import Columns

@@ -10,8 +10,8 @@ from scipy.special import expit
 import hlik
 import hlik.formula
 from hlik.core.mode import zero_effects
-from hlik.core.workers import start_workers
 from hlik.estimators.problem import prepare
+from hlik.jit.workers import start_workers
 
 PUBLIC = {
     "cbpp": ("lme4", "cbpp"),

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numba
 import pytest
 
-from hlik.core import cache, sources
-from hlik.core.compiler import kernel
+from hlik.jit import cache, sources
+from hlik.jit.compiler import kernel
 
 PACKAGE = Path(sources.__file__).parents[1]
 own_cache = pytest.mark.skipif(numba.version_info.short not in cache.TESTED, reason="Numba's own cache is in use")
@@ -27,7 +27,7 @@ print(sorted({"scipy.linalg", "numba.np.arrayobj", "jax"} & set(sys.modules)))
 """
 CALLER = """
 import numba, numpy as np
-from hlik.core.simd import inner
+from hlik.jit.simd import inner
 x = np.arange(4.0)
 print(inner(x, x), numba.njit(lambda x: 2 * inner(x, x))(x), inner.stats.cache_hits.total())
 """
@@ -46,7 +46,7 @@ def _step(x):
     return lambda x: x + constant.STEP
 """,
     "user.py": """
-from hlik.core.compiler import kernel
+from hlik.jit.compiler import kernel
 from hlik.far.helper import step
 
 def make(which):
@@ -117,7 +117,7 @@ def test_the_search_for_imports_finds_what_the_parser_finds():
 
 def test_a_family_reaches_the_helpers_that_it_imports_on_first_use_and_not_the_formula_parser():
     reached = set(sources.reachable("hlik.families.builtin.nbinom2"))
-    assert {"hlik.families.special", "hlik.core.simd"} <= reached
+    assert {"hlik.families.special", "hlik.jit.simd"} <= reached
     assert not any(module.startswith("hlik.formula") for module in reached)
 
 

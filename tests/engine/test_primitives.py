@@ -5,8 +5,8 @@ import pytest
 from numba import njit
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from hlik.core import cholesky, products, rowops, simd
-from hlik.core.workers import start_workers
+from hlik.jit import cholesky, products, rowops, simd
+from hlik.jit.workers import start_workers
 
 
 @njit

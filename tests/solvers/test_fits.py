@@ -9,7 +9,7 @@ import hlik
 from benchmarks.generators import OUTCOMES
 from hlik.core import layout
 from hlik.core.solvers import choice, iterative
-from hlik.core.workers import Workers
+from hlik.jit.workers import Workers
 
 CROSSED, NESTED = "(1|a) + (1|b)", "(1|a) + (1|b) + (1|c)"
 

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from hlik.core.cholesky import NumericalFailure
 from hlik.core.layout import arrange
 from hlik.core.solver import Coupling
 from hlik.core.solvers.choice import choose_solver
-from hlik.core.workers import Workers
+from hlik.jit.cholesky import NumericalFailure
+from hlik.jit.workers import Workers
 
 ROWS = 3000
 

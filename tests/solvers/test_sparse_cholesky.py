@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from hlik.core.cholesky import NumericalFailure
 from hlik.core.solvers.ordering import Cliques, minimum_degree
 from hlik.core.solvers.supernodal import Pattern, SparseCholesky
+from hlik.jit.cholesky import NumericalFailure
 
 
 def cliques_of(sets):

@@ -11,8 +11,8 @@ import numpy as np
 from hlik.core.layout import Layout
 from hlik.core.solver import Solver
 from hlik.core.solvers.dense import DenseSolver
-from hlik.core.workers import Workers
 from hlik.errors import InputError
+from hlik.jit.workers import Workers
 from hlik.memory import available_bytes
 
 if TYPE_CHECKING:

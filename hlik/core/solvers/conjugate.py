@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from hlik.arrays import Floats
-from hlik.core.cholesky import NumericalFailure
-from hlik.core.compiler import kernel
-from hlik.core.rowops import add_product, add_scaled, multiply
+from hlik.jit.cholesky import NumericalFailure
+from hlik.jit.compiler import kernel
+from hlik.jit.rowops import add_product, add_scaled, multiply
 
 MAX_ITERATIONS = 2000
 CACHE_LINE = 64  # bytes

@@ -5,9 +5,9 @@ from typing import Any
 
 from hlik.arrays import Floats, Integers
 from hlik.core.block import Block
-from hlik.core.cholesky import Cholesky
 from hlik.core.solver import Coupling, Factorization, Inverse, Solver
 from hlik.core.solvers.entries import add_entries, contract_entries
+from hlik.jit.cholesky import Cholesky
 
 
 class DenseSolver(Solver):

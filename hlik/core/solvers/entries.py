@@ -11,7 +11,7 @@ from numba.extending import overload
 
 from hlik.arrays import Floats
 from hlik.core.block import INLINE, Block, Indices, entry, width
-from hlik.core.compiler import kernel
+from hlik.jit.compiler import kernel
 
 
 class Positions(NamedTuple):

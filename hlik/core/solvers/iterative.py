@@ -14,9 +14,7 @@ import numpy as np
 from hlik.arrays import Floats
 from hlik.core import tolerances
 from hlik.core.block import Block, Indices, width
-from hlik.core.compiler import kernel
 from hlik.core.layout import Layout
-from hlik.core.rowops import add_scaled
 from hlik.core.solver import Coupling, Factorization, Solver
 from hlik.core.solvers.conjugate import Run, aligned_zeros, conjugate_gradients
 from hlik.core.solvers.entries import Positions, add_entries
@@ -25,7 +23,9 @@ from hlik.core.solvers.preconditioner import RowPattern
 from hlik.core.solvers.probes import BATCHES, ProbedInverse, Probes, without_groups
 from hlik.core.solvers.rank_one import add_rank_one
 from hlik.core.solvers.sparse import locate_pairs
-from hlik.core.workers import Workers
+from hlik.jit.compiler import kernel
+from hlik.jit.rowops import add_scaled
+from hlik.jit.workers import Workers
 
 LOOSEST = 1e-3  # relative tolerance of conjugate gradients
 MOST_FIRST_PROBES = 64

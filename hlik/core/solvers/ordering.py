@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hlik.arrays import Integers, Mask
-from hlik.core.compiler import inline, kernel
+from hlik.jit.compiler import inline, kernel
 
 Numbers = NDArray[np.int32]
 Offsets = NDArray[np.int64]

@@ -16,10 +16,10 @@ from typing import NamedTuple
 import numpy as np
 
 from hlik.arrays import Floats, Integers, Mask
-from hlik.core.cholesky import NumericalFailure
 from hlik.core.layout import Layout
 from hlik.core.solvers.ordering import minimum_degree, pairs_as_cliques
 from hlik.core.solvers.supernodal import Columns, Pattern, SparseCholesky
+from hlik.jit.cholesky import NumericalFailure
 
 # What M's factorization may cost, in the units of `Supernodes.cost`. Beyond it, a solve with M rivals a product with S.
 JOINING_COST, JOINING_COST_PER_TOUCH = 1e7, 200.0

@@ -27,9 +27,6 @@ import numpy as np
 
 from hlik.arrays import Floats, Integers, Mask
 from hlik.core.block import Block, Indices, width
-from hlik.core.cholesky import Cholesky
-from hlik.core.compiler import kernel
-from hlik.core.rowops import add_scaled, clear, dot, prefetch
 from hlik.core.solver import Inverse
 from hlik.core.solvers.conjugate import aligned_zeros, conjugate_gradients, mean_logarithm
 from hlik.core.solvers.entries import contract_entries
@@ -37,6 +34,9 @@ from hlik.core.solvers.ordering import Numbers, Offsets
 from hlik.core.solvers.preconditioner import Preconditioner, RowPattern
 from hlik.core.solvers.rank_one import LOOK_AHEAD
 from hlik.core.solvers.supernodal import SparseCholesky
+from hlik.jit.cholesky import Cholesky
+from hlik.jit.compiler import kernel
+from hlik.jit.rowops import add_scaled, clear, dot, prefetch
 
 BATCHES = 8  # probe number n is in batch n % BATCHES; one of each is solved at a time
 

@@ -6,7 +6,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from hlik.core.rowops import FLAGS, RowCode, are_matrices, emit_prefetch, rolled_loop, zero_vector
+from hlik.jit.rowops import FLAGS, RowCode, are_matrices, emit_prefetch, rolled_loop, zero_vector
 
 LOOK_AHEAD = 24  # rows; enough to cover a read from main memory
 

@@ -15,11 +15,11 @@ from typing import NamedTuple
 import numpy as np
 
 from hlik.arrays import Floats, Integers
-from hlik.core.blas import one_blas_thread
-from hlik.core.cholesky import NumericalFailure
-from hlik.core.compiler import inline, kernel
-from hlik.core.rowops import add_scaled, scale
 from hlik.core.solvers.ordering import Numbers, Offsets, Supernodes
+from hlik.jit.blas import one_blas_thread
+from hlik.jit.cholesky import NumericalFailure
+from hlik.jit.compiler import inline, kernel
+from hlik.jit.rowops import add_scaled, scale
 
 LARGE_SUPERNODE = 30_000  # (width − 1) × height², from which the calls to LAPACK repay their overhead
 LONGEST_RUN = 1e8  # multiply-adds in one compiled call, so that Ctrl-C is heard

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from hlik.arrays import Floats
-from hlik.core.cholesky import NumericalFailure
-from hlik.core.compiler import kernel
 from hlik.core.two_factor.passes import Posterior
 from hlik.core.two_factor.patterns import Patterns
+from hlik.jit.cholesky import NumericalFailure
+from hlik.jit.compiler import kernel
 
 DEPTH = 20.0  # a grid reaches to where the log-posterior has fallen by this much
 LEVEL_REACH = 5.0  # and allows for a level's move by this many posterior SDs

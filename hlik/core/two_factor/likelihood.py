@@ -25,12 +25,12 @@ import numpy as np
 
 from hlik.arrays import Floats, Integers
 from hlik.core import heuristics, tolerances
-from hlik.core.cholesky import Cholesky, NumericalFailure
 from hlik.core.mode import Effects
 from hlik.core.two_factor import passes
 from hlik.core.two_factor.grids import Grids, better_grids, prior_grids
 from hlik.core.two_factor.patterns import Patterns
 from hlik.families.base import LOGLIK, WEIGHT
+from hlik.jit.cholesky import Cholesky, NumericalFailure
 
 BLOCK_ENTRIES = 32768  # rows × nodes evaluated at once
 KEPT_ENTRIES = 1_000_000  # the family's terms are kept for the gradient up to this many, and else evaluated again

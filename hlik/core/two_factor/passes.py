@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from hlik.arrays import Floats
-from hlik.core.compiler import kernel, subroutine
-from hlik.core.rowops import add_product, add_scaled, clear, combine, dot, multiply, scale, sum_rows
-from hlik.core.simd import EXP_LIMIT, exp, log
 from hlik.core.two_factor.patterns import Patterns
 from hlik.families.base import LOGLIK, SCORE, WEIGHT
+from hlik.jit.compiler import kernel, subroutine
+from hlik.jit.rowops import add_product, add_scaled, clear, combine, dot, multiply, scale, sum_rows
+from hlik.jit.simd import EXP_LIMIT, exp, log
 
 TINY = 1e-280  # keeps a ratio that has underflowed positive
 

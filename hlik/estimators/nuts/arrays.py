@@ -3,7 +3,7 @@
 import numpy as np
 
 from hlik.arrays import Floats
-from hlik.core.compiler import summing_kernel
+from hlik.jit.compiler import summing_kernel
 
 MARGIN = 64  # doubles: more than one unrolled step of a vector loop
 

@@ -6,7 +6,7 @@ Row a of L is σₐ times a unit vector, whose entry c is ρ[a, c] times the len
 import numpy as np
 
 from hlik.arrays import Floats
-from hlik.core.compiler import kernel
+from hlik.jit.compiler import kernel
 
 ROOT, INVERSE_ROOT, PRECISION = range(3)
 

@@ -7,8 +7,8 @@ Each level has its own small triangular C. The last axis of every array is the l
 import numpy as np
 
 from hlik.arrays import Floats
-from hlik.core.compiler import inline, kernel, subroutine
-from hlik.core.simd import inner, log, total
+from hlik.jit.compiler import inline, kernel, subroutine
+from hlik.jit.simd import inner, log, total
 
 
 @kernel

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hlik.arrays import Floats, Mask
-from hlik.core.compiler import kernel
-from hlik.core.simd import total
 from hlik.estimators.nuts.arrays import add_products, add_rows, zeros_apart
 from hlik.estimators.nuts.target import Target
 from hlik.families.base import LOGLIK, LOGLIK_BY_PHI, SCORE
+from hlik.jit.compiler import kernel
+from hlik.jit.simd import total
 
 BLOCK_STEP, LONGEST_BLOCK = 16, 256  # rows
 Y, TRIALS, WEIGHTS, OFFSET = range(4)

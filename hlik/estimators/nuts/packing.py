@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hlik.arrays import Floats, Integers
-from hlik.core.compiler import kernel, subroutine
 from hlik.estimators.nuts.coordinates import Coordinates
 from hlik.estimators.nuts.density import forward, reverse
 from hlik.estimators.nuts.likelihood import Rows, log_likelihood_for
 from hlik.estimators.nuts.target import Target
 from hlik.families.compiled import Compiled
+from hlik.jit.compiler import kernel, subroutine
 
 ROW_ARRAYS = len(Rows._fields)
 ENTRY = 5  # numbers that `Packed.table` holds for each array

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from joblib import cpu_count
 
-from hlik.core.blas import one_blas_thread
 from hlik.errors import InputError
 from hlik.estimators.nuts.anchor import find_anchor
 from hlik.estimators.nuts.chains import run_chains
@@ -17,6 +16,7 @@ from hlik.estimators.nuts.coordinates import Coordinates
 from hlik.estimators.nuts.posterior import Posterior
 from hlik.estimators.nuts.settings import Settings
 from hlik.estimators.nuts.target import Target
+from hlik.jit.blas import one_blas_thread
 from hlik.memory import total_bytes
 from hlik.model import Model
 

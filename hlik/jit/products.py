@@ -8,8 +8,8 @@ the cache.
 import numpy as np
 
 from hlik.arrays import Floats
-from hlik.core.compiler import inline, kernel, subroutine
-from hlik.core.rowops import TILE_HEIGHT, WIDEST, add_scaled, add_tile, dot, scale, sum_rows
+from hlik.jit.compiler import inline, kernel, subroutine
+from hlik.jit.rowops import TILE_HEIGHT, WIDEST, add_scaled, add_tile, dot, scale, sum_rows
 
 CHUNK_ROWS = 96  # few enough to stay in the first-level cache
 CHAIN_ROWS = 16  # summed in one register, before the processor is given another sum to work on meanwhile

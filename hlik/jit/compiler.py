@@ -6,9 +6,9 @@ from typing import Any
 
 from numba import njit
 
-from hlik.core.cache import compile_cached
-from hlik.core.sources import describe, digest
 from hlik.interrupts import deferred_signals
+from hlik.jit.cache import compile_cached
+from hlik.jit.sources import describe, digest
 
 
 def _compiler(*liberties: str, cached: bool = True, **options: Any) -> Callable[[Callable[..., Any]], Any]:

@@ -10,7 +10,7 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from hlik.core.compiler import inline, summing_kernel
+from hlik.jit.compiler import inline, summing_kernel
 
 # ln 2 in two parts, so that k · LN2_HIGH is exact.
 LN2_HIGH = 6.93147180369123816490e-01

@@ -21,8 +21,8 @@ import numba
 import numpy as np
 from llvmlite import binding
 
-from hlik.core.sources import describe, digest
 from hlik.files import drafting, user_path
+from hlik.jit.sources import describe, digest
 
 TESTED = {(0, 65), (0, 68)}  # the versions of Numba on which tests/engine/test_cache.py has passed
 KEPT = 8  # versions of the source for which an entry stays, so that installations and branches can share a folder

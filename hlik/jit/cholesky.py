@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from hlik.arrays import Floats
-from hlik.core.blas import one_blas_thread
-from hlik.core.compiler import kernel
-from hlik.core.products import add_cross_product, add_symmetric, padded
-from hlik.core.rowops import add_scaled, combine, dot, scale, sum_rows
+from hlik.jit.blas import one_blas_thread
+from hlik.jit.compiler import kernel
+from hlik.jit.products import add_cross_product, add_symmetric, padded
+from hlik.jit.rowops import add_scaled, combine, dot, scale, sum_rows
 
 # Up to this size plain loops serve, since importing LAPACK takes longer than many small fits.
 LARGEST_SMALL = 96

@@ -10,8 +10,8 @@ from typing import TypeVar
 import numpy as np
 
 from hlik.arrays import Floats
-from hlik.core.blas import one_blas_thread
 from hlik.interrupts import deferred_signals
+from hlik.jit.blas import one_blas_thread
 
 Item = TypeVar("Item")
 SUMS_BUDGET = 200_000_000  # numbers, over all threads: a wide dense block gets fewer threads, not more memory
