@@ -9,15 +9,15 @@ import numpy as np
 
 from hlik.arrays import Floats
 from hlik.core import tolerances
-from hlik.core.cross_products import LinearFit
-from hlik.core.curvature import laplace_information
-from hlik.core.data import Data
-from hlik.core.fixed_coef import Base
-from hlik.core.laplace import laplace
-from hlik.core.mode import Effects, Mode, find_mode, h_likelihood, zero_effects
+from hlik.core.laplace.approximation import laplace
+from hlik.core.laplace.cross_products import LinearFit
+from hlik.core.laplace.data import Data
+from hlik.core.laplace.fixed_coef import Base
+from hlik.core.laplace.hessian import laplace_information
+from hlik.core.laplace.mode import Effects, Mode, find_mode, h_likelihood, zero_effects
 from hlik.core.parameters import Parameters
-from hlik.core.quadrature import Integrals, Rule, integrate
-from hlik.core.two_factor.likelihood import LevelIntegrals
+from hlik.core.quadrature.integration import Integrals, Rule, integrate
+from hlik.core.quadrature.two_factor.likelihood import LevelIntegrals
 from hlik.estimators.problem import Problem
 from hlik.jit.cholesky import NumericalFailure
 

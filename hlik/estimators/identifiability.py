@@ -16,9 +16,9 @@ import numpy as np
 from hlik import covariance
 from hlik.arrays import Floats, Integers
 from hlik.core import heuristics, tolerances
-from hlik.core.block import Block, entry, width
-from hlik.core.data import Response
-from hlik.core.layout import Layout
+from hlik.core.design.block import Block, entry, width
+from hlik.core.design.layout import Layout
+from hlik.core.laplace.data import Response
 from hlik.errors import InputError
 from hlik.estimators import unidentified
 from hlik.estimators.screening import independent_columns

@@ -13,8 +13,8 @@ import numpy as np
 
 from hlik.arrays import Floats
 from hlik.core import tolerances
-from hlik.core.laplace import Uncertainty
-from hlik.core.mode import Mode
+from hlik.core.laplace.approximation import Uncertainty
+from hlik.core.laplace.mode import Mode
 from hlik.core.parameters import Parameters
 from hlik.errors import InputError
 from hlik.estimators.coordinates import block_diagonal

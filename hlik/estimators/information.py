@@ -6,10 +6,10 @@ For log σ² it is ½ Σ ρ² over the labels, where ρ = 1 − Var(u)/σ² is t
 import numpy as np
 
 from hlik.arrays import Floats
-from hlik.core.cross_products import LinearFit
-from hlik.core.laplace import Uncertainty
-from hlik.core.layout import Layout
-from hlik.core.mode import Mode
+from hlik.core.design.layout import Layout
+from hlik.core.laplace.approximation import Uncertainty
+from hlik.core.laplace.cross_products import LinearFit
+from hlik.core.laplace.mode import Mode
 from hlik.core.parameters import Parameters
 from hlik.core.tolerances import LOOSE
 from hlik.estimators.coordinates import Coordinates

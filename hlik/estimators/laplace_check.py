@@ -4,8 +4,8 @@ import numpy as np
 
 from hlik.arrays import Floats
 from hlik.core import heuristics, tolerances
-from hlik.core.laplace import Uncertainty
-from hlik.core.mode import Mode
+from hlik.core.laplace.approximation import Uncertainty
+from hlik.core.laplace.mode import Mode
 from hlik.estimators.criteria import marginal_laplace, marginal_quadrature
 from hlik.estimators.estimates import Estimate
 from hlik.estimators.information import summed_over_labels

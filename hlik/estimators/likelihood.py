@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from hlik.arrays import Floats
-from hlik.core.mode import zero_effects
+from hlik.core.laplace.mode import zero_effects
 from hlik.core.tolerances import LOOSE, TIGHT
 from hlik.errors import InputError
 from hlik.estimators.coordinates import block_diagonal

@@ -9,11 +9,12 @@ from contextlib import suppress
 import numpy as np
 
 from hlik.arrays import Floats
-from hlik.core import passes, tolerances
-from hlik.core.cross_products import LinearFit
-from hlik.core.laplace import Uncertainty
-from hlik.core.layout import Layout
-from hlik.core.mode import Mode
+from hlik.core import tolerances
+from hlik.core.design.layout import Layout
+from hlik.core.laplace.approximation import Uncertainty
+from hlik.core.laplace.cross_products import LinearFit
+from hlik.core.laplace.kernels import passes
+from hlik.core.laplace.mode import Mode
 from hlik.estimators.criteria import State
 from hlik.estimators.optimize import MonteCarlo, Optimum, Search, climb, confirm
 from hlik.estimators.stages import Stages

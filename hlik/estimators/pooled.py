@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hlik.arrays import Floats
-from hlik.core.data import Response
+from hlik.core.laplace.data import Response
 from hlik.errors import InputError, NotEstimableError
 from hlik.families.base import LOGLIK, LOGLIK_BY_PHI, SCORE, WEIGHT, Family
 from hlik.jit.cholesky import Cholesky, NumericalFailure

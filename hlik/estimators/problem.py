@@ -10,11 +10,11 @@ import numpy as np
 from hlik import covariance
 from hlik.arrays import Floats, Integers
 from hlik.core import heuristics, tolerances
-from hlik.core.block import Indices
-from hlik.core.cross_products import CrossProducts
-from hlik.core.data import Data, Response, cut_into_parts
-from hlik.core.fixed_coef import FixedCoef, PooledRates
-from hlik.core.layout import Layout, arrange
+from hlik.core.design.block import Indices
+from hlik.core.design.layout import Layout, arrange
+from hlik.core.laplace.cross_products import CrossProducts
+from hlik.core.laplace.data import Data, Response, cut_into_parts
+from hlik.core.laplace.fixed_coef import FixedCoef, PooledRates
 from hlik.core.parameters import Parameters
 from hlik.core.solvers.choice import choose_solver
 from hlik.estimators.coordinates import Coordinates, FamilyScale

@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from hlik.arrays import Floats
-from hlik.core.cross_products import LinearFit
-from hlik.core.laplace import Uncertainty
-from hlik.core.mode import Effects, Mode, expand_at, h_likelihood
+from hlik.core.laplace.approximation import Uncertainty
+from hlik.core.laplace.cross_products import LinearFit
+from hlik.core.laplace.mode import Effects, Mode, expand_at, h_likelihood
 from hlik.core.parameters import Parameters
-from hlik.core.quadrature import Integrals, Rule, conditional_modes
+from hlik.core.quadrature.integration import Integrals, Rule, conditional_modes
+from hlik.core.quadrature.two_factor.likelihood import LevelIntegrals
 from hlik.core.tolerances import TIGHT
-from hlik.core.two_factor.likelihood import LevelIntegrals
 from hlik.estimators.criteria import State, marginal_laplace, mode_of
 from hlik.estimators.estimates import Estimate
 from hlik.estimators.problem import Problem

@@ -11,7 +11,7 @@ import numpy as np
 
 from hlik.arrays import Floats, Integers, Mask
 from hlik.core import heuristics, tolerances
-from hlik.core.data import Response
+from hlik.core.laplace.data import Response
 from hlik.errors import NotEstimableError
 from hlik.estimators.pooled import Pooled, Sample, fit_pooled
 from hlik.families.base import SCORE, Family

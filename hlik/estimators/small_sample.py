@@ -20,8 +20,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hlik.arrays import Floats
-from hlik.core.laplace import Uncertainty
-from hlik.core.mode import Mode, expand_at, h_likelihood
+from hlik.core.laplace.approximation import Uncertainty
+from hlik.core.laplace.mode import Mode, expand_at, h_likelihood
 from hlik.core.parameters import Covariance
 from hlik.core.tolerances import TIGHT
 from hlik.estimators.coordinates import block_diagonal

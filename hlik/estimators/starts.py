@@ -7,7 +7,7 @@ import numpy as np
 
 from hlik.arrays import Floats
 from hlik.core import heuristics
-from hlik.core.mode import Mode, zero_effects
+from hlik.core.laplace.mode import Mode, zero_effects
 from hlik.core.tolerances import LOOSE
 from hlik.estimators.coordinates import Coordinates, block_diagonal
 from hlik.estimators.criteria import (

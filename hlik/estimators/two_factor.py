@@ -4,10 +4,10 @@ import numpy as np
 
 from hlik.arrays import Floats, Integers
 from hlik.core import heuristics
-from hlik.core.mode import Effects
+from hlik.core.laplace.mode import Effects
 from hlik.core.parameters import Parameters
-from hlik.core.two_factor.likelihood import LevelIntegrals, TwoFactorLikelihood
-from hlik.core.two_factor.patterns import find_patterns
+from hlik.core.quadrature.two_factor.likelihood import LevelIntegrals, TwoFactorLikelihood
+from hlik.core.quadrature.two_factor.patterns import find_patterns
 from hlik.estimators.criteria import Criterion, Evaluation, State, effects_of
 from hlik.estimators.problem import Problem
 

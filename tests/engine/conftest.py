@@ -9,7 +9,7 @@ from scipy.special import expit
 
 import hlik
 import hlik.formula
-from hlik.core.mode import zero_effects
+from hlik.core.laplace.mode import zero_effects
 from hlik.estimators.problem import prepare
 from hlik.jit.workers import start_workers
 

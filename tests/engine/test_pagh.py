@@ -11,9 +11,9 @@ from scipy.special import expit, logsumexp
 import hlik
 import scenarios
 from harness.run.streams import Streams
-from hlik.core.mode import zero_effects
+from hlik.core.laplace.mode import zero_effects
 from hlik.core.parameters import Covariance, Parameters
-from hlik.core.two_factor import likelihood as two_factor
+from hlik.core.quadrature.two_factor import likelihood as two_factor
 from hlik.estimators import optimized
 from hlik.estimators.bartlett import bartlett_factors
 from hlik.estimators.criteria import marginal_quadrature

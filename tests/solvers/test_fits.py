@@ -7,7 +7,7 @@ from scipy.special import expit
 
 import hlik
 from benchmarks.generators import OUTCOMES
-from hlik.core import layout
+from hlik.core.design import layout
 from hlik.core.solvers import choice, iterative
 from hlik.jit.workers import Workers
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from hlik.core.layout import arrange
-from hlik.core.solver import Coupling
+from hlik.core.design.layout import arrange
+from hlik.core.solvers.base import Coupling
 from hlik.core.solvers.choice import choose_solver
 from hlik.jit.cholesky import NumericalFailure
 from hlik.jit.workers import Workers

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hlik.core.layout import Layout
-from hlik.core.solver import Solver
+from hlik.core.design.layout import Layout
+from hlik.core.solvers.base import Solver
 from hlik.core.solvers.dense import DenseSolver
 from hlik.errors import InputError
 from hlik.jit.workers import Workers

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from hlik.arrays import Floats, Integers
-from hlik.core.block import Block
-from hlik.core.solver import Coupling, Factorization, Inverse, Solver
+from hlik.core.design.block import Block
+from hlik.core.solvers.base import Coupling, Factorization, Inverse, Solver
 from hlik.core.solvers.entries import add_entries, contract_entries
 from hlik.jit.cholesky import Cholesky
 

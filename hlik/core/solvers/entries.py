@@ -10,7 +10,7 @@ from numba import types
 from numba.extending import overload
 
 from hlik.arrays import Floats
-from hlik.core.block import INLINE, Block, Indices, entry, width
+from hlik.core.design.block import INLINE, Block, Indices, entry, width
 from hlik.jit.compiler import kernel
 
 

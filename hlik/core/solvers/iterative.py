@@ -13,9 +13,9 @@ import numpy as np
 
 from hlik.arrays import Floats
 from hlik.core import tolerances
-from hlik.core.block import Block, Indices, width
-from hlik.core.layout import Layout
-from hlik.core.solver import Coupling, Factorization, Solver
+from hlik.core.design.block import Block, Indices, width
+from hlik.core.design.layout import Layout
+from hlik.core.solvers.base import Coupling, Factorization, Solver
 from hlik.core.solvers.conjugate import Run, aligned_zeros, conjugate_gradients
 from hlik.core.solvers.entries import Positions, add_entries
 from hlik.core.solvers.ordering import Numbers, Offsets

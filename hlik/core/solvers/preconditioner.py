@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hlik.arrays import Floats, Integers, Mask
-from hlik.core.layout import Layout
+from hlik.core.design.layout import Layout
 from hlik.core.solvers.ordering import minimum_degree, pairs_as_cliques
 from hlik.core.solvers.supernodal import Columns, Pattern, SparseCholesky
 from hlik.jit.cholesky import NumericalFailure

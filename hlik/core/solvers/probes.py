@@ -26,8 +26,8 @@ from typing import Any
 import numpy as np
 
 from hlik.arrays import Floats, Integers, Mask
-from hlik.core.block import Block, Indices, width
-from hlik.core.solver import Inverse
+from hlik.core.design.block import Block, Indices, width
+from hlik.core.solvers.base import Inverse
 from hlik.core.solvers.conjugate import aligned_zeros, conjugate_gradients, mean_logarithm
 from hlik.core.solvers.entries import contract_entries
 from hlik.core.solvers.ordering import Numbers, Offsets

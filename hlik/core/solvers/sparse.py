@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from hlik.arrays import Floats, Integers
-from hlik.core.block import Block, Indices
-from hlik.core.solver import Coupling, Factorization, Inverse, Solver
+from hlik.core.design.block import Block, Indices
+from hlik.core.solvers.base import Coupling, Factorization, Inverse, Solver
 from hlik.core.solvers.entries import Positions, add_entries, contract_entries
 from hlik.core.solvers.ordering import Numbers
 from hlik.core.solvers.supernodal import Columns, Pattern, SparseCholesky, find

@@ -12,7 +12,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from hlik.arrays import Floats, Integers
-from hlik.core.block import Block
+from hlik.core.design.block import Block
 
 
 class Coupling(NamedTuple):

@@ -18,14 +18,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hlik.arrays import Floats, Integers
-from hlik.core import elimination, passes
-from hlik.core.block import Block, Indices, entry, shaped_like, width
-from hlik.core.data import Data
-from hlik.core.layout import turn
-from hlik.core.mode import NO_MATRIX, NOTHING
+from hlik.core.design.block import Block, Indices, entry, shaped_like, width
+from hlik.core.design.layout import turn
+from hlik.core.laplace.data import Data
+from hlik.core.laplace.kernels import elimination, passes
+from hlik.core.laplace.mode import NO_MATRIX, NOTHING
 from hlik.core.parameters import Covariance
-from hlik.core.schur import Schur
-from hlik.core.solver import Coupling
+from hlik.core.solvers.base import Coupling
+from hlik.core.solvers.schur import Schur
 from hlik.jit.cholesky import invert, substitute
 from hlik.jit.compiler import kernel, subroutine
 from hlik.jit.products import add_gram, linear_predictor, padded

@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hlik.arrays import Floats
-from hlik.core import heuristics, passes, tolerances
-from hlik.core.block import Elimination
-from hlik.core.data import Data, Part, turn_parts
+from hlik.core import heuristics, tolerances
+from hlik.core.design.block import Elimination
+from hlik.core.laplace.data import Data, Part, turn_parts
+from hlik.core.laplace.kernels import passes
 from hlik.core.parameters import Covariance
-from hlik.core.schur import Schur
-from hlik.core.solver import Coupling
+from hlik.core.solvers.base import Coupling
+from hlik.core.solvers.schur import Schur
 from hlik.jit.cholesky import NumericalFailure
 
 NOTHING, NO_MATRIX = np.empty(0), np.empty((0, 0))

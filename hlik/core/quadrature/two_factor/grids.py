@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hlik.arrays import Floats
-from hlik.core.two_factor.passes import Posterior
-from hlik.core.two_factor.patterns import Patterns
+from hlik.core.quadrature.two_factor.passes import Posterior
+from hlik.core.quadrature.two_factor.patterns import Patterns
 from hlik.jit.cholesky import NumericalFailure
 from hlik.jit.compiler import kernel
 

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hlik.arrays import Floats
-from hlik.core.block import Indices
-from hlik.core.data import Data, Response, cut_into_parts
-from hlik.core.layout import Layout
+from hlik.core.design.block import Indices
+from hlik.core.design.layout import Layout
+from hlik.core.laplace.data import Data, Response, cut_into_parts
 from hlik.jit.compiler import kernel
 from hlik.jit.products import add_gram, add_weighted_rows, linear_predictor
 from hlik.jit.rowops import add_scaled

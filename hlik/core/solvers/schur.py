@@ -10,7 +10,7 @@ from copy import copy
 import numpy as np
 
 from hlik.arrays import Floats, Integers
-from hlik.core.solver import Factorization
+from hlik.core.solvers.base import Factorization
 from hlik.jit.cholesky import Cholesky, substitute
 from hlik.jit.compiler import kernel
 from hlik.jit.products import add_cross_product, add_triangular_product, add_weighted_rows, padded

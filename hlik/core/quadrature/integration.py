@@ -15,13 +15,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hlik.arrays import Floats
-from hlik.core import heuristics, nodes, passes, tolerances
-from hlik.core.block import Block, Indices
-from hlik.core.data import Data
-from hlik.core.layout import Layout, turn
-from hlik.core.mode import Effects
+from hlik.core import heuristics, tolerances
+from hlik.core.design.block import Block, Indices
+from hlik.core.design.layout import Layout, turn
+from hlik.core.laplace.data import Data
+from hlik.core.laplace.kernels import passes
+from hlik.core.laplace.mode import Effects
 from hlik.core.parameters import Covariance, Derivatives
-from hlik.core.solver import Factorization
+from hlik.core.quadrature import nodes
+from hlik.core.solvers.base import Factorization
 from hlik.families.base import LOGLIK_BY_PHI
 from hlik.jit.cholesky import NumericalFailure
 

@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hlik.arrays import Floats
-from hlik.core.block import Block, Indices, entry
+from hlik.core.design.block import Block, Indices, entry
 from hlik.core.solvers.entries import group_position, row_position
 from hlik.families.base import LOGLIK, SCORE, WEIGHT, WEIGHT_SLOPE
 from hlik.jit.compiler import kernel

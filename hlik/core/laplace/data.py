@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 from hlik.arrays import Floats
 from hlik.core import heuristics
-from hlik.core.block import Block
-from hlik.core.layout import Layout, turn
-from hlik.core.solver import Solver
+from hlik.core.design.block import Block
+from hlik.core.design.layout import Layout, turn
+from hlik.core.solvers.base import Solver
 from hlik.families.base import Family
 from hlik.jit.workers import Workers
 

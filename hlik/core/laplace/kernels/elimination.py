@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from hlik.arrays import Floats
-from hlik.core.block import Block, Elimination, entry, shaped_like, width
+from hlik.core.design.block import Block, Elimination, entry, shaped_like, width
 from hlik.jit.compiler import inline, subroutine
 from hlik.jit.products import (
     CHUNK_ROWS,

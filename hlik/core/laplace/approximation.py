@@ -17,8 +17,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hlik.arrays import Floats
-from hlik.core import passes
-from hlik.core.mode import NO_MATRIX, NOTHING, Mode
+from hlik.core.laplace.kernels import passes
+from hlik.core.laplace.mode import NO_MATRIX, NOTHING, Mode
 from hlik.core.parameters import Derivatives
 
 HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)

@@ -6,8 +6,8 @@ A small model spends its time in the interpreter, not in the arithmetic, so it s
 import numpy as np
 
 from hlik.arrays import Floats, Integers
-from hlik.core import elimination
-from hlik.core.block import Block, Elimination, entry, width
+from hlik.core.design.block import Block, Elimination, entry, width
+from hlik.core.laplace.kernels import elimination
 from hlik.families.base import LOGLIK, LOGLIK_BY_PHI, SCORE, WEIGHT, WEIGHT_BY_PHI, WEIGHT_SLOPE
 from hlik.jit.cholesky import factorize, substitute
 from hlik.jit.compiler import kernel

@@ -13,10 +13,11 @@ The trace is taken through the elimination. With bⱼ = cⱼ/Dⱼ, eⱼ = ċⱼ 
 import numpy as np
 
 from hlik.arrays import Floats
-from hlik.core import elimination, heuristics, passes
-from hlik.core.block import Block, Elimination, Indices
-from hlik.core.fixed_coef import FixedCoef
-from hlik.core.laplace import Laplace
+from hlik.core import heuristics
+from hlik.core.design.block import Block, Elimination, Indices
+from hlik.core.laplace.approximation import Laplace
+from hlik.core.laplace.fixed_coef import FixedCoef
+from hlik.core.laplace.kernels import elimination, passes
 from hlik.core.solvers.dense import DenseInverse
 from hlik.families.base import WEIGHT_SLOPE
 from hlik.jit.compiler import kernel, subroutine

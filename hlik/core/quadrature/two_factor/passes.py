@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hlik.arrays import Floats
-from hlik.core.two_factor.patterns import Patterns
+from hlik.core.quadrature.two_factor.patterns import Patterns
 from hlik.families.base import LOGLIK, SCORE, WEIGHT
 from hlik.jit.compiler import kernel, subroutine
 from hlik.jit.rowops import add_product, add_scaled, clear, combine, dot, multiply, scale, sum_rows

@@ -25,10 +25,10 @@ import numpy as np
 
 from hlik.arrays import Floats, Integers
 from hlik.core import heuristics, tolerances
-from hlik.core.mode import Effects
-from hlik.core.two_factor import passes
-from hlik.core.two_factor.grids import Grids, better_grids, prior_grids
-from hlik.core.two_factor.patterns import Patterns
+from hlik.core.laplace.mode import Effects
+from hlik.core.quadrature.two_factor import passes
+from hlik.core.quadrature.two_factor.grids import Grids, better_grids, prior_grids
+from hlik.core.quadrature.two_factor.patterns import Patterns
 from hlik.families.base import LOGLIK, WEIGHT
 from hlik.jit.cholesky import Cholesky, NumericalFailure
 

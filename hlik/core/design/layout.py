@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hlik.arrays import Floats, Integers
-from hlik.core.block import Block, Indices
+from hlik.core.design.block import Block, Indices
 from hlik.jit.compiler import kernel
 
 SORT_WINDOW = 8192  # groups that are put in order of size together

@@ -1,0 +1,1 @@
+"""The random effects' design, sorted into groups and cut into blocks."""

@@ -1,0 +1,1 @@
+"""The mode of h, and Laplace's approximation there with its derivatives."""

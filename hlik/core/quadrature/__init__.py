@@ -1,0 +1,1 @@
+"""The likelihood by quadrature, with its exact gradient."""
