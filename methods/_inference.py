@@ -9,7 +9,7 @@ import scipy
 from numpy.random import Generator
 
 from hlik import Model, NotEstimableError, Solution
-from hlik.estimators.profile import profile_intervals
+from hlik.estimators.inference.profile import profile_intervals
 from hlik.result.bootstrap import resample
 from hlik.result.comparison import LOGLIK_SLACK, bootstrap_test
 from hlik.result.parameters import parameters

@@ -25,14 +25,14 @@ def warm_up(model: Model) -> None:
 
 def posterior(model: Model, rng: Generator, **options: Any) -> Posterior:
     from hlik.estimators.nuts import sample
-    from hlik.estimators.screening import refuse_inestimable
+    from hlik.estimators.prepare.screening import refuse_inestimable
 
     refuse_inestimable(model)
     return sample(model, seed=rng, threads=1, **CHAINS, **options)
 
 
 def flat_posterior(model: Model, rng: Generator) -> Posterior:
-    from hlik.estimators.screening import refuse_inestimable, screen
+    from hlik.estimators.prepare.screening import refuse_inestimable, screen
 
     refuse_inestimable(model)
     with np.errstate(all="ignore"):

@@ -11,17 +11,17 @@ from typing import Any
 from hlik.core import heuristics, tolerances
 from hlik.core.solvers.choice import SOLVERS
 from hlik.errors import InputError, NotEstimableError, did_you_mean
-from hlik.estimators.estimates import Estimate
-from hlik.estimators.iglm import iglm, iglm1
-from hlik.estimators.laplace_check import laplace_warning, sparse_factor_warnings
-from hlik.estimators.likelihood import agh, agh0, agh1, hl01, hl11, hl11_3
-from hlik.estimators.penalized import pagh
-from hlik.estimators.problem import Problem, prepare
-from hlik.estimators.random_effects import random_effects
-from hlik.estimators.screening import refuse_inestimable
-from hlik.estimators.stages import Stages
-from hlik.estimators.translate import solution_of
-from hlik.estimators.two_factor import BY_LEVEL
+from hlik.estimators.inference.laplace_check import laplace_warning, sparse_factor_warnings
+from hlik.estimators.inference.random_effects import random_effects
+from hlik.estimators.inference.translate import solution_of
+from hlik.estimators.methods.hl11 import agh, agh0, agh1, hl01, hl11, hl11_3
+from hlik.estimators.methods.iglm import iglm, iglm1
+from hlik.estimators.methods.pagh import pagh
+from hlik.estimators.prepare.problem import Problem, prepare
+from hlik.estimators.prepare.screening import refuse_inestimable
+from hlik.estimators.search.by_level import BY_LEVEL
+from hlik.estimators.search.estimates import Estimate
+from hlik.estimators.search.stages import Stages
 from hlik.jit.cholesky import NumericalFailure
 from hlik.jit.workers import Workers, start_workers
 from hlik.model import Model

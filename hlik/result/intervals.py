@@ -62,7 +62,7 @@ def _known_profiles(fit: FittedModel, level: float, labels: list[str], data: Any
         check_refittable(fit, "profile")
         model = rebuild(fit, data).model
     if wanted:
-        from hlik.estimators.profile import profile_intervals
+        from hlik.estimators.inference.profile import profile_intervals
 
         known = fit.profiles[level] = known | profile_intervals(model, fit.solution, level, wanted, fit.source.threads)
     return known

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hlik.errors import FitWarning, InputError, did_you_mean
-from hlik.estimators.problem import prepare
+from hlik.estimators.prepare.problem import prepare
 from hlik.families.base import Family
 from hlik.jit.workers import start_workers
 from hlik.model import Model

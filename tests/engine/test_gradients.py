@@ -6,7 +6,7 @@ import pytest
 import hlik
 from hlik.core import heuristics, tolerances
 from hlik.core.parameters import Covariance
-from hlik.estimators.criteria import at_joint_mode, marginal_laplace, marginal_quadrature
+from hlik.estimators.search.objectives import at_joint_mode, marginal_laplace, marginal_quadrature
 from tests.engine.dense import Dense, covariance_of, slope_of
 
 INTERCEPTS = ["(1|a)", "(1|a) + (1|b)", "(1|c) + (1|a) + (1|b)"]

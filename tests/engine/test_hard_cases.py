@@ -8,7 +8,7 @@ import hlik
 import hlik.formula
 from hlik.core import heuristics
 from hlik.core.parameters import Covariance, Parameters
-from hlik.estimators.criteria import marginal_laplace
+from hlik.estimators.search.objectives import marginal_laplace
 
 METHODS = ["hl11", "hl01", "hl11-3", "agh0", "agh1", "agh9", "iglm", "iglm1"]
 

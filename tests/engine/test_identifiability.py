@@ -9,7 +9,7 @@ import pytest
 
 import hlik
 from hlik.core import heuristics
-from hlik.estimators import identifiability
+from hlik.estimators.prepare import identifiability
 from hlik.formula import build
 
 

@@ -7,7 +7,7 @@ import hlik
 import scenarios
 from harness.run.replay import simulate
 from hlik.core.parameters import Covariance, Parameters
-from hlik.estimators.criteria import marginal_laplace
+from hlik.estimators.search.objectives import marginal_laplace
 
 
 def augmented(model, variances, effects):

@@ -15,12 +15,12 @@ from hlik.core.laplace.mode import zero_effects
 from hlik.core.parameters import Covariance, Parameters
 from hlik.core.quadrature.two_factor import likelihood as two_factor
 from hlik.estimators import optimized
-from hlik.estimators.bartlett import bartlett_factors
-from hlik.estimators.criteria import marginal_quadrature
-from hlik.estimators.penalized import penalty
-from hlik.estimators.profile import profile_intervals
-from hlik.estimators.stages import Stages
-from hlik.estimators.two_factor import quadrature_by_level
+from hlik.estimators.inference.bartlett import bartlett_factors
+from hlik.estimators.inference.profile import profile_intervals
+from hlik.estimators.methods.pagh import penalty
+from hlik.estimators.search.by_level import quadrature_by_level
+from hlik.estimators.search.objectives import marginal_quadrature
+from hlik.estimators.search.stages import Stages
 
 
 def visits(seed, patients, facilities, intercept, sd, away=0.0, family="binomial"):

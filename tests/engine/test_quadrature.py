@@ -7,7 +7,7 @@ from scipy.special import expit, logsumexp
 
 import hlik
 from hlik.core import heuristics
-from hlik.estimators.criteria import marginal_laplace, marginal_quadrature
+from hlik.estimators.search.objectives import marginal_laplace, marginal_quadrature
 
 
 def log_density(model, eta):

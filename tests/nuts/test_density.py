@@ -10,7 +10,7 @@ from scipy.special import expit
 from hlik import Model, Term
 from hlik.estimators.nuts.anchor import find_anchor
 from hlik.estimators.nuts.coordinates import Coordinates
-from hlik.estimators.nuts.density import parameters
+from hlik.estimators.nuts.kernels.density import parameters
 from hlik.estimators.nuts.packing import Packed, log_posterior_for
 from hlik.estimators.nuts.target import Target
 

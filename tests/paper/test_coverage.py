@@ -13,7 +13,7 @@ from harness.paper.figures import lead
 from harness.paper.findings.verdict import Finding
 from harness.paper.study import PaperStudy
 from harness.summary import summarize
-from hlik.estimators import profile
+from hlik.estimators.inference import profile
 from methods.profiles import FAILED, profile_of
 
 SCENARIO = lead.SCENARIOS[0]

@@ -25,7 +25,7 @@ from harness.paper.findings.verdict import (
 from harness.paper.study import PAPER_METHODS, PaperStudy
 from harness.summary import summarize
 from hlik.core.parameters import Covariance
-from hlik.estimators.penalized import penalty
+from hlik.estimators.methods.pagh import penalty
 
 ROOT = Path(__file__).parents[2]
 

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from hlik.arrays import Floats
 from hlik.estimators.nuts.coordinates import Coordinates
-from hlik.estimators.nuts.density import parameters
+from hlik.estimators.nuts.kernels.density import parameters
 from hlik.estimators.nuts.target import Target
 
 # nutpie's name of each statistic that is kept -> ArviZ's name, and its type.

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from hlik.errors import NotEstimableError
+from hlik.estimators.inference.translate import alias_warning, named
 from hlik.estimators.nuts.sampler import sample
-from hlik.estimators.screening import independent_columns, screen
-from hlik.estimators.translate import alias_warning, named
+from hlik.estimators.prepare.screening import independent_columns, screen
 from hlik.model import Model
 from hlik.solution import Solution
 

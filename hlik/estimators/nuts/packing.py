@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from hlik.arrays import Floats, Integers
 from hlik.estimators.nuts.coordinates import Coordinates
-from hlik.estimators.nuts.density import forward, reverse
-from hlik.estimators.nuts.likelihood import Rows, log_likelihood_for
+from hlik.estimators.nuts.kernels.density import forward, reverse
+from hlik.estimators.nuts.kernels.likelihood import Rows, log_likelihood_for
 from hlik.estimators.nuts.target import Target
 from hlik.families.compiled import Compiled
 from hlik.jit.compiler import kernel, subroutine

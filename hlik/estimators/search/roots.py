@@ -6,8 +6,8 @@ import numpy as np
 
 from hlik.core import heuristics
 from hlik.core.tolerances import TIGHT
-from hlik.estimators.optimize import Search, inner_tolerance, is_inside
-from hlik.estimators.surface import Point
+from hlik.estimators.search.optimize import Search, inner_tolerance, is_inside
+from hlik.estimators.search.surface import Point
 from hlik.jit.cholesky import NumericalFailure
 
 LEAST_RATE = 1e-6  # of the first guess at the Jacobian

@@ -9,9 +9,9 @@ as the data show them.
 import numpy as np
 
 from hlik.arrays import Floats
-from hlik.estimators.estimates import Estimate
-from hlik.estimators.problem import Problem
-from hlik.estimators.small_sample import restriction, steps_to_zero
+from hlik.estimators.methods.small_sample import restriction, steps_to_zero
+from hlik.estimators.prepare.problem import Problem
+from hlik.estimators.search.estimates import Estimate
 from hlik.terms import sd_name
 
 FOR_VARIANCE = 11 / 6

@@ -7,8 +7,8 @@ import numpy as np
 
 from hlik.arrays import Floats
 from hlik.core.parameters import Parameters
-from hlik.estimators.coordinates import Coordinates, FamilyScale
-from hlik.estimators.problem import Problem
+from hlik.estimators.prepare.coordinates import Coordinates, FamilyScale
+from hlik.estimators.prepare.problem import Problem
 from hlik.terms import correlation_name, sd_name
 
 # A value, with its gradients as in `criteria.Evaluation`: by the covariance, the family's logs and the coefficients.

@@ -8,8 +8,8 @@ from hlik.core.laplace.mode import Effects
 from hlik.core.parameters import Parameters
 from hlik.core.quadrature.two_factor.likelihood import LevelIntegrals, TwoFactorLikelihood
 from hlik.core.quadrature.two_factor.patterns import find_patterns
-from hlik.estimators.criteria import Criterion, Evaluation, State, effects_of
-from hlik.estimators.problem import Problem
+from hlik.estimators.prepare.problem import Problem
+from hlik.estimators.search.objectives import Criterion, Evaluation, State, effects_of
 
 BY_LEVEL = "quadrature by level"  # the criterion's name in a `Solution`
 # Beyond these the time and memory grow too large, and Laplace's method takes the second factor.

@@ -10,10 +10,10 @@ import numpy as np
 
 from hlik.arrays import Floats, Mask
 from hlik.core import tolerances
-from hlik.estimators.estimates import Estimate
-from hlik.estimators.problem import Problem
-from hlik.estimators.quantities import correlation
-from hlik.estimators.random_effects import RandomEffects
+from hlik.estimators.inference.quantities import correlation
+from hlik.estimators.inference.random_effects import RandomEffects
+from hlik.estimators.prepare.problem import Problem
+from hlik.estimators.search.estimates import Estimate
 from hlik.model import Model
 from hlik.satterthwaite import LEAST_DF, SMALL_SAMPLE_METHODS
 from hlik.solution import CovarianceSlopes, Solution, Status

@@ -13,7 +13,7 @@ from hlik.arrays import Floats, Integers, Mask
 from hlik.core import heuristics, tolerances
 from hlik.core.laplace.data import Response
 from hlik.errors import NotEstimableError
-from hlik.estimators.pooled import Pooled, Sample, fit_pooled
+from hlik.estimators.prepare.glm import Pooled, Sample, fit_pooled
 from hlik.families.base import SCORE, Family
 from hlik.jit.cholesky import Cholesky, NumericalFailure
 from hlik.lazy import LazyMatrix

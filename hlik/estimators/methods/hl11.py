@@ -8,15 +8,15 @@ from hlik.arrays import Floats
 from hlik.core.laplace.mode import zero_effects
 from hlik.core.tolerances import LOOSE, TIGHT
 from hlik.errors import InputError
-from hlik.estimators.coordinates import block_diagonal
-from hlik.estimators.criteria import at_joint_mode, effects_of, marginal_laplace
-from hlik.estimators.estimates import Estimate
-from hlik.estimators.monte_carlo import in_two_stages, with_enough_probes
-from hlik.estimators.optimize import Optimum, Search, climb, confirm
-from hlik.estimators.problem import Problem
-from hlik.estimators.stages import Stages
-from hlik.estimators.starts import initial_search, quadrature_search, variance_search, with_far_peak
-from hlik.estimators.surface import Free, Surface
+from hlik.estimators.prepare.coordinates import block_diagonal
+from hlik.estimators.prepare.problem import Problem
+from hlik.estimators.search.estimates import Estimate
+from hlik.estimators.search.monte_carlo import in_two_stages, with_enough_probes
+from hlik.estimators.search.objectives import at_joint_mode, effects_of, marginal_laplace
+from hlik.estimators.search.optimize import Optimum, Search, climb, confirm
+from hlik.estimators.search.stages import Stages
+from hlik.estimators.search.starts import initial_search, quadrature_search, variance_search, with_far_peak
+from hlik.estimators.search.surface import Free, Surface
 from hlik.jit.cholesky import Cholesky
 
 

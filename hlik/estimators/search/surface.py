@@ -11,10 +11,10 @@ import numpy as np
 from hlik.arrays import Floats, Mask
 from hlik.core import heuristics, tolerances
 from hlik.core.parameters import Parameters
-from hlik.estimators.coordinates import Coordinates
-from hlik.estimators.criteria import Criterion, Evaluation, State
-from hlik.estimators.information import reliabilities, variance_information
-from hlik.estimators.problem import Problem
+from hlik.estimators.prepare.coordinates import Coordinates
+from hlik.estimators.prepare.problem import Problem
+from hlik.estimators.search.information import reliabilities, variance_information
+from hlik.estimators.search.objectives import Criterion, Evaluation, State
 
 
 class Free(Enum):

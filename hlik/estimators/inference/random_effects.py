@@ -17,9 +17,9 @@ from hlik.core.parameters import Parameters
 from hlik.core.quadrature.integration import Integrals, Rule, conditional_modes
 from hlik.core.quadrature.two_factor.likelihood import LevelIntegrals
 from hlik.core.tolerances import TIGHT
-from hlik.estimators.criteria import State, marginal_laplace, mode_of
-from hlik.estimators.estimates import Estimate
-from hlik.estimators.problem import Problem
+from hlik.estimators.prepare.problem import Problem
+from hlik.estimators.search.estimates import Estimate
+from hlik.estimators.search.objectives import State, marginal_laplace, mode_of
 
 
 class RandomEffects(NamedTuple):

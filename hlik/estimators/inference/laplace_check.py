@@ -6,14 +6,14 @@ from hlik.arrays import Floats
 from hlik.core import heuristics, tolerances
 from hlik.core.laplace.approximation import Uncertainty
 from hlik.core.laplace.mode import Mode
-from hlik.estimators.criteria import marginal_laplace, marginal_quadrature
-from hlik.estimators.estimates import Estimate
-from hlik.estimators.information import summed_over_labels
-from hlik.estimators.optimize import Search, measure
-from hlik.estimators.problem import Problem
-from hlik.estimators.random_effects import RandomEffects
-from hlik.estimators.steps import cut_off
-from hlik.estimators.surface import Free, Surface
+from hlik.estimators.inference.random_effects import RandomEffects
+from hlik.estimators.prepare.problem import Problem
+from hlik.estimators.search.estimates import Estimate
+from hlik.estimators.search.information import summed_over_labels
+from hlik.estimators.search.objectives import marginal_laplace, marginal_quadrature
+from hlik.estimators.search.optimize import Search, measure
+from hlik.estimators.search.steps import cut_off
+from hlik.estimators.search.surface import Free, Surface
 from hlik.jit.cholesky import Cholesky, NumericalFailure
 from hlik.solution import Solution
 

@@ -9,8 +9,11 @@ from hlik.arrays import Floats
 from hlik.core import heuristics
 from hlik.core.laplace.mode import Mode, zero_effects
 from hlik.core.tolerances import LOOSE
-from hlik.estimators.coordinates import Coordinates, block_diagonal
-from hlik.estimators.criteria import (
+from hlik.estimators.prepare.coordinates import Coordinates, block_diagonal
+from hlik.estimators.prepare.glm import constant_coef
+from hlik.estimators.prepare.problem import Problem
+from hlik.estimators.search.information import variance_information
+from hlik.estimators.search.objectives import (
     Criterion,
     State,
     at_joint_mode,
@@ -19,11 +22,8 @@ from hlik.estimators.criteria import (
     marginal_quadrature,
     mode_of,
 )
-from hlik.estimators.information import variance_information
-from hlik.estimators.optimize import Search, climb, measure, positive_definite, recentre
-from hlik.estimators.pooled import constant_coef
-from hlik.estimators.problem import Problem
-from hlik.estimators.surface import Free, Surface
+from hlik.estimators.search.optimize import Search, climb, measure, positive_definite, recentre
+from hlik.estimators.search.surface import Free, Surface
 from hlik.jit.cholesky import Cholesky, NumericalFailure
 
 

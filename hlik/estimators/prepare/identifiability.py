@@ -20,8 +20,8 @@ from hlik.core.design.block import Block, entry, width
 from hlik.core.design.layout import Layout
 from hlik.core.laplace.data import Response
 from hlik.errors import InputError
-from hlik.estimators import unidentified
-from hlik.estimators.screening import independent_columns
+from hlik.estimators.prepare import unidentified
+from hlik.estimators.prepare.screening import independent_columns
 from hlik.families.base import Family
 from hlik.jit.cholesky import factorize
 from hlik.jit.compiler import kernel, subroutine

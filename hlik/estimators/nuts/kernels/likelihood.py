@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hlik.arrays import Floats, Mask
-from hlik.estimators.nuts.arrays import add_products, add_rows, zeros_apart
+from hlik.estimators.nuts.kernels.arrays import add_products, add_rows, zeros_apart
 from hlik.estimators.nuts.target import Target
 from hlik.families.base import LOGLIK, LOGLIK_BY_PHI, SCORE
 from hlik.jit.compiler import kernel

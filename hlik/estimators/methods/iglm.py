@@ -17,16 +17,16 @@ from hlik.core.laplace.approximation import Uncertainty
 from hlik.core.laplace.mode import Mode
 from hlik.core.parameters import Parameters
 from hlik.errors import InputError
-from hlik.estimators.coordinates import block_diagonal
-from hlik.estimators.criteria import Evaluation, State, effects_of, marginal_laplace, mode_of
-from hlik.estimators.estimates import Estimate
-from hlik.estimators.optimize import Search, climb, newton_step
-from hlik.estimators.problem import Problem
-from hlik.estimators.random_effects import joint_model_at
-from hlik.estimators.roots import find_stable_root
-from hlik.estimators.stages import Stages
-from hlik.estimators.starts import joint_mode_at_start, variance_search
-from hlik.estimators.surface import Free, Surface
+from hlik.estimators.inference.random_effects import joint_model_at
+from hlik.estimators.prepare.coordinates import block_diagonal
+from hlik.estimators.prepare.problem import Problem
+from hlik.estimators.search.estimates import Estimate
+from hlik.estimators.search.objectives import Evaluation, State, effects_of, marginal_laplace, mode_of
+from hlik.estimators.search.optimize import Search, climb, newton_step
+from hlik.estimators.search.roots import find_stable_root
+from hlik.estimators.search.stages import Stages
+from hlik.estimators.search.starts import joint_mode_at_start, variance_search
+from hlik.estimators.search.surface import Free, Surface
 
 
 def iglm(problem: Problem, stages: Stages) -> Estimate:

@@ -24,13 +24,13 @@ from hlik.core.laplace.approximation import Uncertainty
 from hlik.core.laplace.mode import Mode, expand_at, h_likelihood
 from hlik.core.parameters import Covariance
 from hlik.core.tolerances import TIGHT
-from hlik.estimators.coordinates import block_diagonal
-from hlik.estimators.criteria import effects_of
-from hlik.estimators.estimates import Estimate
-from hlik.estimators.information import summed_over_labels
-from hlik.estimators.optimize import positive_definite
-from hlik.estimators.problem import Problem
-from hlik.estimators.steps import bounded_newton, cut_off
+from hlik.estimators.prepare.coordinates import block_diagonal
+from hlik.estimators.prepare.problem import Problem
+from hlik.estimators.search.estimates import Estimate
+from hlik.estimators.search.information import summed_over_labels
+from hlik.estimators.search.objectives import effects_of
+from hlik.estimators.search.optimize import positive_definite
+from hlik.estimators.search.steps import bounded_newton, cut_off
 from hlik.jit.cholesky import Cholesky
 from hlik.solution import CovarianceSlopes
 

@@ -6,9 +6,9 @@ from typing import Self
 
 from hlik.arrays import Floats, Mask
 from hlik.core.parameters import Parameters
-from hlik.estimators.coordinates import Coordinates
-from hlik.estimators.criteria import State
-from hlik.estimators.optimize import MonteCarlo, Optimum
+from hlik.estimators.prepare.coordinates import Coordinates
+from hlik.estimators.search.objectives import State
+from hlik.estimators.search.optimize import MonteCarlo, Optimum
 from hlik.solution import CovarianceSlopes
 
 

@@ -18,7 +18,7 @@ from hlik.core.laplace.mode import Effects, Mode, find_mode, h_likelihood, zero_
 from hlik.core.parameters import Parameters
 from hlik.core.quadrature.integration import Integrals, Rule, integrate
 from hlik.core.quadrature.two_factor.likelihood import LevelIntegrals
-from hlik.estimators.problem import Problem
+from hlik.estimators.prepare.problem import Problem
 from hlik.jit.cholesky import NumericalFailure
 
 # Where an evaluation ended. Any criterion can start from any of these, and does best from one of its own.

@@ -15,9 +15,9 @@ from hlik.core.laplace.approximation import Uncertainty
 from hlik.core.laplace.cross_products import LinearFit
 from hlik.core.laplace.kernels import passes
 from hlik.core.laplace.mode import Mode
-from hlik.estimators.criteria import State
-from hlik.estimators.optimize import MonteCarlo, Optimum, Search, climb, confirm
-from hlik.estimators.stages import Stages
+from hlik.estimators.search.objectives import State
+from hlik.estimators.search.optimize import MonteCarlo, Optimum, Search, climb, confirm
+from hlik.estimators.search.stages import Stages
 from hlik.jit.cholesky import NumericalFailure
 
 SAMPLED_PARTS = 4  # whose groups stand for all, in the error of their variances

@@ -8,10 +8,10 @@ import numpy as np
 from hlik.arrays import Floats, Integers, Mask
 from hlik.core import heuristics, tolerances
 from hlik.core.tolerances import CLOSE, LOOSE, TIGHT
-from hlik.estimators import steps
-from hlik.estimators.coordinates import Coordinates
-from hlik.estimators.criteria import State
-from hlik.estimators.surface import Free, Point, Surface
+from hlik.estimators.prepare.coordinates import Coordinates
+from hlik.estimators.search import steps
+from hlik.estimators.search.objectives import State
+from hlik.estimators.search.surface import Free, Point, Surface
 from hlik.jit.cholesky import Cholesky, NumericalFailure
 
 

@@ -7,11 +7,11 @@ Its profile in θ is the restricted likelihood, and at a given θ it is p_u.
 
 from hlik.arrays import Floats
 from hlik.core.parameters import Parameters
-from hlik.estimators.criteria import Criterion, Evaluation, State, at_joint_mode, effects_of, marginal_laplace
-from hlik.estimators.estimates import Estimate
-from hlik.estimators.optimize import Search, climb, newton_step
-from hlik.estimators.problem import Problem
-from hlik.estimators.surface import Free, Surface
+from hlik.estimators.prepare.problem import Problem
+from hlik.estimators.search.estimates import Estimate
+from hlik.estimators.search.objectives import Criterion, Evaluation, State, at_joint_mode, effects_of, marginal_laplace
+from hlik.estimators.search.optimize import Search, climb, newton_step
+from hlik.estimators.search.surface import Free, Surface
 
 
 def two_stage_likelihood(problem: Problem, found: Estimate, coef_information: Floats) -> Criterion:

@@ -12,9 +12,9 @@ from hlik.core.laplace.cross_products import LinearFit
 from hlik.core.laplace.mode import Mode
 from hlik.core.parameters import Parameters
 from hlik.core.tolerances import LOOSE
-from hlik.estimators.coordinates import Coordinates
-from hlik.estimators.criteria import State, effects_of, mode_of
-from hlik.estimators.problem import Problem
+from hlik.estimators.prepare.coordinates import Coordinates
+from hlik.estimators.prepare.problem import Problem
+from hlik.estimators.search.objectives import State, effects_of, mode_of
 
 
 def variance_information(

@@ -17,9 +17,9 @@ from hlik.core.laplace.data import Data, Response, cut_into_parts
 from hlik.core.laplace.fixed_coef import FixedCoef, PooledRates
 from hlik.core.parameters import Parameters
 from hlik.core.solvers.choice import choose_solver
-from hlik.estimators.coordinates import Coordinates, FamilyScale
-from hlik.estimators.identifiability import refuse_unidentified, whitening
-from hlik.estimators.screening import Screened, screen
+from hlik.estimators.prepare.coordinates import Coordinates, FamilyScale
+from hlik.estimators.prepare.identifiability import refuse_unidentified, whitening
+from hlik.estimators.prepare.screening import Screened, screen
 from hlik.families.base import LOGLIK_BY_PHI, WEIGHT, WEIGHT_SLOPE
 from hlik.families.compiled import Compiled
 from hlik.jit.compiler import kernel

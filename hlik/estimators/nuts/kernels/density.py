@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from hlik.arrays import Floats
-from hlik.estimators.nuts.arrays import add_products, add_rows, zeros_apart
 from hlik.estimators.nuts.coordinates import IN_EFFECTS, IN_INFORMATION, IN_PAIRS, IN_SDS, Coordinates
-from hlik.estimators.nuts.covariance import PRECISION, ROOT, covariance_of, reverse_covariance
-from hlik.estimators.nuts.levels import forward_levels, reverse_levels
+from hlik.estimators.nuts.kernels.arrays import add_products, add_rows, zeros_apart
+from hlik.estimators.nuts.kernels.covariance import PRECISION, ROOT, covariance_of, reverse_covariance
+from hlik.estimators.nuts.kernels.levels import forward_levels, reverse_levels
 from hlik.jit.compiler import inline, kernel, subroutine, summing_kernel
 
 

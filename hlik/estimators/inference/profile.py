@@ -20,20 +20,20 @@ from hlik.core import heuristics, tolerances
 from hlik.core.parameters import Parameters
 from hlik.errors import InputError, NotEstimableError, did_you_mean
 from hlik.estimators import estimate, optimized
-from hlik.estimators.bartlett import bartlett_factors
-from hlik.estimators.criteria import Criterion, Evaluation, State, marginal_laplace, marginal_quadrature
-from hlik.estimators.estimates import Estimate
-from hlik.estimators.optimize import Search, climb, measure, newton_step, positive_definite
-from hlik.estimators.problem import Problem
-from hlik.estimators.quantities import Correlation, FamilyParameter, Quantity, quantities
-from hlik.estimators.random_effects import random_effects
-from hlik.estimators.screening import refuse_inestimable
-from hlik.estimators.stages import Stages
-from hlik.estimators.steps import cut_off
-from hlik.estimators.surface import Free, Surface
-from hlik.estimators.translate import solution_of
-from hlik.estimators.two_factor import BY_LEVEL, quadrature_by_level
-from hlik.estimators.two_stage import two_stage_likelihood
+from hlik.estimators.inference.bartlett import bartlett_factors
+from hlik.estimators.inference.quantities import Correlation, FamilyParameter, Quantity, quantities
+from hlik.estimators.inference.random_effects import random_effects
+from hlik.estimators.inference.translate import solution_of
+from hlik.estimators.inference.two_stage import two_stage_likelihood
+from hlik.estimators.prepare.problem import Problem
+from hlik.estimators.prepare.screening import refuse_inestimable
+from hlik.estimators.search.by_level import BY_LEVEL, quadrature_by_level
+from hlik.estimators.search.estimates import Estimate
+from hlik.estimators.search.objectives import Criterion, Evaluation, State, marginal_laplace, marginal_quadrature
+from hlik.estimators.search.optimize import Search, climb, measure, newton_step, positive_definite
+from hlik.estimators.search.stages import Stages
+from hlik.estimators.search.steps import cut_off
+from hlik.estimators.search.surface import Free, Surface
 from hlik.jit.cholesky import Cholesky
 from hlik.model import Model
 from hlik.solution import Solution

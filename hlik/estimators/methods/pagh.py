@@ -17,16 +17,16 @@ from hlik.core import heuristics, tolerances
 from hlik.core.parameters import Covariance, Parameters
 from hlik.core.tolerances import LOOSE, TIGHT
 from hlik.errors import InputError
-from hlik.estimators.criteria import Criterion, Evaluation, State, marginal_laplace, marginal_quadrature
-from hlik.estimators.estimates import Estimate
-from hlik.estimators.likelihood import agh1, maximize
-from hlik.estimators.optimize import Search, climb, positive_definite
-from hlik.estimators.problem import Problem
-from hlik.estimators.small_sample import with_restricted_errors
-from hlik.estimators.stages import Stages
-from hlik.estimators.starts import laplace_lead
-from hlik.estimators.surface import Free, Surface
-from hlik.estimators.two_factor import BY_LEVEL, quadrature_by_level
+from hlik.estimators.methods.hl11 import agh1, maximize
+from hlik.estimators.methods.small_sample import with_restricted_errors
+from hlik.estimators.prepare.problem import Problem
+from hlik.estimators.search.by_level import BY_LEVEL, quadrature_by_level
+from hlik.estimators.search.estimates import Estimate
+from hlik.estimators.search.objectives import Criterion, Evaluation, State, marginal_laplace, marginal_quadrature
+from hlik.estimators.search.optimize import Search, climb, positive_definite
+from hlik.estimators.search.stages import Stages
+from hlik.estimators.search.starts import laplace_lead
+from hlik.estimators.search.surface import Free, Surface
 from hlik.jit.cholesky import NumericalFailure
 
 OFF_ZERO, OFF_INFINITY = 0.25, 1.5  # the weights of the penalty's two terms

@@ -1,0 +1,1 @@
+"""What follows from an estimate: random effects, standard errors, the status and profiles."""

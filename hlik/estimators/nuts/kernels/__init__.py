@@ -1,0 +1,1 @@
+"""The compiled log-posterior. It imports nothing from the folder above."""

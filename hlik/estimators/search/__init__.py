@@ -1,0 +1,1 @@
+"""What the methods maximize, and the optimizer that does it."""
