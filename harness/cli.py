@@ -34,7 +34,7 @@ def _run(arguments: argparse.Namespace) -> int:
     from harness import commands
     from harness.run.messages import RunError
     from hlik import InputError
-    from hlik.result.display.text import printable
+    from hlik.result.text import printable
 
     try:
         return DONE if commands.dispatch(arguments) else FAILED

@@ -29,7 +29,7 @@ from harness.summary.text import split_names
 from harness.unused_options import check_against_folder, check_unused
 from hlik import InputError
 from hlik.files import user_path
-from hlik.result.display.text import printable
+from hlik.result.text import printable
 from methods._registry import Method
 
 ACTIONS = ("list", "figures", "replay", "export", "export_estimates", "publish", "merge")

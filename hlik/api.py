@@ -21,11 +21,11 @@ from hlik.formula import build
 from hlik.interrupts import deferred_signals
 from hlik.keywords import keyword_advice, method_advice
 from hlik.model import LogDensity
-from hlik.result.display.text import printable
 from hlik.result.fit import Fit
 from hlik.result.parameters import family_parameters
-from hlik.result.replicates import generator
+from hlik.result.resampling.replicates import generator
 from hlik.result.source import Source, snapshot
+from hlik.result.text import printable
 
 
 def fit(

@@ -86,7 +86,7 @@ class Estimates:
 
 def _inference(fit: "Fit") -> dict[str, Any]:
     """A profile also has the intervals of the SDs. Otherwise those are scored as the built-in methods' are."""
-    from hlik.result.intervals import plain_limits, shows_profile
+    from hlik.result.inference.intervals import plain_limits, shows_profile
     from hlik.satterthwaite import coefficient_p_values
 
     fields = interval_fields(plain_limits(fit, LEVEL), fit.coef.index, fit.effects)

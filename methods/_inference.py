@@ -10,11 +10,11 @@ from numpy.random import Generator
 
 from hlik import Model, NotEstimableError, Solution
 from hlik.estimators.inference.profile import profile_intervals
-from hlik.result.bootstrap import resample
-from hlik.result.comparison import LOGLIK_SLACK, bootstrap_test
+from hlik.result.comparison.likelihood_ratio import LOGLIK_SLACK, bootstrap_test
 from hlik.result.parameters import parameters
-from hlik.result.replicates import RefitFailure, Refitter, Resampling
-from hlik.result.simulation import Simulator
+from hlik.result.resampling.bootstrap import resample
+from hlik.result.resampling.replicates import RefitFailure, Refitter, Resampling
+from hlik.result.resampling.simulation import Simulator
 from hlik.satterthwaite import coefficient_p_values
 from methods._intervals import LEVEL, Limits, interval_fields, posterior_limits
 from methods._recipe import Recipe

@@ -119,7 +119,7 @@ def _recipe(
     from hlik.estimators import SAMPLERS
     from hlik.result.fit import REPLICATES
     from hlik.result.fitted import PROFILED_METHODS
-    from hlik.result.replicates import Resampling
+    from hlik.result.resampling.replicates import Resampling
 
     _check_options(method, options)
     if formula is not None:

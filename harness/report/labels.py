@@ -9,7 +9,7 @@ from itertools import count
 from typing import TypeVar
 
 from harness.summary.text import FORMULA_MARK
-from hlik.result.display.text import printable
+from hlik.result.text import printable
 
 FONT = "DejaVu Sans"  # ships with matplotlib, so every machine draws the same glyphs
 FORMULA = re.compile(f"{FORMULA_MARK}([^{FORMULA_MARK}]+){FORMULA_MARK}")

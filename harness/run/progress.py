@@ -10,7 +10,7 @@ from rich.progress import BarColumn, TextColumn
 from rich.progress import Progress as Bar
 from rich.text import Text
 
-from hlik.result.display.text import printable
+from hlik.result.text import printable
 
 FIRST_LINE_SECONDS = 60.0
 LINE_SPACING = 5  # each line comes this many times later than the last: at 1, 5, 25 and 125 minutes

@@ -24,7 +24,7 @@ from harness.store import manifest
 from harness.store.writer import DEFAULT_SEED
 from hlik import InputError, NotEstimableError
 from hlik.grid import expand_grid
-from hlik.result.display.text import printable
+from hlik.result.text import printable
 from methods._registry import Method
 from methods._rscript import close_sessions
 from scenarios import Scenario

@@ -11,7 +11,7 @@ from harness.solve.answers import FILE
 from harness.solve.wording import Solved
 from harness.store import Results
 from harness.summary.parameters import cautions
-from hlik.result.display.text import printable
+from hlik.result.text import printable
 
 MOST_ROWS = 12
 

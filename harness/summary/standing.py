@@ -11,7 +11,7 @@ from harness.summary.ranking import rank
 from harness.summary.study import GROUP_TITLES, Parameter, Study
 from harness.summary.tables import ALL_PARAMETERS, FEWEST_REPLICATES
 from harness.summary.text import counted, listed, span
-from hlik.result.display.text import printable
+from hlik.result.text import printable
 
 MOST_LINES = 24  # of standings on the terminal
 

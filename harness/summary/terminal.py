@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from harness.store import revisions
 from harness.summary.overview import LABELS, NAME_ROOM, Row, overview
 from harness.summary.study import Parameter, Study
-from hlik.result.display.text import printable
+from hlik.result.text import printable
 
 if TYPE_CHECKING:
     from rich.table import Table

@@ -18,11 +18,11 @@ from hlik.errors import InputError, NotEstimableError
 from hlik.estimators import check_method, estimate
 from hlik.families import find_family
 from hlik.formula import build, variables
-from hlik.result.display.text import printable
 from hlik.result.fit import Fit, load
 from hlik.result.fitted import PROFILED_METHODS
-from hlik.result.intervals import QUICK_PROFILES, profiled_levels
+from hlik.result.inference.intervals import QUICK_PROFILES, profiled_levels
 from hlik.result.source import Source
+from hlik.result.text import printable
 from hlik.tables import read_table
 from hlik.tables.remarks import remarks_of
 

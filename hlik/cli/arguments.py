@@ -10,8 +10,8 @@ from typing import Any, NoReturn
 from hlik.errors import InputError
 from hlik.families import FAMILIES
 from hlik.files import user_path
-from hlik.result.curve import BAND, check_band
-from hlik.result.intervals import TABLE_METHODS, normal_quantile
+from hlik.result.inference.intervals import TABLE_METHODS, normal_quantile
+from hlik.result.prediction.curve import BAND, check_band
 
 FILE_OPTIONS = ("encoding", "separator", "decimal", "quote", "sheet", "header_row", "value_labels", "dates")
 SAMPLER_OPTIONS = ("priors", "chains", "draws")

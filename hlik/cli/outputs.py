@@ -16,12 +16,12 @@ from hlik.errors import InputError
 from hlik.families import Family
 from hlik.files import replacing
 from hlik.formula import Design
-from hlik.result.curve import GRID_POINTS, RiskCurve, check_curve_variable, chosen_levels, held_values
 from hlik.result.display.spreadsheet import TABLE_NAMES
 from hlik.result.display.summary import curve_text
-from hlik.result.display.text import printable, slug
 from hlik.result.fit import Fit
-from hlik.result.tables import ratio_name
+from hlik.result.inference.tables import ratio_name
+from hlik.result.prediction.curve import GRID_POINTS, RiskCurve, check_curve_variable, chosen_levels, held_values
+from hlik.result.text import printable, slug
 
 PLOT_DPI = 200
 

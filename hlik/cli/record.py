@@ -3,9 +3,9 @@
 import math
 from typing import Any
 
-from hlik.result.curve import RiskCurve
 from hlik.result.fit import Fit
-from hlik.result.intervals import shows_profile, table_limits
+from hlik.result.inference.intervals import shows_profile, table_limits
+from hlik.result.prediction.curve import RiskCurve
 
 FORMAT_VERSION = 1
 ATTRIBUTES = (

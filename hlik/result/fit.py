@@ -10,19 +10,23 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from hlik.errors import FitWarning, InputError, did_you_mean
-from hlik.result import comparison, intervals, prediction, simulation, storage, tables, wald
-from hlik.result.bootstrap import Bootstrap, bootstrap
-from hlik.result.curve import BAND, RiskCurve, as_curves
+from hlik.result import storage
+from hlik.result.comparison import likelihood_ratio
 from hlik.result.display.summary import Summary
-from hlik.result.display.text import printable
 from hlik.result.fitted import FittedModel
+from hlik.result.inference import intervals, tables, wald
+from hlik.result.inference.significance import ChiSquareTest
 from hlik.result.parameters import family_parameters
+from hlik.result.prediction import predictor
+from hlik.result.prediction.curve import BAND, RiskCurve, as_curves
+from hlik.result.prediction.residuals import residuals
 from hlik.result.rebuild import rebuild
-from hlik.result.replicates import Resampling, Seed, generator
-from hlik.result.residual_check import ResidualCheck, check_residuals
-from hlik.result.residuals import residuals
-from hlik.result.significance import ChiSquareTest
+from hlik.result.resampling import simulation
+from hlik.result.resampling.bootstrap import Bootstrap, bootstrap
+from hlik.result.resampling.replicates import Resampling, Seed, generator
+from hlik.result.resampling.residual_check import ResidualCheck, check_residuals
 from hlik.result.source import snapshot
+from hlik.result.text import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -137,7 +141,7 @@ class Fit(FittedModel):
             raise InputError(f"A likelihood-ratio test needs another Fit, not {type(other).__name__}.")
         _check_choice("method of test", method, ("chisq", "bootstrap"))
         resampling = Resampling(replicates, seed, jobs, progress) if method == "bootstrap" else None
-        return comparison.lr_test(self, other, data, resampling)
+        return likelihood_ratio.lr_test(self, other, data, resampling)
 
     # Simulation
 
@@ -216,7 +220,7 @@ class Fit(FittedModel):
         `random` says whose effects to add: every factor's, none, or those named. A group that the fit has not seen has
         effects of zero. A row with a missing covariate gives NaN, as does one for which the data hold no estimate.
         """
-        return prediction.predict(self, data, random, scale)
+        return predictor.predict(self, data, random, scale)
 
     def risk_curve(
         self,

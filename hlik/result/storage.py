@@ -28,7 +28,7 @@ from hlik.errors import InputError, NotEstimableError
 from hlik.files import replacing, user_path
 from hlik.formula import Design
 from hlik.result.fitted import FittedModel
-from hlik.result.intervals import DEFAULT_LEVEL, Limits, table_limits
+from hlik.result.inference.intervals import DEFAULT_LEVEL, Limits, table_limits
 from hlik.result.rows import FittedRows
 from hlik.result.source import Source
 from hlik.result.spans import Aliasing

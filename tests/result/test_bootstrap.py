@@ -15,11 +15,11 @@ from pandas.testing import assert_frame_equal
 from scipy import stats
 
 import hlik
-from hlik.result.replicates import MOST_REPLICATES, Resampling
+from hlik.result.resampling.replicates import MOST_REPLICATES, Resampling
 
 ENDLESS = """
 import os, time
-from hlik.result.replicates import Resampling
+from hlik.result.resampling.replicates import Resampling
 Resampling(2, jobs=2).run(lambda rng: (os.write(1, b"working\\n"), time.sleep(600)), "")
 """
 

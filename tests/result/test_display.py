@@ -14,7 +14,7 @@ import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
-from hlik.result.display.text import brief_names, number, stretch_text
+from hlik.result.text import brief_names, number, stretch_text
 
 AWKWARD = [
     "<script>alert(1)</script>",

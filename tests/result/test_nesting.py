@@ -6,7 +6,7 @@ import pytest
 
 from hlik import InputError
 from hlik.formula import build
-from hlik.result.nesting import nesting
+from hlik.result.comparison.nesting import nesting
 
 
 @pytest.fixture(scope="module")

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 
 import hlik
 from hlik.cli import main
-from hlik.result import intervals
-from hlik.result.main_effects import conditions
+from hlik.result.inference import intervals
+from hlik.result.inference.main_effects import conditions
 
 
 @pytest.fixture(scope="module")

@@ -9,7 +9,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import StrMethodFormatter
 
 from hlik.errors import InputError, did_you_mean
-from hlik.result.display.style import (
+from hlik.result.fitted import FittedModel
+from hlik.result.inference.intervals import with_interval
+from hlik.result.inference.tables import coef_table
+from hlik.result.style import (
     BLUE,
     GREY,
     LABEL_LENGTH,
@@ -21,10 +24,7 @@ from hlik.result.display.style import (
     canvas,
     ratio_ticks,
 )
-from hlik.result.display.text import brief_names, number, percent, shortened
-from hlik.result.fitted import FittedModel
-from hlik.result.intervals import with_interval
-from hlik.result.tables import coef_table
+from hlik.result.text import brief_names, number, percent, shortened
 
 MAX_FOREST_ROWS = 80
 MAX_LABELLED_LEVELS = 40

@@ -10,14 +10,14 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from hlik.files import replacing
-from hlik.result.curve import RiskCurve
-from hlik.result.display.curve_plot import curve_plot
 from hlik.result.display.html import render
 from hlik.result.display.plots import caterpillar_plot, forest_plot, slope_names
 from hlik.result.display.summary import Summary, curve_sentences
-from hlik.result.display.text import percent, printable
 from hlik.result.fitted import FittedModel
-from hlik.result.intervals import shows_profile
+from hlik.result.inference.intervals import shows_profile
+from hlik.result.prediction.curve import RiskCurve
+from hlik.result.prediction.curve_plot import curve_plot
+from hlik.result.text import percent, printable
 
 
 def write_report(

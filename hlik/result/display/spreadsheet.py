@@ -7,11 +7,11 @@ from pathlib import Path
 import pandas as pd
 
 from hlik.files import replacing
-from hlik.result import wald
-from hlik.result.curve import RiskCurve
 from hlik.result.display.cells import FORMULA_START
 from hlik.result.fitted import FittedModel
-from hlik.result.tables import coef_table, ranef_table, ratio_table, variance_table
+from hlik.result.inference import wald
+from hlik.result.inference.tables import coef_table, ranef_table, ratio_table, variance_table
+from hlik.result.prediction.curve import RiskCurve
 
 TABLE_NAMES = ("coefficients", "ratios", "term_tests", "variances", "random_effects", "curves")
 

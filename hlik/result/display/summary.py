@@ -8,10 +8,15 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from hlik.result import wald
-from hlik.result.cautions import large_sample_wald
-from hlik.result.curve import ReferenceRange, RiskCurve
-from hlik.result.display.text import (
+from hlik.result.fitted import FittedModel
+from hlik.result.inference import wald
+from hlik.result.inference.cautions import large_sample_wald
+from hlik.result.inference.intervals import shows_profile
+from hlik.result.inference.main_effects import conditions, interaction_note
+from hlik.result.inference.tables import coef_table, ratio_table, variance_table
+from hlik.result.parameters import parameters, variance_parameters
+from hlik.result.prediction.curve import ReferenceRange, RiskCurve
+from hlik.result.text import (
     brief_names,
     digits_apart,
     number,
@@ -22,11 +27,6 @@ from hlik.result.display.text import (
     stretch_text,
     width,
 )
-from hlik.result.fitted import FittedModel
-from hlik.result.intervals import shows_profile
-from hlik.result.main_effects import conditions, interaction_note
-from hlik.result.parameters import parameters, variance_parameters
-from hlik.result.tables import coef_table, ratio_table, variance_table
 
 STATUS_TEXT = {
     "converged": "converged",

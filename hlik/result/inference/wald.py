@@ -11,11 +11,11 @@ from hlik.arrays import Floats
 from hlik.errors import InputError, did_you_mean
 from hlik.formula import Design
 from hlik.formula.terms import parse, term_label
-from hlik.result.cautions import large_sample_wald
 from hlik.result.fitted import FittedModel
-from hlik.result.main_effects import conditions, interaction_note
+from hlik.result.inference.cautions import large_sample_wald
+from hlik.result.inference.main_effects import conditions, interaction_note
+from hlik.result.inference.significance import ChiSquareTest, FTest
 from hlik.result.rows import working_coef
-from hlik.result.significance import ChiSquareTest, FTest
 from hlik.satterthwaite import denominator_df
 from hlik.solution import Solution
 

@@ -8,7 +8,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from hlik.result.display.style import (
+from hlik.result.prediction.reference_range import ReferenceRange
+from hlik.result.style import (
     BLUE,
     GREEN,
     GREY,
@@ -20,8 +21,7 @@ from hlik.result.display.style import (
     canvas,
     ratio_ticks,
 )
-from hlik.result.display.text import percent, shortened
-from hlik.result.reference_range import ReferenceRange
+from hlik.result.text import percent, shortened
 
 
 class Curve(Protocol):

@@ -11,11 +11,11 @@ from hlik.arrays import Floats, Mask
 from hlik.errors import FitWarning, InputError, did_you_mean
 from hlik.formula import as_frame
 from hlik.lazy import LazyMatrix
-from hlik.result.display.text import printable
 from hlik.result.fitted import FittedModel
 from hlik.result.parameters import family_parameters
 from hlik.result.rows import aligned, working_coef
 from hlik.result.spans import row_blocks
+from hlik.result.text import printable
 
 SCALES = ("response", "link")
 

@@ -11,10 +11,10 @@ import pandas as pd
 import scipy
 
 from hlik.errors import FitWarning, InputError, NotEstimableError, did_you_mean
-from hlik.result.display.text import printable
 from hlik.result.fitted import FittedModel
 from hlik.result.parameters import DISPERSION, Parameter, parameters, variance_parameters
 from hlik.result.rebuild import rebuild
+from hlik.result.text import printable
 from hlik.satterthwaite import coefficient_intervals
 from hlik.terms import correlation_name, sd_name
 

@@ -13,12 +13,12 @@ from numpy.typing import ArrayLike
 from hlik.arrays import Floats, Integers, Mask
 from hlik.errors import InputError, did_you_mean
 from hlik.formula import Design, variables
-from hlik.result.display.text import number, printable
 from hlik.result.fitted import FittedModel
-from hlik.result.intervals import normal_quantile
-from hlik.result.reference_range import ReferenceRange
-from hlik.result.tables import ratio_name
-from hlik.result.wald import contrast
+from hlik.result.inference.intervals import normal_quantile
+from hlik.result.inference.tables import ratio_name
+from hlik.result.inference.wald import contrast
+from hlik.result.prediction.reference_range import ReferenceRange
+from hlik.result.text import number, printable
 from hlik.satterthwaite import contrast_df, t_quantile
 
 if TYPE_CHECKING:
@@ -158,7 +158,7 @@ class RiskCurve:
 
     def plot(self, low: float = BAND[0], high: float = BAND[1], *, ax: "Axes | None" = None) -> "Figure":
         """The curve with its pointwise interval, the band from `low` to `high`, and the reference range."""
-        from hlik.result.display.curve_plot import curve_plot
+        from hlik.result.prediction.curve_plot import curve_plot
 
         return curve_plot(self, self.reference_range(low, high), ax)
 

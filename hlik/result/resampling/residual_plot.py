@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import pandas as pd
 from matplotlib.figure import Figure
 
-from hlik.result.display.style import BLUE, GREY, ORANGE, Plot
-from hlik.result.display.text import p_text
+from hlik.result.style import BLUE, GREY, ORANGE, Plot
+from hlik.result.text import p_text
 
 PANEL_WIDTH, HEIGHT = 3.7, 3.8  # inches
 

@@ -2,7 +2,7 @@
 
 from typing import Any, Self
 
-from hlik.result.display.text import stretch_text
+from hlik.result.text import stretch_text
 
 
 class ReferenceRange(tuple[float, float]):

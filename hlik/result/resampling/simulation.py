@@ -15,12 +15,12 @@ from hlik.errors import FitWarning, InputError, did_you_mean
 from hlik.families import Family, find_family
 from hlik.formula import as_frame
 from hlik.model import Model
-from hlik.result.display.text import printable
 from hlik.result.fitted import FittedModel, covariance_matrix
 from hlik.result.new_rows import Covariates, covariates, trials_of, weights_of
-from hlik.result.prediction import inestimable_rows
+from hlik.result.prediction.predictor import inestimable_rows
 from hlik.result.rebuild import rebuild
 from hlik.result.rows import add_random_effects, aligned, working_coef
+from hlik.result.text import printable
 from hlik.solution import Solution
 
 DRAWN_ONCE = (

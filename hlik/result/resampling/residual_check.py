@@ -16,16 +16,16 @@ from hlik.arrays import Floats
 from hlik.errors import FitWarning
 from hlik.families import Family
 from hlik.model import Model
-from hlik.result.display.text import number, p_text
 from hlik.result.fitted import FittedModel
-from hlik.result.frequencies import as_binomial_counts, counts_outcomes, is_all_or_none
-from hlik.result.intervals import check_refittable
+from hlik.result.inference.intervals import check_refittable
 from hlik.result.parameters import family_parameters
+from hlik.result.prediction.residuals import residuals
 from hlik.result.rebuild import rebuild
-from hlik.result.replicates import Refitter, Resampling
-from hlik.result.residuals import residuals
+from hlik.result.resampling.frequencies import as_binomial_counts, counts_outcomes, is_all_or_none
+from hlik.result.resampling.replicates import Refitter, Resampling
+from hlik.result.resampling.simulation import DRAWN_ONCE, Simulator
 from hlik.result.rows import linear_predictor
-from hlik.result.simulation import DRAWN_ONCE, Simulator
+from hlik.result.text import number, p_text
 from hlik.solution import Solution
 
 if TYPE_CHECKING:
@@ -61,7 +61,7 @@ class ResidualCheck:
 
     def plot(self) -> "Figure":
         """The sorted residuals in their simulated envelope, and each statistic among the simulated ones."""
-        from hlik.result.display.residual_plot import residual_plot
+        from hlik.result.resampling.residual_plot import residual_plot
 
         return residual_plot(self.envelope, self.table, self.simulated, CHECKS)
 

@@ -14,14 +14,14 @@ from hlik.errors import FitWarning, InputError
 from hlik.formula import as_frame
 from hlik.formula.terms import parse
 from hlik.model import Model
-from hlik.result.cautions import far_peak, few_groups
-from hlik.result.display.text import printable
+from hlik.result.comparison.nesting import Nesting, nesting, not_nested
 from hlik.result.fitted import FittedModel
-from hlik.result.nesting import Nesting, nesting, not_nested
+from hlik.result.inference.cautions import far_peak, few_groups
+from hlik.result.inference.significance import BootstrapTest, ChiSquareTest
 from hlik.result.rebuild import on_table, rebuild, same_rows
-from hlik.result.replicates import Refitter, Resampling
-from hlik.result.significance import BootstrapTest, ChiSquareTest
-from hlik.result.simulation import Simulator
+from hlik.result.resampling.replicates import Refitter, Resampling
+from hlik.result.resampling.simulation import Simulator
+from hlik.result.text import printable
 from hlik.terms import Term
 
 # These report the marginal likelihood at estimates that were chosen by another criterion.

@@ -6,7 +6,7 @@ import pandas as pd
 from hlik.errors import InputError
 from hlik.families import Family
 from hlik.result.fitted import FittedModel
-from hlik.result.intervals import limits_table, plain_limits, table_limits, with_interval
+from hlik.result.inference.intervals import limits_table, plain_limits, table_limits, with_interval
 from hlik.result.parameters import DISPERSION, variance_parameters
 from hlik.satterthwaite import coefficient_df, coefficient_p_values
 

@@ -9,11 +9,11 @@ import pandas as pd
 
 from hlik.arrays import Floats
 from hlik.result.fitted import FittedModel
-from hlik.result.intervals import check_refittable, chosen_labels, limits_table, normal_quantile
+from hlik.result.inference.intervals import check_refittable, chosen_labels, limits_table, normal_quantile
 from hlik.result.parameters import parameters
 from hlik.result.rebuild import rebuild
-from hlik.result.replicates import Refitter, Resampling
-from hlik.result.simulation import Simulator
+from hlik.result.resampling.replicates import Refitter, Resampling
+from hlik.result.resampling.simulation import Simulator
 
 
 @dataclass(frozen=True, eq=False)

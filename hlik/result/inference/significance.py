@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from hlik.result.display.text import p_text
+from hlik.result.text import p_text
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""Intervals, Wald tests and the tables of estimates."""

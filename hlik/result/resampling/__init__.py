@@ -1,0 +1,1 @@
+"""Simulation from a fit, and what refits the simulated data."""
