@@ -176,7 +176,7 @@ def _check_options(method: str, options: dict[str, Any]) -> None:
 
 def _check_formula(formula: str, method: str) -> None:
     from hlik.formula.evaluate import check_calls
-    from hlik.formula.terms import parse
+    from hlik.formula.notation.algebra import parse
 
     parsed = parse(formula)
     outcomes = parsed.outcome.arguments if parsed.outcome.calls("cbind") else [parsed.outcome]

@@ -13,7 +13,7 @@ from numpy.random import Generator
 from hlik import InputError, Model
 from hlik.errors import did_you_mean
 from hlik.families import FAMILIES
-from hlik.grid import Files, Grid, Settings, check_arguments, expand_grid, source_files
+from hlik.studies.grid import Files, Grid, Settings, check_arguments, expand_grid, source_files
 from methods._estimates import Estimates
 from methods._recipe import Recipe
 

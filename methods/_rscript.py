@@ -18,7 +18,7 @@ from numpy.random import Generator
 from hlik import InputError, Model
 from hlik.arrays import Floats
 from hlik.errors import did_you_mean
-from hlik.grid import source_files
+from hlik.studies.grid import source_files
 from methods._estimates import Estimates
 from methods._peers import as_table, by_code, peer_effects, status
 from methods._rdesign import CheckedAgainstModel

@@ -18,9 +18,9 @@ def r_column(name: str, column: "pd.Series") -> tuple[Floats, list[str]]:
     """
     if column.dtype.kind in "biuf":
         return column.to_numpy(np.float64, na_value=np.nan), ["logical" if column.dtype.kind == "b" else "numbers"]
-    from hlik.formula.factor import Factor
-    from hlik.formula.labels import level_texts
-    from hlik.formula.rows import Rows
+    from hlik.formula.columns.factor import Factor
+    from hlik.formula.columns.labels import level_texts
+    from hlik.formula.columns.rows import Rows
 
     rows = Rows(column.to_frame(name), [name])
     read = rows[name]
@@ -37,7 +37,7 @@ def by_table_row(values: Floats, table: "pd.DataFrame", formula: str) -> Floats:
     if len(values) == len(table):
         return values
     from hlik.formula import variables
-    from hlik.formula.rows import Rows
+    from hlik.formula.columns.rows import Rows
 
     complete = Rows(table, variables(formula).columns).used
     if complete.sum() != len(values):

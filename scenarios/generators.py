@@ -9,7 +9,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from hlik.errors import InputError
-from hlik.grid import Files, Grid, Settings, check_arguments, expand_grid, source_files
+from hlik.studies.grid import Files, Grid, Settings, check_arguments, expand_grid, source_files
 from scenarios import schema
 from scenarios.dataset import Dataset
 from scenarios.scenario import read_name

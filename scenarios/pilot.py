@@ -192,7 +192,7 @@ def _hashed(content: object) -> str:
 def _complete_rows(fit: "Fit", data: Any) -> "pd.DataFrame":
     """Of the columns that the fit uses. Those of a planned study's outcome may be absent or empty."""
     from hlik.formula import as_frame, variables
-    from hlik.formula.terms import parse
+    from hlik.formula.notation.algebra import parse
 
     if data is None and fit.data is None:
         raise InputError("A loaded fit has no table. Pass the pilot data too: from_fit(name, fit, data).")

@@ -49,7 +49,7 @@ def whole_table(dataset: Dataset) -> "pd.DataFrame":
 def used_rows(dataset: Dataset, table: "pd.DataFrame") -> Mask:
     """Those of the table that the data set's model has."""
     from hlik.formula import variables
-    from hlik.formula.rows import Rows
+    from hlik.formula.columns.rows import Rows
 
     if len(table) == len(dataset.model.y):
         return np.ones(len(table), dtype=bool)
@@ -81,7 +81,7 @@ def _with_outcome(formula: str, dataset: Dataset, table: "pd.DataFrame") -> tupl
 
     A data set may hold its outcome under another name than the user knows, beside a pilot's outcome under that name.
     """
-    from hlik.formula.terms import parse
+    from hlik.formula.notation.algebra import parse
 
     model, outcome = dataset.model, parse(formula).outcome
     has_trials = bool(np.any(model.trials != 1))
@@ -110,7 +110,7 @@ def _with_outcome(formula: str, dataset: Dataset, table: "pd.DataFrame") -> tupl
 
 def _with_offset(formula: str, dataset: Dataset, table: "pd.DataFrame") -> str:
     """With the data set's offset, unless it has one of its own. It may add a column to the table."""
-    from hlik.formula.terms import parse
+    from hlik.formula.notation.algebra import parse
 
     if parse(formula).offsets:
         return formula

@@ -6,7 +6,7 @@ from typing import Any
 from harness.plugins.catalog import Entry
 from harness.plugins.loaded import Loaded
 from harness.plugins.plugin import Plugin
-from hlik.grid import Settings
+from hlik.studies.grid import Settings
 from scenarios import Scenario
 
 Row = dict[str, Any]  # of one of the store's tables; a column that is left out is null

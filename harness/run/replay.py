@@ -23,8 +23,8 @@ from harness.run.progress import printable_lines
 from harness.store import manifest
 from harness.store.writer import DEFAULT_SEED
 from hlik import InputError, NotEstimableError
-from hlik.grid import expand_grid
 from hlik.result.text import printable
+from hlik.studies.grid import expand_grid
 from methods._registry import Method
 from methods._rscript import close_sessions
 from scenarios import Scenario

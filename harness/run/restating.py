@@ -13,7 +13,7 @@ from harness.run import rows
 from harness.run.inputs import used_rows, whole_table
 from hlik import Fit, InputError, Model
 from hlik.arrays import Floats, Mask
-from hlik.formula.terms import parse
+from hlik.formula.notation.algebra import parse
 from hlik.result.parameters import DISPERSION
 from methods import Estimates
 from scenarios import Dataset

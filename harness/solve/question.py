@@ -8,7 +8,7 @@ from typing import Any, Self
 
 from harness.store import Results, manifest
 from hlik.errors import InputError, did_you_mean
-from hlik.grid import Settings, expand_grid
+from hlik.studies.grid import Settings, expand_grid
 from scenarios.design import is_number
 from scenarios.generators import GeneratedScenario
 from scenarios.selection import AnyScenario

@@ -12,13 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from hlik.errors import ArgumentError, InputError
-from hlik.formula.contrasts import ORDERED, Contrasts
-from hlik.formula.factor import Factor
-from hlik.formula.labels import as_levels, match
-from hlik.formula.matrix import Predictor
-from hlik.formula.syntax import Node
-from hlik.formula.terms import Formula, term_label
-from hlik.formula.values import Value, as_factor, is_logical
+from hlik.formula.columns.contrasts import ORDERED, Contrasts
+from hlik.formula.columns.factor import Factor
+from hlik.formula.columns.labels import as_levels, match
+from hlik.formula.columns.matrix import Predictor
+from hlik.formula.columns.values import Value, as_factor, is_logical
+from hlik.formula.notation.algebra import Formula, term_label
+from hlik.formula.notation.syntax import Node
 
 SUPPLIED = ("learn", "names")  # a first parameter that the evaluator fills
 FLAGS = ("intercept", "raw", "ordered", "ordered_result", "right", "include_lowest", "drop", "byrow", "na_rm")

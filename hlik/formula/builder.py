@@ -12,19 +12,19 @@ from hlik.arrays import Floats, Mask
 from hlik.errors import BadValueError, InputError
 from hlik.families import LogDensity, find_family
 from hlik.formula.arguments import check_specials
+from hlik.formula.columns.factor import Codes, Factor
+from hlik.formula.columns.matrix import Predictor, lay_out, unused_contrasts
+from hlik.formula.columns.rows import Rows, as_frame
+from hlik.formula.columns.screening import check_identifiers, check_levels, may_be_accidental, screen_text
+from hlik.formula.columns.values import Basis
 from hlik.formula.design import NOTATION, Design, total_offset
 from hlik.formula.evaluate import Evaluator
-from hlik.formula.factor import Codes, Factor
 from hlik.formula.grouping import Grouping
 from hlik.formula.large import fixed_matrix
-from hlik.formula.matrix import Predictor, lay_out, unused_contrasts
+from hlik.formula.notation.algebra import Formula, columns_of, parse, term_label
+from hlik.formula.notation.syntax import Node, Scalar
 from hlik.formula.outcome import read_outcome, restate
 from hlik.formula.random_effects import random_terms, without_rows
-from hlik.formula.rows import Rows, as_frame
-from hlik.formula.screening import check_identifiers, check_levels, may_be_accidental, screen_text
-from hlik.formula.syntax import Node, Scalar
-from hlik.formula.terms import Formula, columns_of, parse, term_label
-from hlik.formula.values import Basis
 from hlik.formula.weights import positive_weights, with_weights
 from hlik.model import Model
 from hlik.terms import check_size

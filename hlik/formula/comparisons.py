@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from hlik.errors import ArgumentError, BadValueError
-from hlik.formula.contrasts import ORDERED
-from hlik.formula.factor import Factor
-from hlik.formula.labels import as_levels, is_text, level_texts, listing, match, spelt_number
-from hlik.formula.rows import Rows
-from hlik.formula.syntax import Node, Scalar
-from hlik.formula.values import Constant, Value, as_factor
+from hlik.formula.columns.contrasts import ORDERED
+from hlik.formula.columns.factor import Factor
+from hlik.formula.columns.labels import as_levels, is_text, level_texts, listing, match, spelt_number
+from hlik.formula.columns.rows import Rows
+from hlik.formula.columns.values import Constant, Value, as_factor
+from hlik.formula.notation.syntax import Node, Scalar
 
 EQUALITIES = ("==", "!=", "%in%")
 ORDERINGS = ("<", "<=", ">", ">=")

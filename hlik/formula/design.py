@@ -11,18 +11,18 @@ import pandas as pd
 
 from hlik.arrays import Floats
 from hlik.errors import InputError, did_you_mean
-from hlik.formula.contrasts import Contrasts
+from hlik.formula.columns.contrasts import Contrasts
+from hlik.formula.columns.factor import Codes, Factor
+from hlik.formula.columns.labels import as_levels, level_texts
+from hlik.formula.columns.matrix import Predictor, lay_out
+from hlik.formula.columns.rows import Rows, as_frame
+from hlik.formula.columns.values import Basis
 from hlik.formula.evaluate import Evaluator, Learnt
-from hlik.formula.factor import Codes, Factor
 from hlik.formula.grouping import Grouping, GroupValues
-from hlik.formula.labels import as_levels, level_texts
-from hlik.formula.matrix import Predictor, lay_out
-from hlik.formula.migration import in_current_notation, migrated
+from hlik.formula.notation.algebra import columns_of, parse, term_label
+from hlik.formula.notation.migration import in_current_notation, migrated
+from hlik.formula.notation.syntax import Node, Scalar
 from hlik.formula.random_effects import random_terms, without_rows
-from hlik.formula.rows import Rows, as_frame
-from hlik.formula.syntax import Node, Scalar
-from hlik.formula.terms import columns_of, parse, term_label
-from hlik.formula.values import Basis
 from hlik.terms import Term
 
 FORMAT_VERSION = 3

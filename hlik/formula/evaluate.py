@@ -10,13 +10,13 @@ import numpy as np
 from hlik.arrays import Floats
 from hlik.errors import ArgumentError, BadValueError, InputError, did_you_mean
 from hlik.formula.arguments import check_call, match_arguments
+from hlik.formula.columns.factor import Factor
+from hlik.formula.columns.rows import Rows
+from hlik.formula.columns.values import Value, as_factor, row_numbers
 from hlik.formula.comparisons import EQUALITIES, ORDERINGS, check_comparison
-from hlik.formula.factor import Factor
 from hlik.formula.functions import FUNCTIONS
 from hlik.formula.grouping import GroupValues
-from hlik.formula.rows import Rows
-from hlik.formula.syntax import Node, Scalar
-from hlik.formula.values import Value, as_factor, row_numbers
+from hlik.formula.notation.syntax import Node, Scalar
 
 Learnt = dict[str, list[Scalar] | GroupValues]  # the text of a call -> what it took from the fitted rows
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hlik.arrays import Floats
-from hlik.formula.factor import Codes, Factor, combinations, joined_labels
+from hlik.formula.columns.factor import Codes, Factor, combinations, joined_labels
 
 
 @dataclass(frozen=True, eq=False)

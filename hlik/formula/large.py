@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 
 from hlik.arrays import Floats, Integers
 from hlik.errors import BadValueError
-from hlik.formula.matrix import Layout
-from hlik.formula.rows import Rows
-from hlik.formula.terms import columns_of
-from hlik.formula.values import Basis
+from hlik.formula.columns.matrix import Layout
+from hlik.formula.columns.rows import Rows
+from hlik.formula.columns.values import Basis
+from hlik.formula.notation.algebra import columns_of
 from hlik.lazy import LazyMatrix, RowIndex
 
 LAZY_FROM = 2**25  # bytes of the matrix

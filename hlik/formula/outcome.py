@@ -7,11 +7,11 @@ import numpy as np
 from hlik.arrays import Floats, refuse
 from hlik.errors import BadValueError, InputError, NotEstimableError
 from hlik.families import Family
+from hlik.formula.columns.factor import Factor
+from hlik.formula.columns.labels import listing
+from hlik.formula.columns.screening import screen_text
 from hlik.formula.evaluate import Evaluator
-from hlik.formula.factor import Factor
-from hlik.formula.labels import listing
-from hlik.formula.screening import screen_text
-from hlik.formula.syntax import Node, Scalar
+from hlik.formula.notation.syntax import Node, Scalar
 
 NOISE = 1e-7  # relative; what single precision does to a proportion or a weight
 

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from hlik.errors import InputError
-from hlik.formula.factor import Factor
-from hlik.formula.matrix import Layout, Predictor, lay_out, unused_contrasts
-from hlik.formula.syntax import Node
-from hlik.formula.terms import Bar, TermList, term_label
+from hlik.formula.columns.factor import Factor
+from hlik.formula.columns.matrix import Layout, Predictor, lay_out, unused_contrasts
+from hlik.formula.notation.algebra import Bar, TermList, term_label
+from hlik.formula.notation.syntax import Node
 from hlik.terms import INTERCEPT, Term, effect_name
 
 INTERCEPT_ALONE = Layout(True, ())

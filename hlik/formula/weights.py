@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from hlik.arrays import Floats, refuse
 from hlik.errors import InputError
 from hlik.formula.evaluate import Evaluator
-from hlik.formula.syntax import column_node
+from hlik.formula.notation.syntax import column_node
 
 ARRAY_COLUMN = "(weights)"
 

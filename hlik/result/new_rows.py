@@ -11,11 +11,11 @@ import pandas as pd
 from hlik.arrays import Floats, Integers, Mask
 from hlik.errors import InputError
 from hlik.formula import Design
+from hlik.formula.columns.rows import Rows
 from hlik.formula.evaluate import Evaluator
 from hlik.formula.grouping import Grouping
 from hlik.formula.large import LAZY_FROM
-from hlik.formula.rows import Rows
-from hlik.formula.terms import columns_of, parse
+from hlik.formula.notation.algebra import columns_of, parse
 from hlik.lazy import LazyMatrix, RowIndex
 from hlik.result.source import used_columns
 from hlik.terms import Term

@@ -9,7 +9,7 @@ from hlik.arrays import Floats
 from hlik.errors import InputError, NotEstimableError
 from hlik.families import LogDensity
 from hlik.formula import Built, as_frame, build
-from hlik.formula.terms import parse
+from hlik.formula.notation.algebra import parse
 from hlik.model import Model
 from hlik.result.fitted import FittedModel
 from hlik.result.new_rows import covariates

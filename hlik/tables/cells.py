@@ -12,8 +12,8 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from hlik.errors import InputError
-from hlik.formula.labels import NUMBER
-from hlik.formula.rows import FILE_ROW
+from hlik.formula.columns.labels import NUMBER
+from hlik.formula.columns.rows import FILE_ROW
 from hlik.tables.header import PADDING, tidy
 from hlik.tables.numbers import Spelling, first_true, to_floats
 from hlik.tables.remarks import with_remarks

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hlik.errors import InputError
-from hlik.formula.rows import FILE_ROW
+from hlik.formula.columns.rows import FILE_ROW
 from hlik.tables.budget import Budget, is_out_of_memory
 from hlik.tables.cells import as_labels
 from hlik.tables.header import Request, locate

@@ -14,13 +14,13 @@ from hlik.errors import FitWarning, InputError
 from hlik.files import user_path
 from hlik.tables.budget import ADVICE, TOO_LARGE, is_out_of_memory
 from hlik.tables.cells import to_frame
-from hlik.tables.delimited import read_delimited
-from hlik.tables.encoding import open_bytes, standard_name
+from hlik.tables.excel.workbook import read_workbook
 from hlik.tables.header import Request
 from hlik.tables.parquet import read_parquet
 from hlik.tables.signatures import START, UNPACK, refuse_other_formats
 from hlik.tables.statistical import TRANSPORT, Options, read_statistical, statistical_format
-from hlik.tables.workbook import read_workbook
+from hlik.tables.text.delimited import read_delimited
+from hlik.tables.text.encoding import open_bytes, standard_name
 
 PARQUET = re.compile(rb"PAR1(?![ -~]*[,;|\t\r\n])")  # and not a column of that name
 ZIP = b"PK\x03\x04"

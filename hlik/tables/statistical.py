@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from hlik.errors import FitWarning, InputError
-from hlik.formula.rows import FILE_ROW
+from hlik.formula.columns.rows import FILE_ROW
 from hlik.tables.budget import Budget, is_out_of_memory
 from hlik.tables.cells import as_labels, tidied
 from hlik.tables.codes import as_factor, listed, missing_codes, spelt

@@ -14,7 +14,7 @@ import pandas as pd
 from hlik.arrays import Floats
 from hlik.errors import FitWarning, InputError, did_you_mean
 from hlik.formula import Design, variables
-from hlik.formula.terms import columns_of, parse
+from hlik.formula.notation.algebra import columns_of, parse
 from hlik.result.new_rows import covariates, trials_of, weights_of
 from hlik.result.spans import SPAN_TOLERANCE, row_blocks, triangle
 from hlik.terms import INTERCEPT

@@ -178,7 +178,7 @@ def test_an_identifier_is_refused_as_a_fixed_factor(rows, levels):
 
 
 def test_a_matrix_that_would_not_fit_in_memory_is_refused(monkeypatch):
-    monkeypatch.setattr("hlik.formula.matrix.available_bytes", lambda: 5e8)
+    monkeypatch.setattr("hlik.formula.columns.matrix.available_bytes", lambda: 5e8)
     data = pd.DataFrame({"y": 1, "site": np.arange(100_000) % 900, "g": np.arange(100_000) % 2})
     message = refusal("y ~ factor(site) + (1|g)", data)
     assert "0.7 GB" in message

@@ -91,7 +91,7 @@ def test_factors_match_by_label_whatever_their_type_or_order(built, table):
 )
 @pytest.mark.parametrize("many", [0, 2_000])
 def test_group_labels_match_across_file_readers(fitted, new, codes, many, monkeypatch):
-    monkeypatch.setattr("hlik.formula.labels.MANY_LABELS", many)
+    monkeypatch.setattr("hlik.formula.columns.labels.MANY_LABELS", many)
     design = build("y ~ (1|id)", {"y": [0, 1], "id": fitted}, family="poisson").design
     assert design.group_codes({"id": new})["id"].tolist() == codes
 

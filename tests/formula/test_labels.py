@@ -107,7 +107,7 @@ def test_an_outcome_may_be_none_against_some():
 )
 @pytest.mark.parametrize("many", [0, 2_000])
 def test_two_spellings_of_a_group_get_a_note(first, second, noted, many, monkeypatch):
-    monkeypatch.setattr("hlik.formula.labels.MANY_LABELS", many)
+    monkeypatch.setattr("hlik.formula.columns.labels.MANY_LABELS", many)
     table = pd.DataFrame({"y": 1, "g": pd.Series([first, second, "other"], dtype=object), "h": [0, 1, 1]})
     for grouping in ("g", "h/g"):
         notes = build(f"y ~ (1|{grouping})", table, family="poisson").notes

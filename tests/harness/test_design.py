@@ -5,7 +5,7 @@ from harness.store import manifest
 from harness.store.merge import merge
 from harness.store.publish import publish
 from harness.store.writer import open_store
-from hlik.grid import expand_grid
+from hlik.studies.grid import expand_grid
 from scenarios.design import grid_levels
 
 MECHANISMS = ["none", "MCAR", "MAR", "MNAR"]

@@ -9,7 +9,7 @@ import hlik
 import scenarios
 from hlik import InputError
 from hlik.formula import build
-from hlik.grid import expand_grid
+from hlik.studies.grid import expand_grid
 from scenarios import Dataset, from_fit, generator
 from scenarios.design import design_factors
 from scenarios.generators import GENERATORS

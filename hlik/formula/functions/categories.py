@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from hlik.errors import ArgumentError
-from hlik.formula.contrasts import ORDERED
-from hlik.formula.factor import Factor, combinations, joined_labels
-from hlik.formula.labels import as_levels, level_texts, listing, match
-from hlik.formula.values import (
+from hlik.formula.columns.contrasts import ORDERED
+from hlik.formula.columns.factor import Factor, combinations, joined_labels
+from hlik.formula.columns.labels import as_levels, level_texts, listing, match
+from hlik.formula.columns.values import (
     FALSE,
     Basis,
     Learn,

@@ -6,11 +6,11 @@ import numpy as np
 
 from hlik.arrays import Floats
 from hlik.errors import ArgumentError, did_you_mean
-from hlik.formula.contrasts import KINDS, Contrasts
-from hlik.formula.factor import Factor
+from hlik.formula.columns.contrasts import KINDS, Contrasts
+from hlik.formula.columns.factor import Factor
+from hlik.formula.columns.screening import MAX_LEVELS
+from hlik.formula.columns.values import FALSE, Learn, Value, constants, numbers, one_number, one_text, whole_number
 from hlik.formula.functions.categories import factor
-from hlik.formula.screening import MAX_LEVELS
-from hlik.formula.values import FALSE, Learn, Value, constants, numbers, one_number, one_text, whole_number
 
 
 def with_contrasts(

@@ -11,9 +11,8 @@ from numpy.typing import NDArray
 
 from hlik.arrays import Floats
 from hlik.errors import ArgumentError
-from hlik.formula.spline import b_spline, natural_pieces, write_pieces
-from hlik.formula.terms import MAX_COLUMNS
-from hlik.formula.values import (
+from hlik.formula.columns.spline import b_spline, natural_pieces, write_pieces
+from hlik.formula.columns.values import (
     FALSE,
     TRUE,
     Basis,
@@ -26,6 +25,7 @@ from hlik.formula.values import (
     row_values,
     whole_number,
 )
+from hlik.formula.notation.algebra import MAX_COLUMNS
 
 MAX_KNOTS = 100
 MAX_DEGREE = 20

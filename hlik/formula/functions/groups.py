@@ -7,9 +7,9 @@ import pandas as pd
 
 from hlik.arrays import Floats
 from hlik.errors import ArgumentError, BadValueError
-from hlik.formula.factor import Codes, Factor, factorize
+from hlik.formula.columns.factor import Codes, Factor, factorize
+from hlik.formula.columns.values import Learn, Value, as_factor, one_text, row_numbers
 from hlik.formula.grouping import Grouping, GroupValues
-from hlik.formula.values import Learn, Value, as_factor, one_text, row_numbers
 
 STATISTICS = {"sd": "std", "length": "size"} | {name: name for name in ("mean", "median", "var", "sum", "min", "max")}
 

@@ -7,11 +7,21 @@ import numpy as np
 
 from hlik.arrays import Floats
 from hlik.errors import ArgumentError, BadValueError
-from hlik.formula.contrasts import ORDERED
-from hlik.formula.factor import Factor
+from hlik.formula.columns.contrasts import ORDERED
+from hlik.formula.columns.factor import Factor
+from hlik.formula.columns.labels import as_levels
+from hlik.formula.columns.values import (
+    FALSE,
+    TRUE,
+    Learn,
+    Value,
+    constants,
+    numbers,
+    one_number,
+    row_numbers,
+    whole_number,
+)
 from hlik.formula.functions.categories import labelled
-from hlik.formula.labels import as_levels
-from hlik.formula.values import FALSE, TRUE, Learn, Value, constants, numbers, one_number, row_numbers, whole_number
 
 MAX_INTERVALS = 1_000
 

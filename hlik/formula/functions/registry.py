@@ -15,11 +15,7 @@ import numpy as np
 
 from hlik.arrays import Floats
 from hlik.errors import ArgumentError
-from hlik.formula.functions import categories, coding
-from hlik.formula.functions.curves import bs, ns, poly, scale
-from hlik.formula.functions.groups import ave
-from hlik.formula.functions.intervals import cut
-from hlik.formula.values import (
+from hlik.formula.columns.values import (
     TRUE,
     Learn,
     Value,
@@ -31,6 +27,10 @@ from hlik.formula.values import (
     row_numbers,
     whole_number,
 )
+from hlik.formula.functions import categories, coding
+from hlik.formula.functions.curves import bs, ns, poly, scale
+from hlik.formula.functions.groups import ave
+from hlik.formula.functions.intervals import cut
 
 MAX_CONSTANTS = 10_000
 

@@ -12,7 +12,7 @@ import scipy
 from hlik.arrays import Floats, Integers
 from hlik.errors import FitWarning, InputError
 from hlik.formula import as_frame
-from hlik.formula.terms import parse
+from hlik.formula.notation.algebra import parse
 from hlik.model import Model
 from hlik.result.comparison.nesting import Nesting, nesting, not_nested
 from hlik.result.fitted import FittedModel

@@ -4,9 +4,9 @@ import numpy as np
 
 from hlik.errors import InputError
 from hlik.formula import Design
-from hlik.formula.labels import level_texts
-from hlik.formula.syntax import Node
-from hlik.formula.terms import parse, term_label
+from hlik.formula.columns.labels import level_texts
+from hlik.formula.notation.algebra import parse, term_label
+from hlik.formula.notation.syntax import Node
 
 
 def conditions(design: Design) -> dict[str, str]:

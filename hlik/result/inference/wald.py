@@ -10,7 +10,7 @@ import scipy
 from hlik.arrays import Floats
 from hlik.errors import InputError, did_you_mean
 from hlik.formula import Design
-from hlik.formula.terms import parse, term_label
+from hlik.formula.notation.algebra import parse, term_label
 from hlik.result.fitted import FittedModel
 from hlik.result.inference.cautions import large_sample_wald
 from hlik.result.inference.main_effects import conditions, interaction_note

@@ -10,12 +10,12 @@ import numpy as np
 import pyarrow as pa
 
 from hlik.errors import InputError, did_you_mean
-from hlik.tables.archive import check_archive
 from hlik.tables.budget import Budget, is_out_of_memory
 from hlik.tables.cells import COPIES, Cells
+from hlik.tables.excel.archive import check_archive
+from hlik.tables.excel.sheet_times import NO_DATE, as_durations, column_format, refuse_impossible_dates
+from hlik.tables.excel.worksheet import Area, merged_areas, uncalculated_areas
 from hlik.tables.header import PADDING, SEARCHED_ROWS, Header, Request, find_header, locate, no_header
-from hlik.tables.sheet_times import NO_DATE, as_durations, column_format, refuse_impossible_dates
-from hlik.tables.worksheet import Area, merged_areas, uncalculated_areas
 
 MOST_ROWS = 1_048_576  # that a sheet can have
 VALUE_BYTES = 40  # a Python number in a list

@@ -13,7 +13,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from hlik.arrays import Mask
-from hlik.formula.syntax import Scalar, number_text
+from hlik.formula.notation.syntax import Scalar, number_text
 
 NUMBER = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]{1,3})?"
 MANY_LABELS = 2_000  # from here, Arrow first picks out the few that need a closer look

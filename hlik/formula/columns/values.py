@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from hlik.arrays import Floats, Integers
 from hlik.errors import ArgumentError, BadValueError
-from hlik.formula.contrasts import Contrasts
-from hlik.formula.factor import Factor, factorize
-from hlik.formula.syntax import Scalar
+from hlik.formula.columns.contrasts import Contrasts
+from hlik.formula.columns.factor import Factor, factorize
+from hlik.formula.notation.syntax import Scalar
 from hlik.lazy import RowIndex
 
 Constant = tuple[Scalar, ...]

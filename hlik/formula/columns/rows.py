@@ -15,8 +15,8 @@ from pandas.api.types import infer_dtype
 
 from hlik.arrays import Mask
 from hlik.errors import InputError, did_you_mean
-from hlik.formula.factor import Factor
-from hlik.formula.labels import TEXT, as_levels, as_text, is_text
+from hlik.formula.columns.factor import Factor
+from hlik.formula.columns.labels import TEXT, as_levels, as_text, is_text
 
 Column = NDArray[Any] | Factor
 

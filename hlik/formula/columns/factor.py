@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from hlik.arrays import Floats, Mask
 from hlik.errors import BadValueError
-from hlik.formula.contrasts import Contrasts
-from hlik.formula.labels import is_text, level_texts, listing, match, spelt_number
-from hlik.formula.syntax import Scalar, quoted
+from hlik.formula.columns.contrasts import Contrasts
+from hlik.formula.columns.labels import is_text, level_texts, listing, match, spelt_number
+from hlik.formula.notation.syntax import Scalar, quoted
 
 Codes = NDArray[np.int32]
 

@@ -10,8 +10,8 @@ from typing import cast
 
 from hlik.errors import InputError
 from hlik.tables.budget import Budget
-from hlik.tables.encoding import open_text
 from hlik.tables.header import SEARCHED_ROWS
+from hlik.tables.text.encoding import open_text
 
 LONGEST_LINE = 2**25  # characters
 SAMPLE = 2**20  # characters; of a very wide table, a few rows are enough to show the layout

@@ -7,7 +7,7 @@ from itertools import chain
 from typing import NamedTuple
 
 from hlik.errors import InputError
-from hlik.formula.syntax import Node, parse_expression
+from hlik.formula.notation.syntax import Node, parse_expression
 
 MAX_COLUMNS = 2_000  # of the design matrix, and so also the most terms
 MAX_OPERATIONS = 200  # chained in one expression

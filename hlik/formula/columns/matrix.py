@@ -12,12 +12,12 @@ from numpy.typing import NDArray
 
 from hlik.arrays import Floats, Integers
 from hlik.errors import ArgumentError, InputError
-from hlik.formula.contrasts import ORDERED
-from hlik.formula.factor import Factor
-from hlik.formula.labels import level_texts
-from hlik.formula.syntax import Node
-from hlik.formula.terms import MAX_COLUMNS, Term, TermList, term_label
-from hlik.formula.values import Basis
+from hlik.formula.columns.contrasts import ORDERED
+from hlik.formula.columns.factor import Factor
+from hlik.formula.columns.labels import level_texts
+from hlik.formula.columns.values import Basis
+from hlik.formula.notation.algebra import MAX_COLUMNS, Term, TermList, term_label
+from hlik.formula.notation.syntax import Node
 from hlik.lazy import RowIndex
 from hlik.memory import available_bytes
 from hlik.terms import INTERCEPT

@@ -15,11 +15,11 @@ import pyarrow.csv
 from hlik.errors import InputError
 from hlik.tables.budget import Budget
 from hlik.tables.cells import CELL_BYTES, COPIES, Cells
-from hlik.tables.encoding import find_encoding, open_bytes, open_text
 from hlik.tables.header import PADDING, Record, Request, is_blank, locate
-from hlik.tables.layout import Layout, find_layout
-from hlik.tables.lines import count_lines, first_lines
-from hlik.tables.records import NO_QUOTES, QuoteError, holds_rows, records
+from hlik.tables.text.dialect import Layout, find_layout
+from hlik.tables.text.encoding import find_encoding, open_bytes, open_text
+from hlik.tables.text.lines import count_lines, first_lines
+from hlik.tables.text.records import NO_QUOTES, QuoteError, holds_rows, records
 
 BATCH_ROWS = 2_000
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from hlik.errors import InputError
 from hlik.tables.header import Header, Record, Request, find_header, is_blank, no_header
-from hlik.tables.records import Dialect, holds_rows, records
+from hlik.tables.text.records import Dialect, holds_rows, records
 
 SEPARATORS = (",", "\t", ";", "|", " ")
 MOST_COLUMNS = 2**21

@@ -6,9 +6,9 @@ import numpy as np
 
 from hlik.arrays import Floats, Integers
 from hlik.errors import BadValueError, InputError
-from hlik.formula.factor import Factor
-from hlik.formula.labels import MANY_LABELS, is_text, level_texts, listing, respelt
-from hlik.formula.syntax import Node
+from hlik.formula.columns.factor import Factor
+from hlik.formula.columns.labels import MANY_LABELS, is_text, level_texts, listing, respelt
+from hlik.formula.notation.syntax import Node
 
 MAX_LEVELS = 1_000
 MANY_LEVELS = 50  # from here, a factor with hardly two rows to a level is taken for an identifier

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from hlik.formula.syntax import Node
+from hlik.formula.notation.syntax import Node
 from hlik.terms import INTERCEPT
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from hlik.arrays import Floats
 from hlik.errors import ArgumentError
-from hlik.formula.spline import null_space
+from hlik.formula.columns.spline import null_space
 
 KINDS = ("treatment", "SAS", "sum", "helmert", "poly")
 MAX_POLYNOMIAL_LEVELS = 95  # as in R

@@ -1,0 +1,1 @@
+"""What `methods` and `scenarios` share, as neither may import the other. The engine never uses it."""
