@@ -3,14 +3,13 @@
 Numba's own cache watches only a function's own file, and its index can point to the wrong data after a failed write
 or a race. Here an entry is one file, written whole, checksummed, and named after all that went into it.
 
-This uses private parts of Numba, so it serves only the versions in `TESTED`. Others get Numba's public cache.
+This uses private parts of Numba. So pyproject.toml admits only versions on which tests/engine/test_cache.py has passed.
 """
 
 import hashlib
 import os
 import pickle
 import sys
-from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, partial
 from pathlib import Path
@@ -24,7 +23,6 @@ from llvmlite import binding
 from hlik.files import drafting, user_path
 from hlik.jit.sources import describe, digest
 
-TESTED = {(0, 65), (0, 68)}  # the versions of Numba on which tests/engine/test_cache.py has passed
 KEPT = 8  # versions of the source for which an entry stays, so that installations and branches can share a folder
 SETTINGS = ("BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "CPU_NAME", "CPU_FEATURES")  # these change code
 
@@ -35,8 +33,6 @@ def compile_cached(function: Any, **options: Any) -> Any:
         stamp = digest(describe(function), sorted(options["fastmath"]))
     except (OSError, TypeError, ValueError):
         return numba.njit(**options)(function)
-    if numba.version_info.short not in TESTED:
-        return _with_public_cache(function, stamp, options)
     compiled = numba.njit(**options)(function)
     compiled._cache = KernelCache(function, stamp)
     return compiled
@@ -144,32 +140,3 @@ def _unpack(payload: bytes, signature: Any, context: Any) -> Any:
 @cache
 def _no_bitcode() -> bytes:
     return binding.parse_assembly("").as_bitcode()
-
-
-def _with_public_cache(function: Any, stamp: str, options: dict[str, Any]) -> Any:
-    """Numba names its files after the function, so each source and machine gets files of its own by a new name."""
-    function.__qualname__ = f"{function.__code__.co_qualname}_{digest(stamp, _machine())}"
-    try:
-        compiled = numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # no folder can be written
-        return numba.njit(**options)(function)
-    with suppress(AttributeError):
-        store = compiled._cache
-        store.load_overload = partial(_load_or_miss, store.load_overload, store.flush)
-        store.save_overload = partial(_try_to_save, store.save_overload)
-    return compiled
-
-
-def _load_or_miss(load: Callable[..., Any], flush: Callable[[], None], signature: Any, context: Any) -> Any:
-    with suppress(Exception):
-        loaded = load(signature, context)
-        if loaded is None or loaded.signature.args == _arguments(signature):  # two writers can take one file name
-            return loaded
-    with suppress(Exception):
-        flush()
-    return None
-
-
-def _try_to_save(save: Callable[..., None], signature: Any, compiled: Any) -> None:
-    with suppress(Exception):
-        save(signature, compiled)

@@ -15,7 +15,6 @@ from hlik.jit import cache, sources
 from hlik.jit.compiler import kernel
 
 PACKAGE = Path(sources.__file__).parents[1]
-own_cache = pytest.mark.skipif(numba.version_info.short not in cache.TESTED, reason="Numba's own cache is in use")
 
 FIT = """
 import sys, numpy as np, pandas as pd, hlik
@@ -56,11 +55,9 @@ def make(which):
     return advance
 """,
 }
-# One kernel through each of the two caches.
 ADVANCE = """
 from hlik import user
-from hlik.core import cache
-kernels = [user.make(1), cache.TESTED.clear() or user.make(2)]
+kernels = [user.make(1), user.make(2)]
 {between}
 print(*[f"{{kernel(0)}}:{{'hit' if kernel.stats.cache_hits else 'miss'}}" for kernel in kernels])
 """
@@ -72,7 +69,6 @@ def run(program, **options):
     return done.stdout
 
 
-@own_cache
 def test_a_small_fit_from_the_cache_gives_the_same_answer_without_the_compiler():
     first, second = run(FIT).splitlines(), run(FIT).splitlines()
     assert second == [first[0], "[]"]
@@ -140,12 +136,10 @@ def add_afresh(step=1, extra=None):
     return add(Pair(10.0, 20.0), extra), bool(add.stats.cache_hits)
 
 
-@pytest.fixture(params=[pytest.param("own", marks=own_cache), "public"])
-def folder(request, tmp_path, monkeypatch):
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))  # Numba reads it again when it compiles
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
-    if request.param == "public":
-        monkeypatch.setattr(cache, "TESTED", set())
     return tmp_path
 
 
@@ -166,8 +160,6 @@ def test_a_damaged_entry_is_a_miss_and_is_replaced(folder, damage):
         assert [add_afresh(), add_afresh()] == [(11, False), (11, True)]
 
 
-@own_cache
-@pytest.mark.parametrize("folder", ["own"], indirect=True)
 def test_a_changed_byte_or_another_entrys_content_is_a_miss(folder):
     add_afresh(1)
     [first] = entries(folder)
