@@ -25,7 +25,7 @@ import hlik
 import scenarios
 from harness import Results
 from harness.run.streams import Streams
-from hlik.estimators.inference.profile import estimate_with_profile
+from hlik.estimators.profile import estimate_with_profile
 from hlik.terms import sd_name
 
 RIVALS, INTERCEPT = ["hl11", "agh25"], "(Intercept)"

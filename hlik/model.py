@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hlik.arrays import Floats, Integers, read_only_floats, refuse
+from hlik.arrays import Floats, Integers
+from hlik.checks import read_only_floats, refuse
 from hlik.errors import InputError, did_you_mean
 from hlik.families import Family, LogDensity, find_family
 from hlik.lazy import LazyMatrix

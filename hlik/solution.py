@@ -1,7 +1,8 @@
 """What an estimator returns: arrays, without the labels of a table."""
 
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple
+from enum import Enum
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 
@@ -9,6 +10,35 @@ from hlik.arrays import Floats
 
 Status = Literal["converged", "boundary", "separated", "not_converged"]
 Pair = tuple[str, str]  # two effects of one factor, in the order of `Model.effects`
+
+
+class Integration(Enum):
+    LAPLACE = "laplace"
+    QUADRATURE = "quadrature"  # over the largest factor
+    BY_LEVEL = "quadrature by level"  # over both of two factors
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """Which approximate likelihood a log-likelihood is. Its text is what users see, and what a saved fit holds."""
+
+    integration: Integration
+    nodes: int | None = field(default=None, kw_only=True)  # of `Integration.QUADRATURE`
+    restricted: bool = field(default=False, kw_only=True)  # whether the coefficients are integrated out too
+
+    def __str__(self) -> str:
+        return "restricted " * self.restricted + self.integration.value + (f" {self.nodes}" if self.nodes else "")
+
+    @classmethod
+    def from_text(cls, text: str) -> Self:
+        name, _, nodes = (rest := text.removeprefix("restricted ")).rpartition(" ")
+        if nodes.isdigit():
+            return cls(Integration(name), nodes=int(nodes), restricted=rest != text)
+        return cls(Integration(rest), restricted=rest != text)
+
+
+LAPLACE = Criterion(Integration.LAPLACE)
+NO_CRITERION = "none"  # the text for a method that has no likelihood
 
 
 class CovarianceSlopes(NamedTuple):
@@ -38,9 +68,7 @@ class Solution:
     ranef: dict[str, Floats]
     ranef_se: dict[str, Floats]
     loglik: float  # NaN for NUTS, which maximizes nothing
-    # Which function `loglik` is: "laplace", "quadrature 9", either with "restricted " before it, "quadrature by level"
-    # for two factors under pagh, or "none".
-    criterion: str
+    criterion: str  # which function `loglik` is: "laplace", "restricted laplace", "quadrature 9", ..., or "none"
     dispersion: float | None = None
     dispersion_se: float | None = None
     aliased: tuple[str, ...] = ()
@@ -66,3 +94,8 @@ class Solution:
     def se(self) -> Floats:
         """Standard errors of the coefficients."""
         return np.sqrt(np.diagonal(self.cov))
+
+    @property
+    def likelihood(self) -> Criterion | None:
+        """`criterion` as a record. None if the method has no likelihood."""
+        return None if self.criterion == NO_CRITERION else Criterion.from_text(self.criterion)

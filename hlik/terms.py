@@ -7,7 +7,8 @@ from itertools import combinations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hlik.arrays import Floats, read_only_floats
+from hlik.arrays import Floats
+from hlik.checks import read_only_floats
 from hlik.errors import InputError, did_you_mean
 
 INTERCEPT = "(Intercept)"

@@ -9,7 +9,7 @@ import scipy
 from numpy.random import Generator
 
 from hlik import Model, NotEstimableError, Solution
-from hlik.estimators.inference.profile import profile_intervals
+from hlik.estimators.profile import profile_intervals
 from hlik.result.comparison.likelihood_ratio import LOGLIK_SLACK, bootstrap_test
 from hlik.result.parameters import parameters
 from hlik.result.resampling.bootstrap import resample

@@ -11,7 +11,7 @@ from methods._intervals import interval_fields
 @register("pagh", label="PAGH", colour="#ee3377", order=130, slopes=True, weights=True, cost=0.2, revision=2)
 def pagh(model: hlik.Model, rng: Generator) -> Estimates:
     """Quadrature over both factors, with a weak penalty on the SDs and profile intervals."""
-    from hlik.estimators.inference.profile import estimate_with_profile
+    from hlik.estimators.profile import estimate_with_profile
 
     solution, intervals = estimate_with_profile(model, "pagh")
     if not intervals:

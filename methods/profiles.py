@@ -18,7 +18,7 @@ FAILED = "The search for a profile limit failed, so the interval ends at the est
 
 def profile_of(model: hlik.Model, method: str) -> Estimates:
     """A coefficient's or an SD's limit that is not found is put at the estimate, which cannot raise the coverage."""
-    from hlik.estimators.inference.profile import estimate_with_profile
+    from hlik.estimators.profile import estimate_with_profile
 
     solution, found = estimate_with_profile(model, method)
     if not found:

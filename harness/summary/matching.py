@@ -17,7 +17,7 @@ from harness.store.tables import FAILURES
 from harness.summary.hypothesis import Hypothesis
 from harness.summary.resampling import own_rows
 from harness.summary.scenario import Tables, as_arrays, estimates_of, summarize_scenario
-from harness.summary.tables import COUNTED, LAYOUTS, Summary, load, read
+from harness.summary.tables import COUNTED, TABLE_FILES, Summary, load, read
 from hlik.arrays import Floats
 
 DataSets = Mapping[str, frozenset[int]]  # replicates by scenario
@@ -102,7 +102,7 @@ class Source:
                 fresh[scenario] = self._computed[key]
         for name, table in stored.items() if fresh else ():
             computed = (rows[name] for rows in fresh.values() if name in rows)
-            stored[name] = LAYOUTS[name].join([table[~table.scenario.isin(list(fresh))], *computed])
+            stored[name] = TABLE_FILES[name].join([table[~table.scenario.isin(list(fresh))], *computed])
         return Summary(**stored)
 
     def _compute(
@@ -120,7 +120,7 @@ class Source:
             if self.measures:
                 hypothesis = Hypothesis.of(self.results.manifest)
                 parts.append(own_rows(estimates_of(self.results, scenario, fits), self.measures, hypothesis))
-            rows["summary"] = LAYOUTS["summary"].join(parts)
+            rows["summary"] = TABLE_FILES["summary"].join(parts)
         return rows
 
 
@@ -139,10 +139,12 @@ def _with_rivals(folder: Path, other: Path, measures: tuple[OwnMeasure, ...], st
     results = WithRivals(Results(folder), Results(other))
     ours, (theirs, _) = load(folder), read(other)
     joined = {}
-    for name, layout in LAYOUTS.items():
-        own, stored = getattr(ours, name), theirs.get(name, layout.join([]))
+    for name, table_file in TABLE_FILES.items():
+        own, stored = getattr(ours, name), theirs.get(name, table_file.join([]))
         if "method" in own:
-            own = layout.join([own[own.method.isin(results.newcomers)], stored[~stored.method.isin(results.newcomers)]])
+            own = table_file.join(
+                [own[own.method.isin(results.newcomers)], stored[~stored.method.isin(results.newcomers)]]
+            )
         joined[name] = own[own.scenario.isin(results.scenarios)]
     # Neither folder has the pairs of a new method and a stored one, and they may differ in their test and measures.
     data_sets = dict.fromkeys(results.scenarios, frozenset(range(1, results.replicates + 1)))

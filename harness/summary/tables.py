@@ -23,7 +23,7 @@ DIFFERENCES = ("bias", "std_bias", "mse", "log_mse")
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableFile:
     """A table's file and columns. Its rows are sorted by the text columns and then by `order`."""
 
     file: str
@@ -66,30 +66,32 @@ def _with_errors(measures: Iterable[str]) -> dict[str, str]:
 
 
 _CELL = ("scenario", "method")
-LAYOUTS = {
-    "summary": Layout(
+TABLE_FILES = {
+    "summary": TableFile(
         "summary.csv", (*_CELL, "group", "parameter", "measure"), _floats("value", "mcse") | {"n": "int64"}
     ),
-    "status": Layout("status.csv", (*_CELL, "status"), {"count": "int64"} | _floats("median_seconds")),
-    "paired": Layout(
+    "status": TableFile("status.csv", (*_CELL, "status"), {"count": "int64"} | _floats("median_seconds")),
+    "paired": TableFile(
         "paired.csv",
         (*_CELL, "versus", "group", "parameter"),
         {"n": "int64"} | _with_errors(DIFFERENCES),
     ),
-    "accuracy": Layout("accuracy.csv", (*_CELL, "group"), {"n": "int64"} | _with_errors(AVERAGES)),
-    "timing": Layout("timing.csv", _CELL, _floats("median_seconds", "total_seconds")),
-    "random_errors": Layout(
+    "accuracy": TableFile("accuracy.csv", (*_CELL, "group"), {"n": "int64"} | _with_errors(AVERAGES)),
+    "timing": TableFile("timing.csv", _CELL, _floats("median_seconds", "total_seconds")),
+    "random_errors": TableFile(
         "random_errors.parquet",
         (*_CELL, "parameter"),
         {"replicate": "int64"} | _floats("error", "loss", "hits", "distance", kind="float32"),
         order=("replicate",),
     ),
-    "structure": Layout(
+    "structure": TableFile(
         "structure.parquet", ("scenario", "quantity"), _floats("value") | {"count": "int64"}, order=("value",)
     ),
-    "truth": Layout("truth.csv", ("scenario", "group", "parameter"), _floats("truth") | {"position": "int64"}, since=2),
-    "warnings": Layout("warnings.csv", (*_CELL, "warning"), {"count": "int64"}, since=2),
-    "diagnostics": Layout(
+    "truth": TableFile(
+        "truth.csv", ("scenario", "group", "parameter"), _floats("truth") | {"position": "int64"}, since=2
+    ),
+    "warnings": TableFile("warnings.csv", (*_CELL, "warning"), {"count": "int64"}, since=2),
+    "diagnostics": TableFile(
         "diagnostics.csv",
         (*_CELL, "diagnostic"),
         {"n": "int64"} | _floats("mean", "mcse", "median", "minimum", "maximum"),
@@ -97,17 +99,17 @@ LAYOUTS = {
     ),
 }
 # Written with the tables above, but never read: a report ranks the methods that it shows.
-RANKING = Layout(
+RANKING = TableFile(
     "ranking.csv",
     ("scenarios", "group", "method"),
     {"rank": "int64"} | _with_errors(["mse_ratio"]) | {"n": "int64"},
 )
-FILES = (*(layout.file for layout in (*LAYOUTS.values(), RANKING)), summary_index.FILE)
+FILES = (*(table_file.file for table_file in (*TABLE_FILES.values(), RANKING)), summary_index.FILE)
 
 
 @dataclass(frozen=True, eq=False)
 class Summary:
-    """The tables of `LAYOUTS`; docs/measures.md describes their columns."""
+    """The tables of `TABLE_FILES`; docs/measures.md describes their columns."""
 
     summary: pd.DataFrame
     status: pd.DataFrame
@@ -116,16 +118,20 @@ class Summary:
     timing: pd.DataFrame
     random_errors: pd.DataFrame
     structure: pd.DataFrame
-    truth: pd.DataFrame = field(default_factory=lambda: LAYOUTS["truth"].join([]))
-    warnings: pd.DataFrame = field(default_factory=lambda: LAYOUTS["warnings"].join([]))
-    diagnostics: pd.DataFrame = field(default_factory=lambda: LAYOUTS["diagnostics"].join([]))
+    truth: pd.DataFrame = field(default_factory=lambda: TABLE_FILES["truth"].join([]))
+    warnings: pd.DataFrame = field(default_factory=lambda: TABLE_FILES["warnings"].join([]))
+    diagnostics: pd.DataFrame = field(default_factory=lambda: TABLE_FILES["diagnostics"].join([]))
 
 
 def load(folder: str | Path) -> Summary:
     """The stored summary of a results folder. Tables that its format did not have are empty."""
     tables, _ = read(Path(folder))
     version = summary_index.read(Path(folder)).get("format_version", 1)
-    if lacking := [layout.file for name, layout in LAYOUTS.items() if name not in tables and layout.since <= version]:
+    if lacking := [
+        table_file.file
+        for name, table_file in TABLE_FILES.items()
+        if name not in tables and table_file.since <= version
+    ]:
         raise InputError(f"{folder} has no readable {', '.join(lacking)}. Run the study on it to summarize its fits.")
     return Summary(**tables)
 
@@ -139,13 +145,13 @@ def read(folder: Path) -> tuple[dict[str, pd.DataFrame], dict[str, str]]:
     index = summary_index.read(folder)
     is_guarded = summary_index.is_guarded(folder)
     tables, digests = {}, {}
-    for name, layout in LAYOUTS.items():
+    for name, table_file in TABLE_FILES.items():
         try:
-            content = (folder / layout.file).read_bytes()
-            tables[name] = layout.decode(content, is_guarded)
+            content = (folder / table_file.file).read_bytes()
+            tables[name] = table_file.decode(content, is_guarded)
         except (OSError, ValueError, KeyError):
             continue
-        digests[layout.file] = hashlib.sha256(content).hexdigest()
+        digests[table_file.file] = hashlib.sha256(content).hexdigest()
     current = digests == index.get("files") and index["format_version"] >= summary_index.SAME_ROWS_SINCE
     return tables, index.get("scenarios", {}) if current else {}
 
@@ -153,10 +159,10 @@ def read(folder: Path) -> tuple[dict[str, pd.DataFrame], dict[str, str]]:
 def write(folder: Path, tables: Mapping[str, pd.DataFrame], fingerprints: Mapping[str, str]) -> None:
     """Store the tables, and then the index that vouches for them."""
     digests = {}
-    for name, layout in LAYOUTS.items():
-        content = layout.encode(tables[name])
-        _replace(folder / layout.file, content)
-        digests[layout.file] = hashlib.sha256(content).hexdigest()
+    for name, table_file in TABLE_FILES.items():
+        content = table_file.encode(tables[name])
+        _replace(folder / table_file.file, content)
+        digests[table_file.file] = hashlib.sha256(content).hexdigest()
     index = {"format_version": summary_index.FORMAT, "files": digests, "scenarios": dict(fingerprints)}
     _replace(folder / summary_index.FILE, (json.dumps(index, indent=1, sort_keys=True) + "\n").encode())
 

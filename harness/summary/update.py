@@ -15,7 +15,7 @@ from harness.summary.ranking import rankings
 from harness.summary.resampling import own_rows
 from harness.summary.scenario import Tables, diagnostics, summarize_scenario
 from harness.summary.study import Study
-from harness.summary.tables import LAYOUTS
+from harness.summary.tables import TABLE_FILES
 
 
 def summarize(folder: str | Path, measures: Iterable[OwnMeasure] = ()) -> None:
@@ -28,8 +28,8 @@ def summarize(folder: str | Path, measures: Iterable[OwnMeasure] = ()) -> None:
     results = Results(folder)
     hypothesis = Hypothesis.of(results.manifest)
     readable, summarized = tables.read(folder)
-    stored = {name: readable.get(name, layout.join([])) for name, layout in LAYOUTS.items()}
-    parts: dict[str, list[pd.DataFrame]] = {name: [] for name in LAYOUTS}
+    stored = {name: readable.get(name, table_file.join([])) for name, table_file in TABLE_FILES.items()}
+    parts: dict[str, list[pd.DataFrame]] = {name: [] for name in TABLE_FILES}
     fingerprints = {}
     for scenario in results.scenarios:
         fits = results.fits(scenario).sort_values(["method", "replicate"])
@@ -50,7 +50,9 @@ def summarize(folder: str | Path, measures: Iterable[OwnMeasure] = ()) -> None:
             parts[name].append(found)
     is_old = summary_index.read(folder).get("format_version") != summary_index.FORMAT
     if fingerprints != summarized or measures or not fingerprints or is_old:
-        tables.write(folder, {name: layout.join(parts[name]) for name, layout in LAYOUTS.items()}, fingerprints)
+        tables.write(
+            folder, {name: table_file.join(parts[name]) for name, table_file in TABLE_FILES.items()}, fingerprints
+        )
     tables.write_ranking(folder, rankings(Study.read(folder, measures=measures).of_grid()))
 
 

@@ -3,14 +3,14 @@
 # Passes.
 BLOCK_ROWS = 16384  # few enough to stay in cache between the steps of a pass, enough to hide the interpreter
 BLOCK_NODES = 49152  # rows × nodes that quadrature holds at once
-KEPT_TERMS = 16  # blocks whose family terms a mode keeps for the gradient, at up to a megabyte each
+KEPT_DERIVATIVES = 16  # blocks whose family's derivatives a mode keeps for the gradient, at up to a megabyte each
 # A design with more entries is stored in single precision. It is rounded after it is made orthonormal, so a badly
 # scaled column suffers no more than any other: one part in 10⁷.
 LARGEST_DOUBLE = 100_000_000
-LARGEST_HESSIAN = 4_000_000  # levels² × parameters; with more, differences of the gradient beat the Hessian's formula
+LARGEST_HESSIAN = 4_000_000  # columns² × parameters; with more, differences of the gradient beat the Hessian's formula
 
 # Steps.
-REACH = 3.0  # the longest Newton step for η, in units of the distance over which W changes by a factor of e
+MAX_ETA_STEP = 3.0  # the longest Newton step for η, in units of the distance over which W changes by a factor of e
 LONGEST_STEP = 1.5  # in the coordinate of a variance or a dispersion
 MAX_NEWTON_STEPS = 200
 MAX_HALVINGS = 30
@@ -19,13 +19,13 @@ MAX_BACKTRACKS = 12
 MAX_RESTARTS = 3  # of a search whose Hessian does not confirm it
 
 # The scale of a variance's coordinate.
-DWARFED = 30.0  # once the residual variance is so many times below the pooled fit's, a search checks the scales
+DWARFED = 30.0  # once the residual variance is so many times below the GLM's, a search checks the scales
 MISJUDGED = 10.0  # a scale whose noise is wrong by this factor is replaced
 CLEAR_SIGNAL = 100.0  # but not while the variance is so many times the noise
 NEAR_FLOOR = 100.0  # times its new floor, below which a variance is put there
 
 # Starts.
-START_SD = 0.5  # in the units of REACH
+START_SD = 0.5  # in the units of MAX_ETA_STEP
 ROUGH = 0.1  # the decrement that is close enough for a start, and to compare two peaks
 LEADING_SD = 2.0  # moderate SDs, up to which Laplace's optimum starts quadrature; the largest factor is allowed one
 SAMPLE_BLOCKS = 8  # a large fit starts on a sample of at least so many blocks
@@ -48,4 +48,4 @@ MAX_PROFILE_STEPS = 40
 
 # The Laplace check.
 CHECK_NODES = 7
-SUSPECT_SD, SPARSE_SHARE = 1.0, 0.3  # a smaller factor with such an SD, and events in fewer of its labels, is warned of
+SUSPECT_SD, SPARSE_SHARE = 1.0, 0.3  # a smaller factor with such an SD, and events in fewer of its levels, is warned of

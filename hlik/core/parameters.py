@@ -1,4 +1,4 @@
-"""The point at which a criterion is evaluated, and what an evaluation gives."""
+"""The point at which an objective is evaluated, and what an evaluation gives."""
 
 from typing import NamedTuple
 
@@ -28,7 +28,7 @@ class Parameters(NamedTuple):
     coef: Floats
 
 
-class Derivatives(NamedTuple):
+class LogLikelihood(NamedTuple):
     """An approximate log-likelihood with its gradient."""
 
     value: float

@@ -9,7 +9,7 @@ CLOSE = 1e-7  # the decrement at which it stops; a last Newton step then leaves 
 CONVERGED = 1e-5  # the decrement that the measured Hessian must confirm
 DIFFERENCE = 3e-4  # the step for differencing gradients, in standard errors
 DOUBTFUL_INFLATION = 300.0  # of a parameter's variance by the others; beyond it the Hessian is measured with care
-FLAT_INFLATION = 1e6  # beyond this the criterion is flat in some direction
+FLAT_INFLATION = 1e6  # beyond this the objective is flat in some direction
 FLAT_SE = 1e3  # and so it is along a log-variance or log-dispersion that has this standard error
 
 # The mode of the random effects, within each evaluation.
@@ -31,7 +31,7 @@ FIXED_POINT = 1e-10  # the decrement at which Broyden's method stops
 SETTLED = 1e-4  # one more alternation may change a variance by this share at most
 
 # The range of a variance.
-FLOOR = 1e-8  # times the sampling variance of a label's mean; it stands for zero, and keeps the precision finite
+FLOOR = 1e-8  # times the sampling variance of a level's mean; it stands for zero, and keeps the precision finite
 RESIDUAL_FLOOR = 1e-6  # the same for a Gaussian residual, whose gradient has a rounding error of 1e-16 over its square
 CEILING = 1e4  # times a moderate variance; a search that gets there has run away
 

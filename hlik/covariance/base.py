@@ -10,12 +10,12 @@ from hlik.core import heuristics, tolerances
 
 
 class VarianceScale(NamedTuple):
-    """A variance has the coordinate log(1 + σ²/noise), where `noise` is about the sampling variance of a label's mean.
+    """A variance has the coordinate log(1 + σ²/noise), where `noise` is about the sampling variance of a level's mean.
 
     Well above that the coordinate is log σ², in which the likelihood is nearly quadratic. Near zero it is σ², whose
     gradient tells whether zero is the optimum; the gradient in σ vanishes there regardless.
 
-    `noise` starts as a guess from the pooled fit. Where one variance dwarfs the residual, that is wrong by as much. So
+    `noise` starts as a guess from the GLM. Where one variance dwarfs the residual, that is wrong by as much. So
     a search measures it from the effects' *reliability*, 1 − Var(u)/σ², which is σ²/(σ² + noise) for the true noise.
     """
 
@@ -53,7 +53,7 @@ def floored(ratios: Floats, floor: float = tolerances.FLOOR) -> Floats:
 class Structure(ABC):
     """Coordinates θ for the covariance Σ = ΛΛᵀ of a term's k effects, with Λ = axes · diag(√variances).
 
-    G stands for a gradient by Σ along those axes, as in `core.parameters.Derivatives`. An instance never changes.
+    G stands for a gradient by Σ along those axes, as in `core.parameters.LogLikelihood`. An instance never changes.
     """
 
     lower: Floats

@@ -1,9 +1,10 @@
 """Any covariance matrix: Σ = Q L diag(variances) LᵀQᵀ, with L a unit lower triangle and Q a fixed basis.
 
 θ holds the variances' coordinates and then L's entries below the diagonal. A singular Σ has a variance at zero, where
-the gradient is one by Σ itself. But if that variance comes before a larger one, L cannot turn Σ every way, and a search
-would stop short. So Q is reset to Σ's eigenvectors, the largest first, whenever the variances fall out of order or L
-grows. Among equal eigenvalues Q follows the gradient's, so that any direction in which Σ should leave zero is an axis.
+the gradient is one by Σ itself. But if that variance comes before a larger one, L cannot rotate Σ every way, and a
+search would stop short. So Q is reset to Σ's eigenvectors, the largest first, whenever the variances fall out of order
+or L grows. Among equal eigenvalues Q follows the gradient's, so that any direction in which Σ should leave zero is an
+axis.
 
 Q is a rotation, unless the data show some directions far better than others. It is then stretched so that the noise is
 the same along all its columns, and the eigenvectors are those in that metric. Its determinant stays ±1.

@@ -14,18 +14,19 @@ from hlik.errors import InputError, NotEstimableError, did_you_mean
 from hlik.estimators.inference.laplace_check import laplace_warning, sparse_factor_warnings
 from hlik.estimators.inference.random_effects import random_effects
 from hlik.estimators.inference.translate import solution_of
-from hlik.estimators.methods.hl11 import agh, agh0, agh1, hl01, hl11, hl11_3
+from hlik.estimators.methods.agh import agh, agh0, agh1
+from hlik.estimators.methods.hl01 import hl01
+from hlik.estimators.methods.hl11 import hl11, hl11_3
 from hlik.estimators.methods.iglm import iglm, iglm1
 from hlik.estimators.methods.pagh import pagh
 from hlik.estimators.prepare.problem import Problem, prepare
 from hlik.estimators.prepare.screening import refuse_inestimable
-from hlik.estimators.search.by_level import BY_LEVEL
 from hlik.estimators.search.estimates import Estimate
 from hlik.estimators.search.stages import Stages
 from hlik.jit.cholesky import NumericalFailure
 from hlik.jit.workers import Workers, start_workers
 from hlik.model import Model
-from hlik.solution import Solution
+from hlik.solution import Integration, Solution
 
 MAX_NODES = 100
 OPTIMIZERS: dict[str, Callable[[Problem, Stages], Estimate]] = {
@@ -82,10 +83,10 @@ def estimate(
         problem.release_memory()
         solution = solution_of(problem, method, found, effects)
         doubts: tuple[str, ...] = ()
-        if check_laplace and found.criterion.endswith("laplace"):
+        if check_laplace and found.criterion.integration is Integration.LAPLACE:
             stages.begin("laplace check")
             doubts = laplace_warning(problem, found, effects, solution)
-        elif check_laplace and found.criterion != BY_LEVEL:
+        elif check_laplace and found.criterion.integration is Integration.QUADRATURE:
             doubts = sparse_factor_warnings(problem, solution)
     return replace(
         solution, warnings=solution.warnings + doubts, timings=stages.timings, diagnostics={"passes": stages.passes}

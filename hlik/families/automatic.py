@@ -1,4 +1,4 @@
-"""Families whose derivatives JAX takes from a log-density. JAX is imported when the terms are first needed."""
+"""Families whose derivatives JAX takes from a log-density. JAX is imported when they are first needed."""
 
 import os
 from abc import abstractmethod
@@ -10,7 +10,8 @@ import numpy as np
 
 from hlik.arrays import Floats
 from hlik.errors import InputError
-from hlik.families.base import LOGLIK, SCORE, Family
+from hlik.families.base import Family
+from hlik.families.derivatives import LOGLIK, SCORE
 
 # JAX compiles anew for each length, so rows are fed in pieces of these lengths only.
 SHORT_PIECE, LONG_PIECE = 1024, 16384
@@ -26,8 +27,8 @@ class Automatic(Family):
         """ℓ of one observation, in `jax.numpy`."""
 
     @cached_property
-    def derivatives(self) -> Callable[[Floats, Floats], Any]:
-        """The terms, from y, the trials and η as the rows of one array, and the logs of the parameters."""
+    def _traced(self) -> Callable[[Floats, Floats], Any]:
+        """ℓ and its derivatives, from y, the trials and η as the rows of one array, and the logs of the parameters."""
         import jax
         import jax.numpy as jnp
 
@@ -37,12 +38,14 @@ class Automatic(Family):
         count = len(self.parameter_names)
         score = jax.grad(loglik, argnums=2)
         weight = jax.grad(lambda *point: -score(*point), argnums=2)
-        terms = [loglik, score, weight, jax.grad(weight, argnums=2)]
-        terms += [jax.grad(term, argnums=3 + j) for j in range(count) for term in (loglik, score, weight)]
-        by_row = jax.vmap(lambda *point: [term(*point) for term in terms], in_axes=(0, 0, 0, *[None] * count))
+        derivatives = [loglik, score, weight, jax.grad(weight, argnums=2)]
+        derivatives += [jax.grad(function, argnums=3 + j) for j in range(count) for function in (loglik, score, weight)]
+        by_row = jax.vmap(
+            lambda *point: [function(*point) for function in derivatives], in_axes=(0, 0, 0, *[None] * count)
+        )
         return jax.jit(lambda rows, logs: jnp.stack(by_row(*rows, *logs)))
 
-    def terms(self, y: Floats, trials: Floats, weights: Floats | None, eta: Floats, parameters: Floats) -> Floats:
+    def derivatives(self, y: Floats, trials: Floats, weights: Floats | None, eta: Floats, parameters: Floats) -> Floats:
         if _process_that_started_jax() != os.getpid():
             raise InputError(
                 f"The family {self.name} needs JAX, which would hang here: this process was forked from one that had "
@@ -51,7 +54,7 @@ class Automatic(Family):
             )
         import jax
 
-        terms, logs = np.empty((4 + 3 * len(parameters), len(eta))), np.log(parameters)
+        derivatives, logs = np.empty((4 + 3 * len(parameters), len(eta))), np.log(parameters)
         done = 0
         with jax.enable_x64(True):
             while done < len(eta):
@@ -60,11 +63,11 @@ class Automatic(Family):
                 rows = np.ones((3, length))
                 for padded, values in zip(rows, (y, trials, eta), strict=True):
                     padded[:count] = values[done : done + count]
-                terms[:, done : done + count] = np.asarray(self.derivatives(rows, logs))[:, :count]
+                derivatives[:, done : done + count] = np.asarray(self._traced(rows, logs))[:, :count]
                 done += count
         if weights is not None:
-            terms *= weights
-        return terms
+            derivatives *= weights
+        return derivatives
 
     def unit_deviance(self, y: Floats, trials: Floats, eta: Floats, parameters: Floats) -> Floats:
         """For an ℓ that has one peak in η."""
@@ -72,9 +75,9 @@ class Automatic(Family):
         (outcomes, sizes), row = np.unique([y, trials], axis=1, return_inverse=True)
         best = np.zeros(len(outcomes))
         for step in FARTHEST_ETA / 2.0 ** np.arange(1, BISECTIONS + 1):
-            best += step * np.sign(self.terms(outcomes, sizes, None, best, parameters)[SCORE])
-        saturated = self.terms(outcomes, sizes, None, best, parameters)[LOGLIK]
-        return 2 * (saturated[row.ravel()] - self.terms(y, trials, None, eta, parameters)[LOGLIK])
+            best += step * np.sign(self.derivatives(outcomes, sizes, None, best, parameters)[SCORE])
+        saturated = self.derivatives(outcomes, sizes, None, best, parameters)[LOGLIK]
+        return 2 * (saturated[row.ravel()] - self.derivatives(y, trials, None, eta, parameters)[LOGLIK])
 
 
 @cache

@@ -7,12 +7,8 @@ import numpy as np
 
 from hlik.arrays import Floats
 from hlik.errors import InputError
+from hlik.families.derivatives import LOGLIK
 from hlik.families.links import Link
-
-# The rows of `Family.terms`. The last three are derivatives in log φ, where φ is the first parameter. Those for
-# parameter j (from 0) are 3j rows further down.
-LOGLIK, SCORE, WEIGHT, WEIGHT_SLOPE = range(4)  # ℓ, r = ∂ℓ/∂η, W = −∂²ℓ/∂η², W′ = ∂W/∂η
-LOGLIK_BY_PHI, SCORE_BY_PHI, WEIGHT_BY_PHI = range(4, 7)
 
 
 class Family(ABC):
@@ -38,6 +34,12 @@ class Family(ABC):
     pools_by_trials = False  # rows that share η act as one row, with y and the trials summed
     eta_has_units = False  # so a change of 1 in η may be tiny or huge
 
+    def __init_subclass__(cls) -> None:
+        """Version 0.2 called `derivatives` by the name `terms`. A family may define either, and a caller use either."""
+        if own := vars(cls).get("derivatives") or vars(cls).get("terms"):
+            for name in ("derivatives", "terms"):
+                setattr(cls, name, own)
+
     def __repr__(self) -> str:
         return f"<Family {self.name}, {self.link.name} link>"
 
@@ -51,11 +53,11 @@ class Family(ABC):
     # The likelihood
 
     @abstractmethod
-    def terms(self, y: Floats, trials: Floats, weights: Floats | None, eta: Floats, parameters: Floats) -> Floats:
+    def derivatives(self, y: Floats, trials: Floats, weights: Floats | None, eta: Floats, parameters: Floats) -> Floats:
         """A C-ordered array with a column for each entry of η. It has 4 rows, and 3 more for each parameter."""
 
     def constant(self, y: Floats, trials: Floats, weights: Floats | None) -> float:
-        """The part of Σ ℓ that `terms` leaves out because no parameter changes it."""
+        """The part of Σ ℓ that `derivatives` leaves out because no parameter changes it."""
         return 0.0
 
     # Before a fit
@@ -115,7 +117,7 @@ class Family(ABC):
     def zero_probability(self, eta: Floats, trials: Floats, parameters: Floats) -> Floats:
         """P(y = 0), in a family of counts."""
         sizes = np.full(len(eta), trials, dtype=np.float64)
-        return np.exp(self.terms(np.zeros(len(eta)), sizes, None, eta, parameters)[LOGLIK])
+        return np.exp(self.derivatives(np.zeros(len(eta)), sizes, None, eta, parameters)[LOGLIK])
 
     def scale(self, parameters: Floats) -> float:
         """The factor that a GLM takes out of the variance and the deviance: σ² for the Gaussian."""

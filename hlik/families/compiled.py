@@ -19,8 +19,10 @@ class Compiled(Family):
 
     @staticmethod
     @abstractmethod
-    def loop(y: Floats, trials: Floats, weights: Floats | None, eta: Floats, parameters: Floats, terms: Floats) -> None:
-        """Fill `terms`. To vectorize, the loop must call no functions but those of `numerics`."""
+    def loop(
+        y: Floats, trials: Floats, weights: Floats | None, eta: Floats, parameters: Floats, derivatives: Floats
+    ) -> None:
+        """Fill `derivatives`. To vectorize, the loop must call no functions but those of `numerics`."""
 
     @cached_property
     def kernel(self) -> Callable[..., None]:
@@ -29,7 +31,7 @@ class Compiled(Family):
 
         return kernel(self.loop)
 
-    def terms(self, y: Floats, trials: Floats, weights: Floats | None, eta: Floats, parameters: Floats) -> Floats:
-        terms = np.empty((4 + 3 * len(self.parameter_names), len(eta)))
-        self.kernel(y, trials, weights, eta, parameters, terms)
-        return terms
+    def derivatives(self, y: Floats, trials: Floats, weights: Floats | None, eta: Floats, parameters: Floats) -> Floats:
+        derivatives = np.empty((4 + 3 * len(self.parameter_names), len(eta)))
+        self.kernel(y, trials, weights, eta, parameters, derivatives)
+        return derivatives

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from hlik.arrays import Floats, refuse
+from hlik.arrays import Floats
+from hlik.checks import refuse
 from hlik.errors import NotEstimableError
 from hlik.families import numerics
 from hlik.families.base import Family, log_rate
@@ -17,7 +18,7 @@ LIMIT_EXCESS = 1e-6
 
 
 class Counts(Family):
-    """y = 0, 1, 2, ... The terms leave out −log y!"""
+    """y = 0, 1, 2, ... `derivatives` leaves out −log y!"""
 
     link = LOG
     is_discrete = True
@@ -40,7 +41,7 @@ class Counts(Family):
 
 
 class Successes(Counts):
-    """y successes in n trials. The terms leave out log (n choose y)."""
+    """y successes in n trials. `derivatives` leaves out log (n choose y)."""
 
     takes_trials = True
 

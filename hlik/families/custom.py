@@ -36,14 +36,14 @@ class Custom(Automatic):
 
     def begin_fit(self) -> None:
         # The function may read variables that have changed since it was traced.
-        self.__dict__.pop("derivatives", None)
+        self.__dict__.pop("_traced", None)
 
     def log_density(self, y: Any, trials: Any, eta: Any, *parameters: Any) -> Any:
         return self.function(y, eta, *parameters)
 
-    def terms(self, y: Floats, trials: Floats, weights: Floats | None, eta: Floats, parameters: Floats) -> Floats:
+    def derivatives(self, y: Floats, trials: Floats, weights: Floats | None, eta: Floats, parameters: Floats) -> Floats:
         try:
-            return super().terms(y, trials, weights, eta, parameters)
+            return super().derivatives(y, trials, weights, eta, parameters)
         except (InputError, MemoryError):
             raise
         except Exception as error:

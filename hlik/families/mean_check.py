@@ -13,7 +13,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from hlik.arrays import Floats
-from hlik.families.base import LOGLIK, SCORE, Family
+from hlik.families.base import Family
+from hlik.families.derivatives import LOGLIK, SCORE
 
 POINTS = 4096  # of a sum or an integral
 LOST = 1e-4  # of the probability, at most, for a support to be the density's own
@@ -50,12 +51,12 @@ def mean_discrepancy(
     return None
 
 
-def _terms(family: Family, y: Floats, eta: float, parameters: Floats) -> Floats:
-    return family.terms(y, np.ones(len(y)), None, np.full(len(y), eta), parameters)
+def _derivatives(family: Family, y: Floats, eta: float, parameters: Floats) -> Floats:
+    return family.derivatives(y, np.ones(len(y)), None, np.full(len(y), eta), parameters)
 
 
 def _score_is_linear(family: Family, y: Floats, eta: float, mean: float, parameters: Floats) -> bool:
-    score, error = _terms(family, y, eta, parameters)[SCORE], y - mean
+    score, error = _derivatives(family, y, eta, parameters)[SCORE], y - mean
     return bool(np.linalg.norm(score - error * (score @ error) / (error @ error)) < 1e-6 * np.linalg.norm(score))
 
 
@@ -64,7 +65,7 @@ def _moments(
 ) -> list[tuple[float, float]]:
     """E y and E|y − fitted| on the first support that holds all the probability. Empty if none does."""
     for points, widths, ends in _supports(y, y[row]):
-        mass = np.nan_to_num(np.exp(_terms(family, points, eta, parameters)[LOGLIK]) * widths)
+        mass = np.nan_to_num(np.exp(_derivatives(family, points, eta, parameters)[LOGLIK]) * widths)
         points = np.where(mass > 0, points, 0.0)
         distance = mass * np.abs(points - fitted)
         if abs(mass.sum() - 1) < LOST and distance[ends].sum() < TAIL * distance.sum():

@@ -29,12 +29,12 @@ HAZARD_POLYNOMIAL = np.array([
 
 
 @subroutine
-def weigh(terms: Floats, weights: Floats | None) -> None:
+def weigh(derivatives: Floats, weights: Floats | None) -> None:
     """Multiply each column by its weight."""
     if weights is not None:
-        for row in range(len(terms)):
+        for row in range(len(derivatives)):
             for i in range(len(weights)):
-                terms[row, i] *= weights[i]
+                derivatives[row, i] *= weights[i]
 
 
 @inline

@@ -13,7 +13,7 @@ from hlik.errors import BadValueError, InputError
 from hlik.families import LogDensity, find_family
 from hlik.formula.arguments import check_specials
 from hlik.formula.columns.factor import Codes, Factor
-from hlik.formula.columns.matrix import Predictor, lay_out, unused_contrasts
+from hlik.formula.columns.matrix import Predictor, plan_matrix, unused_contrasts
 from hlik.formula.columns.rows import Rows, as_frame
 from hlik.formula.columns.screening import check_identifiers, check_levels, may_be_accidental, screen_text
 from hlik.formula.columns.values import Basis
@@ -70,11 +70,11 @@ def build(
     groupings, codes = _group(parsed, evaluator, notes)
     predictors = {node: _predictor(evaluator, node, notes) for node in parsed.predictors}
     check_specials(parsed, predictors)
-    layout = lay_out(parsed.fixed, predictors)
+    plan = plan_matrix(parsed.fixed, predictors)
     notes += [
         f"The formula takes out {term_label(term)}, which is not among the terms before it." for term in parsed.idle
     ]
-    notes += unused_contrasts(layout, predictors, "the fixed terms")
+    notes += unused_contrasts(plan, predictors, "the fixed terms")
     slopes = [term for bar in parsed.bars for term in random_terms(bar, predictors)]
     for factor, columns, structure, levels_of, _ in slopes:
         if columns.width > 1:
@@ -86,8 +86,8 @@ def build(
 
     try:
         terms = [term.on_rows(rows.count) for term in slopes]
-        X = fixed_matrix(layout, rows)
-        model = Model(outcome.y, X, codes, family, offset, outcome.trials, layout.names, link, terms, outcome.weights)
+        X = fixed_matrix(plan, rows)
+        model = Model(outcome.y, X, codes, family, offset, outcome.trials, plan.names, link, terms, outcome.weights)
     except BadValueError as error:
         if error.part in ("y", "trials"):
             raise restate(error, parsed.outcome, evaluator, distribution) from None
@@ -95,12 +95,12 @@ def build(
         if error.column is not None and error.part == "Z":
             nodes = sources[error.column]
         elif error.column is not None:
-            nodes = layout.sources[layout.names.index(error.column)]
+            nodes = plan.sources[plan.names.index(error.column)]
         raise rows.error(error.row, columns_of(nodes), error.problem, values=True) from None
     design = Design(
         formula,
-        layout.names,
-        {term_label(columns.term): list(columns.positions) for columns in layout.terms},
+        plan.names,
+        {term_label(columns.term): list(columns.positions) for columns in plan.terms},
         outcome.event,
         typical,
         ranges,

@@ -14,7 +14,7 @@ from hlik.errors import InputError, did_you_mean
 from hlik.formula.columns.contrasts import Contrasts
 from hlik.formula.columns.factor import Codes, Factor
 from hlik.formula.columns.labels import as_levels, level_texts
-from hlik.formula.columns.matrix import Predictor, lay_out
+from hlik.formula.columns.matrix import Predictor, plan_matrix
 from hlik.formula.columns.rows import Rows, as_frame
 from hlik.formula.columns.values import Basis
 from hlik.formula.evaluate import Evaluator, Learnt
@@ -68,7 +68,7 @@ class Design:
             return np.full((len(evaluator.rows.used), len(self.names)), np.nan)
         with _suspecting_damage():
             predictors = {node: self._predictor(evaluator, node) for node in fixed.predictors}
-            X = lay_out(fixed, predictors).matrix(evaluator.rows.count)
+            X = plan_matrix(fixed, predictors).matrix(evaluator.rows.count)
         if X.shape[1] != len(self.names):
             raise _damaged("its columns do not fit its formula")
         return _spread(X, evaluator.rows, np.nan)

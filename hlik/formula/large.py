@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from hlik.arrays import Floats, Integers
 from hlik.errors import BadValueError
-from hlik.formula.columns.matrix import Layout
+from hlik.formula.columns.matrix import MatrixPlan
 from hlik.formula.columns.rows import Rows
 from hlik.formula.columns.values import Basis
 from hlik.formula.notation.algebra import columns_of
@@ -20,31 +20,31 @@ LAZY_FROM = 2**25  # bytes of the matrix
 SAFE_MAGNITUDE = 1e200  # leaves room for the values between the extremes, and for products of contrasts
 
 
-def fixed_matrix(layout: Layout, rows: Rows) -> Floats | LazyMatrix:
-    if 8 * rows.count * layout.width < LAZY_FROM:
-        return layout.matrix(rows.count)
-    layout.check_memory(rows.count)  # a fit keeps one copy, in its own order
-    may_overflow = not all(prod(map(_magnitude, term.bases)) < SAFE_MAGNITUDE for term in layout.terms)
-    series = [rows.series(name) for name in columns_of(node for columns in layout.terms for node in columns.term)]
-    writer = _Writer(layout if rows.all_used else _on_table(layout, rows), series)
-    X = LazyMatrix(rows.count, layout.width, writer)
+def fixed_matrix(plan: MatrixPlan, rows: Rows) -> Floats | LazyMatrix:
+    if 8 * rows.count * plan.width < LAZY_FROM:
+        return plan.matrix(rows.count)
+    plan.check_memory(rows.count)  # a fit keeps one copy, in its own order
+    may_overflow = not all(prod(map(_magnitude, term.bases)) < SAFE_MAGNITUDE for term in plan.terms)
+    series = [rows.series(name) for name in columns_of(node for columns in plan.terms for node in columns.term)]
+    writer = _Writer(plan if rows.all_used else _on_table(plan, rows), series)
+    X = LazyMatrix(rows.count, plan.width, writer)
     for block in X.blocks() if may_overflow else ():
         values = X[block]
         for row, j in np.argwhere(~np.isfinite(values))[:1].tolist():
-            raise BadValueError("X", block.start + row, f"{values[row, j]:g} is not a finite number", layout.names[j])
+            raise BadValueError("X", block.start + row, f"{values[row, j]:g} is not a finite number", plan.names[j])
     return X
 
 
 @dataclass(frozen=True, eq=False)
 class _Writer:
-    layout: Layout
+    plan: MatrixPlan
     series: list[pd.Series]  # while these live, pandas copies a column before it lets the user change it
 
     def __call__(self, rows: RowIndex, out: Floats) -> None:
-        self.layout.write(rows, out)
+        self.plan.write(rows, out)
 
     def __reduce__(self) -> tuple[type["_Writer"], tuple[Any, ...]]:
-        return _Writer, (self.layout, [])
+        return _Writer, (self.plan, [])
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +58,7 @@ class _CompleteRows:
         return self.column[self.positions[rows]]
 
 
-def _on_table(layout: Layout, rows: Rows) -> Layout:
+def _on_table(plan: MatrixPlan, rows: Rows) -> MatrixPlan:
     """The same layout, without the copies that leaving rows out has made."""
     positions = np.flatnonzero(rows.used)
 
@@ -68,9 +68,9 @@ def _on_table(layout: Layout, rows: Rows) -> Layout:
 
     terms = (
         columns._replace(bases=tuple(replace(b, inputs=tuple(map(on_table, b.inputs))) for b in columns.bases))
-        for columns in layout.terms
+        for columns in plan.terms
     )
-    return Layout(layout.intercept, tuple(terms))
+    return MatrixPlan(plan.intercept, tuple(terms))
 
 
 def _magnitude(basis: Basis) -> float:

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hlik.arrays import Floats, refuse
+from hlik.arrays import Floats
+from hlik.checks import refuse
 from hlik.errors import BadValueError, InputError, NotEstimableError
 from hlik.families import Family
 from hlik.formula.columns.factor import Factor

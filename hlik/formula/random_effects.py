@@ -9,19 +9,19 @@ import numpy as np
 
 from hlik.errors import InputError
 from hlik.formula.columns.factor import Factor
-from hlik.formula.columns.matrix import Layout, Predictor, lay_out, unused_contrasts
+from hlik.formula.columns.matrix import MatrixPlan, Predictor, plan_matrix, unused_contrasts
 from hlik.formula.notation.algebra import Bar, TermList, term_label
 from hlik.formula.notation.syntax import Node
 from hlik.terms import INTERCEPT, Term, effect_name
 
-INTERCEPT_ALONE = Layout(True, ())
+INTERCEPT_ALONE = MatrixPlan(True, ())
 
 
 class RandomTerm(NamedTuple):
     """A term whose Z is yet to be made."""
 
     factor: str
-    layout: Layout
+    plan: MatrixPlan
     structure: str
     levels_of: str = ""  # as in `Term`
     notes: tuple[str, ...] = ()
@@ -29,13 +29,13 @@ class RandomTerm(NamedTuple):
     @property
     def sources(self) -> dict[str, tuple[Node, ...]]:
         """The predictors in each effect's column."""
-        effects = (effect_name(self.factor, column) for column in self.layout.names)
-        return dict(zip(effects, self.layout.sources, strict=True))
+        effects = (effect_name(self.factor, column) for column in self.plan.names)
+        return dict(zip(effects, self.plan.sources, strict=True))
 
     def on_rows(self, rows: int) -> Term:
-        if not self.layout.terms:
+        if not self.plan.terms:
             return without_rows(self.factor, (INTERCEPT,), "scalar")
-        return Term(self.factor, self.layout.matrix(rows), self.layout.names, self.structure, self.levels_of)
+        return Term(self.factor, self.plan.matrix(rows), self.plan.names, self.structure, self.levels_of)
 
 
 def random_terms(bar: Bar, predictors: Mapping[Node, Predictor]) -> list[RandomTerm]:
@@ -47,7 +47,7 @@ def random_terms(bar: Bar, predictors: Mapping[Node, Predictor]) -> list[RandomT
 
     # lme4 reads (x + f || g) as (1|g) + (0 + x|g) + (0 + f|g). Those with one column make one diagonal term.
     parts = _identifiable_parts(bar, predictors)
-    wide = [part for part in parts if part and lay_out(TermList(False, (part,)), predictors).width > 1]
+    wide = [part for part in parts if part and plan_matrix(TermList(False, (part,)), predictors).width > 1]
     single = TermList(() in parts, tuple(part for part in parts if part and part not in wide))
     terms = [_term(bar, single, "diagonal", predictors)] if len(parts) > len(wide) else []
     for part in wide:
@@ -67,11 +67,11 @@ def without_rows(factor: str, columns: tuple[str, ...], structure: str) -> Term:
 
 
 def _term(bar: Bar, part: TermList, structure: str, predictors: Mapping[Node, Predictor]) -> RandomTerm:
-    layout = lay_out(part, predictors)
+    plan = plan_matrix(part, predictors)
     # A number counts no levels, so only factors alone, with all their interactions, have as many columns as cells.
     cells = prod(len(f.levels) if isinstance(f := predictors[node], Factor) else 0 for node in part.predictors)
-    levels_of = term_label(part.predictors) if cells == layout.width else ""
-    return RandomTerm(bar.factor, layout, structure, levels_of, tuple(unused_contrasts(layout, predictors, bar.text)))
+    levels_of = term_label(part.predictors) if cells == plan.width else ""
+    return RandomTerm(bar.factor, plan, structure, levels_of, tuple(unused_contrasts(plan, predictors, bar.text)))
 
 
 def _identifiable_parts(bar: Bar, predictors: Mapping[Node, Predictor]) -> list[tuple[Node, ...]]:

@@ -15,7 +15,7 @@ LARGEST_SMALL = 96
 
 
 class NumericalFailure(ArithmeticError):
-    """A criterion cannot be evaluated at this point. A line search answers by stepping back."""
+    """An objective cannot be evaluated at this point. A line search answers by stepping back."""
 
 
 class Cholesky:

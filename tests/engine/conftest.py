@@ -76,7 +76,7 @@ def small_model(small_table):
 
 @pytest.fixture
 def start_of():
-    return lambda problem: zero_effects(problem.data, problem.screened.pooled.coef)
+    return lambda problem: zero_effects(problem.data, problem.screened.glm.coef)
 
 
 @pytest.fixture

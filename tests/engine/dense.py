@@ -98,7 +98,7 @@ class Dense:
         """The w that maximizes h = Σ ℓ(base + Aw) − ½ wᵀ diag(prior) w, with h and H there."""
 
         def expand(w):
-            loglik, r, W = self.terms(base + A @ w, family)
+            loglik, r, W = self.derivatives(base + A @ w, family)
             return loglik.sum() - 0.5 * prior @ w**2, A.T @ r - prior * w, A.T * W @ A + np.diag(prior)
 
         w = np.zeros(A.shape[1]) if start is None else start
@@ -126,7 +126,7 @@ class Dense:
         """The conditional modes at β, and their covariance under the joint H⁻¹, factor by factor and label by label."""
         X, Z = self.model.X, self.design(Sigma)
         b = self.mode(self.model.offset + X @ coef, Z, np.ones(Z.shape[1]), family)[0]
-        A, W = np.hstack([X, Z]), self.terms(self.model.offset + X @ coef + Z @ b, family)[2]
+        A, W = np.hstack([X, Z]), self.derivatives(self.model.offset + X @ coef + Z @ b, family)[2]
         covariance = np.linalg.inv(A.T * W @ A + np.diag(np.repeat([0, 1], [X.shape[1], len(b)])))[-len(b) :, -len(b) :]
         roots = [np.kron(np.eye(Z.shape[1]), square_root(Sigma[np.ix_(own, own)])) for own, Z in self.factors.values()]
         return block_diag(*roots) @ b, block_diag(*roots) @ covariance @ block_diag(*roots).T
@@ -144,9 +144,9 @@ class Dense:
         for _ in range(200):
             centre, _, D = self.mode(base + A @ v, G, np.ones(G.shape[1]), family)
             D = D.diagonal()
-            b = z * self.terms(base + A @ v + G @ centre, family)[2] / (member @ D)
+            b = z * self.derivatives(base + A @ v + G @ centre, family)[2] / (member @ D)
             u = centre[:, None] + x / np.sqrt(D)[:, None]
-            loglik, r, W = self.terms((base + A @ v)[:, None] + G @ u, family)
+            loglik, r, W = self.derivatives((base + A @ v)[:, None] + G @ u, family)
             log_terms = member.T @ loglik - u**2 / 2 + np.log(weights / weights.sum()) + x**2 / 2
             pi = member @ softmax(log_terms, axis=1)
             t = r - b[:, None] * (member @ (G.T @ r - u))

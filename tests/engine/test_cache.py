@@ -79,7 +79,7 @@ def test_new_code_can_call_a_cached_kernel():
     assert run(CALLER).split() == ["14.0", "28.0", "1"]
 
 
-def test_an_edit_recompiles_exactly_what_it_can_reach(tmp_path):
+def test_an_edit_recompiles_exactly_what_it_can_max_step(tmp_path):
     copy = tmp_path / "hlik"
     shutil.copytree(PACKAGE, copy, ignore=shutil.ignore_patterns("__pycache__"))
     (copy / "far").mkdir()

@@ -17,7 +17,11 @@ FAMILIES = ["poisson", "binomial", "nbinom2", "gaussian", "gamma"]
 
 def designs(random_parts):
     """Each with two families in turn, and the second with weights."""
-    return [(part, FAMILIES[(n + 2 * turn) % 5], bool(turn)) for n, part in enumerate(random_parts) for turn in (0, 1)]
+    return [
+        (part, FAMILIES[(n + 2 * rotation) % 5], bool(rotation))
+        for n, part in enumerate(random_parts)
+        for rotation in (0, 1)
+    ]
 
 
 def somewhere(problem):

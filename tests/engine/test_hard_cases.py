@@ -117,7 +117,7 @@ def test_huge_counts_and_offsets_converge(simulate):
 def test_agh1_finds_the_far_peak_beyond_a_valley(simulate, problem_of, start_of):
     model = simulate(sizes=(4000,), rows=12000, sd=0.2, intercept=-5.3)
     fit, problem = hlik.estimate(model, "agh1"), problem_of(model)
-    at = Parameters(Covariance(np.array([1e-6])), np.empty(0), problem.screened.pooled.coef)
+    at = Parameters(Covariance(np.array([1e-6])), np.empty(0), problem.screened.glm.coef)
     near = marginal_laplace(problem)(at, 1e-13, start_of(problem))
     assert fit.sd["g0"] > 5
     assert fit.loglik > near.value + 10

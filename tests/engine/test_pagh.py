@@ -16,8 +16,8 @@ from hlik.core.parameters import Covariance, Parameters
 from hlik.core.quadrature.two_factor import likelihood as two_factor
 from hlik.estimators import optimized
 from hlik.estimators.inference.bartlett import bartlett_factors
-from hlik.estimators.inference.profile import profile_intervals
 from hlik.estimators.methods.pagh import penalty
+from hlik.estimators.profile import profile_intervals
 from hlik.estimators.search.by_level import quadrature_by_level
 from hlik.estimators.search.objectives import marginal_quadrature
 from hlik.estimators.search.stages import Stages
@@ -119,12 +119,12 @@ def test_gradient_matches_differences(simulate, problem_of, monkeypatch, case):
         monkeypatch.setattr(two_factor, "BLOCK_ENTRIES", 500)
         monkeypatch.setattr(two_factor, "KEPT_ENTRIES", 0)
     problem = problem_of(model)
-    criterion, extra = quadrature_by_level(problem), len(problem.screened.pooled.family)
+    criterion, extra = quadrature_by_level(problem), len(problem.screened.glm.family)
 
     def at(x, start):
         return criterion(Parameters(Covariance(x[:2]), np.exp(x[2 : 2 + extra]), x[2 + extra :]), 1e-15, start)
 
-    x = np.concatenate([[1.7, 2.2], [0.9] * extra, problem.screened.pooled.coef - 0.3])
+    x = np.concatenate([[1.7, 2.2], [0.9] * extra, problem.screened.glm.coef - 0.3])
     found = at(x, zero_effects(problem.data, x[2 + extra :]))
     differences = [(at(x + h, found.state).value - at(x - h, found.state).value) / 2e-5 for h in 1e-5 * np.eye(len(x))]
     gradient = np.concatenate([found.by_covariance.diagonal(), found.by_log_family, found.by_coef])

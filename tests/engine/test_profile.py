@@ -9,7 +9,7 @@ from scipy import optimize, stats
 
 import hlik
 import scenarios
-from hlik.estimators.inference.profile import profile_intervals
+from hlik.estimators.profile import profile_intervals
 from hlik.estimators.search.surface import Surface
 from hlik.formula import build
 from tests.engine.dense import Dense

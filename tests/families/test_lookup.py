@@ -91,10 +91,10 @@ def test_a_saved_log_density_keeps_its_name_and_link():
 def test_a_users_density_is_traced_anew_for_each_fit():
     slope, ones = [2.0], np.ones(1)
     family = find_family(lambda y, eta: slope[0] * eta)
-    family.terms(ones, ones, None, ones, np.empty(0))
+    family.derivatives(ones, ones, None, ones, np.empty(0))
     slope[0] = 3.0
     family.begin_fit()
-    assert family.terms(ones, ones, None, ones, np.empty(0))[1] == 3
+    assert family.derivatives(ones, ones, None, ones, np.empty(0))[1] == 3
 
 
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
@@ -102,7 +102,7 @@ def test_a_users_density_is_traced_anew_for_each_fit():
 def test_a_process_forked_after_jax_was_used_fails_at_once_and_can_use_compiled_families():
     point = np.ones(1), np.ones(1), None, np.zeros(1), np.empty(0)
     automatic, compiled = find_family("truncated_poisson"), find_family("poisson")
-    automatic.terms(*point)
+    automatic.derivatives(*point)
     with multiprocessing.get_context("fork").Pool(1) as pool:
         with pytest.raises(InputError, match="spawn"):
             pool.apply_async(automatic.terms, point).get(120)

@@ -12,7 +12,7 @@ from scipy import optimize, special, stats
 
 from hlik.families import FAMILIES, find_family
 from hlik.families.automatic import Automatic
-from hlik.families.base import LOGLIK, LOGLIK_BY_PHI
+from hlik.families.derivatives import LOGLIK, LOGLIK_BY_PHI
 
 EVERY = [family for links in FAMILIES.values() for family in links.values()]
 NONE = np.empty(0)
@@ -64,7 +64,7 @@ def test_the_density_is_scipys_and_each_term_is_the_slope_of_another(family, phi
     phi = {"gamma": min(phi, 3.0), "beta": max(phi, 1.0)}.get(family.name, phi)
     y, trials, eta, parameters = rows(family, phi)
     weights = np.linspace(0.5, 3, len(y))
-    terms = family.terms(y, trials, weights, eta, parameters)
+    terms = family.derivatives(y, trials, weights, eta, parameters)
     if family.is_linear:
         expected = stats.norm.logpdf(y, eta, phi / np.sqrt(weights)).sum()
     else:
@@ -73,7 +73,8 @@ def test_the_density_is_scipys_and_each_term_is_the_slope_of_another(family, phi
 
     def slopes(by_eta, by_phi):
         above, below = (
-            family.terms(y, trials, weights, eta + h * by_eta, parameters * np.exp(h * by_phi)) for h in (1e-5, -1e-5)
+            family.derivatives(y, trials, weights, eta + h * by_eta, parameters * np.exp(h * by_phi))
+            for h in (1e-5, -1e-5)
         )
         return (above - below)[:3] / 2e-5
 
@@ -129,7 +130,7 @@ def test_closed_forms_match_jax_far_into_the_tails(name, link, phi, density):
     eta = np.linspace(-30, 30 if link in ("logit", "probit") else 5, 1000)
     y, trials = np.arange(1000.0) % 4 + (name == "gamma"), np.full(1000, 3.0)
     point = y, trials, None, eta, np.array([phi]) if phi else NONE
-    closed, automatic = find_family(name, link).terms(*point), find_family(density).terms(*point)
+    closed, automatic = find_family(name, link).derivatives(*point), find_family(density).derivatives(*point)
     np.testing.assert_allclose(closed[1:], automatic[1:], rtol=1e-7, atol=1e-7)
     np.testing.assert_allclose(closed[0] - (np.log(y) if phi else 0), automatic[0], rtol=1e-11, atol=1e-11)
 
@@ -137,7 +138,7 @@ def test_closed_forms_match_jax_far_into_the_tails(name, link, phi, density):
 def test_the_normal_hazard_is_exact_to_rounding():
     x = np.append(np.linspace(0, 12, 500), np.geomspace(12, 1e6, 100))
     ones = np.ones(len(x))
-    hazard = find_family("binomial", "probit").terms(ones, ones, None, -x, NONE)[1]
+    hazard = find_family("binomial", "probit").derivatives(ones, ones, None, -x, NONE)[1]
     np.testing.assert_allclose(hazard, np.sqrt(2 / np.pi) / special.erfcx(x / np.sqrt(2)), rtol=2e-14)
 
 
@@ -171,7 +172,7 @@ def test_the_slopes_in_the_dispersion_keep_their_digits_up_to_its_limit(name, co
 
             below, middle, above = by_phi(-h), by_phi(0), by_phi(h)
             exact = [float(v) for v in (middle, (above - below) / (2 * h), (2 * middle - above - below) / h**2)]
-        terms = family.terms(y, trials, None, np.array([eta]), np.array([phi]))[:, 0]
+        terms = family.derivatives(y, trials, None, np.array([eta]), np.array([phi]))[:, 0]
         np.testing.assert_allclose(terms[LOGLIK_BY_PHI:], exact, rtol=1e-7, atol=1e-9 * np.abs(exact).max())
 
 
@@ -183,8 +184,8 @@ def test_at_its_limit_a_family_is_the_simpler_one(family, scale):
     eta = np.linspace(-1, 1, 200) + (0 if family.takes_trials else np.log(scale))
     y = simpler.simulate(np.random.default_rng(3), eta, trials, None, NONE)
     lower, upper = family.parameter_limits(y, trials)
-    at_limit = family.terms(y, trials, None, eta, lower if lower[0] else upper)
-    assert np.abs(at_limit[LOGLIK] - simpler.terms(y, trials, None, eta, NONE)[LOGLIK]).mean() < 1e-6
+    at_limit = family.derivatives(y, trials, None, eta, lower if lower[0] else upper)
+    assert np.abs(at_limit[LOGLIK] - simpler.derivatives(y, trials, None, eta, NONE)[LOGLIK]).mean() < 1e-6
 
 
 def test_a_users_density_may_have_several_parameters():
@@ -193,7 +194,7 @@ def test_a_users_density_may_have_several_parameters():
 
     family, y, eta = find_family(student), np.linspace(-4, 4, 9), np.full(9, 0.3)
     assert family.parameter_names == ("dispersion", "df")
-    terms = family.terms(y, y, None, eta, np.array([1.5, 4.0]))
+    terms = family.derivatives(y, y, None, eta, np.array([1.5, 4.0]))
     above, below = (stats.t.logpdf(y, 4 * np.exp(h), eta, 1.5) for h in (1e-5, -1e-5))
     assert terms.shape == (10, 9)
     np.testing.assert_allclose(terms[LOGLIK_BY_PHI + 3], (above - below) / 2e-5, atol=1e-8)
@@ -202,7 +203,7 @@ def test_a_users_density_may_have_several_parameters():
 @pytest.mark.parametrize("family", EVERY, ids=repr)
 def test_a_family_that_has_been_used_can_be_pickled(family):
     y, trials, eta, parameters = rows(family, 1.0)
-    family.terms(y, trials, None, eta, parameters)
+    family.derivatives(y, trials, None, eta, parameters)
     copy = pickle.loads(pickle.dumps(family))
     assert (copy.name, copy.link) == (family.name, family.link)
     assert not isinstance(copy, Automatic) or "derivatives" not in vars(copy)

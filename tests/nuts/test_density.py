@@ -9,7 +9,7 @@ from scipy.special import expit
 
 from hlik import Model, Term
 from hlik.estimators.nuts.anchor import find_anchor
-from hlik.estimators.nuts.coordinates import Coordinates
+from hlik.estimators.nuts.coordinates import coordinates_around, scattered_start
 from hlik.estimators.nuts.kernels.density import parameters
 from hlik.estimators.nuts.packing import Packed, log_posterior_for
 from hlik.estimators.nuts.target import Target
@@ -102,7 +102,7 @@ def plain_log_posterior(target, priors, sd, corr, spread, beta, u):
 
 def check_density(model, priors, rng):
     target = Target.of(model, priors)
-    at = Coordinates.around(find_anchor(target), target)
+    at = coordinates_around(find_anchor(target), target)
     packed, kernel = Packed.of(target, at), log_posterior_for(target.family, model.weights is not None)
     steps = 1e-5 * np.eye(target.dimension)
 
@@ -115,7 +115,7 @@ def check_density(model, priors, rng):
 
     constants = []
     for _ in range(3):
-        position = at.scattered_start(rng)
+        position = scattered_start(at, rng)
         value, gradient = density(position)
         differences = [(density(position + step)[0] - density(position - step)[0]) / 2e-5 for step in steps]
         np.testing.assert_allclose(gradient, differences, rtol=1e-6, atol=1e-6)

@@ -75,11 +75,11 @@ def test_quadrature_takes_either_exact_solver():
 
 def test_an_iterative_fit_is_the_same_for_any_order_of_the_rows():
     table = simulate("poisson")
-    first, again, turned = (fit(NESTED, rows, "poisson", "hl11", "iterative") for rows in (table, table, table[::-1]))
+    first, again, rotated = (fit(NESTED, rows, "poisson", "hl11", "iterative") for rows in (table, table, table[::-1]))
     np.testing.assert_array_equal(numbers(first), numbers(again))
     # The probes are the same. Only the search's path differs, and it ends within its own tolerance.
-    np.testing.assert_allclose(numbers(first), numbers(turned), rtol=1e-4, atol=1e-7)
-    assert turned.monte_carlo_error == pytest.approx(first.monte_carlo_error, rel=0.01)
+    np.testing.assert_allclose(numbers(first), numbers(rotated), rtol=1e-4, atol=1e-7)
+    assert rotated.monte_carlo_error == pytest.approx(first.monte_carlo_error, rel=0.01)
 
 
 @pytest.mark.parametrize("method", ["hl11", "agh1"])

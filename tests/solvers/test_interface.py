@@ -36,15 +36,15 @@ class Case:
         self.layout = layout = arrange(ROWS, codes, [int(c.max()) + 2 for c in codes], designs)[0]
         solver = choose_solver(layout, "abc", 0, name, Workers(threads, lambda: None))
         solver.probes = probes
-        size, k = layout.level_count, widths[0]
-        self.prior = rng.uniform(2, 8, sum(widths))[layout.effect_of_level]
+        size, k = layout.column_count, widths[0]
+        self.prior = rng.uniform(2, 8, sum(widths))[layout.effect_of_column]
         if tiny_variance:
-            self.prior[layout.level_spans[0][0]] = 1e8
+            self.prior[layout.column_spans[0][0]] = 1e8
         self.S, self.blocks, sums, couplings = np.diag(self.prior), [], np.zeros(solver.size), []
         for block, _, _ in layout.split(layout.cuts(1000)):
-            rows, groups = len(block.levels), len(block.starts) - 1
+            rows, groups = len(block.columns), len(block.starts) - 1
             W, A = rng.uniform(-0.05, 1, rows), np.zeros((rows, size))
-            np.put_along_axis(A, block.levels.astype(int), 1.0 if block.Z_level is None else block.Z_level, axis=1)
+            np.put_along_axis(A, block.columns.astype(int), 1.0 if block.Z_other is None else block.Z_other, axis=1)
             Z = np.zeros((rows, groups, k))
             Z[np.arange(rows), np.arange(groups).repeat(np.diff(block.starts))] = 1.0 if k == 1 else block.Z_group
             Z = Z.reshape(rows, -1)
@@ -64,7 +64,7 @@ class Case:
 
     def read(self, inverse):
         """What a gradient reads, and the right values."""
-        pairs = self.layout.level_pairs
+        pairs = self.layout.column_pairs
         found, right = [inverse.entries(*pairs)], [self.P[pairs]]
         for block, positions, C, A, full, touches in self.blocks:
             found += inverse.contract(block, positions, C)
@@ -117,6 +117,6 @@ def test_estimates_are_as_close_as_their_batches_say(design):
 def test_a_variance_near_zero_keeps_its_gradient(design):
     """That is τ(τP − 1), in which all but the last digits of P cancel."""
     case = Case(design, "iterative", probes=16, tiny_variance=True)
-    levels = np.arange(case.layout.level_count)[case.layout.level_spans[0][0]]
+    levels = np.arange(case.layout.column_count)[case.layout.column_spans[0][0]]
     found, right = (np.sum(1e8 * P - 1) for P in (case.factor.inverse.entries(levels, levels), case.P[levels, levels]))
     assert found == pytest.approx(right, rel=0.02)

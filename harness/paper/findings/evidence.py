@@ -11,7 +11,7 @@ import scenarios
 from harness.paper.findings.verdict import Check, Finding, comparisons
 from harness.paper.study import PaperStudy, within
 from harness.summary.pooling import against, pool
-from harness.summary.tables import ALL_PARAMETERS, FEWEST_REPLICATES, LAYOUTS
+from harness.summary.tables import ALL_PARAMETERS, FEWEST_REPLICATES, TABLE_FILES
 from harness.summary.text import listed
 
 KEYS = ["topic", "size", "method", "parameter"]
@@ -44,7 +44,7 @@ class Evidence:
         return self.study.only(self.members.index).matched(stored) if self.study is not None and stored else None
 
     def table(self, name: str) -> pd.DataFrame:
-        table = LAYOUTS[name].join([]) if self._matched is None else getattr(self._matched.tables, name)
+        table = TABLE_FILES[name].join([]) if self._matched is None else getattr(self._matched.tables, name)
         return within(table[table.method.isin(self.methods)], self.members)
 
     def label(self, method: str) -> str:

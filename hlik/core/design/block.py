@@ -1,8 +1,8 @@
 """What the compiled passes take: a block of rows, and what is known of its groups.
 
-A *group* is a label of the largest factor, and has k effects. Each effect of each label of the other factors is a
-*level*. A group *touches* the levels of its rows. An array by group has the entry j·k + c for effect c of group j, and
-an array by touch has the entry s·k + c.
+A *group* is a level of the largest factor, and has k effects. Each effect of each level of the other factors has a
+*column* of Z. A group *touches* the columns in which its rows have entries. An array by group has the entry j·k + c for
+effect c of group j, and an array by touch has the entry s·k + c.
 
 A Z that is None stands for one column of ones. Numba compiles that case apart, with k = 1 as a constant, so a model of
 random intercepts pays nothing for the loops over effects.
@@ -15,7 +15,7 @@ from numba import types
 from numba.extending import overload
 from numpy.typing import NDArray
 
-from hlik.arrays import Floats
+from hlik.arrays import Floats, Integers
 
 Indices = NDArray[np.uint32]  # unsigned, so that compiled loops skip the test for a negative index
 INLINE = {"forceinline": True}
@@ -25,13 +25,21 @@ class Block(NamedTuple):
     """The design of consecutive whole groups. All positions count from the block's own beginning."""
 
     starts: Indices  # group j has the rows starts[j] to starts[j + 1]
-    touch_starts: Indices  # and the levels touched[touch_starts[j] : touch_starts[j + 1]], which ascend
+    touch_starts: Indices  # and the columns touched[touch_starts[j] : touch_starts[j + 1]], which ascend
     touched: Indices
-    levels: Indices  # rows × the other factors' effects; they ascend along a row
+    columns: Indices  # rows × the other factors' effects; they ascend along a row
     slots: Indices  # where each of those is in `touched`
     Z_group: Any  # rows × k, or None
-    Z_level: Any  # shaped like `levels`, or None
+    Z_other: Any  # shaped like `columns`, or None
     X: Floats  # has no columns when the coefficients are fixed
+
+
+class ColumnIndex(NamedTuple):
+    """Which effect each column belongs to, and each pair of columns high ≥ low that belong to one level."""
+
+    effect: Integers
+    high: Integers
+    low: Integers
 
 
 class Elimination(NamedTuple):
@@ -44,7 +52,7 @@ class Elimination(NamedTuple):
     u: Floats
     D: Floats
     own_step: Floats  # the groups' Newton step if nothing else moved, in those effects
-    C: Floats  # by touch, the entries of H between a group and a level: Σ Wᵢ Tᵢ Z_levelᵢ
+    C: Floats  # by touch, the entries of H between a group and a column: Σ Wᵢ Tᵢ Z_otherᵢ
     W: Floats
     T: Any  # None if Z_group is
     M: Any  # the matrices Mⱼ one below the other, or None

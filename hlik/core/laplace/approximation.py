@@ -3,7 +3,7 @@
 The mode moves with the parameters, and H with the mode. With kᵢ the variance of ηᵢ under H⁻¹, one more solve,
 z = H⁻¹Aᵀ(W′ ⊙ k), accounts for all of that movement:
 
-    G = ∂p/∂Σ = ½ τ Σ [uuᵀ − ½(zuᵀ + uzᵀ) + Var u − 1/τ] τ, over the factor's labels
+    G = ∂p/∂Σ = ½ τ Σ [uuᵀ − ½(zuᵀ + uzᵀ) + Var u − 1/τ] τ, over the factor's levels
     ∂p/∂base  = r − ½ W′ ⊙ k + ½ W ⊙ Az
     ∂p/∂φ     = Σ ∂ℓ/∂φ − ½ kᵀ ∂W/∂φ − ½ (Az)ᵀ ∂r/∂φ
 
@@ -19,7 +19,7 @@ import numpy as np
 from hlik.arrays import Floats
 from hlik.core.laplace.kernels import passes
 from hlik.core.laplace.mode import NO_MATRIX, NOTHING, Mode
-from hlik.core.parameters import Derivatives
+from hlik.core.parameters import LogLikelihood
 
 HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 
@@ -28,16 +28,20 @@ class Uncertainty:
     """Variances of the effects under H⁻¹: over all of a mode's effects, or with its coefficients known."""
 
     def __init__(self, mode: Mode, *, over_coef: bool) -> None:
-        self.mode, pairs = mode, mode.h.data.layout.level_pairs
-        self.columns = mode.schur.columns if over_coef else 0
-        self.inverse = mode.schur.levels.inverse
-        self.of_levels = self.inverse.entries(*pairs)  # for `Layout.level_pairs`
-        self._root = mode.schur.root(pairs, self.of_levels) if self.columns else NO_MATRIX
+        self.mode, pairs = mode, mode.h.data.layout.column_pairs
+        self.coef_count = mode.schur.coef_count if over_coef else 0
+        self.inverse = mode.schur.columns.inverse
+        self.of_columns = self.inverse.entries(*pairs)  # for `Layout.column_pairs`
+        self._root = mode.schur.root(pairs, self.of_columns) if self.coef_count else NO_MATRIX
 
-    def arguments(self, n: int) -> tuple[Any, ...]:
-        """Those of `passes.variances`, for part n."""
-        part, groups = self.mode.h.parts[n], self.mode.groups[n]
-        return part.block, groups, *self.inverse.contract(part.block, part.positions, groups.C), self._root
+    def block_inverse(self, n: int) -> passes.BlockInverse:
+        part = self.mode.h.parts[n]
+        of_row, PC = self.inverse.contract(part.block, part.positions, self.mode.groups[n].C)
+        return passes.BlockInverse(of_row, PC, self._root)
+
+    def of_part(self, n: int) -> Floats:
+        """The covariance matrices of its groups' effects, one below the other."""
+        return passes.variances(self.mode.h.parts[n].block, self.mode.groups[n], self.block_inverse(n))
 
     def of_groups(self) -> Floats:
         """The covariance matrix of each group's effects. It takes a pass."""
@@ -46,14 +50,14 @@ class Uncertainty:
         variances = np.empty((data.layout.groups, k, k))
 
         def task(n: int) -> None:
-            variances[parts[n].groups].reshape(-1)[:] = passes.variances(*self.arguments(n)).ravel()
+            variances[parts[n].groups].reshape(-1)[:] = self.of_part(n).ravel()
 
         data.workers.sweep(task, range(len(parts)))
         return variances
 
 
 class Laplace(NamedTuple):
-    derivatives: Derivatives
+    loglik: LogLikelihood
     uncertainty: Uncertainty
     z_own: list[Floats]  # by part, the first half of the solve
     z: Floats  # its part for w
@@ -64,26 +68,28 @@ def laplace(mode: Mode, *, over_coef: bool = False) -> Laplace:
     h, schur, data, layout = mode.h, mode.schur, mode.h.data, mode.h.data.layout
     uncertainty, every = Uncertainty(mode, over_coef=over_coef), range(len(h.parts))
     extra, k = len(h.family), layout.widths[0]
-    by_base = NOTHING if schur.columns else np.empty(layout.rows)
+    by_base = NOTHING if schur.coef_count else np.empty(layout.rows)
     z_own: list[Any] = [None] * len(every)
 
     def hold_mode(n: int, sums: Floats) -> None:
-        z_own[n] = passes.differentiate(*uncertainty.arguments(n), mode.terms(n), h.tau, by_base[h.parts[n].rows], sums)
+        part, inverse = h.parts[n], uncertainty.block_inverse(n)
+        z_own[n] = passes.differentiate(
+            part.block, mode.groups[n], inverse, mode.derivatives(n), h.tau, by_base[part.rows], sums
+        )
 
     def follow_mode(n: int, by_family: Floats) -> None:
-        part, terms = h.parts[n], mode.terms(n) if extra else NO_MATRIX
-        passes.follow_mode(part.block, mode.groups[n], z_own[n], z, terms, by_base[part.rows], by_family)
+        part, derivatives = h.parts[n], mode.derivatives(n) if extra else NO_MATRIX
+        passes.follow_mode(part.block, mode.groups[n], z_own[n], z, derivatives, by_base[part.rows], by_family)
 
     (sums,) = data.workers.sweep(hold_mode, every, 1 + extra + k * k + len(mode.w))
     by_family, of_groups, rhs = sums[1 : 1 + extra], sums[1 + extra :], sums[1 + extra + k * k :]
     z = schur.solve(rhs) - 2.0 * mode.step
-    levels = layout.effect_of_level, *layout.level_pairs, uncertainty.of_levels
-    G = passes.conclude(of_groups, mode.sums, k, mode.w, z, h.tau, *levels)
-    if extra or not schur.columns:
+    G = passes.conclude(of_groups, mode.sums, k, mode.w, z, h.tau, layout.column_index, uncertainty.of_columns)
+    if extra or not schur.coef_count:
         by_family = by_family + data.workers.sweep(follow_mode, every, extra)[0]
 
-    log_determinant = schur.levels.log_determinant - np.log(h.tau[k:]).dot(layout.labels_of_effect[k:])
-    if uncertainty.columns:
-        log_determinant += schur.coef.log_determinant - 2 * schur.columns * HALF_LOG_2PI
+    log_determinant = schur.columns.log_determinant - np.log(h.tau[k:]).dot(layout.levels_of_effect[k:])
+    if uncertainty.coef_count:
+        log_determinant += schur.coef.log_determinant - 2 * schur.coef_count * HALF_LOG_2PI
     value = data.constant + mode.value + sums.item(0) + 0.5 * (mode.decrement - mode.step.dot(rhs) - log_determinant)
-    return Laplace(Derivatives(float(value), G, by_family, by_base), uncertainty, z_own, z)
+    return Laplace(LogLikelihood(float(value), G, by_family, by_base), uncertainty, z_own, z)

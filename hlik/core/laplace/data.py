@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 from hlik.arrays import Floats
 from hlik.core import heuristics
 from hlik.core.design.block import Block
-from hlik.core.design.layout import Layout, turn
+from hlik.core.design.layout import Layout, rotate
 from hlik.core.solvers.base import Solver
 from hlik.families.base import Family
 from hlik.jit.workers import Workers
 
 
 class Response(NamedTuple):
-    """The first arguments of `Family.terms`."""
+    """The first arguments of `Family.derivatives`."""
 
     y: Floats
     trials: Floats  # the same array as y in a family that has none
@@ -39,21 +39,21 @@ class Part(NamedTuple):
     groups: slice
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Data:
     """Everything is in the order of `layout`."""
 
     layout: Layout
     response: Response
     family: Family
-    constant: float  # the part of Σ ℓ that the family's terms leave out
-    reach: float  # how far η may move in one Newton step before the quadratic model is worthless
+    constant: float  # the part of Σ ℓ that the family's derivatives leave out
+    max_step: float  # how far η may move in one Newton step before the quadratic model is worthless
     solver: Solver
     workers: Workers
     parts: list[Part] = field(repr=False)  # of all rows, unless this is a sample of the groups
 
     @property
-    def columns(self) -> int:
+    def coef_count(self) -> int:
         """How many coefficients are among the effects."""
         return self.parts[0].block.X.shape[1]
 
@@ -63,5 +63,5 @@ def cut_into_parts(layout: Layout, X: Floats | None, response: Response, solver:
     return [Part(block, solver.locate(block), response.of(rows), rows, groups) for block, rows, groups in spans]
 
 
-def turn_parts(parts: list[Part], axes: Floats | None) -> list[Part]:
-    return parts if axes is None else [part._replace(block=turn(part.block, axes)) for part in parts]
+def rotate_parts(parts: list[Part], axes: Floats | None) -> list[Part]:
+    return parts if axes is None else [part._replace(block=rotate(part.block, axes)) for part in parts]

@@ -1,7 +1,7 @@
 """The mode of the h-likelihood, h = Σ ℓ + Σ log N(u), by Newton's method on the Schur complement.
 
-The effects are u, for the groups, and w, which holds a coefficient for each column of the blocks' X and then the
-levels. Nothing is changed in place: a step makes a new `Mode`, and a search can start from any earlier one.
+The effects are u, for the groups, and w, which holds the coefficients of the blocks' X and then v, the other factors'
+effects. Nothing is changed in place: a step makes a new `Mode`, and a search can start from any earlier one.
 """
 
 from collections.abc import Callable
@@ -12,7 +12,7 @@ import numpy as np
 from hlik.arrays import Floats
 from hlik.core import heuristics, tolerances
 from hlik.core.design.block import Elimination
-from hlik.core.laplace.data import Data, Part, turn_parts
+from hlik.core.laplace.data import Data, Part, rotate_parts
 from hlik.core.laplace.kernels import passes
 from hlik.core.parameters import Covariance
 from hlik.core.solvers.base import Coupling
@@ -30,24 +30,28 @@ class Effects(NamedTuple):
     v: Floats
     axes: Floats | None
 
+    @property
+    def effects(self) -> "Effects":
+        return self
+
     def along(self, axes: Floats | None, data: Data) -> "Effects":
-        turn, k = turning(self.axes, axes), data.layout.widths[0]
-        if not len(turn):
+        rotation, k = rotation_between(self.axes, axes), data.layout.widths[0]
+        if not len(rotation):
             return self
-        u = self.u.reshape(-1, k).dot(turn[:k, :k].T).ravel()
-        return Effects(self.coef, u, passes.times_by_label(turn, data.layout.effect_of_level, self.v), axes)
+        u = self.u.reshape(-1, k).dot(rotation[:k, :k].T).ravel()
+        return Effects(self.coef, u, passes.times_by_level(rotation, data.layout.effect_of_column, self.v), axes)
 
 
 class HLikelihood(NamedTuple):
     """h as a function of the effects: η = base + the effects' part."""
 
     data: Data
-    parts: list[Part]  # turned to the covariance's axes
+    parts: list[Part]  # rotated to the covariance's axes
     base: Floats
     covariance: Covariance
     family: Floats
     tau: Floats  # the precision of each effect
-    prior: Floats  # and of each level
+    prior: Floats  # and of each column
     tolerance: float
 
 
@@ -56,7 +60,7 @@ class Mode(NamedTuple):
 
     h: HLikelihood
     groups: list[Elimination]  # by part
-    kept_terms: dict[int, Floats]  # the family's, for the first few parts
+    kept_derivatives: dict[int, Floats]  # the family's, for the first few parts
     w: Floats
     sums: Floats  # of `passes.gather`
     value: float  # of h, without its constants
@@ -67,11 +71,11 @@ class Mode(NamedTuple):
 
     @property
     def coef(self) -> Floats:
-        return self.w[: self.schur.columns]
+        return self.w[: self.schur.coef_count]
 
     @property
     def v(self) -> Floats:
-        return self.w[self.schur.columns :]
+        return self.w[self.schur.coef_count :]
 
     @property
     def effects(self) -> Effects:
@@ -81,20 +85,20 @@ class Mode(NamedTuple):
             u[part.groups.start * k : part.groups.stop * k] = groups.u
         return Effects(self.coef, u, self.v, self.h.covariance.axes)
 
-    def terms(self, n: int, shift: float = 0.0) -> Floats:
-        """The family's terms for part n, with `shift` added to η."""
-        if n in self.kept_terms and not shift:
-            return self.kept_terms[n]
+    def derivatives(self, n: int, shift: float = 0.0) -> Floats:
+        """The family's derivatives for part n, with `shift` added to η."""
+        if n in self.kept_derivatives and not shift:
+            return self.kept_derivatives[n]
         h, part = self.h, self.h.parts[n]
         eta = passes.predict(part.block, h.base[part.rows], self.w, self.groups[n].u)
-        return h.data.family.terms(*part.response, eta + shift if shift else eta, h.family)
+        return h.data.family.derivatives(*part.response, eta + shift if shift else eta, h.family)
 
 
 def zero_effects(data: Data, coef: Floats) -> Effects:
-    return Effects(coef, np.zeros(data.layout.groups * data.layout.widths[0]), np.zeros(data.layout.level_count), None)
+    return Effects(coef, np.zeros(data.layout.groups * data.layout.widths[0]), np.zeros(data.layout.column_count), None)
 
 
-def turning(old: Floats | None, new: Floats | None) -> Floats:
+def rotation_between(old: Floats | None, new: Floats | None) -> Floats:
     """The matrix that takes effects from the old axes to the new; empty if they are the same."""
     if old is new:
         return NO_MATRIX
@@ -104,15 +108,24 @@ def turning(old: Floats | None, new: Floats | None) -> Floats:
 def h_likelihood(
     data: Data, base: Floats, covariance: Covariance, family: Floats, tolerance: float, like: Any = None
 ) -> HLikelihood:
-    """`like` may be a `Mode` whose turned parts can serve again."""
+    """`like` may be a `Mode` whose rotated parts can serve again."""
     same = isinstance(like, Mode) and like.h.data is data and like.h.covariance.axes is covariance.axes
-    parts, tau = like.h.parts if same else turn_parts(data.parts, covariance.axes), 1.0 / covariance.variances
-    return HLikelihood(data, parts, base, covariance, family, tau, tau[data.layout.effect_of_level], tolerance)
+    parts, tau = like.h.parts if same else rotate_parts(data.parts, covariance.axes), 1.0 / covariance.variances
+    return HLikelihood(
+        data=data,
+        parts=parts,
+        base=base,
+        covariance=covariance,
+        family=family,
+        tau=tau,
+        prior=tau[data.layout.effect_of_column],
+        tolerance=tolerance,
+    )
 
 
 def find_mode(h: HLikelihood, start: Mode | Effects) -> Mode:
     """Newton's method, until the decrement is below `h.tolerance`."""
-    mode, previous = expand_at(h, start) if isinstance(start, Effects) else _anticipate(h, start), np.inf
+    mode, previous = expand_at(h, start) if isinstance(start, Effects) else _predict_mode(h, start), np.inf
     for _ in range(heuristics.MAX_NEWTON_STEPS):
         stalled = previous / 2 < mode.decrement < tolerances.STALLED_BELOW
         if mode.concave and (mode.decrement < h.tolerance or stalled):
@@ -124,7 +137,7 @@ def find_mode(h: HLikelihood, start: Mode | Effects) -> Mode:
 def expand_at(h: HLikelihood, effects: Effects) -> Mode:
     """The quadratic model at the given effects, which need not be the mode."""
     coef, u, v, _ = effects.along(h.covariance.axes, h.data)
-    w, k = np.concatenate((coef, v)) if h.data.columns else v, h.data.layout.widths[0]
+    w, k = np.concatenate((coef, v)) if h.data.coef_count else v, h.data.layout.widths[0]
 
     def place(n: int, part: Part) -> tuple[Floats, Floats]:
         own = u[part.groups.start * k : part.groups.stop * k]
@@ -135,12 +148,12 @@ def expand_at(h: HLikelihood, effects: Effects) -> Mode:
 
 def _newton_step(mode: Mode) -> Mode:
     """Halve the step until h does not fall."""
-    h, reach = mode.h, mode.h.data.reach
+    h, max_step = mode.h, mode.h.data.max_step
     floor = mode.value - tolerances.ROUNDING * (abs(mode.value) + h.data.layout.rows) - tolerances.STALLED_BELOW
-    length = _within_reach(mode.step, reach)
+    length = _limit_step(mode.step, max_step)
     for halvings in range(heuristics.MAX_HALVINGS):
         try:
-            ahead = _move(h, mode, mode.step, length * 0.5**halvings, reach / 2 if halvings else reach)
+            ahead = _move(h, mode, mode.step, length * 0.5**halvings, max_step / 2 if halvings else max_step)
         except NumericalFailure:
             continue
         if ahead.value >= floor:
@@ -148,43 +161,46 @@ def _newton_step(mode: Mode) -> Mode:
     raise NumericalFailure("no step raises the h-likelihood")
 
 
-def _anticipate(h: HLikelihood, old: Mode) -> Mode:
+def _predict_mode(h: HLikelihood, old: Mode) -> Mode:
     """From the mode of another h: take the Newton step that was still due, and the mode's predicted move."""
     data, before = h.data, old.h
 
     def task(n: int, rhs: Floats) -> None:
         part, groups = before.parts[n], old.groups[n]
-        passes.anticipate_base(part.block, groups.W, groups.T, groups.D, before.base[part.rows], h.base[part.rows], rhs)
+        passes.predict_mode_for_base(
+            part.block, groups.W, groups.T, groups.D, before.base[part.rows], h.base[part.rows], rhs
+        )
 
-    size, turn, change = len(old.w), turning(before.covariance.axes, h.covariance.axes), NO_MATRIX
+    size, rotation, change = len(old.w), rotation_between(before.covariance.axes, h.covariance.axes), NO_MATRIX
     rhs = np.zeros(size) if h.base is before.base else data.workers.sweep(task, range(len(h.parts)), size)[0]
     if h.covariance is not before.covariance:
-        levels = old.schur.levels.diagonal, old.w, data.layout.effect_of_level
-        variances = before.covariance.variances, h.covariance.variances
-        change = passes.anticipate_prior(old.sums, data.layout.widths[0], *levels, *variances, turn, rhs)
+        layout, prior = data.layout, passes.NewPrior(before.covariance.variances, h.covariance.variances, rotation)
+        change = passes.predict_mode_for_prior(
+            old.sums, layout.widths[0], old.schur.columns.diagonal, old.w, layout.effect_of_column, prior, rhs
+        )
     step = old.step + old.schur.solve(rhs)
-    return _move(h, old, step, _within_reach(step, data.reach), data.reach, change, turn)
+    return _move(h, old, step, _limit_step(step, data.max_step), data.max_step, change, rotation)
 
 
-def _within_reach(step: Floats, reach: float) -> float:
-    """The fraction of the step that moves no entry further than `reach`."""
-    return 1.0 if step.dot(step) <= reach**2 else min(1.0, reach / np.abs(step).max())
+def _limit_step(step: Floats, max_step: float) -> float:
+    """The fraction of the step that moves no entry further than `max_step`."""
+    return 1.0 if step.dot(step) <= max_step**2 else min(1.0, max_step / np.abs(step).max())
 
 
 def _move(
-    h: HLikelihood, old: Mode, step: Floats, length: float, reach: float,
-    prior_change: Floats = NO_MATRIX, turn: Floats = NO_MATRIX,
+    h: HLikelihood, old: Mode, step: Floats, length: float, max_step: float,
+    prior_change: Floats = NO_MATRIX, rotation: Floats = NO_MATRIX,
 ) -> Mode:  # fmt: skip
     step, old_base = step if length == 1 else length * step, old.h.base
-    w, columns = old.w + step, old.schur.columns
-    if len(turn):
+    w, p = old.w + step, old.schur.coef_count
+    if len(rotation):
         step = step.copy()
         for effects in (w, step):
-            effects[columns:] = passes.times_by_label(turn, h.data.layout.effect_of_level, effects[columns:])
+            effects[p:] = passes.times_by_level(rotation, h.data.layout.effect_of_column, effects[p:])
+    shared = passes.Step(w=w, of_w=step, length=length, max_step=max_step, prior_change=prior_change, rotation=rotation)
 
     def place(n: int, part: Part) -> tuple[Floats, Floats]:
-        bases = old_base[part.rows], h.base[part.rows]
-        return passes.move(part.block, old.groups[n], *bases, w, step, length, prior_change, turn, reach)
+        return passes.move(part.block, old.groups[n], old_base[part.rows], h.base[part.rows], shared)
 
     return _expand(h, w, place)
 
@@ -201,16 +217,16 @@ def _sweep(h: HLikelihood, w: Floats, place: Callable[[int, Part], tuple[Floats,
     """One pass, which gathers h, S and the next step."""
     data, size, k = h.data, len(w), h.data.layout.widths[0]
     eliminations: list[Any] = [None] * len(h.parts)
-    couplings, kept_terms = eliminations.copy(), {}
+    couplings, kept_derivatives = eliminations.copy(), {}
 
     def task(n: int, sums: Floats, S: Floats) -> None:
         part = h.parts[n]
         u, eta = place(n, part)
-        terms = data.family.terms(*part.response, eta, h.family)
-        eliminations[n] = groups = passes.gather(part.block, u, terms, h.tau, not concave, size, sums)
+        derivatives = data.family.derivatives(*part.response, eta, h.family)
+        eliminations[n] = groups = passes.gather(part.block, u, derivatives, h.tau, not concave, size, sums)
         couplings[n] = Coupling(part.block, groups.C, groups.D)
-        if n < heuristics.KEPT_TERMS:
-            kept_terms[n] = terms
+        if n < heuristics.KEPT_DERIVATIVES:
+            kept_derivatives[n] = derivatives
         data.solver.add(part.block, part.positions, groups.W, groups.C, groups.D, S)
 
     packed = passes.packed_size(size - len(h.prior), size, k)
@@ -220,4 +236,15 @@ def _sweep(h: HLikelihood, w: Floats, place: Callable[[int, Part], tuple[Floats,
         raise NumericalFailure("the likelihood is not finite")
     schur = Schur(data.solver.factorize(S, h.prior, couplings, h.tolerance), S_coef, S_mixed)
     step = schur.solve(rhs)
-    return Mode(h, eliminations, kept_terms, w, sums, value, schur, step, of_groups + float(rhs.dot(step)), concave)
+    return Mode(
+        h=h,
+        groups=eliminations,
+        kept_derivatives=kept_derivatives,
+        w=w,
+        sums=sums,
+        value=value,
+        schur=schur,
+        step=step,
+        decrement=of_groups + float(rhs.dot(step)),
+        concave=concave,
+    )

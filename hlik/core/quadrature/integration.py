@@ -17,14 +17,14 @@ import numpy as np
 from hlik.arrays import Floats
 from hlik.core import heuristics, tolerances
 from hlik.core.design.block import Block, Indices
-from hlik.core.design.layout import Layout, turn
+from hlik.core.design.layout import Layout, rotate
 from hlik.core.laplace.data import Data
 from hlik.core.laplace.kernels import passes
 from hlik.core.laplace.mode import Effects
-from hlik.core.parameters import Covariance, Derivatives
+from hlik.core.parameters import Covariance, LogLikelihood
 from hlik.core.quadrature import nodes
 from hlik.core.solvers.base import Factorization
-from hlik.families.base import LOGLIK_BY_PHI
+from hlik.families.derivatives import LOGLIK_BY_PHI
 from hlik.jit.cholesky import NumericalFailure
 
 
@@ -62,7 +62,7 @@ class Integrals(NamedTuple):
     rule: Rule
     effects: Effects  # the rules' centres, and v̂
     z: Floats
-    blocks: list[CellBlock]  # turned to the effects' axes
+    blocks: list[CellBlock]  # rotated to the effects' axes
     base: Floats
     factorization: Factorization
     mean_W: Floats
@@ -71,16 +71,16 @@ class Integrals(NamedTuple):
 
 def integrate(
     rule: Rule, base: Floats, covariance: Covariance, family: Floats, tolerance: float, start: Integrals | Effects
-) -> tuple[Derivatives, Integrals]:
+) -> tuple[LogLikelihood, Integrals]:
     """L and its gradient."""
     return _Integration(rule, base, covariance, family, start).run(tolerance)
 
 
 def conditional_modes(
-    rule: Rule, base: Floats, covariance: Covariance, family: Floats, start: Effects, *, hold_levels: bool = False
+    rule: Rule, base: Floats, covariance: Covariance, family: Floats, start: Effects, *, hold_columns: bool = False
 ) -> Effects:
-    """v̂, or with `hold_levels` the start's v; and each group's mode given that."""
-    return _Integration(rule, base, covariance, family, start).find_effects(hold_levels=hold_levels)
+    """v̂, or with `hold_columns` the start's v; and each group's mode given that."""
+    return _Integration(rule, base, covariance, family, start).find_effects(hold_columns=hold_columns)
 
 
 class _Integration:
@@ -91,46 +91,55 @@ class _Integration:
     ) -> None:
         self._rule, self._data, self._base, self._family, self._axes = rule, rule.data, base, family, covariance.axes
         self._tau = 1.0 / covariance.variances
-        self._prior = self._tau[rule.cells.effect_of_level]
-        effects = start if isinstance(start, Effects) else self._anticipate(start)
+        self._prior = self._tau[rule.cells.effect_of_column]
+        effects = start if isinstance(start, Effects) else self._predict_mode(start)
         self._coef, centre, self._v, _ = effects.along(self._axes, rule.data)
         self._centre, self._spread = centre.copy(), np.ones_like(centre)
         self._z = np.zeros_like(self._v) if isinstance(start, Effects) else start.z
         self._mean_W, self._mean_D = np.empty(rule.cells.rows), np.empty(rule.cells.groups)
         self._blocks = rule.blocks
         if self._axes is not None:
-            self._blocks = [cells._replace(block=turn(cells.block, self._axes)) for cells in rule.blocks]
+            self._blocks = [cells._replace(block=rotate(cells.block, self._axes)) for cells in rule.blocks]
 
-    def run(self, tolerance: float) -> tuple[Derivatives, Integrals]:
-        factorization, residual = self._find_levels(tolerance)
-        derivatives = self._differentiate(factorization, residual, tolerance)
-        effects, moments = Effects(self._coef, self._centre, self._v, self._axes), (self._mean_W, self._mean_D)
-        return derivatives, Integrals(self._rule, effects, self._z, self._blocks, self._base, factorization, *moments)
+    def run(self, tolerance: float) -> tuple[LogLikelihood, Integrals]:
+        factorization, residual = self._find_columns(tolerance)
+        loglik = self._differentiate(factorization, residual, tolerance)
+        effects = Effects(self._coef, self._centre, self._v, self._axes)
+        return loglik, Integrals(
+            rule=self._rule,
+            effects=effects,
+            z=self._z,
+            blocks=self._blocks,
+            base=self._base,
+            factorization=factorization,
+            mean_W=self._mean_W,
+            mean_D=self._mean_D,
+        )
 
-    def find_effects(self, *, hold_levels: bool) -> Effects:
-        if hold_levels:
+    def find_effects(self, *, hold_columns: bool) -> Effects:
+        if hold_columns:
             self._data.workers.sweep(self._find_centres, self._blocks)
         else:
-            self._find_levels(tolerances.TIGHT)
+            self._find_columns(tolerances.TIGHT)
         return Effects(self._coef, self._centre, self._v, self._axes)
 
-    def _anticipate(self, old: Integrals) -> Effects:
+    def _predict_mode(self, old: Integrals) -> Effects:
         """Move v as a `Mode` would for this change of the base, with E W for W. That often saves a pass."""
 
         def task(cells: CellBlock, rhs: Floats) -> None:
             groups = old.mean_W[cells.rows], cells.block.Z_group, old.mean_D[cells.groups]
-            passes.anticipate_base(cells.block, *groups, old.base[cells.rows], self._base[cells.rows], rhs)
+            passes.predict_mode_for_base(cells.block, *groups, old.base[cells.rows], self._base[cells.rows], rhs)
 
         v = old.effects.v
         if not len(v) or self._rule.cell_of_row is not None:
             return old.effects
         step = old.factorization.solve(self._data.workers.sweep(task, old.blocks, len(v))[0])
-        return old.effects._replace(v=v + self._within_reach(step))
+        return old.effects._replace(v=v + self._limit_step(step))
 
-    def _within_reach(self, step: Floats) -> Floats:
-        return step * min(1.0, self._data.reach / np.abs(step).max())
+    def _limit_step(self, step: Floats) -> Floats:
+        return step * min(1.0, self._data.max_step / np.abs(step).max())
 
-    def _find_levels(self, tolerance: float) -> tuple[Factorization, Floats]:
+    def _find_columns(self, tolerance: float) -> tuple[Factorization, Floats]:
         """Newton's method for v̂. Returns the factorization of S there, and what is left of score − τv."""
         solver, previous, step = self._data.solver, np.inf, np.zeros_like(self._v)
         for _ in range(heuristics.MAX_NEWTON_STEPS):
@@ -141,7 +150,7 @@ class _Integration:
             if decrement < tolerance or previous < decrement < tolerances.STALLED_BELOW:
                 return factorization, residual
             if decrement < 4 * previous:
-                previous, step = decrement, self._within_reach(newton)
+                previous, step = decrement, self._limit_step(newton)
                 self._v = self._v + step
             else:  # overshot
                 step = step / 2
@@ -155,25 +164,25 @@ class _Integration:
             nodes.add_curvature(cells.block, cells.positions, pi, moments, S)
             self._mean_W[cells.cells], self._mean_D[cells.groups] = moments.mean_W, moments.mean_D
 
-    def _differentiate(self, factorization: Factorization, residual: Floats, tolerance: float) -> Derivatives:
+    def _differentiate(self, factorization: Factorization, residual: Floats, tolerance: float) -> LogLikelihood:
         data, v, prior, P = self._data, self._v, self._prior, factorization.inverse
         by_base, extra = np.empty(data.layout.rows), len(self._family)
 
         def task(cells: CellBlock, totals: Floats, by_v: Floats) -> None:
             at = self._nodes(cells, self._rule.nodes)
-            terms, pi, value, moments = self._moments(cells, at, np.zeros_like(v))
-            by_terms, by_cell, by_tau = nodes.reverse(
-                cells.block, cells.positions, terms, pi, at, moments, P.values, self._z, by_v
+            derivatives, pi, value, moments = self._moments(cells, at, np.zeros_like(v))
+            by_derivatives, by_cell, by_tau = nodes.reverse(
+                cells.block, cells.positions, derivatives, pi, at, moments, nodes.Multipliers(P.values, self._z), by_v
             )
             totals[:2] += value, by_tau
-            if extra:  # `by_terms` is by ℓ, −r and W
-                slopes = terms[LOGLIK_BY_PHI:].reshape(extra, *by_terms.shape)
-                totals[2:] += np.einsum("tik,mtik->mt", by_terms, slopes) @ [1.0, -1.0, 1.0]
+            if extra:  # `by_derivatives` is by ℓ, −r and W
+                slopes = derivatives[LOGLIK_BY_PHI:].reshape(extra, *by_derivatives.shape)
+                totals[2:] += np.einsum("tik,mtik->mt", by_derivatives, slopes) @ [1.0, -1.0, 1.0]
             if self._rule.cell_of_row is None:
                 by_base[cells.rows] = by_cell
             else:
-                for some, cell, row_terms in self._row_terms(cells, at):
-                    nodes.pull_back(by_terms, cell, row_terms, by_base[some])
+                for some, cell, row_derivatives in self._row_derivatives(cells, at):
+                    nodes.pull_back(by_derivatives, cell, row_derivatives, by_base[some])
 
         previous = np.inf
         for _ in range(heuristics.MAX_NEWTON_STEPS):
@@ -189,50 +198,53 @@ class _Integration:
             previous = decrement
         else:
             raise NumericalFailure("the quadrature rule is too coarse for these data")
-        of_levels = 0.5 * (np.log(prior).sum() - prior @ v**2 - factorization.log_determinant) + self._z @ residual
-        pairs = data.layout.level_pairs
-        G = passes.level_gradient(v, -2.0 * z, self._tau, data.layout.effect_of_level, *pairs, P.entries(*pairs))
+        of_columns = 0.5 * (np.log(prior).sum() - prior @ v**2 - factorization.log_determinant) + self._z @ residual
+        pairs = data.layout.column_pairs
+        G = passes.column_gradient(v, -2.0 * z, self._tau, data.layout.column_index, P.entries(*pairs))
         G[0, 0] = -(self._tau[0] ** 2) * totals[1]
-        return Derivatives(float(totals[0] + data.constant + of_levels), G, totals[2:], by_base)
+        return LogLikelihood(float(totals[0] + data.constant + of_columns), G, totals[2:], by_base)
 
     def _nodes(self, cells: CellBlock, rule: Floats) -> nodes.Nodes:
         return nodes.Nodes(self._tau.item(0), self._centre[cells.groups], self._spread[cells.groups], rule)
 
     def _moments(self, cells: CellBlock, at: nodes.Nodes, score: Floats) -> tuple[Floats, Floats, float, nodes.Moments]:
-        terms = self._cell_terms(cells, at)
-        pi, value = nodes.weigh(cells.block.starts, terms, at)
-        return terms, pi, value, nodes.moments(cells.block, terms, pi, at, score)
+        derivatives = self._cell_derivatives(cells, at)
+        pi, value = nodes.weigh(cells.block.starts, derivatives, at)
+        return derivatives, pi, value, nodes.moments(cells.block, derivatives, pi, at, score)
 
     def _find_centres(self, cells: CellBlock) -> None:
         at = self._nodes(cells, self._rule.only_centre)
         low, high = np.full_like(at.centre, -np.inf), np.full_like(at.centre, np.inf)
         for _ in range(heuristics.MAX_NEWTON_STEPS):
             at.spread[:] = 0.0
-            terms = self._cell_terms(cells, at)[:, :, 0]
-            if not nodes.improve_centres(cells.block, terms, at, self._data.reach, low, high) > tolerances.CENTRE:
+            derivatives = self._cell_derivatives(cells, at)[:, :, 0]
+            if (
+                not nodes.improve_centres(cells.block, derivatives, at, self._data.max_step, low, high)
+                > tolerances.CENTRE
+            ):
                 return
         raise NumericalFailure("the random effects did not reach their mode")
 
-    def _cell_terms(self, cells: CellBlock, at: nodes.Nodes) -> Floats:
-        """The family's terms at the nodes, summed over the rows of each cell."""
+    def _cell_derivatives(self, cells: CellBlock, at: nodes.Nodes) -> Floats:
+        """The family's derivatives at the nodes, summed over the rows of each cell."""
         if self._rule.cell_of_row is None:
-            return self._terms(cells.rows, nodes.place(cells.block, self._base[cells.rows], self._v, at))
-        sums = np.zeros((LOGLIK_BY_PHI + 3 * len(self._family), len(cells.block.levels), at.rule.shape[1]))
-        for _, cell, terms in self._row_terms(cells, at):
-            nodes.add_by_cell(terms, cell, sums)
+            return self._derivatives(cells.rows, nodes.place(cells.block, self._base[cells.rows], self._v, at))
+        sums = np.zeros((LOGLIK_BY_PHI + 3 * len(self._family), len(cells.block.columns), at.rule.shape[1]))
+        for _, cell, derivatives in self._row_derivatives(cells, at):
+            nodes.add_by_cell(derivatives, cell, sums)
         return sums
 
-    def _row_terms(self, cells: CellBlock, at: nodes.Nodes) -> Iterator[tuple[slice, Indices, Floats]]:
-        """A slice of rows at a time, since one group may hold millions: the slice, its cells and its terms."""
+    def _row_derivatives(self, cells: CellBlock, at: nodes.Nodes) -> Iterator[tuple[slice, Indices, Floats]]:
+        """A slice of rows at a time, since one group may hold millions: the slice, its cells and its derivatives."""
         cell_of_row, count = self._rule.cell_of_row, 2 * self._rule.rows_at_once
         assert cell_of_row is not None
-        effects = nodes.place(cells.block, np.zeros(len(cells.block.levels)), self._v, at)
+        effects = nodes.place(cells.block, np.zeros(len(cells.block.columns)), self._v, at)
         for first in range(cells.rows.start, cells.rows.stop, count):
             some = slice(first, min(first + count, cells.rows.stop))
             cell = cell_of_row[some] - np.uint32(cells.cells.start)
-            yield some, cell, self._terms(some, effects.take(cell, axis=0) + self._base[some, None])
+            yield some, cell, self._derivatives(some, effects.take(cell, axis=0) + self._base[some, None])
 
-    def _terms(self, some: slice, eta: Floats) -> Floats:
+    def _derivatives(self, some: slice, eta: Floats) -> Floats:
         response = self._data.response.of(some).repeated(eta.shape[1])
-        terms = self._data.family.terms(*response, eta.ravel(), self._family)
-        return terms.reshape(len(terms), *eta.shape)
+        derivatives = self._data.family.derivatives(*response, eta.ravel(), self._family)
+        return derivatives.reshape(len(derivatives), *eta.shape)

@@ -1,7 +1,7 @@
 """Compiled passes that integrate each group's effect by adaptive Gauss-Hermite quadrature.
 
-A group's nodes are uₖ = μ + s xₖ, where μ is the mode of its effect and s = D^(−1/2). Arrays have one row per cell, per
-group or per touched level, and one column per node. The last column is μ itself, which has no weight in the rule.
+A group's nodes are uₖ = μ + s xₖ, where μ is the mode of its effect and s = D^(−1/2). An array's first axis is the
+cell, the group or the touch, and its second the node. The last node is μ itself, which has no weight in the rule.
 E and Cov are over the posterior weights π of the nodes.
 
 The score of the log-integral by a cell's offset is E rᵢ, and minus its Hessian is E[diag W] − Cov(r). That difference
@@ -11,7 +11,7 @@ exact integral. With ρ = Σ rᵢ − τu and t = r − bρ,
     score = E t,    −Hessian = (I − b1ᵀ) diag(E W) (I − 1bᵀ) + τ bbᵀ − Cov(t).
 
 If the group's effect is a slope on z, the 1 there is z, and z multiplies rᵢ in ρ and Wᵢ in bᵢ. With one node these are
-the Laplace formulas. Below, B, C and d are the sums by level of b, E W and t − E t.
+the Laplace formulas. Below, B, C and d are the sums by column of b, E W and t − E t.
 """
 
 from functools import cache
@@ -22,7 +22,7 @@ import numpy as np
 from hlik.arrays import Floats
 from hlik.core.design.block import Block, Indices, entry
 from hlik.core.solvers.entries import group_position, row_position
-from hlik.families.base import LOGLIK, SCORE, WEIGHT, WEIGHT_SLOPE
+from hlik.families.derivatives import LOGLIK, SCORE, WEIGHT, WEIGHT_SLOPE
 from hlik.jit.compiler import kernel
 from hlik.jit.rowops import add_product, add_scaled, clear, combine, dot, multiply, scale
 from hlik.jit.simd import exp, log, total
@@ -48,6 +48,13 @@ class Moments(NamedTuple):
     d: Floats
 
 
+class Multipliers(NamedTuple):
+    """How the likelihood depends on the columns' curvature and score."""
+
+    P: Floats  # S⁻¹, at the solver's positions
+    z: Floats
+
+
 @cache
 def hermite_rule(nodes: int) -> Floats:
     """∫ f(x) dx ≈ √(2π) Σ exp(LOG_WEIGHTₖ) f(xₖ), exactly so when f is a low polynomial times the normal density."""
@@ -58,19 +65,21 @@ def hermite_rule(nodes: int) -> Floats:
 
 
 @kernel
-def improve_centres(block: Block, terms: Floats, nodes: Nodes, reach: float, low: Floats, high: Floats) -> float:
+def improve_centres(
+    block: Block, derivatives: Floats, nodes: Nodes, max_step: float, low: Floats, high: Floats
+) -> float:
     """A Newton step toward each group's mode, or a bisection if it leaves the bracket. Returns the longest, in SDs."""
     starts, Z, (tau, centre, spread, _), longest = block.starts, block.Z_group, nodes, 0.0
     for j in range(len(centre)):
         slope, D, D_slope = -tau * centre[j], tau, 0.0
         for i in range(starts[j], starts[j + 1]):
             z = entry(Z, i, 0)
-            slope += z * terms[SCORE, i]
-            D += z * z * terms[WEIGHT, i]
-            D_slope += z * z * z * terms[WEIGHT_SLOPE, i]
+            slope += z * derivatives[SCORE, i]
+            D += z * z * derivatives[WEIGHT, i]
+            D_slope += z * z * z * derivatives[WEIGHT_SLOPE, i]
         low[j] = centre[j] if slope > 0 else low[j]
         high[j] = centre[j] if slope < 0 else high[j]
-        step = min(max(slope / abs(D), -reach), reach)
+        step = min(max(slope / abs(D), -max_step), max_step)
         if step * step * abs(D) > 1e-12 and not low[j] < centre[j] + step < high[j]:
             step = 0.5 * (low[j] + high[j]) - centre[j]
         centre[j] += step
@@ -82,31 +91,31 @@ def improve_centres(block: Block, terms: Floats, nodes: Nodes, reach: float, low
 @kernel
 def place(block: Block, base: Floats, v: Floats, nodes: Nodes) -> Floats:
     """η of each cell at each node."""
-    starts, levels, Z, Z_level = block.starts, block.levels, block.Z_group, block.Z_level
+    starts, columns, Z, Z_other = block.starts, block.columns, block.Z_group, block.Z_other
     _, centre, spread, rule = nodes
-    eta = np.empty((len(levels), rule.shape[1]))
+    eta = np.empty((len(columns), rule.shape[1]))
     for j in range(len(centre)):
         for i in range(starts[j], starts[j + 1]):
             middle = base[i] + entry(Z, i, 0) * centre[j]
-            for f in range(levels.shape[1]):
-                middle += entry(Z_level, i, f) * v[levels[i, f]]
+            for f in range(columns.shape[1]):
+                middle += entry(Z_other, i, f) * v[columns[i, f]]
             combine(eta, i, middle, rule, ONE, entry(Z, i, 0) * spread[j], rule, X)
     return eta
 
 
 @kernel
 def add_by_cell(of_rows: Floats, cell_of_row: Indices, of_cells: Floats) -> None:
-    for term in range(len(of_rows)):
-        source, target = of_rows[term], of_cells[term]
+    for order in range(len(of_rows)):
+        source, target = of_rows[order], of_cells[order]
         for i in range(len(cell_of_row)):
             add_scaled(target, cell_of_row[i], 1.0, source, i)
 
 
 @kernel
-def weigh(starts: Indices, terms: Floats, nodes: Nodes) -> tuple[Floats, float]:
+def weigh(starts: Indices, derivatives: Floats, nodes: Nodes) -> tuple[Floats, float]:
     """The posterior weights π, and the sum of the log-integrals."""
     tau, centre, spread, rule = nodes
-    loglik, last = terms[LOGLIK], rule.shape[1] - 1
+    loglik, last = derivatives[LOGLIK], rule.shape[1] - 1
     pi = np.empty((len(centre), rule.shape[1]))
     at_centres = 0.0
     for j in range(len(centre)):
@@ -136,12 +145,12 @@ def weigh(starts: Indices, terms: Floats, nodes: Nodes) -> tuple[Floats, float]:
 
 
 @kernel
-def moments(block: Block, terms: Floats, pi: Floats, nodes: Nodes, score: Floats) -> Moments:
-    """Also adds E t to `score`, by level."""
-    starts, touch_starts, touched, levels, slots, Z, Z_level, _ = block
+def moments(block: Block, derivatives: Floats, pi: Floats, nodes: Nodes, score: Floats) -> Moments:
+    """Also adds E t to `score`, by column."""
+    starts, touch_starts, touched, columns, slots, Z, Z_other, _ = block
     tau, centre, spread, rule = nodes
-    r, W, last = terms[SCORE], terms[WEIGHT], rule.shape[1] - 1
-    rho, mean_W, mean_D = np.empty_like(pi), np.zeros(len(levels)), np.zeros(len(centre))
+    r, W, last = derivatives[SCORE], derivatives[WEIGHT], rule.shape[1] - 1
+    rho, mean_W, mean_D = np.empty_like(pi), np.zeros(len(columns)), np.zeros(len(centre))
     B, C, d = np.zeros(len(touched)), np.zeros(len(touched)), np.zeros((len(touched), rule.shape[1]))
     for j in range(len(centre)):
         combine(rho, j, -tau * centre[j], rule, ONE, -tau * spread[j], rule, X)
@@ -151,8 +160,8 @@ def moments(block: Block, terms: Floats, pi: Floats, nodes: Nodes, score: Floats
             add_scaled(rho, j, z, r, i)
             mean_W[i] = dot(pi, j, W, i)
             mean_D[j] += z * z * mean_W[i]
-            for f in range(levels.shape[1]):
-                slot, a = slots[i, f], entry(Z_level, i, f)
+            for f in range(columns.shape[1]):
+                slot, a = slots[i, f], entry(Z_other, i, f)
                 B[slot] += a * z * W[i, last] * spread[j] ** 2
                 C[slot] += a * z * mean_W[i]
                 add_scaled(d, slot, a, r, i)
@@ -162,18 +171,18 @@ def moments(block: Block, terms: Floats, pi: Floats, nodes: Nodes, score: Floats
             mean = dot(pi, j, d, s)
             score[touched[s]] += mean
             add_scaled(d, s, -mean, rule, ONE)
-    return Moments(rho, mean_W, mean_D, B, C, d)
+    return Moments(rho=rho, mean_W=mean_W, mean_D=mean_D, B=B, C=C, d=d)
 
 
 @kernel
 def add_curvature(block: Block, positions: Any, pi: Floats, moments: Moments, S: Floats) -> None:
-    """Add minus the Hessian, by level: Aᵀ diag(E W) A − CBᵀ − BCᵀ + (τ + Σ E W) BBᵀ − E[ddᵀ]."""
-    _, touch_starts, touched, levels, _, _, Z_level, _ = block
+    """Add minus the Hessian, by column: Aᵀ diag(E W) A − CBᵀ − BCᵀ + (τ + Σ E W) BBᵀ − E[ddᵀ]."""
+    _, touch_starts, touched, columns, _, _, Z_other, _ = block
     _, mean_W, mean_D, B, C, d = moments
-    for f in range(levels.shape[1]):
+    for f in range(columns.shape[1]):
         for g in range(f + 1):
-            for i in range(len(levels)):
-                S[row_position(positions, levels, i, f, g)] += mean_W[i] * entry(Z_level, i, f) * entry(Z_level, i, g)
+            for i in range(len(columns)):
+                S[row_position(positions, columns, i, f, g)] += mean_W[i] * entry(Z_other, i, f) * entry(Z_other, i, g)
     weighted = np.empty((1, pi.shape[1]))
     for j in range(len(pi)):
         first = np.int64(touch_starts[j])
@@ -186,21 +195,28 @@ def add_curvature(block: Block, positions: Any, pi: Floats, moments: Moments, S:
 
 @kernel
 def reverse(
-    block: Block, positions: Any, terms: Floats, pi: Floats, nodes: Nodes, moments: Moments,
-    P: Floats, z: Floats, by_v: Floats,
-) -> tuple[Floats, Floats, float]:  # fmt: skip
+    block: Block,
+    positions: Any,
+    derivatives: Floats,
+    pi: Floats,
+    nodes: Nodes,
+    moments: Moments,
+    multipliers: Multipliers,
+    by_v: Floats,
+) -> tuple[Floats, Floats, float]:
     """Differentiate T = Σ log-integrals − ½ tr(P · curvature) + zᵀscore, in reverse, the nodes' movement included.
 
     Returns the derivatives of T by each cell's ℓ, −r and W at each node, by each cell's offset, and by τ. The second
-    are also added to `by_v`, by level. A name `by_q` is ∂T/∂q.
+    are also added to `by_v`, by column. A name `by_q` is ∂T/∂q.
     """
-    starts, touch_starts, touched, levels, slots, Z, Z_level, _ = block
+    starts, touch_starts, touched, columns, slots, Z, Z_other, _ = block
     tau, centre, spread, rule = nodes
     rho, _, mean_D, B, C, d = moments
-    r, W, W_slope, last = terms[SCORE], terms[WEIGHT], terms[WEIGHT_SLOPE], rule.shape[1] - 1
-    by_terms, by_base, by_tau = np.empty((3, len(levels), last + 1)), np.empty(len(levels)), 0.0
-    by_loglik, by_minus_r, by_W = by_terms[0], by_terms[1], by_terms[2]
-    h, PB, by_B = np.empty_like(d), np.empty_like(B), np.empty_like(B)  # π ⊙ h is ∂T/∂t, by level
+    P, z = multipliers
+    r, W, W_slope, last = derivatives[SCORE], derivatives[WEIGHT], derivatives[WEIGHT_SLOPE], rule.shape[1] - 1
+    by_derivatives, by_base, by_tau = np.empty((3, len(columns), last + 1)), np.empty(len(columns)), 0.0
+    by_loglik, by_minus_r, by_W = by_derivatives[0], by_derivatives[1], by_derivatives[2]
+    h, PB, by_B = np.empty_like(d), np.empty_like(B), np.empty_like(B)  # π ⊙ h is ∂T/∂t, by column
     work = np.empty((6, last + 1))
     by_pi, Bh, pi_rho, by_log_weight, by_node, scratch = 0, 1, 2, 3, 4, 5
     for j in range(len(centre)):
@@ -231,12 +247,12 @@ def reverse(
             slope = entry(Z, i, 0)
             leverage = slope * slope * BPB  # (aᵢ − B)ᵀ P (aᵢ − B)
             clear(work, scratch)
-            for f in range(levels.shape[1]):
-                own = entry(Z_level, i, f)
-                leverage += own * (own * P[row_position(positions, levels, i, f, f)] - 2.0 * slope * PB[slots[i, f]])
+            for f in range(columns.shape[1]):
+                own = entry(Z_other, i, f)
+                leverage += own * (own * P[row_position(positions, columns, i, f, f)] - 2.0 * slope * PB[slots[i, f]])
                 add_scaled(work, scratch, -own, h, slots[i, f])
                 for g in range(f):
-                    leverage += 2.0 * own * entry(Z_level, i, g) * P[row_position(positions, levels, i, f, g)]
+                    leverage += 2.0 * own * entry(Z_other, i, g) * P[row_position(positions, columns, i, f, g)]
             add_scaled(work, by_pi, -0.5 * leverage, W, i)
             multiply(by_minus_r, i, work, scratch, pi, j)
             add_scaled(by_minus_r, i, slope, work, Bh)
@@ -263,8 +279,8 @@ def reverse(
         for i in range(starts[j], starts[j + 1]):
             slope = entry(Z, i, 0)
             through = slope * by_log_D
-            for f in range(levels.shape[1]):
-                through += entry(Z_level, i, f) * by_B[slots[i, f]]
+            for f in range(columns.shape[1]):
+                through += entry(Z_other, i, f) * by_B[slots[i, f]]
             by_W[i, last] = slope * through * s * s
             by_mu += slope * by_W[i, last] * W_slope[i, last]
         by_r = by_mu * s * s
@@ -272,16 +288,16 @@ def reverse(
         for i in range(starts[j], starts[j + 1]):
             by_minus_r[i, last] = -by_r * entry(Z, i, 0)
             by_base[i] += by_W[i, last] * W_slope[i, last] + by_minus_r[i, last] * W[i, last]
-            for f in range(levels.shape[1]):
-                by_v[levels[i, f]] += entry(Z_level, i, f) * by_base[i]
-    return by_terms, by_base, by_tau
+            for f in range(columns.shape[1]):
+                by_v[columns[i, f]] += entry(Z_other, i, f) * by_base[i]
+    return by_derivatives, by_base, by_tau
 
 
 @kernel
-def pull_back(by_terms: Floats, cell_of_row: Indices, terms: Floats, by_base: Floats) -> None:
+def pull_back(by_derivatives: Floats, cell_of_row: Indices, derivatives: Floats, by_base: Floats) -> None:
     """Each row's share of its cell's derivative: the η-derivatives of ℓ, −r and W are r, W and W′."""
     by_base[:] = 0.0
-    for term in range(3):
-        weights, slopes = by_terms[term], terms[term + 1]
+    for order in range(3):
+        weights, slopes = by_derivatives[order], derivatives[order + 1]
         for i in range(len(by_base)):
             by_base[i] += dot(weights, cell_of_row[i], slopes, i)

@@ -1,1 +1,1 @@
-"""The dense, sparse and iterative solvers for the levels. `choice` picks one."""
+"""The dense, sparse and iterative solvers for the columns. `choice` picks one."""

@@ -1,10 +1,10 @@
-"""What the passes ask of a solver. It sees only the levels: the groups are eliminated, and the coefficients come after.
+"""What the passes ask of a solver. It sees only Z's columns: the groups are eliminated, and β comes after.
 
-With aᵢ the design of row i for the levels, and C and D as in `block.Elimination`, its matrix is
+With aᵢ the design of row i for the columns, and C and D as in `block.Elimination`, its matrix is
 
     S = Σᵢ Wᵢaᵢaᵢᵀ − Σⱼ Σ_c Cⱼ_c Cⱼ_cᵀ / Dⱼ_c + diag(prior).
 
-The prior is diagonal because Z is turned to axes along which the effects are independent. W may be negative.
+The prior is diagonal because Z is rotated to axes along which the effects are independent. W may be negative.
 """
 
 from abc import ABC, abstractmethod
@@ -24,7 +24,7 @@ class Coupling(NamedTuple):
 
 
 class Inverse(ABC):
-    """The entries of P = S⁻¹ that a gradient reads: those between two levels that some group touches."""
+    """The entries of P = S⁻¹ that a gradient reads: those between two columns that some group touches."""
 
     values: Floats  # of an exact solver, at the positions of `Solver.locate`
 
@@ -33,8 +33,8 @@ class Inverse(ABC):
         """aᵢᵀPaᵢ for each row, and PCⱼ_c by touch. Threads call this together."""
 
     @abstractmethod
-    def entries(self, rows: Integers, columns: Integers) -> Floats:
-        """P[rows, columns], for `Layout.level_pairs`. A label need not have any rows."""
+    def entries(self, high: Integers, low: Integers) -> Floats:
+        """P[high, low], for `Layout.column_pairs`. A level need not have any rows."""
 
 
 class Factorization(ABC):
@@ -71,7 +71,7 @@ class Solver(ABC):
 
     @abstractmethod
     def locate(self, block: Block) -> Any:
-        """Where the block's pairs of levels are stored: for an exact solver, a `solvers.entries.Positions`.
+        """Where the block's pairs of columns are stored: for an exact solver, a `solvers.entries.Positions`.
 
         It is asked once for each block. A block may have rows and no groups, or groups and no rows.
         """

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 SOLVERS = ("dense", "sparse", "iterative")
 
-# A dense factorization this cheap is not worth an analysis: that of 400 levels, or a small part of a pass.
+# A dense factorization this cheap is not worth an analysis: that of 400 columns, or a small part of a pass.
 TRIVIAL_COST, TRIVIAL_COST_PER_ROW = 1.1e7, 20.0
 # An exact answer is worth a few times the iterative solver's time, which grows with the touches.
 EXACT_COST, EXACT_COST_PER_TOUCH = 2e9, 2000.0
@@ -28,7 +28,7 @@ SPARSE_GAIN = 3.0  # how many times cheaper than the dense factorization the spa
 
 COPIES = 5  # of S's entries: the factor and inverse at the last point and the next, and a working copy
 SUMS = 2  # threads that have their own S, however large it is
-ITERATIVE_NUMBERS = 200  # for each level: the vectors of conjugate gradients, and the first probes
+ITERATIVE_NUMBERS = 200  # for each column: the vectors of conjugate gradients, and the first probes
 COEF_COPIES = 6  # of the coefficients' columns of S
 MOST_ENTRIES = 2**32  # that `Positions` can address
 UNCHECKED_BYTES = 50e6
@@ -39,7 +39,7 @@ NEEDS_EXACT = "This method needs an exact solver. The iterative one serves hl11,
 def choose_solver(
     layout: Layout,
     factors: Sequence[str],
-    columns: int,
+    coef_count: int,
     requested: str | None,
     workers: Workers,
     *,
@@ -47,12 +47,12 @@ def choose_solver(
 ) -> Solver:
     """`requested`, or else the cheapest exact solver, unless that is too slow or too large and `exact` is not set.
 
-    `factors` names the layout's factors, and `columns` counts those of X.
+    `factors` names the layout's factors, and `coef_count` counts the columns of X.
     """
     if exact and requested == "iterative":
         raise InputError(NEEDS_EXACT)
-    size = layout.level_count
-    memory = _Memory(layout, factors, columns, exact)
+    size = layout.column_count
+    memory = _Memory(layout, factors, coef_count, exact)
     if (
         requested == "dense"
         or size == 0
@@ -65,7 +65,7 @@ def choose_solver(
     from hlik.core.solvers.iterative import IterativeSolver
 
     memory.require(
-        "iterative", 8.0 * ITERATIVE_NUMBERS * size + 2.0 * layout.levels.size * (layout.levels.shape[1] + 1)
+        "iterative", 8.0 * ITERATIVE_NUMBERS * size + 2.0 * layout.columns.size * (layout.columns.shape[1] + 1)
     )
     return IterativeSolver(layout, workers)
 
@@ -75,7 +75,7 @@ def _exact_solver(layout: Layout, memory: "_Memory", requested: str | None, need
     from hlik.core.solvers.sparse import SparseSolver
     from hlik.core.solvers.supernodal import Pattern
 
-    size, touches = layout.level_count, np.diff(layout.touch_starts).astype(float)
+    size, touches = layout.column_count, np.diff(layout.touch_starts).astype(float)
     pairs, dense_cost = float(touches @ (touches + 1)) / 2, size**3 / 6
     largest_dense = (memory.available / memory.of_entries(1)) ** 0.5
     budget = largest_dense**3 / 6 if needed else EXACT_COST + EXACT_COST_PER_TOUCH * len(layout.touched)
@@ -86,7 +86,7 @@ def _exact_solver(layout: Layout, memory: "_Memory", requested: str | None, need
         if needed:
             memory.refuse("an exact", memory.of_entries(size**2), "up to")
         return None
-    tables = 2 * 4.0 * (pairs + layout.levels.size * (layout.levels.shape[1] + 1) / 2)  # with X, and without
+    tables = 2 * 4.0 * (pairs + layout.columns.size * (layout.columns.shape[1] + 1) / 2)  # with X, and without
     need = memory.of_entries(supernodes.entries) + tables if supernodes.entries < MOST_ENTRIES else np.inf
     if not needed and not memory.holds(need):
         return None
@@ -95,22 +95,22 @@ def _exact_solver(layout: Layout, memory: "_Memory", requested: str | None, need
 
 
 def _order(layout: Layout, budget: float) -> "Supernodes | None":
-    """S couples the levels that a group touches, and those of one label."""
+    """S couples the columns that a group touches, and those of one level."""
     from hlik.core.solvers.ordering import Cliques, minimum_degree, pairs_as_cliques
 
-    own = pairs_as_cliques(*layout.level_pairs)
+    own = pairs_as_cliques(*layout.column_pairs)
     starts = np.concatenate([layout.touch_starts, own.starts[1:] + len(layout.touched)])
     return minimum_degree(
-        Cliques(starts, np.append(layout.touched.view(np.int32), own.members)), layout.level_count, budget
+        Cliques(starts, np.append(layout.touched.view(np.int32), own.members)), layout.column_count, budget
     )
 
 
 class _Memory:
     """What a solver may take, in bytes, after the coefficients' part of S."""
 
-    def __init__(self, layout: Layout, factors: Sequence[str], columns: int, exact: bool) -> None:
-        self._layout, self._factors, self._columns, self._exact = layout, factors, columns, exact
-        self._of_coef = 8.0 * COEF_COPIES * columns * (columns + layout.level_count)
+    def __init__(self, layout: Layout, factors: Sequence[str], coef_count: int, exact: bool) -> None:
+        self._layout, self._factors, self._coef_count, self._exact = layout, factors, coef_count, exact
+        self._of_coef = 8.0 * COEF_COPIES * coef_count * (coef_count + layout.column_count)
 
     @property
     def available(self) -> float:
@@ -130,12 +130,12 @@ class _Memory:
     def refuse(self, solver: str, need: float, qualifier: str) -> None:
         layout, advice = self._layout, ""
         if self._of_coef > need:
-            cause = f"X has {self._columns:,} columns"
+            cause = f"X has {self._coef_count:,} columns"
             advice = " A factor with many levels costs far less as a random effect than as columns of X."
         else:
-            widest = max(range(1, len(self._factors)), key=lambda f: layout.labels[f] * layout.widths[f])
+            widest = max(range(1, len(self._factors)), key=lambda f: layout.levels[f] * layout.widths[f])
             effects = f" of {layout.widths[widest]} effects" if layout.widths[widest] > 1 else ""
-            cause = f"The factor {self._factors[widest]!r} has {layout.labels[widest]:,} levels{effects}"
+            cause = f"The factor {self._factors[widest]!r} has {layout.levels[widest]:,} levels{effects}"
             if self._exact:
                 advice = f" {NEEDS_EXACT}"
             elif "iterative" not in solver:

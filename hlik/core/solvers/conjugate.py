@@ -23,14 +23,14 @@ class Run(NamedTuple):
 
     x: Floats
     steps: Floats  # α
-    turns: Floats  # β
+    carries: Floats  # β
 
     def tridiagonal(self, column: int) -> Floats:
         """Lanczos's matrix T for M⁻¹S, from this column's right-hand side."""
         steps = np.trim_zeros(self.steps[:, column], "b")
-        turns = self.turns[: len(steps) - 1, column]
-        beside = np.diag(np.sqrt(turns) / steps[:-1], 1)
-        return np.diag(1.0 / steps + np.append(0.0, turns / steps[:-1])) + beside + beside.T
+        carries = self.carries[: len(steps) - 1, column]
+        beside = np.diag(np.sqrt(carries) / steps[:-1], 1)
+        return np.diag(1.0 / steps + np.append(0.0, carries / steps[:-1])) + beside + beside.T
 
 
 def conjugate_gradients(
@@ -45,7 +45,7 @@ def conjugate_gradients(
     size = _column_dots(residual, direction)
     enough = tolerance**2 * size
     steps: list[Floats] = []
-    turns: list[Floats] = []
+    carries: list[Floats] = []
     if not np.isfinite(size).all():
         raise NumericalFailure("the likelihood is not finite")
     while (active := size > enough).any():
@@ -59,9 +59,9 @@ def conjugate_gradients(
         _advance(x, residual, direction, product, steps[-1])
         smoothed = precondition(residual)
         previous, size = size, _column_dots(residual, smoothed)
-        turns.append(np.divide(size, previous, out=np.zeros(size.shape), where=active))
-        _turn(direction, smoothed, turns[-1])
-    return Run(x, *(np.reshape(numbers, (len(steps), b.shape[1])) for numbers in (steps, turns)))
+        carries.append(np.divide(size, previous, out=np.zeros(size.shape), where=active))
+        _next_direction(direction, smoothed, carries[-1])
+    return Run(x, *(np.reshape(numbers, (len(steps), b.shape[1])) for numbers in (steps, carries)))
 
 
 def mean_logarithm(tridiagonal: Floats) -> float:
@@ -95,7 +95,7 @@ def _advance(x: Floats, residual: Floats, direction: Floats, product: Floats, st
 
 
 @kernel
-def _turn(direction: Floats, smoothed: Floats, turn: Floats) -> None:
+def _next_direction(direction: Floats, smoothed: Floats, carry: Floats) -> None:
     for i in range(len(direction)):
-        multiply(direction, i, turn, 0, direction, i)
+        multiply(direction, i, carry, 0, direction, i)
         add_scaled(direction, i, 1.0, smoothed, i)

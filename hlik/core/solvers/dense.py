@@ -1,4 +1,4 @@
-"""The solver for few levels: S as a full matrix."""
+"""The solver for few columns: S as a full matrix."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -13,19 +13,19 @@ from hlik.jit.cholesky import Cholesky
 class DenseSolver(Solver):
     name = "dense"
 
-    def __init__(self, levels: int) -> None:
-        self._levels, self.size = levels, levels**2
+    def __init__(self, columns: int) -> None:
+        self._columns, self.size = columns, columns**2
 
     def locate(self, block: Block) -> int:
-        return self._levels
+        return self._columns
 
     def add(self, block: Block, positions: Any, W: Floats, C: Floats, D: Floats, sums: Floats) -> None:
         add_entries(block, positions, W, C, D, sums)
 
     def factorize(self, sums: Floats, prior: Floats, couplings: Sequence[Coupling], tolerance: float) -> Factorization:
-        diagonal = sums[:: self._levels + 1]
+        diagonal = sums[:: self._columns + 1]
         diagonal += prior
-        return DenseFactorization(diagonal.copy(), Cholesky(sums.reshape(self._levels, self._levels)))
+        return DenseFactorization(diagonal.copy(), Cholesky(sums.reshape(self._columns, self._columns)))
 
 
 class DenseFactorization(Factorization):
@@ -51,5 +51,5 @@ class DenseInverse(Inverse):
     def contract(self, block: Block, positions: Any, C: Floats) -> tuple[Floats, Floats]:
         return contract_entries(block, positions, C, self.values)
 
-    def entries(self, rows: Integers, columns: Integers) -> Floats:
-        return self.matrix[rows, columns]
+    def entries(self, high: Integers, low: Integers) -> Floats:
+        return self.matrix[high, low]

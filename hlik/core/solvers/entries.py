@@ -1,6 +1,6 @@
 """The passes of the exact solvers, which store S and its inverse as flat arrays of entries.
 
-The dense solver finds an entry by its two levels. The sparse one looks it up in tables that are made once.
+The dense solver finds an entry by its two columns. The sparse one looks it up in tables that are made once.
 """
 
 from typing import Any, NamedTuple
@@ -17,13 +17,13 @@ from hlik.jit.compiler import kernel
 class Positions(NamedTuple):
     """The tables of one block. The pair (a, b), with b ≤ a, is number a(a + 1)/2 + b of its row or group."""
 
-    of_rows: Indices  # rows × pairs of the row's levels
-    of_groups: Indices  # the pairs of touched levels, group after group
+    of_rows: Indices  # rows × pairs of the row's columns
+    of_groups: Indices  # the pairs of touched columns, group after group
     group_starts: Indices  # where each group begins in that
 
 
-def row_position(positions: Positions | int, levels: Indices, i: int, f: int, g: int) -> Any:
-    """Where the entry for row i's levels f and g ≤ f is. A number in place of the tables is the width of a dense S."""
+def row_position(positions: Positions | int, columns: Indices, i: int, f: int, g: int) -> Any:
+    """Where the entry for row i's columns f and g ≤ f is. A number in place of the tables is the width of a dense S."""
     raise NotImplementedError("only for compiled code")
 
 
@@ -33,11 +33,11 @@ def group_position(positions: Positions | int, touched: Indices, j: int, first: 
 
 
 @overload(row_position, jit_options=INLINE)
-def _row_position(positions: Any, levels: Any, i: Any, f: Any, g: Any) -> Any:
-    def dense(positions: Any, levels: Any, i: Any, f: Any, g: Any) -> Any:
-        return np.uint64(levels[i, f] * positions + levels[i, g])
+def _row_position(positions: Any, columns: Any, i: Any, f: Any, g: Any) -> Any:
+    def dense(positions: Any, columns: Any, i: Any, f: Any, g: Any) -> Any:
+        return np.uint64(columns[i, f] * positions + columns[i, g])
 
-    def sparse(positions: Any, levels: Any, i: Any, f: Any, g: Any) -> Any:
+    def sparse(positions: Any, columns: Any, i: Any, f: Any, g: Any) -> Any:
         return positions.of_rows[i, (f * (f + 1) >> 1) + g]
 
     return dense if isinstance(positions, types.Integer) else sparse
@@ -59,12 +59,12 @@ def _group_position(positions: Any, touched: Any, j: Any, first: Any, s: Any, t:
 @kernel
 def add_entries(block: Block, positions: Any, W: Floats, C: Floats, D: Floats, S: Floats) -> None:
     """Add the block's share of S's lower triangle."""
-    _, touch_starts, touched, levels, _, Z_group, Z_level, _ = block
+    _, touch_starts, touched, columns, _, Z_group, Z_other, _ = block
     k = width(Z_group)
-    for f in range(levels.shape[1]):
+    for f in range(columns.shape[1]):
         for g in range(f + 1):
             for i in range(len(W)):
-                S[row_position(positions, levels, i, f, g)] += W[i] * entry(Z_level, i, f) * entry(Z_level, i, g)
+                S[row_position(positions, columns, i, f, g)] += W[i] * entry(Z_other, i, f) * entry(Z_other, i, g)
     for j in range(len(touch_starts) - 1):
         first = np.int64(touch_starts[j])
         for c in range(k):
@@ -78,14 +78,14 @@ def add_entries(block: Block, positions: Any, W: Floats, C: Floats, D: Floats, S
 @kernel
 def contract_entries(block: Block, positions: Any, C: Floats, P: Floats) -> tuple[Floats, Floats]:
     """aᵢᵀPaᵢ for each row, and PC by touch."""
-    _, touch_starts, touched, levels, _, Z_group, Z_level, _ = block
-    k, of_rows, PC = width(Z_group), np.zeros(len(levels)), np.zeros(len(C))
-    for f in range(levels.shape[1]):
+    _, touch_starts, touched, columns, _, Z_group, Z_other, _ = block
+    k, of_rows, PC = width(Z_group), np.zeros(len(columns)), np.zeros(len(C))
+    for f in range(columns.shape[1]):
         for g in range(f + 1):
             times = 1.0 if f == g else 2.0
-            for i in range(len(levels)):
-                product = times * entry(Z_level, i, f) * entry(Z_level, i, g)
-                of_rows[i] += product * P[row_position(positions, levels, i, f, g)]
+            for i in range(len(columns)):
+                product = times * entry(Z_other, i, f) * entry(Z_other, i, g)
+                of_rows[i] += product * P[row_position(positions, columns, i, f, g)]
     for j in range(len(touch_starts) - 1):
         first = np.int64(touch_starts[j])
         for c in range(k):

@@ -30,7 +30,7 @@ from hlik.jit.workers import Workers
 LOOSEST = 1e-3  # relative tolerance of conjugate gradients
 MOST_FIRST_PROBES = 64
 FIRST_PROBE_TOUCHES = 2_000_000  # probes × touches that cost too little to save
-MOST_PROBES, MOST_PROBE_NUMBERS = 1024, 32_000_000  # in all, and probes × levels
+MOST_PROBES, MOST_PROBE_NUMBERS = 1024, 32_000_000  # in all, and probes × columns
 
 
 class IterativeSolver(Solver):
@@ -44,20 +44,20 @@ class IterativeSolver(Solver):
         self.pattern, self.workers = RowPattern(layout), workers
         self.size = 2 * len(self.pattern.low)
         self.probes = _in_batches(min(FIRST_PROBE_TOUCHES // len(layout.touched), MOST_FIRST_PROBES))
-        self._most_probes = _in_batches(min(MOST_PROBE_NUMBERS // layout.level_count, MOST_PROBES))
-        self._identity = np.arange(layout.level_count, dtype=np.int32)
+        self._most_probes = _in_batches(min(MOST_PROBE_NUMBERS // layout.column_count, MOST_PROBES))
+        self._identity = np.arange(layout.column_count, dtype=np.int32)
 
     def locate(self, block: Block) -> Positions:
         rows = without_groups(block)
         return Positions(
-            *locate_pairs(self.pattern.columns, self._identity, rows.levels, rows.touch_starts, rows.touched)
+            *locate_pairs(self.pattern.columns, self._identity, rows.columns, rows.touch_starts, rows.touched)
         )
 
     def add(self, block: Block, positions: Any, W: Floats, C: Floats, D: Floats, sums: Floats) -> None:
         R, K = sums.reshape(2, -1)
         add_entries(without_groups(block), positions, W, C, D, R)
         _add_own_blocks(
-            block.touch_starts, block.touched, block.Z_group, C, D, self.pattern.label, self.pattern.columns.diagonal, K
+            block.touch_starts, block.touched, block.Z_group, C, D, self.pattern.level, self.pattern.columns.diagonal, K
         )
 
     def factorize(self, sums: Floats, prior: Floats, couplings: Sequence[Coupling], tolerance: float) -> Factorization:
@@ -76,7 +76,7 @@ class IterativeFactorization(Factorization):
         self, solver: IterativeSolver, sums: Floats, prior: Floats, couplings: Sequence[Coupling], tolerance: float
     ) -> None:
         self._pattern, self._workers, self._count = solver.pattern, solver.workers, solver.probes
-        # A relative error δ in the solves moves a gradient by up to δ√levels standard errors.
+        # A relative error δ in the solves moves a gradient by up to δ√columns standard errors.
         for_gradient = 0.5 * math.sqrt(max(tolerance, solver.finest) / len(prior))
         self._R, K = sums.reshape(2, -1)
         self._preconditioner = self._pattern.precondition(self._R, K, prior)
@@ -158,19 +158,19 @@ def _in_batches(probes: int) -> int:
 
 @kernel
 def _add_own_blocks(
-    touch_starts: Indices, touched: Indices, Z_group: Any, C: Floats, D: Floats, label: Numbers, diagonal: Offsets,
+    touch_starts: Indices, touched: Indices, Z_group: Any, C: Floats, D: Floats, level: Numbers, diagonal: Offsets,
     K: Floats,
 ) -> None:  # fmt: skip
-    """A label's levels are consecutive, in `touched` and at the head of each of its columns."""
+    """A level's columns are consecutive, in `touched` and at the head of each of its columns."""
     k = width(Z_group)
     for j in range(len(touch_starts) - 1):
         last = np.int64(touch_starts[j + 1])
         for c in range(k):
             reciprocal = 1.0 / D[j * k + c]
             for s in range(np.int64(touch_starts[j]), last):
-                level, share, t = touched[s], C[s * k + c] * reciprocal, s
-                while t < last and label[touched[t]] == label[level]:
-                    K[diagonal[level] + t - s] += share * C[t * k + c]
+                column, share, t = touched[s], C[s * k + c] * reciprocal, s
+                while t < last and level[touched[t]] == level[column]:
+                    K[diagonal[column] + t - s] += share * C[t * k + c]
                     t += 1
 
 

@@ -7,16 +7,16 @@ With the preconditioner M = LLᵀ and a vector ξ of random signs, let z = Lξ, 
 The run of conjugate gradients that finds x also gives the first, by Lanczos quadrature (Ubaru, Chen and Saad, 2017).
 The last is known where M has entries, and serves as a control variate.
 
-A label's own block of P is the most that a variance's gradient reads, and it has a better estimate. Split S into its
+A level's own block of P is the most that a variance's gradient reads, and it has a better estimate. Split S into its
 own blocks B and the rest F. On the own blocks P = B⁻¹ + B⁻¹FPFB⁻¹ exactly, so only the second term is estimated, by
 (B⁻¹Fx)(B⁻¹Fw)ᵀ. Its error is of second order in F, and vanishes with σ² as fast as the gradient needs. The same
 estimate for M, whose answer is known, is its control variate.
 
-M is furthest from S where all of a factor's levels move together, since the groups can undo that. The square of ξ's
+M is furthest from S where all of a factor's columns move together, since the groups can undo that. The square of ξ's
 part in such a direction would dominate the error, and skew it so that a low estimate also had a small spread. So that
 part is replaced by a random sign, whose square is constant. E ξξᵀ is still I.
 
-The signs depend only on the number of levels. So the estimates are smooth in the parameters, and the same in every
+The signs depend only on the number of columns. So the estimates are smooth in the parameters, and the same in every
 run and for every order of the rows. The probes fall into `BATCHES` independent batches, whose spread gives the error.
 """
 
@@ -26,7 +26,7 @@ from typing import Any
 import numpy as np
 
 from hlik.arrays import Floats, Integers, Mask
-from hlik.core.design.block import Block, Indices, width
+from hlik.core.design.block import Block, width
 from hlik.core.solvers.base import Inverse
 from hlik.core.solvers.conjugate import aligned_zeros, conjugate_gradients, mean_logarithm
 from hlik.core.solvers.entries import contract_entries
@@ -44,7 +44,7 @@ BATCHES = 8  # probe number n is in batch n % BATCHES; one of each is solved at 
 class Probes:
     """`count` probes of one S, which `times_S` multiplies by. Arrays with a column for each batch hold its means.
 
-    `shifts` has a column for each effect: M times a rise in all its levels, each as far as the data decide it.
+    `shifts` has a column for each effect: M times a rise in all its columns, each as far as the data decide it.
     """
 
     def __init__(
@@ -105,7 +105,7 @@ class ProbedInverse(Inverse):
     """P as B⁻¹, which is `known`, plus the symmetric part of the mean of uwᵀ, with u = x − B⁻¹z.
 
     For a factor that is not joined, the better estimate takes the place of the own blocks. For a joined one it is only
-    reported by `entries`: errors that cancel between nested levels would no longer do so.
+    reported by `entries`: errors that cancel between nested columns would no longer do so.
     """
 
     def __init__(
@@ -122,12 +122,12 @@ class ProbedInverse(Inverse):
 
     def contract(self, block: Block, positions: Any, C: Floats) -> tuple[Floats, Floats]:
         of_rows, PC = contract_entries(without_groups(block), positions, C, self.values)
-        touches, own = (block.touch_starts, block.touched, block.Z_group), self._pattern.columns.diagonal
-        _contract_groups(*touches, C, self._factors, self._pattern.label, own, self._correction, PC)
+        own = self._pattern.columns.diagonal
+        _contract_groups(block, C, self._factors, self._pattern.level, own, self._correction, PC)
         return of_rows, PC
 
-    def entries(self, rows: Integers, columns: Integers) -> Floats:
-        return self._own_blocks[self._pattern.columns.diagonal[columns] + rows - columns]
+    def entries(self, high: Integers, low: Integers) -> Floats:
+        return self._own_blocks[self._pattern.columns.diagonal[low] + high - low]
 
 
 def without_groups(block: Block) -> Block:
@@ -146,10 +146,10 @@ def _low_rank_entries(low: Numbers, high: Numbers, factors: Floats) -> Floats:
 
 @kernel
 def _contract_groups(
-    touch_starts: Indices, touched: Indices, Z_group: Any, C: Floats, factors: Floats,
-    label: Numbers, diagonal: Offsets, correction: Floats, PC: Floats,
-) -> None:  # fmt: skip
-    k, count, total = width(Z_group), factors.shape[1] // 2, np.empty((1, factors.shape[1]))
+    block: Block, C: Floats, factors: Floats, level: Numbers, diagonal: Offsets, correction: Floats, PC: Floats
+) -> None:
+    touch_starts, touched = block.touch_starts, block.touched
+    k, count, total = width(block.Z_group), factors.shape[1] // 2, np.empty((1, factors.shape[1]))
     for j in range(len(touch_starts) - 1):
         first, last = np.int64(touch_starts[j]), np.int64(touch_starts[j + 1])
         for c in range(k):
@@ -160,9 +160,9 @@ def _contract_groups(
             for n in range(count):
                 total[0, n], total[0, count + n] = total[0, count + n], total[0, n]
             for s in range(first, last):
-                level, t = touched[s], s + 1
-                PC[s * k + c] += dot(factors, level, total, 0) + correction[diagonal[level]] * C[s * k + c]
-                while t < last and label[touched[t]] == label[level]:
-                    PC[s * k + c] += correction[diagonal[level] + t - s] * C[t * k + c]
-                    PC[t * k + c] += correction[diagonal[level] + t - s] * C[s * k + c]
+                column, t = touched[s], s + 1
+                PC[s * k + c] += dot(factors, column, total, 0) + correction[diagonal[column]] * C[s * k + c]
+                while t < last and level[touched[t]] == level[column]:
+                    PC[s * k + c] += correction[diagonal[column] + t - s] * C[t * k + c]
+                    PC[t * k + c] += correction[diagonal[column] + t - s] * C[s * k + c]
                     t += 1

@@ -20,11 +20,11 @@ class SparseSolver(Solver):
 
     def __init__(self, pattern: Pattern) -> None:
         self._pattern, self.size = pattern, pattern.entries
-        self._diagonal = pattern.columns.diagonal[pattern.column_of]
+        self._diagonal = pattern.columns.diagonal[pattern.position_of]
 
     def locate(self, block: Block) -> Positions:
-        columns, column_of = self._pattern.columns, self._pattern.column_of
-        return Positions(*locate_pairs(columns, column_of, block.levels, block.touch_starts, block.touched))
+        pattern, position_of = self._pattern.columns, self._pattern.position_of
+        return Positions(*locate_pairs(pattern, position_of, block.columns, block.touch_starts, block.touched))
 
     def add(self, block: Block, positions: Any, W: Floats, C: Floats, D: Floats, sums: Floats) -> None:
         add_entries(block, positions, W, C, D, sums)
@@ -57,22 +57,22 @@ class SparseInverse(Inverse):
     def contract(self, block: Block, positions: Any, C: Floats) -> tuple[Floats, Floats]:
         return contract_entries(block, positions, C, self.values)
 
-    def entries(self, rows: Integers, columns: Integers) -> Floats:
-        return self.values[self._pattern.locate(rows, columns)]
+    def entries(self, high: Integers, low: Integers) -> Floats:
+        return self.values[self._pattern.locate(high, low)]
 
 
 @kernel
 def locate_pairs(
-    columns: Columns, column_of: Numbers, levels: Indices, touch_starts: Indices, touched: Indices
+    pattern: Columns, position_of: Numbers, columns: Indices, touch_starts: Indices, touched: Indices
 ) -> tuple[Indices, Indices, Indices]:
     """The fields of `Positions`."""
-    diagonal, row_start, row_end, rows = columns
-    width, groups = levels.shape[1], len(touch_starts) - 1
-    of_rows = np.empty((len(levels), width * (width + 1) // 2), dtype=np.uint32)
-    for i in range(len(levels)):
+    diagonal, row_start, row_end, rows = pattern
+    width, groups = columns.shape[1], len(touch_starts) - 1
+    of_rows = np.empty((len(columns), width * (width + 1) // 2), dtype=np.uint32)
+    for i in range(len(columns)):
         for f in range(width):
             for g in range(f + 1):
-                a, b = column_of[levels[i, f]], column_of[levels[i, g]]
+                a, b = position_of[columns[i, f]], position_of[columns[i, g]]
                 j = min(a, b)
                 of_rows[i, f * (f + 1) // 2 + g] = (
                     diagonal[j] - row_start[j] + find(rows, row_start[j], row_end[j], max(a, b))
@@ -85,7 +85,7 @@ def locate_pairs(
     for group in range(groups):
         for s in range(np.int64(touch_starts[group]), touch_starts[group + 1]):
             for t in range(np.int64(touch_starts[group]), s + 1):
-                a, b = column_of[touched[s]], column_of[touched[t]]
+                a, b = position_of[touched[s]], position_of[touched[t]]
                 j = min(a, b)
                 of_groups[pair] = diagonal[j] - row_start[j] + find(rows, row_start[j], row_end[j], max(a, b))
                 pair += 1

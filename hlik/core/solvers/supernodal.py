@@ -39,11 +39,11 @@ class Pattern:
 
     def __init__(self, supernodes: Supernodes) -> None:
         self.order, widths, (starts, members), self.cost = supernodes
-        self.column_of = np.empty_like(self.order)
-        self.column_of[self.order] = np.arange(len(self.order))
+        self.position_of = np.empty_like(self.order)
+        self.position_of[self.order] = np.arange(len(self.order))
         heights = widths + np.diff(starts)
         self.entries = supernodes.entries
-        self.columns = Columns(*_lay_out(widths, starts, self.column_of[members]))
+        self.columns = Columns(*_lay_out(widths, starts, self.position_of[members]))
         firsts, work = np.append(0, widths.cumsum()), heights.astype(float) ** 2
         large = (widths - 1) * work > LARGE_SUPERNODE
         cuts = large | np.append(True, large[:-1]) | (np.diff((widths * work).cumsum() // LONGEST_RUN, prepend=0) > 0)
@@ -53,7 +53,7 @@ class Pattern:
 
     def locate(self, first: Integers, second: Integers) -> Offsets:
         """Where each pair of variables is stored. Every pair must be on the pattern."""
-        return _locate(self.columns, self.column_of[first], self.column_of[second])
+        return _locate(self.columns, self.position_of[first], self.position_of[second])
 
     def panel(self, values: Floats, first: int, last: int) -> tuple[Floats, Floats, Numbers]:
         """Views of a supernode's triangle and of the block below it, and that block's rows."""

@@ -25,7 +25,7 @@ def bartlett_factors(problem: Problem, found: Estimate) -> dict[str, float]:
         row = problem.Z_basis[position]
         variance = row @ at.covariance.matrix @ row
         reliability = variance / (variance + row**2 @ problem.noise)
-        factors[sd_name(effect)] = float(1.0 + FOR_VARIANCE * reliability / layout.labels_of_effect[position])
+        factors[sd_name(effect)] = float(1.0 + FOR_VARIANCE * reliability / layout.levels_of_effect[position])
     return factors
 
 

@@ -9,12 +9,11 @@ from hlik.core.laplace.mode import Mode
 from hlik.estimators.inference.random_effects import RandomEffects
 from hlik.estimators.prepare.problem import Problem
 from hlik.estimators.search.estimates import Estimate
-from hlik.estimators.search.information import summed_over_labels
+from hlik.estimators.search.information import summed_over_levels
 from hlik.estimators.search.objectives import marginal_laplace, marginal_quadrature
 from hlik.estimators.search.optimize import Search, measure
-from hlik.estimators.search.steps import cut_off
 from hlik.estimators.search.surface import Free, Surface
-from hlik.jit.cholesky import Cholesky, NumericalFailure
+from hlik.jit.cholesky import NumericalFailure
 from hlik.solution import Solution
 
 
@@ -57,8 +56,8 @@ def sparse_factor_warnings(problem: Problem, solution: Solution) -> tuple[str, .
 
 def _shift(problem: Problem, estimate: Estimate, effects: RandomEffects, solution: Solution) -> float:
     """The step's largest entry, in standard errors."""
-    criterion, count = marginal_quadrature(problem, heuristics.CHECK_NODES), estimate.coordinates.first_coef
-    quadrature = Surface(problem, estimate.coordinates, criterion, Free.ALL, estimate.x)
+    objective, count = marginal_quadrature(problem, heuristics.CHECK_NODES), estimate.coordinates.first_coef
+    quadrature = Surface(problem, estimate.coordinates, objective, Free.ALL, estimate.x)
     gradient = quadrature.at_origin(tolerances.LOOSE, effects.state).gradient
     if solution.method == "agh1":  # its covariance is the inverse of the whole Hessian
         step = estimate.covariance @ gradient
@@ -74,27 +73,25 @@ def _step_in_two_stages(problem: Problem, estimate: Estimate, effects: RandomEff
     coordinates, covariance, curvature = estimate.coordinates, estimate.covariance, estimate.curvature
     count, variances, at = coordinates.first_coef, covariance.diagonal(), estimate.parameters
     theta, coef, varying = slice(count), slice(count, None), variances[:count].nonzero()[0]
-    if estimate.restricted:
+    if estimate.restricted_variances:
         G = _restriction(problem, effects, at.covariance.variances)
         gradient[theta] += coordinates.gradient(estimate.x, at, G, np.zeros(len(at.family)), np.empty(0))
     if curvature is None or np.isnan(curvature[varying, varying]).any():
         laplace = Surface(problem, coordinates, marginal_laplace(problem), Free.ALL, estimate.x)
         point = laplace.at_origin(tolerances.TIGHT, effects.state)
         guess = np.diag(1.0 / np.where(variances > 0, variances, 1.0))
-        curvature = measure(Search(laplace, point, guess), varying).search.information
+        curvature = measure(Search(laplace, point, guess), varying)[0].information
         family = slice(coordinates.first_family, count)
-        gradient[family] -= estimate.restricted * point.gradient[family]
+        gradient[family] -= estimate.restricted_variances * point.gradient[family]
     coupling = np.where(variances[theta] > 0, curvature[coef, theta], 0.0)
-    of_theta, mixed = covariance[theta, theta], covariance[coef, theta]
-    theta_information = Cholesky(cut_off(of_theta.copy(), variances[theta] > 0)).inverse
-    given_theta = covariance[coef, coef] - mixed @ theta_information @ mixed.T
-    theta_step = of_theta @ (gradient[theta] - coupling.T @ given_theta @ gradient[coef])
-    return np.append(theta_step, given_theta @ (gradient[coef] - coupling @ theta_step))
+    of_theta, of_coef = covariance[theta, theta], covariance[coef, coef]
+    theta_step = of_theta @ (gradient[theta] - coupling.T @ of_coef @ gradient[coef])
+    return np.append(theta_step, of_coef @ (gradient[coef] - coupling @ theta_step))
 
 
 def _restriction(problem: Problem, effects: RandomEffects, variances: Floats) -> Floats:
     """What integrating out β adds to G: ½ τ (the effects' covariance that β's error causes) τ."""
     assert isinstance(effects.state, Mode)
     layout, known = problem.data.layout, Uncertainty(effects.state, over_coef=False)
-    added = summed_over_labels(layout, effects.of_groups - known.of_groups(), effects.of_levels - known.of_levels)
+    added = summed_over_levels(layout, effects.of_groups - known.of_groups(), effects.of_columns - known.of_columns)
     return 0.5 * added / (variances[:, None] * variances)

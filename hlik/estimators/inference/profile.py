@@ -7,10 +7,8 @@ that ends is a point of the profile, with the slope μ(ψ − c). Newton's metho
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
-from itertools import compress
-from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -18,60 +16,38 @@ import numpy as np
 from hlik.arrays import Floats
 from hlik.core import heuristics, tolerances
 from hlik.core.parameters import Parameters
-from hlik.errors import InputError, NotEstimableError, did_you_mean
-from hlik.estimators import estimate, optimized
+from hlik.errors import InputError, did_you_mean
 from hlik.estimators.inference.bartlett import bartlett_factors
 from hlik.estimators.inference.quantities import Correlation, FamilyParameter, Quantity, quantities
-from hlik.estimators.inference.random_effects import random_effects
-from hlik.estimators.inference.translate import solution_of
 from hlik.estimators.inference.two_stage import two_stage_likelihood
+from hlik.estimators.prepare.coordinates import block_diagonal
 from hlik.estimators.prepare.problem import Problem
-from hlik.estimators.prepare.screening import refuse_inestimable
-from hlik.estimators.search.by_level import BY_LEVEL, quadrature_by_level
+from hlik.estimators.search.by_level import quadrature_by_level
 from hlik.estimators.search.estimates import Estimate
-from hlik.estimators.search.objectives import Criterion, Evaluation, State, marginal_laplace, marginal_quadrature
-from hlik.estimators.search.optimize import Search, climb, measure, newton_step, positive_definite
-from hlik.estimators.search.stages import Stages
+from hlik.estimators.search.objectives import Evaluation, Objective, State, marginal_laplace, marginal_quadrature
+from hlik.estimators.search.optimize import Search, bfgs, measure, newton_step, positive_definite
 from hlik.estimators.search.steps import cut_off
 from hlik.estimators.search.surface import Free, Surface
 from hlik.jit.cholesky import Cholesky
-from hlik.model import Model
-from hlik.solution import Solution
+from hlik.solution import Criterion, Integration
 
 Interval = tuple[float, float]
 
 
-def profile_intervals(
-    model: Model,
-    solution: Solution,
-    level: float = 0.95,
-    names: Iterable[str] | None = None,
-    threads: int | None = None,
-) -> dict[str, Interval]:
-    """By the labels of `Fit.confint`. A limit is NaN if its search failed."""
-    stages = Stages(f"{solution.method} profile", None)
-    with optimized(model, solution.method, stages, threads, solution.solver) as (problem, found):
-        stages.begin("limits")
-        return _intervals(problem, found, solution.method, level, names)
-
-
-def estimate_with_profile(model: Model, method: str) -> tuple[Solution, dict[str, Interval]]:
-    """`estimate` and its 95% `profile_intervals` from one search, on one thread. A failed search gives none."""
-    refuse_inestimable(model)
-    with optimized(model, method, Stages(method, False), 1, None) as (problem, found):
-        solution = solution_of(problem, method, found, random_effects(problem, found))
-        return solution, {} if solution.status == "not_converged" else _intervals(problem, found, method, 0.95, None)
-
-
-def _intervals(
-    problem: Problem, found: Estimate, method: str, level: float, names: Iterable[str] | None
+def intervals_around(
+    problem: Problem,
+    found: Estimate,
+    method: str,
+    z: float,
+    names: Iterable[str] | None,
+    of_separated: Callable[[str], Interval],
 ) -> dict[str, Interval]:
     """The estimate need not be the likelihood's maximum.
 
     The intervals of `pagh` have Bartlett's factors, and are stretched to hold its estimate.
     """
     two_stage, penalized = method.startswith("hl"), method == "pagh"
-    every, z = quantities(problem, found.coordinates, found.parameters), NormalDist().inv_cdf(0.5 + level / 2)
+    every = quantities(problem, found.coordinates, found.parameters)
     wanted = list(every if names is None else names)
     for name in wanted:
         if name not in every:
@@ -83,13 +59,13 @@ def _intervals(
         if name not in intervals:
             quantity = every[name]
             if quantity is None:
-                intervals[name] = _separated_interval(problem, found, name, z)
+                intervals[name] = of_separated(name)
             elif isinstance(quantity, Correlation) and any(interval(sd)[0] == 0 for sd in quantity.sds):
                 intervals[name] = -1.0, 1.0  # with an SD at zero, any correlation fits
             else:
                 limits = [_limit(top, quantity, side, z * math.sqrt(bartlett.get(name, 1.0))) for side in (-1, 1)]
                 if penalized:
-                    own = quantity(found.parameters)[0]
+                    own = quantity(found.parameters).value
                     limits = [min(limits[0], own), max(limits[1], own)]  # in this order a NaN stays
                 low, high = map(quantity.reported, limits)
                 intervals[name] = (high, low) if high < low else (low, high)
@@ -98,11 +74,11 @@ def _intervals(
     return {name: interval(name) for name in wanted}
 
 
-def _likelihood(problem: Problem, criterion: str) -> Criterion:
-    if criterion == BY_LEVEL and (by_level := quadrature_by_level(problem)):
+def _likelihood(problem: Problem, criterion: Criterion) -> Objective:
+    if criterion.integration is Integration.BY_LEVEL and (by_level := quadrature_by_level(problem)):
         return by_level
-    if criterion.startswith("quadrature") and problem.factors and not problem.data.family.is_linear:
-        return marginal_quadrature(problem, int(criterion.split()[-1]))
+    if criterion.nodes and problem.factors and not problem.data.family.is_linear:
+        return marginal_quadrature(problem, criterion.nodes)
     return marginal_laplace(problem)
 
 
@@ -110,31 +86,34 @@ def _maximum(problem: Problem, found: Estimate, *, two_stage: bool) -> Search:
     known = found.covariance.diagonal() > 0
     if not found.converged:
         raise InputError("The fit did not converge, so its likelihood has no maximum to profile from.")
-    information, first_coef = Cholesky(cut_off(found.covariance, known)).inverse, found.coordinates.first_coef
+    covariance, first_coef = found.covariance, found.coordinates.first_coef
+    if two_stage:  # each stage has its own curvature
+        covariance = block_diagonal(covariance[:first_coef, :first_coef], covariance[first_coef:, first_coef:])
+    information = Cholesky(cut_off(covariance, known)).inverse
     if two_stage:
-        criterion = two_stage_likelihood(problem, found, information[first_coef:, first_coef:].copy())
+        objective = two_stage_likelihood(problem, found, information[first_coef:, first_coef:].copy())
     else:
-        criterion = _likelihood(problem, found.criterion)
-    surface = Surface(problem, found.coordinates, criterion, Free.ALL, found.x, _cap(problem, found))
+        objective = _likelihood(problem, found.criterion)
+    surface = Surface(problem, found.coordinates, objective, Free.ALL, found.x, _cap(problem, found))
     point, on_boundary = surface.at_origin(tolerances.TIGHT, found.state), (~known).nonzero()[0]
     information[on_boundary, on_boundary] = surface.variance_information(point)[on_boundary]
-    search = climb(Search(surface, point, information), tolerances.CONVERGED)
+    search = bfgs(Search(surface, point, information), tolerances.CONVERGED)
     if search.point is point and not two_stage:  # the estimate is the maximum, and its covariance the inverse Hessian
         return search
     x = search.point.x
     inside = (x > search.surface.bounds[0]) & (x < search.surface.cap) & search.surface.matters(x)
     # Each difference costs an evaluation. Given the variances, the fit already has about the curvature in β.
     later = slice(first_coef + 1, None)
-    measured = measure(search, inside[: later.start].nonzero()[0])
-    kept = measured.search.information * (np.outer(inside, inside) | np.eye(len(inside), dtype=bool))
+    there, measured = measure(search, inside[: later.start].nonzero()[0])
+    kept = there.information * (np.outer(inside, inside) | np.eye(len(inside), dtype=bool))
     if measured.curvature is None:
         kept[later, later] = search.information[later, later]
-    return measured.search._replace(information=positive_definite(kept))
+    return there._replace(information=positive_definite(kept))
 
 
 def _cap(problem: Problem, found: Estimate) -> Floats | float:
     """Upper bounds for the variances under quadrature by level, whose cost grows with them."""
-    if found.criterion != BY_LEVEL:
+    if found.criterion.integration is not Integration.BY_LEVEL:
         return math.inf
     coordinates, at = found.coordinates, found.parameters
     start = coordinates.start(np.full(coordinates.effects, _huge_variance(problem, at)), at.family, at.coef)
@@ -161,7 +140,7 @@ def _is_unbounded(search: Search, quantity: Quantity, side: int) -> bool:
     point = search.point
     if isinstance(quantity, FamilyParameter) or (point.x < search.surface.bounds[1]).all():
         return False
-    return side * quantity(point.parameters)[0] > 0
+    return side * quantity(point.parameters).value > 0
 
 
 class _ProfilePoint(NamedTuple):
@@ -182,7 +161,7 @@ def _limit(top: Search, quantity: Quantity, side: int, z: float) -> float:
         return end
     se = min(se, quantity.longest_step) or quantity.longest_step
     stiffness = heuristics.PROFILE_STIFFNESS / se**2
-    inside = latest = _ProfilePoint(0.0, 0.0, 1.0 / se, top, estimate, 0.0)
+    inside = latest = _ProfilePoint(distance=0.0, root=0.0, slope=1.0 / se, search=top, centre=estimate, stiffness=0.0)
     beyond, distance = math.inf, min(z * se, quantity.longest_step)
     for _ in range(heuristics.MAX_PROFILE_STEPS):
         # Aim past the distance by what the likelihood will pull back; and past the end, to be pressed against it.
@@ -224,24 +203,32 @@ def _limit(top: Search, quantity: Quantity, side: int, z: float) -> float:
 def _slopes(search: Search, quantity: Quantity) -> tuple[float, Floats]:
     """ψ, and its gradient in the search's coordinates."""
     point = search.point
-    value, *by_parameters = quantity(point.parameters)
-    return value, search.surface.coordinates.gradient(point.x, point.parameters, *by_parameters)
+    psi = quantity(point.parameters)
+    return psi.value, search.surface.coordinates.gradient(
+        point.x, point.parameters, psi.by_covariance, psi.by_log_family, psi.by_coef
+    )
 
 
 def _profile_point(
     top: Search, start: _ProfilePoint, quantity: Quantity, stiffness: float, estimate: float, side: int, aim: float
 ) -> _ProfilePoint | None:
-    likelihood, centre = top.surface.criterion, estimate + side * aim
+    likelihood, centre = top.surface.objective, estimate + side * aim
     huge = _huge_variance(top.surface.problem, top.point.parameters)
 
     def penalized(at: Parameters, tolerance: float, state: State) -> Evaluation:
-        found, (value, *slopes) = likelihood(at, tolerance, state), quantity(at)
+        found, psi = likelihood(at, tolerance, state), quantity(at)
         if found.value > top.point.value and (at.covariance.variances > huge).any():
             raise _Runaway
-        force = stiffness * (centre - value)
-        G, by_family, by_coef = (own + force * slope for own, slope in zip(found[1:4], slopes, strict=True))
-        lowered = found.value - force * (centre - value) / 2
-        return Evaluation(lowered, G, by_family, by_coef, found.coef, found.state, restricted=found.restricted)
+        force = stiffness * (centre - psi.value)
+        return Evaluation(
+            value=found.value - force * (centre - psi.value) / 2,
+            by_covariance=found.by_covariance + force * psi.by_covariance,
+            by_log_family=found.by_log_family + force * psi.by_log_family,
+            by_coef=found.by_coef + force * psi.by_coef,
+            coef=found.coef,
+            state=found.state,
+            restricted=found.restricted,
+        )
 
     # Only the penalty differs at the last point, so it needs no new evaluation.
     (surface, point, information), (value, slopes) = start.search, _slopes(start.search, quantity)
@@ -251,8 +238,8 @@ def _profile_point(
         gradient=point.gradient + (stiffness * gap - start.stiffness * old_gap) * slopes,
     )
     information = information + (stiffness - start.stiffness) * np.outer(slopes, slopes)
-    search = Search(replace(surface, criterion=penalized), point, information)
-    search = climb(search, tolerances.PROFILE_DECREMENT)
+    search = Search(replace(surface, objective=penalized), point, information)
+    search = bfgs(search, tolerances.PROFILE_DECREMENT)
     step, (value, slopes) = newton_step(search), _slopes(search, quantity)
     decrement, value = search.point.gradient.dot(step), value + slopes.dot(step)
     if not decrement < 10 * tolerances.PROFILE_DECREMENT:
@@ -260,32 +247,6 @@ def _profile_point(
     loglik = search.point.value + 0.5 * (decrement + stiffness * (centre - value) ** 2)
     root = math.sqrt(max(2 * (top.point.value - loglik), 0.0))
     slope = side * stiffness * (centre - value) / root if root else 0.0
-    return _ProfilePoint(side * (value - estimate), root, slope, search, centre, stiffness)
-
-
-def _separated_interval(problem: Problem, found: Estimate, name: str, z: float) -> Interval:
-    """The problem lacks the rows that bound such a coefficient, so the model is refitted with it in the offset."""
-    from scipy.optimize import brentq
-
-    model, others = problem.model, np.array(problem.model.names) != name
-    column, names = model.fixed @ (~others).astype(np.float64), tuple(compress(model.names, others))
-    nodes = "25" if found.criterion == BY_LEVEL else found.criterion.split()[-1]
-    method = f"agh{nodes}" if found.criterion.startswith("quadrature") else "agh1"
-    best, position = estimate(model, method), model.names.index(name)
-
-    def excess(value: float) -> float:
-        held = replace(model, fixed=model.fixed[:, others], names=names, offset=model.offset + value * column)
-        return estimate(held, method).loglik - best.loglik + z**2 / 2
-
-    # The estimate stands for infinity. Walk back from it until the likelihood has fallen.
-    side, unit = math.copysign(1.0, problem.screened.recession[position]), 1.0 / np.abs(column).max()
-    inside, limit = best.coef[position], -side * math.inf
-    try:
-        for _ in range(heuristics.MAX_PROFILE_STEPS // 4):
-            if excess(beyond := inside - side * max(8 * unit, abs(inside) / 2)) < 0:
-                limit = brentq(excess, inside, beyond, xtol=1e-4 * unit)
-                break
-            inside = beyond
-    except (NotEstimableError, ValueError):
-        limit = math.nan
-    return (limit, math.inf) if side > 0 else (-math.inf, limit)
+    return _ProfilePoint(
+        distance=side * (value - estimate), root=root, slope=slope, search=search, centre=centre, stiffness=stiffness
+    )

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,8 +12,20 @@ from hlik.estimators.prepare.coordinates import Coordinates, FamilyScale
 from hlik.estimators.prepare.problem import Problem
 from hlik.terms import correlation_name, sd_name
 
-# A value, with its gradients as in `criteria.Evaluation`: by the covariance, the family's logs and the coefficients.
-Slopes = tuple[float, Floats, Floats, Floats]
+
+class Slopes(NamedTuple):
+    """A value with its gradients, as in `objectives.Evaluation`."""
+
+    value: float
+    by_covariance: Floats
+    by_log_family: Floats
+    by_coef: Floats
+
+    @classmethod
+    def constant(cls, value: float, at: Parameters) -> "Slopes":
+        return cls(
+            value, np.zeros((len(at.covariance.variances),) * 2), np.zeros(len(at.family)), np.zeros(len(at.coef))
+        )
 
 
 class Quantity(ABC):
@@ -34,7 +47,7 @@ class Coefficient(Quantity):
         self._row = row
 
     def __call__(self, at: Parameters) -> Slopes:
-        return float(self._row.dot(at.coef)), *_no_slopes(at)[:2], self._row
+        return Slopes.constant(float(self._row.dot(at.coef)), at)._replace(by_coef=self._row)
 
 
 class StandardDeviation(Quantity):
@@ -47,7 +60,8 @@ class StandardDeviation(Quantity):
     def __call__(self, at: Parameters) -> Slopes:
         row = _along_axes(self._row, at)
         variance = row.dot(row * at.covariance.variances)
-        return math.log1p(variance / self._noise), row[:, None] * (row / (variance + self._noise)), *_no_slopes(at)[1:]
+        G = row[:, None] * (row / (variance + self._noise))
+        return Slopes.constant(math.log1p(variance / self._noise), at)._replace(by_covariance=G)
 
     def reported(self, value: float) -> float:
         return math.inf if value >= self.range[1] else math.sqrt(self._noise * math.expm1(max(value, 0.0)))
@@ -60,7 +74,8 @@ class Correlation(Quantity):
         self._rows, self.sds = rows, sds
 
     def __call__(self, at: Parameters) -> Slopes:
-        return *correlation(_along_axes(self._rows, at), at.covariance.variances), *_no_slopes(at)[1:]
+        value, G = correlation(_along_axes(self._rows, at), at.covariance.variances)
+        return Slopes.constant(value, at)._replace(by_covariance=G)
 
 
 class FamilyParameter(Quantity):
@@ -70,9 +85,10 @@ class FamilyParameter(Quantity):
         self._number, self._scale, self.range = number, scale, (scale.lower, math.inf)
 
     def __call__(self, at: Parameters) -> Slopes:
-        (G, by_family, by_coef), phi = _no_slopes(at), at.family.item(self._number)
-        by_family[self._number] = 1.0 / self._scale.log_slope(phi)
-        return self._scale.of(phi), G, by_family, by_coef
+        phi = at.family.item(self._number)
+        found = Slopes.constant(self._scale.of(phi), at)
+        found.by_log_family[self._number] = 1.0 / self._scale.log_slope(phi)
+        return found
 
     def reported(self, value: float) -> float:
         if value in self.range:
@@ -110,7 +126,3 @@ def correlation(rows: Floats, variances: Floats) -> tuple[float, Floats]:
 
 def _along_axes(rows: Floats, at: Parameters) -> Floats:
     return rows if at.covariance.axes is None else rows.dot(at.covariance.axes)
-
-
-def _no_slopes(at: Parameters) -> tuple[Floats, Floats, Floats]:
-    return np.zeros((len(at.covariance.variances),) * 2), np.zeros(len(at.family)), np.zeros(len(at.coef))

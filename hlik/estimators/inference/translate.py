@@ -13,10 +13,10 @@ from hlik.core import tolerances
 from hlik.estimators.inference.quantities import correlation
 from hlik.estimators.inference.random_effects import RandomEffects
 from hlik.estimators.prepare.problem import Problem
+from hlik.estimators.prepare.screening import alias_warning, named
 from hlik.estimators.search.estimates import Estimate
-from hlik.model import Model
 from hlik.satterthwaite import LEAST_DF, SMALL_SAMPLE_METHODS
-from hlik.solution import CovarianceSlopes, Solution, Status
+from hlik.solution import CovarianceSlopes, Integration, Solution, Status
 from hlik.terms import Term, correlation_name, sd_name
 
 SEPARATED_ETA = 30.0  # the least that a separated row's η is moved toward its outcome
@@ -46,7 +46,7 @@ def solution_of(problem: Problem, method: str, estimate: Estimate, effects: Rand
         **_random_effects(problem, effects, loadings),
         **_family_parameters(problem, estimate),
         loglik=float(estimate.loglik),
-        criterion=estimate.criterion,
+        criterion=str(estimate.criterion),
         aliased=named(model, screened.aliased),
         separated=named(model, screened.separated),
         warnings=(*alias_warning(model, screened.aliased), *(sentence for _, sentence in notes), *remarks),
@@ -54,15 +54,6 @@ def solution_of(problem: Problem, method: str, estimate: Estimate, effects: Rand
         solver=problem.data.solver.name,
         monte_carlo_error=errors,
     )
-
-
-def named(model: Model, columns: Mask) -> tuple[str, ...]:
-    return tuple(compress(model.names, columns.tolist()))
-
-
-def alias_warning(model: Model, aliased: Mask) -> tuple[str, ...]:
-    names = named(model, aliased)
-    return (f"Dropped, as a linear function of earlier columns: {', '.join(names)}.",) if names else ()
 
 
 def _variation(problem: Problem, estimate: Estimate, loadings: Floats) -> dict[str, Any]:
@@ -124,9 +115,9 @@ def _monte_carlo(problem: Problem, estimate: Estimate, loadings: Floats) -> tupl
 def _random_effects(problem: Problem, effects: RandomEffects, loadings: Floats) -> dict[str, Any]:
     layout, names = problem.data.layout, list(problem.effect_positions)
     by_factor, first = [(effects.u[problem.group_of_code], effects.of_groups[problem.group_of_code])], 0
-    for levels, k in layout.level_spans:
-        values = effects.v[levels].reshape(-1, k)
-        triangles = effects.of_levels[first : first + len(values) * k * (k + 1) // 2].reshape(len(values), -1)
+    for columns, k in layout.column_spans:
+        values = effects.v[columns].reshape(-1, k)
+        triangles = effects.of_columns[first : first + len(values) * k * (k + 1) // 2].reshape(len(values), -1)
         low, high = np.minimum.outer(range(k), range(k)), np.maximum.outer(range(k), range(k))
         by_factor.append((values, triangles[:, high * (high + 1) // 2 + low]))
         first += triangles.size
@@ -195,7 +186,7 @@ def _notes(problem: Problem, estimate: Estimate, is_zero: Mask, corr: dict[Any, 
             "determine. The estimates cannot be trusted."
         )  # fmt: skip
     elif not estimate.converged:
-        advice = " More nodes may help." if estimate.criterion.startswith("quadrature") else ""
+        advice = " More nodes may help." if estimate.criterion.integration is not Integration.LAPLACE else ""
         advice += " Check that the data can tell every variance from the other terms."
         yield "not_converged", f"The fit did not converge, so its estimates cannot be trusted.{advice}"
     if len(screened.separated_rows):

@@ -17,16 +17,23 @@ from hlik.core.laplace.approximation import Uncertainty
 from hlik.core.laplace.mode import Mode
 from hlik.core.parameters import Parameters
 from hlik.errors import InputError
-from hlik.estimators.inference.random_effects import joint_model_at
 from hlik.estimators.prepare.coordinates import block_diagonal
 from hlik.estimators.prepare.problem import Problem
 from hlik.estimators.search.estimates import Estimate
-from hlik.estimators.search.objectives import Evaluation, State, effects_of, marginal_laplace, mode_of
-from hlik.estimators.search.optimize import Search, climb, newton_step
+from hlik.estimators.search.objectives import (
+    Evaluation,
+    State,
+    joint_model_at,
+    marginal_laplace,
+    mode_given_coef,
+    mode_of,
+)
+from hlik.estimators.search.optimize import Search, bfgs, newton_step
 from hlik.estimators.search.roots import find_stable_root
 from hlik.estimators.search.stages import Stages
 from hlik.estimators.search.starts import joint_mode_at_start, variance_search
 from hlik.estimators.search.surface import Free, Surface
+from hlik.solution import LAPLACE
 
 
 def iglm(problem: Problem, stages: Stages) -> Estimate:
@@ -34,7 +41,7 @@ def iglm(problem: Problem, stages: Stages) -> Estimate:
     _refuse_unsuited(problem, "iglm")
 
     def augmented_glm(at: Parameters, tolerance: float, start: State) -> Mode:
-        return mode_of(problem, problem.data, problem.offset, at, tolerance, start)
+        return mode_of(problem.data, problem.offset, at, tolerance, start)
 
     return _alternate(problem, stages, augmented_glm)
 
@@ -46,13 +53,16 @@ def iglm1(problem: Problem, stages: Stages) -> Estimate:
 
     def corrected_glm(at: Parameters, tolerance: float, start: State) -> Mode:
         nonlocal information
-        effects = effects_of(problem, start)
+        effects = start.effects
         origin = coordinates.start(at.covariance.variances, at.family, effects.coef)
         surface = Surface(problem, coordinates, marginal_laplace(problem), Free.COEF, origin)
         search = Search(surface, surface.at_origin(tolerance, effects), information)
-        search = climb(search, max(tolerance, tolerances.FIXED_POINT))
+        search = bfgs(search, max(tolerance, tolerances.FIXED_POINT))
         information = search.information
-        return joint_model_at(problem, at._replace(coef=search.point.x + newton_step(search)), search.point.state)[1]
+        best = at._replace(coef=search.point.x + newton_step(search))
+        return joint_model_at(
+            problem, best, mode_given_coef(problem, best, tolerances.TIGHT, search.point.state).effects
+        )
 
     return _alternate(problem, stages, corrected_glm)
 
@@ -74,7 +84,14 @@ def _alternate(problem: Problem, stages: Stages, fit_effects: Callable[[Paramete
         mode, variances = fit_effects(at, tolerance, start), at.covariance.variances
         squares, weights = _gamma_glm(mode)
         score = 0.5 * (squares / variances - weights) / variances
-        return Evaluation(np.nan, np.diag(score), at.family, np.zeros_like(mode.coef), mode.coef, mode)
+        return Evaluation(
+            value=np.nan,
+            by_covariance=np.diag(score),
+            by_log_family=at.family,
+            by_coef=np.zeros_like(mode.coef),
+            coef=mode.coef,
+            state=mode,
+        )
 
     point = find_stable_root(variance_search(problem, gamma_score), tolerances.FIXED_POINT)
 
@@ -88,15 +105,24 @@ def _alternate(problem: Problem, stages: Stages, fit_effects: Callable[[Paramete
     of_variances = np.where(at_zero, 0.0, 2.0 / weights * (variances / (variances + problem.noise)) ** 2)
     covariance = block_diagonal(np.diag(of_variances), mode.schur.coef_covariance)
     marginal, x = marginal_laplace(problem)(at, tolerances.TIGHT, mode), np.concatenate((point.x, at.coef))
-    return Estimate(coordinates, x, covariance, marginal.value, "laplace", converged, marginal.state, restricted=True)
+    return Estimate(
+        coordinates=coordinates,
+        x=x,
+        covariance=covariance,
+        loglik=marginal.value,
+        criterion=LAPLACE,
+        converged=converged,
+        state=marginal.state,
+        restricted_variances=True,
+    )
 
 
 def _gamma_glm(mode: Mode) -> tuple[Floats, Floats]:
     """Σ uⱼ² and Σ (1 − hⱼ), by factor."""
     uncertainty, h = Uncertainty(mode, over_coef=True), mode.h
     squares, weights = (
-        np.bincount(h.data.layout.effect_of_level, of_levels, minlength=len(h.tau)).astype(np.float64)
-        for of_levels in (mode.v**2, 1.0 - h.prior * uncertainty.of_levels)
+        np.bincount(h.data.layout.effect_of_column, of_columns, minlength=len(h.tau)).astype(np.float64)
+        for of_columns in (mode.v**2, 1.0 - h.prior * uncertainty.of_columns)
     )
     squares[:1] = sum(groups.u @ groups.u for groups in mode.groups)
     weights[:1] = (1.0 - h.tau[:1] * uncertainty.of_groups().ravel()).sum()

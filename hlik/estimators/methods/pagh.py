@@ -17,17 +17,19 @@ from hlik.core import heuristics, tolerances
 from hlik.core.parameters import Covariance, Parameters
 from hlik.core.tolerances import LOOSE, TIGHT
 from hlik.errors import InputError
-from hlik.estimators.methods.hl11 import agh1, maximize
+from hlik.estimators.methods.agh import agh1
 from hlik.estimators.methods.small_sample import with_restricted_errors
 from hlik.estimators.prepare.problem import Problem
-from hlik.estimators.search.by_level import BY_LEVEL, quadrature_by_level
+from hlik.estimators.search.by_level import quadrature_by_level
 from hlik.estimators.search.estimates import Estimate
-from hlik.estimators.search.objectives import Criterion, Evaluation, State, marginal_laplace, marginal_quadrature
-from hlik.estimators.search.optimize import Search, climb, positive_definite
+from hlik.estimators.search.maximum import maximize
+from hlik.estimators.search.objectives import Evaluation, Objective, State, marginal_laplace, marginal_quadrature
+from hlik.estimators.search.optimize import Search, bfgs, positive_definite
 from hlik.estimators.search.stages import Stages
 from hlik.estimators.search.starts import laplace_lead
 from hlik.estimators.search.surface import Free, Surface
 from hlik.jit.cholesky import NumericalFailure
+from hlik.solution import Criterion, Integration
 
 OFF_ZERO, OFF_INFINITY = 0.25, 1.5  # the weights of the penalty's two terms
 NODES = (5, 9, 15, 25, 41, 67, 100)  # Gauss-Hermite rules, in the order in which they are tried
@@ -37,7 +39,7 @@ ENOUGH = 1e-3  # the decrement by which the next rule may move the optimum
 def pagh(problem: Problem, stages: Stages) -> Estimate:
     """All parameters together, with the coefficients' errors as if the variances were restricted and not penalized."""
     if not problem.factors:
-        return replace(agh1(problem, stages), criterion="quadrature 1")
+        return replace(agh1(problem, stages), criterion=_quadrature(1))
     found = _penalized_maximum(problem, stages)
     if not found.converged or not len(found.parameters.coef):
         return found
@@ -52,19 +54,23 @@ def _penalized_maximum(problem: Problem, stages: Stages) -> Estimate:
     stages.begin("variances and coefficients")
     lead = _off_zero(laplace_lead(problem))
     if is_linear:  # Laplace's method is exact
-        return _maximize(lead, marginal_laplace(problem), "quadrature 1", stages)
+        return _maximize(lead, marginal_laplace(problem), _quadrature(1), stages)
     if likelihood := quadrature_by_level(problem):
         with suppress(NumericalFailure):
-            if (estimate := _maximize(lead, likelihood, BY_LEVEL, stages)).converged:
+            if (estimate := _maximize(lead, likelihood, Criterion(Integration.BY_LEVEL), stages)).converged:
                 return estimate
         stages.begin("variances and coefficients")
     nodes, needed = 0, _enough_nodes(lead, NODES[0])
     while needed > nodes:
         nodes, likelihood = needed, marginal_quadrature(problem, needed)
-        lead = climb(_penalized_search(lead, likelihood), heuristics.ROUGH)
+        lead = bfgs(_penalized_search(lead, likelihood), heuristics.ROUGH)
         needed = _enough_nodes(lead, nodes)
     assert likelihood is not None
-    return _maximize(lead, likelihood, f"quadrature {nodes}", stages)
+    return _maximize(lead, likelihood, _quadrature(nodes), stages)
+
+
+def _quadrature(nodes: int) -> Criterion:
+    return Criterion(Integration.QUADRATURE, nodes=nodes)
 
 
 def penalty(covariance: Covariance, unit: float) -> tuple[float, Floats]:
@@ -76,24 +82,31 @@ def penalty(covariance: Covariance, unit: float) -> tuple[float, Floats]:
     return float(value), np.diag(OFF_ZERO / variances) - OFF_INFINITY / unit * axes.T @ np.linalg.solve(widened, axes)
 
 
-def _penalized_search(start: Search, likelihood: Criterion) -> Search:
+def _penalized_search(start: Search, likelihood: Objective) -> Search:
     problem = start.surface.problem
 
-    def criterion(at: Parameters, tolerance: float, state: State) -> Evaluation:
+    def objective(at: Parameters, tolerance: float, state: State) -> Evaluation:
         if start.surface.coordinates.is_zero(at.covariance.variances).any():
             raise NumericalFailure("the penalty is infinite at zero")  # its slope there would mislead the search
         found, (value, G) = likelihood(at, tolerance, state), penalty(at.covariance, problem.scales.variance)
         # A formula for the likelihood's Hessian is left behind: it lacks the penalty's.
-        return Evaluation(found.value + value, found.by_covariance + G, *found[2:6])
+        return Evaluation(
+            value=found.value + value,
+            by_covariance=found.by_covariance + G,
+            by_log_family=found.by_log_family,
+            by_coef=found.by_coef,
+            coef=found.coef,
+            state=found.state,
+        )
 
-    surface = Surface(problem, start.surface.coordinates, criterion, Free.ALL, start.point.x)
+    surface = Surface(problem, start.surface.coordinates, objective, Free.ALL, start.point.x)
     return Search(surface, surface.at_origin(LOOSE, start.point.state), start.information)
 
 
-def _maximize(start: Search, likelihood: Criterion, name: str, stages: Stages) -> Estimate:
+def _maximize(start: Search, likelihood: Objective, criterion: Criterion, stages: Stages) -> Estimate:
     """The estimate carries the likelihood itself, without the penalty."""
     best = maximize(_penalized_search(start, likelihood), stages)
-    estimate = Estimate.of(best, best.covariance, name)
+    estimate = Estimate.of(best, best.covariance, criterion)
     found = likelihood(estimate.parameters, TIGHT, best.state)
     return replace(estimate, loglik=found.value, state=found.state)
 

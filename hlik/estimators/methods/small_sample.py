@@ -21,14 +21,13 @@ import numpy as np
 
 from hlik.arrays import Floats
 from hlik.core.laplace.approximation import Uncertainty
-from hlik.core.laplace.mode import Mode, expand_at, h_likelihood
+from hlik.core.laplace.mode import Mode
 from hlik.core.parameters import Covariance
-from hlik.core.tolerances import TIGHT
 from hlik.estimators.prepare.coordinates import block_diagonal
 from hlik.estimators.prepare.problem import Problem
 from hlik.estimators.search.estimates import Estimate
-from hlik.estimators.search.information import summed_over_labels
-from hlik.estimators.search.objectives import effects_of
+from hlik.estimators.search.information import summed_over_levels
+from hlik.estimators.search.objectives import joint_model_at
 from hlik.estimators.search.optimize import positive_definite
 from hlik.estimators.search.steps import bounded_newton, cut_off
 from hlik.jit.cholesky import Cholesky
@@ -115,17 +114,15 @@ def working_model(problem: Problem, found: Estimate) -> WorkingModel:
 
 def _expanded(problem: Problem, found: Estimate, covariance: Covariance) -> Mode:
     """h's quadratic model for another Σ, at the estimate's η and so with its W."""
-    at = found.parameters
-    h = h_likelihood(problem.data, problem.offset, covariance, at.family, TIGHT)
-    return expand_at(h, effects_of(problem, found.state)._replace(coef=at.coef))
+    return joint_model_at(problem, found.parameters._replace(covariance=covariance), found.state.effects)
 
 
 def _traces(mode: Mode) -> Floats:
-    """ZᵀPZ = τ − τ Var(u) τ, summed over each factor's labels. Then tr(P V_a) is its product with ∂Σ/∂θ_a."""
+    """ZᵀPZ = τ − τ Var(u) τ, summed over each factor's levels. Then tr(P V_a) is its product with ∂Σ/∂θ_a."""
     layout, tau, axes = mode.h.data.layout, mode.h.tau, mode.h.covariance.axes
     uncertainty = Uncertainty(mode, over_coef=True)
-    variances = summed_over_labels(layout, uncertainty.of_groups(), uncertainty.of_levels)
-    traces = np.diag(tau * layout.labels_of_effect) - variances * np.outer(tau, tau)
+    variances = summed_over_levels(layout, uncertainty.of_groups(), uncertainty.of_columns)
+    traces = np.diag(tau * layout.levels_of_effect) - variances * np.outer(tau, tau)
     return traces if axes is None else np.linalg.solve(axes.T, np.linalg.solve(axes.T, traces).T)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from hlik.arrays import Floats
 from hlik.estimators.nuts.target import Factor, Target
-from hlik.families.base import LOGLIK, LOGLIK_BY_PHI, SCORE, WEIGHT, WEIGHT_BY_PHI, WEIGHT_SLOPE
+from hlik.families.derivatives import LOGLIK, LOGLIK_BY_PHI, SCORE, WEIGHT, WEIGHT_BY_PHI, WEIGHT_SLOPE
 
 SWEEPS = 25
 LONGEST_STEP = 2.0  # in η
@@ -47,12 +47,12 @@ def find_anchor(target: Target) -> Anchor:
 
     for _ in range(SWEEPS):
         if not factors:
-            score, weight, weight_slope = target.terms(eta, spread)[SCORE : WEIGHT_SLOPE + 1]
+            score, weight, weight_slope = target.derivatives(eta, spread)[SCORE : WEIGHT_SLOPE + 1]
             coef += coef_step(X.T @ (weight[:, None] * X), X.T @ score)
             eta = target.offset + X @ coef
         for k, factor in enumerate(factors):
-            terms = _averaged_terms(target, eta, row_variances.sum(axis=0), spread)
-            score, weight, weight_slope = terms[SCORE], terms[WEIGHT], terms[WEIGHT_SLOPE]
+            derivatives = _averaged_derivatives(target, eta, row_variances.sum(axis=0), spread)
+            score, weight, weight_slope = derivatives[SCORE], derivatives[WEIGHT], derivatives[WEIGHT_SLOPE]
             u, tau, WX = effects[factor.span].reshape(factor.width, -1), sd[k] ** -2, weight[:, None] * X
             information = level_information(factor, weight)
             variance = level_variance(information, sd[k])
@@ -75,8 +75,8 @@ def find_anchor(target: Target) -> Anchor:
         if target.family.has_dispersion:
             spread *= np.exp(_log_spread_step(target, eta, spread, fitted.sum() + len(coef)))
     if target.family.has_dispersion:
-        terms = _averaged_terms(target, eta, row_variances.sum(axis=0), spread)
-        weight, weight_slope = terms[WEIGHT], terms[WEIGHT_SLOPE]
+        derivatives = _averaged_derivatives(target, eta, row_variances.sum(axis=0), spread)
+        weight, weight_slope = derivatives[WEIGHT], derivatives[WEIGHT_SLOPE]
     return Anchor(coef, effects, sd, spread, weight, weight_slope)
 
 
@@ -105,20 +105,20 @@ def _best_start(target: Target) -> tuple[float, float]:
         (level * target.has_intercept, float(parameters[0] ** (1 / family.spread_power)) if len(parameters) else 1.0)
         for level, parameters in family.starts(target.y, target.trials, target.offset, np.ones(len(target.y)))
     ]
-    return max(starts, key=lambda start: target.terms(target.offset + start[0], start[1])[LOGLIK].sum())
+    return max(starts, key=lambda start: target.derivatives(target.offset + start[0], start[1])[LOGLIK].sum())
 
 
-def _averaged_terms(target: Target, eta: Floats, variance: Floats, spread: float) -> Floats:
-    """The family's terms, averaged over N(η, variance)."""
+def _averaged_derivatives(target: Target, eta: Floats, variance: Floats, spread: float) -> Floats:
+    """The family's derivatives, averaged over N(η, variance)."""
     sd = np.sqrt(variance)
-    return np.tensordot(NODE_WEIGHTS, [target.terms(eta + node * sd, spread) for node in NODES], axes=1)
+    return np.tensordot(NODE_WEIGHTS, [target.derivatives(eta + node * sd, spread) for node in NODES], axes=1)
 
 
 def _log_spread_step(target: Target, eta: Floats, spread: float, fitted: float) -> float:
     """A Newton step in log s under its weak prior, allowing for the degrees of freedom that η has used up."""
 
     def slope(s: float) -> float:
-        sums = target.terms(eta, s).sum(axis=1)
+        sums = target.derivatives(eta, s).sum(axis=1)
         by_phi = sums[LOGLIK_BY_PHI] - 0.5 * min(fitted, 0.9 * len(eta)) * sums[WEIGHT_BY_PHI] / sums[WEIGHT]
         return float(target.family.spread_power * by_phi + 1 - s)
 

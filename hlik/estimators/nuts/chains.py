@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from hlik.arrays import Floats
-from hlik.estimators.nuts.coordinates import Coordinates
+from hlik.estimators.nuts.kernels.coordinates import Coordinates
 from hlik.estimators.nuts.kernels.density import parameters
 from hlik.estimators.nuts.target import Target
 

@@ -1,20 +1,6 @@
-"""Coordinates (t, c, γ, z) in which the posterior is close to independent normals.
-
-    σₐ = kneeₐ · log(1 + exp tₐ) for each SD, and likewise for the family's spread s
-    ρ  = tanh c for each partial correlation. With the SDs they give Q, the prior precision of one level's effects
-    δ  = basis · γ, with each γ stretched as the posterior SD in its direction grows with σ and s
-    uⱼ = Cⱼ⁻ᵀ (Cⱼ⁻¹ scoreⱼ + ψ zⱼ),   Cⱼ Cⱼᵀ = ψ² Q + informationⱼ
-    b  = centre + δ, with b₀ lowered by Σ driftⱼ / diag(Cⱼ)², which keeps the expected number of events as σ moves
-
-So uⱼ, the effects of level j, is standardized by its approximate conditional mean and covariance. scoreⱼ is the
-log-likelihood's slope at uⱼ = 0, taken as linear in δ and in the effects of smaller factors. ψ is s over the anchor's
-where W is proportional to 1/s², and otherwise 1. A level without information gets the non-centred form, and a
-well-informed one the centred form. The map is triangular and its Jacobian is in the density, so a poor choice of
-constants costs time and nothing else.
-"""
+"""The constants that whiten the posterior around its anchor. `kernels/coordinates.py` defines the map."""
 
 from itertools import combinations
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,89 +9,71 @@ from scipy.sparse.linalg import splu
 
 from hlik.arrays import Floats
 from hlik.estimators.nuts.anchor import RIDGE, Anchor, level_variance, times_blocks
+from hlik.estimators.nuts.kernels.coordinates import Coordinates
 from hlik.estimators.nuts.priors import LKJ_SHAPE
 from hlik.estimators.nuts.target import Factor, Target
 
 KNEE = 0.5  # of the anchor's σ. Below the knee t acts like log σ, and above it like σ
 LEAST_NOISE_SHARE = 1e-3  # of a coefficient's variance, the part that is taken to stay when every σ is zero
-# The columns of `Coordinates.starts`: where a factor begins among the SDs, in u, in `information` and in `pairs`.
-IN_SDS, IN_EFFECTS, IN_INFORMATION, IN_PAIRS = range(4)
 
 
-class Coordinates(NamedTuple):
-    """The constants of the map. Arrays over levels follow the order of u."""
+def coordinates_around(anchor: Anchor, target: Target) -> Coordinates:
+    """The constants that would whiten the posterior if it were the normal distribution of `anchor`."""
+    X, factors, weight = target.X, target.factors, anchor.weight
+    sd = np.concatenate([[], *anchor.sd])
+    levels = [factor.levels for factor in factors for _ in range(factor.width)]
+    effect_of = np.repeat(np.arange(len(sd)), levels)  # for each entry of u
+    tau = sd[effect_of] ** -2
+    Zt = sparse.vstack([sparse.csr_array((0, len(X))), *(factor.Zt for factor in factors)], format="csr")
+    # u should follow δ by −response · δ, and the precision of δ is what is left then.
+    information, coupling, response = _eliminate(Zt, anchor, target)
+    left = X - Zt.T @ response
+    precision = left.T @ (weight[:, None] * left) + response.T @ (tau[:, None] * response)
+    precision += np.diag(np.maximum(target.coef_precision, RIDGE) + 1e-12 * precision.trace())
+    basis = np.triu(np.linalg.inv(linalg.cholesky(precision)))
 
-    starts: NDArray[np.uint32]  # a row for each factor, and one for the end
-    pairs: NDArray[np.uint32]
-    knee: Floats  # for the SDs, then for s if there is one
-    noise: Floats  # ψ = noise[0] + noise[1] · s
-    lkj: Floats  # at (a, c) with a > c, the prior of c is (1 − ρ²) to this power; zero where ρ is 0
-    stretch: Floats  # γₘ is multiplied by √(stretch[m, -1] ψ² + Σ stretch[m, a] σₐ²)
-    centre: Floats
-    basis: Floats  # upper triangular
-    information: Floats  # each factor's as (effect, effect, level), end to end
-    drift: Floats
-    score: Floats  # scoreⱼ = score[j] − δ · coef_coupling[:, j] − Σ coupling[e] u[l] over the pairs[e] = (j, l)
-    coef_coupling: Floats
-    coupling: Floats
+    def times_precision(columns: Floats) -> Floats:
+        product = tau[:, None] * columns + coupling @ columns
+        for factor, blocks in zip(factors, information, strict=True):
+            product[factor.span] += times_blocks(blocks, columns[factor.span])
+        return product
 
-    @classmethod
-    def around(cls, anchor: Anchor, target: Target) -> "Coordinates":
-        """The constants that would whiten the posterior if it were the normal distribution of `anchor`."""
-        X, factors, weight = target.X, target.factors, anchor.weight
-        sd = np.concatenate([[], *anchor.sd])
-        levels = [factor.levels for factor in factors for _ in range(factor.width)]
-        effect_of = np.repeat(np.arange(len(sd)), levels)  # for each entry of u
-        tau = sd[effect_of] ** -2
-        Zt = sparse.vstack([sparse.csr_array((0, len(X))), *(factor.Zt for factor in factors)], format="csr")
-        # u should follow δ by −response · δ, and the precision of δ is what is left then.
-        information, coupling, response = _eliminate(Zt, anchor, target)
-        left = X - Zt.T @ response
-        precision = left.T @ (weight[:, None] * left) + response.T @ (tau[:, None] * response)
-        precision += np.diag(np.maximum(target.coef_precision, RIDGE) + 1e-12 * precision.trace())
-        basis = np.triu(np.linalg.inv(linalg.cholesky(precision)))
+    # The variance of γₘ has the slope ‖τ · response · basis[:, m]‖² in σₐ², over the entries of effect a.
+    stretch = np.zeros((len(sd), len(basis)))
+    np.add.at(stretch, effect_of, (tau[:, None] * response @ basis) ** 2)
+    stretch = np.vstack([stretch, np.maximum(1 - sd**2 @ stretch, LEAST_NOISE_SHARE)]).T
 
-        def times_precision(columns: Floats) -> Floats:
-            product = tau[:, None] * columns + coupling @ columns
-            for factor, blocks in zip(factors, information, strict=True):
-                product[factor.span] += times_blocks(blocks, columns[factor.span])
-            return product
+    centre, drift = anchor.coef.copy(), np.zeros(target.size)
+    if target.has_intercept:
+        drift, at_anchor = _drift(anchor, target, information)
+        centre[0] += at_anchor
 
-        # The variance of γₘ has the slope ‖τ · response · basis[:, m]‖² in σₐ², over the entries of effect a.
-        stretch = np.zeros((len(sd), len(basis)))
-        np.add.at(stretch, effect_of, (tau[:, None] * response @ basis) ** 2)
-        stretch = np.vstack([stretch, np.maximum(1 - sd**2 @ stretch, LEAST_NOISE_SHARE)]).T
+    family, entries = target.family, coupling.tocoo()
+    in_effects = [*(factor.start for factor in factors), target.size]
+    in_sds = np.cumsum([0, *(factor.width for factor in factors)])
+    in_information = np.cumsum([0, *(blocks.size for blocks in information)])
+    return Coordinates(
+        starts=np.column_stack([in_sds, in_effects, in_information, coupling.indptr[in_effects]]).astype(np.uint32),
+        pairs=np.column_stack([entries.row, entries.col]).astype(np.uint32),
+        knee=KNEE * np.append(sd, [anchor.spread] * family.has_dispersion),
+        noise=np.array([0.0, 1 / anchor.spread] if family.spread_is_scale else [1.0, 0.0]),
+        lkj=_lkj_powers(target),
+        stretch=np.ascontiguousarray(stretch),
+        centre=centre,
+        basis=np.ascontiguousarray(basis),
+        information=np.concatenate([[], *(blocks.transpose(1, 2, 0).ravel() for blocks in information)]),
+        drift=drift,
+        score=times_precision(anchor.effects[:, None])[:, 0],
+        coef_coupling=np.ascontiguousarray(times_precision(response).T),
+        coupling=entries.data,
+    )
 
-        centre, drift = anchor.coef.copy(), np.zeros(target.size)
-        if target.has_intercept:
-            drift, at_anchor = _drift(anchor, target, information)
-            centre[0] += at_anchor
 
-        family, entries = target.family, coupling.tocoo()
-        in_effects = [*(factor.start for factor in factors), target.size]
-        in_sds = np.cumsum([0, *(factor.width for factor in factors)])
-        in_information = np.cumsum([0, *(blocks.size for blocks in information)])
-        return cls(
-            starts=np.column_stack([in_sds, in_effects, in_information, coupling.indptr[in_effects]]).astype(np.uint32),
-            pairs=np.column_stack([entries.row, entries.col]).astype(np.uint32),
-            knee=KNEE * np.append(sd, [anchor.spread] * family.has_dispersion),
-            noise=np.array([0.0, 1 / anchor.spread] if family.spread_is_scale else [1.0, 0.0]),
-            lkj=_lkj_powers(target),
-            stretch=np.ascontiguousarray(stretch),
-            centre=centre,
-            basis=np.ascontiguousarray(basis),
-            information=np.concatenate([[], *(blocks.transpose(1, 2, 0).ravel() for blocks in information)]),
-            drift=drift,
-            score=times_precision(anchor.effects[:, None])[:, 0],
-            coef_coupling=np.ascontiguousarray(times_precision(response).T),
-            coupling=entries.data,
-        )
-
-    def scattered_start(self, rng: np.random.Generator) -> Floats:
-        """A random position near the anchor, with each σ between half and one and a half times the anchor's."""
-        t = np.log(np.expm1(rng.uniform(0.5, 1.5, len(self.knee)) / KNEE))
-        c = rng.uniform(-0.5, 0.5, np.count_nonzero(self.lkj))
-        return np.concatenate([t, c, rng.standard_normal(len(self.centre) + len(self.score))])
+def scattered_start(at: Coordinates, rng: np.random.Generator) -> Floats:
+    """A random position near the anchor, with each σ between half and one and a half times the anchor's."""
+    t = np.log(np.expm1(rng.uniform(0.5, 1.5, len(at.knee)) / KNEE))
+    c = rng.uniform(-0.5, 0.5, np.count_nonzero(at.lkj))
+    return np.concatenate([t, c, rng.standard_normal(len(at.centre) + len(at.score))])
 
 
 def _eliminate(Zt: sparse.csr_array, anchor: Anchor, target: Target) -> tuple[list[Floats], sparse.csr_array, Floats]:

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from hlik.errors import NotEstimableError
-from hlik.estimators.inference.translate import alias_warning, named
 from hlik.estimators.nuts.sampler import sample
-from hlik.estimators.prepare.screening import independent_columns, screen
+from hlik.estimators.prepare.screening import alias_warning, independent_columns, named, screen
 from hlik.model import Model
 from hlik.solution import Solution
 

@@ -6,16 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hlik.arrays import Floats, Integers
-from hlik.estimators.nuts.coordinates import Coordinates
+from hlik.arrays import Floats, Integers, Mask
+from hlik.estimators.nuts.kernels.coordinates import Coordinates
 from hlik.estimators.nuts.kernels.density import forward, reverse
 from hlik.estimators.nuts.kernels.likelihood import Rows, log_likelihood_for
+from hlik.estimators.nuts.kernels.unpacking import ENTRY, unpack
 from hlik.estimators.nuts.target import Target
 from hlik.families.compiled import Compiled
-from hlik.jit.compiler import kernel, subroutine
 
-ROW_ARRAYS = len(Rows._fields)
-ENTRY = 5  # numbers that `Packed.table` holds for each array
+BLOCK_STEP, LONGEST_BLOCK = 16, 256  # rows
 
 
 class Packed(NamedTuple):
@@ -27,11 +26,11 @@ class Packed(NamedTuple):
 
     @classmethod
     def of(cls, target: Target, at: Coordinates) -> "Packed":
-        """The inverse of `_unpack`."""
+        """The inverse of `unpack`."""
         floats: list[Floats] = []
         indices: list[NDArray[np.uint32]] = []
         table = []
-        for array in (*Rows.of(target), *at, np.append(target.coef_precision, target.priors.sd_rate)):
+        for array in (*_rows(target), *at, np.append(target.coef_precision, target.priors.sd_rate)):
             alike = indices if array.dtype == np.uint32 else floats
             start = sum(earlier.size for earlier in alike)
             table += [start, start + array.size, *array.shape, 0, 0][:ENTRY]
@@ -48,7 +47,7 @@ def log_posterior_for(family: Compiled, weighted: bool) -> Any:
         position: Floats, gradient: Floats, floats: Floats, indices: NDArray[np.uint32], table: Integers
     ) -> float:
         """Its value, up to a constant. Fills `gradient`."""
-        rows, at, priors = _unpack(floats, indices, table)
+        rows, at, priors = unpack(floats, indices, table)
         point = forward(position, at)
         parameters = point.sd[len(at.lkj) :].copy()
         for j in range(len(parameters)):
@@ -59,47 +58,38 @@ def log_posterior_for(family: Compiled, weighted: bool) -> Any:
     return log_posterior
 
 
-@kernel
-def _unpack(floats: Floats, indices: NDArray[np.uint32], table: Integers) -> tuple[Rows, Coordinates, Floats]:
-    rows = Rows(
-        places=_cube(indices, table, 0),
-        outcome=_cube(floats, table, 1),
-        X=_cube(floats, table, 2),
-        Z=_cube(floats, table, 3),
-        lengths=_vector(indices, table, 4),
-        level_X=_matrix(floats, table, 5),
-        level_start=_vector(indices, table, 6),
-        columns=_vector(indices, table, 7),
+def _rows(target: Target) -> Rows:
+    rows = len(target.y)
+    blocks = -(-rows // LONGEST_BLOCK)
+    length = -(-rows // (blocks * BLOCK_STEP)) * BLOCK_STEP
+
+    def in_blocks(columns: NDArray[Any]) -> NDArray[Any]:
+        # Neighbours often share a level, and adding to it twice in a row stalls the CPU. So they are kept apart.
+        padded = columns[:, np.arange(blocks * length) % rows]
+        return np.ascontiguousarray(padded.reshape(len(columns), length, blocks).transpose(2, 0, 1))
+
+    places = np.vstack([np.empty((0, rows)), *(factor.places for factor in target.factors)]).astype(np.uint32)
+    Z = np.vstack([np.empty((0, rows)), *(factor.Z.T for factor in target.factors)])
+    is_intercept = np.all(Z == 1, axis=1)
+    weights = np.ones(rows) if target.weights is None else target.weights
+    level_X, level_start, by_level = _level_columns(target)
+    return Rows(
+        places=in_blocks(places[np.argsort(is_intercept, kind="stable")]),
+        outcome=in_blocks(np.vstack([target.y, target.trials, weights, target.offset])),
+        X=in_blocks(target.X.T[~by_level]),
+        Z=in_blocks(Z[~is_intercept]),
+        lengths=np.bincount(np.arange(rows) % blocks).astype(np.uint32),
+        level_X=np.ascontiguousarray(level_X[:, by_level].T),
+        level_start=np.array([level_start], np.uint32),
+        columns=np.argsort(by_level, kind="stable").astype(np.uint32),
     )
-    table = table[ENTRY * ROW_ARRAYS :]
-    at = Coordinates(
-        starts=_matrix(indices, table, 0),
-        pairs=_matrix(indices, table, 1),
-        knee=_vector(floats, table, 2),
-        noise=_vector(floats, table, 3),
-        lkj=_matrix(floats, table, 4),
-        stretch=_matrix(floats, table, 5),
-        centre=_vector(floats, table, 6),
-        basis=_matrix(floats, table, 7),
-        information=_vector(floats, table, 8),
-        drift=_vector(floats, table, 9),
-        score=_vector(floats, table, 10),
-        coef_coupling=_matrix(floats, table, 11),
-        coupling=_vector(floats, table, 12),
-    )
-    return rows, at, _vector(floats, table, 13)
 
 
-@subroutine
-def _vector(flat: Any, table: Integers, k: int) -> Any:
-    return flat[table[ENTRY * k] : table[ENTRY * k + 1]]
-
-
-@subroutine
-def _matrix(flat: Any, table: Integers, k: int) -> Any:
-    return _vector(flat, table, k).reshape(table[ENTRY * k + 2], table[ENTRY * k + 3])
-
-
-@subroutine
-def _cube(flat: Any, table: Integers, k: int) -> Any:
-    return _vector(flat, table, k).reshape(table[ENTRY * k + 2], table[ENTRY * k + 3], table[ENTRY * k + 4])
+def _level_columns(target: Target) -> tuple[Floats, int, Mask]:
+    """X at one row of each level, where the levels' intercepts start in u, and which columns never differ from it."""
+    X = target.X
+    if not target.factors or (largest := target.factors[-1]).intercept is None:
+        return X[:0], 0, np.zeros(X.shape[1], dtype=bool)
+    level_X = np.zeros((largest.levels, X.shape[1]))
+    level_X[largest.codes] = X
+    return level_X, largest.start + largest.intercept * largest.levels, np.all(level_X[largest.codes] == X, axis=0)

@@ -13,7 +13,7 @@ from hlik.estimators.nuts.chains import STATISTICS, Chains
 from hlik.estimators.nuts.checks import Checks
 from hlik.estimators.nuts.modes import marginal_modes
 from hlik.estimators.nuts.target import Target
-from hlik.solution import Solution
+from hlik.solution import NO_CRITERION, Solution
 from hlik.terms import correlation_name
 
 SUMMARIES = ("nuts", "nuts-mode")
@@ -75,17 +75,17 @@ class Posterior:
             raise InputError(f"Unknown posterior summary {method!r}. {did_you_mean(method, SUMMARIES)}")
         target, checks, chains, factor_of = self.target, self.checks, self.chains, self.target.model.effects
 
-        def pooled(draws: Floats) -> Floats:
+        def flat(draws: Floats) -> Floats:
             return draws.reshape(checks.draws, draws.shape[2])
 
         def centre(draws: Floats, *limits: float) -> Floats:
-            return pooled(draws).mean(axis=0) if method == "nuts" else marginal_modes(pooled(draws), *limits)
+            return flat(draws).mean(axis=0) if method == "nuts" else marginal_modes(flat(draws), *limits)
 
         def se(draws: Floats) -> Floats:
-            return pooled(draws).std(axis=0, ddof=1)
+            return flat(draws).std(axis=0, ddof=1)
 
         def centred(draws: Floats) -> Floats:
-            return pooled(draws) - pooled(draws).mean(axis=0)
+            return flat(draws) - flat(draws).mean(axis=0)
 
         dispersion = dispersion_se = None
         if target.family.has_dispersion:
@@ -112,7 +112,7 @@ class Posterior:
                 if factor_of[first] == factor_of[second]
             },
             loglik=np.nan,
-            criterion="none",
+            criterion=NO_CRITERION,
             warnings=checks.sentences(),
             timings=dict(self.timings),
             diagnostics={

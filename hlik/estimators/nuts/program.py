@@ -12,7 +12,7 @@ import numpy as np
 from numba import carray, types
 
 from hlik.arrays import Floats
-from hlik.estimators.nuts.coordinates import Coordinates
+from hlik.estimators.nuts.kernels.coordinates import Coordinates
 from hlik.estimators.nuts.packing import Packed, log_posterior_for
 from hlik.estimators.nuts.target import Target
 from hlik.families.compiled import Compiled

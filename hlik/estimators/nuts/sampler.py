@@ -12,7 +12,7 @@ from hlik.errors import InputError
 from hlik.estimators.nuts.anchor import find_anchor
 from hlik.estimators.nuts.chains import run_chains
 from hlik.estimators.nuts.checks import Checks
-from hlik.estimators.nuts.coordinates import Coordinates
+from hlik.estimators.nuts.coordinates import coordinates_around, scattered_start
 from hlik.estimators.nuts.posterior import Posterior
 from hlik.estimators.nuts.settings import Settings
 from hlik.estimators.nuts.target import Target
@@ -48,7 +48,7 @@ def sample(
     limit = _draws_that_fit(target, settings)
     # BLAS rounds differently with more threads, and a chain would amplify that into other draws.
     with one_blas_thread():
-        at = Coordinates.around(find_anchor(target), target)
+        at = coordinates_around(find_anchor(target), target)
     prepared = perf_counter()
 
     announce("compiling")
@@ -60,7 +60,7 @@ def sample(
     run = partial(run_chains, program, target, at, rng=rng, threads=threads or cpu_count(), warmup=settings.warmup)
     for acceptance in (settings.target_accept, *(a for a in CAUTIOUS_ACCEPTANCE if a > settings.target_accept)):
         announce(f"sampling {settings.chains} chains of {settings.draws:,} draws")
-        starts = np.array([at.scattered_start(rng) for _ in range(settings.chains)])
+        starts = np.array([scattered_start(at, rng) for _ in range(settings.chains)])
         chains, ends = run(starts, draws=settings.draws, target_accept=acceptance)
         checks = Checks.of(chains, target, settings.ess)
         while not (checks.mixed or checks.divergent) and len(chains) < limit:

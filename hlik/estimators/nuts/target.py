@@ -17,7 +17,7 @@ from hlik.solution import Pair
 from hlik.terms import Term
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Factor:
     """All the terms of one grouping factor. Its effect a at level j is u[start + a · levels + j]."""
 
@@ -57,7 +57,7 @@ class Factor:
         return sparse.csr_array(entries, shape=(self.width * self.levels, len(self.codes)))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Target:
     """η = offset + X b + Z u, where the model's coefficients are β = `coef_origin` + `to_coef` b.
 
@@ -108,10 +108,31 @@ class Target:
             columns, maps = zip(*(_standard_columns(term, len(y)) for term in terms), strict=True)
             codes, start = model.groups[name].astype(np.int64), factors[-1].span.stop if factors else 0
             factors.append(
-                Factor(name, codes, levels, terms, np.hstack(columns), unit * linalg.block_diag(*maps), start)
+                Factor(
+                    name=name,
+                    codes=codes,
+                    levels=levels,
+                    terms=terms,
+                    Z=np.hstack(columns),
+                    to_effects=unit * linalg.block_diag(*maps),
+                    start=start,
+                )
             )
-        data = y, trials, weights, offset, X, has_intercept
-        target = cls(model, family, chosen, *data, tuple(factors), unit * to_coef, coef_origin, dispersion_unit)
+        target = cls(
+            model=model,
+            family=family,
+            priors=chosen,
+            y=y,
+            trials=trials,
+            weights=weights,
+            offset=offset,
+            X=X,
+            has_intercept=has_intercept,
+            factors=tuple(factors),
+            to_coef=unit * to_coef,
+            coef_origin=coef_origin,
+            dispersion_unit=dispersion_unit,
+        )
         if target.dimension == 0:
             raise InputError("The model has no parameters, so there is nothing to sample.")
         return target
@@ -142,10 +163,10 @@ class Target:
         is_intercept = np.arange(self.X.shape[1]) < self.has_intercept
         return np.where(is_intercept, self.priors.intercept_precision, self.priors.slope_precision)
 
-    def terms(self, eta: Floats, spread: float) -> Floats:
-        """The family's terms for every row."""
+    def derivatives(self, eta: Floats, spread: float) -> Floats:
+        """The family's derivatives for every row."""
         parameters = np.full(len(self.family.parameter_names), spread**self.family.spread_power)
-        return self.family.terms(self.y, self.trials, self.weights, eta, parameters)
+        return self.family.derivatives(self.y, self.trials, self.weights, eta, parameters)
 
     def by_effect(self, u: Floats) -> dict[str, Floats]:
         """Views of the last axis of `u`, in the model's order."""

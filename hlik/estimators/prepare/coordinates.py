@@ -80,9 +80,9 @@ class Placed(NamedTuple):
 
 class Coordinates:
     def __init__(
-        self, structures: Sequence[Structure], family: Sequence[FamilyScale], columns: int, reach: float
+        self, structures: Sequence[Structure], family: Sequence[FamilyScale], coef_count: int, max_step: float
     ) -> None:
-        self.family, self._columns, self._reach = tuple(family), columns, reach
+        self.family, self._coef_count, self._max_step = tuple(family), coef_count, max_step
         self.placed: list[Placed] = []
         effects = first = 0
         for structure in structures:
@@ -90,12 +90,12 @@ class Coordinates:
             self.placed.append(Placed(structure, slice(effects, effects + k), slice(first, first + count)))
             effects, first = effects + k, first + count
         self.effects, self.first_family, self.first_coef = effects, first, first + len(family)
-        self.lower, self.upper, self.longest = np.full((3, self.first_coef + columns), np.inf)
+        self.lower, self.upper, self.longest = np.full((3, self.first_coef + coef_count), np.inf)
         self.lower[self.first_coef :] = -np.inf
         self.lower[first : self.first_coef] = [scale.lower for scale in family]
         for structure, _, theta in self.placed:
             self.lower[theta], self.upper[theta] = structure.lower, structure.upper
-        self.longest[: self.first_coef], self.longest[self.first_coef :] = heuristics.LONGEST_STEP, 2 * reach
+        self.longest[: self.first_coef], self.longest[self.first_coef :] = heuristics.LONGEST_STEP, 2 * max_step
 
     @cached_property
     def noise(self) -> Floats:
@@ -124,7 +124,7 @@ class Coordinates:
         return Covariance(variances, axes)
 
     def gradient(self, x: Floats, at: Parameters, G: Floats, by_log_family: Floats, by_coef: Floats) -> Floats:
-        """By x, from the gradients that a criterion gives. It stops short of β if `by_coef` is empty."""
+        """By x, from the gradients that an objective gives. It stops short of β if `by_coef` is empty."""
         variances = at.covariance.variances
         by_theta = [s.adjoint(x[theta], variances[some], G[some, some]) for s, some, theta in self.placed]
         return np.concatenate((*by_theta, by_log_family * self.log_slopes(at.family), by_coef))
@@ -172,19 +172,19 @@ class Coordinates:
             structures.append(structure)
         if dispersion:
             (family[0], x[self.first_family]), changed[self.first_family] = dispersion, True
-        return Coordinates(structures, family, self._columns, self._reach), x, changed
+        return Coordinates(structures, family, self._coef_count, self._max_step), x, changed
 
     def from_log_precisions(self, known: Floats, variances: Floats, G: Floats) -> Floats:
         """Minus the Hessian in x, from that in (β, log τ) for scalar terms. NaN for φ, and near a zero variance."""
         factors, first_coef, noise = self.effects, self.first_coef, self.noise
-        columns, ratio = len(known) - factors, noise / variances
+        coef_count, ratio = len(known) - factors, noise / variances
         slope = np.where(ratio * NEAR_ZERO < 1, -1.0 - ratio, np.nan)  # of log τ in x
         information = np.full((len(self.lower),) * 2, np.nan)
-        information[first_coef:, first_coef:] = known[:columns, :columns]
-        information[first_coef:, :factors] = mixed = known[:columns, columns:] * slope
+        information[first_coef:, first_coef:] = known[:coef_count, :coef_count]
+        information[first_coef:, :factors] = mixed = known[:coef_count, coef_count:] * slope
         information[:factors, first_coef:] = mixed.T
         second_order = np.diag(G.diagonal() * (variances + noise) * ratio)
-        information[:factors, :factors] = known[columns:, columns:] * slope * slope[:, None] + second_order
+        information[:factors, :factors] = known[coef_count:, coef_count:] * slope * slope[:, None] + second_order
         return information
 
 

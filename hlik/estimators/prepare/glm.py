@@ -7,11 +7,10 @@ import numpy as np
 from hlik.arrays import Floats
 from hlik.core.laplace.data import Response
 from hlik.errors import InputError, NotEstimableError
-from hlik.families.base import LOGLIK, LOGLIK_BY_PHI, SCORE, WEIGHT, Family
+from hlik.estimators.prepare import kernels
+from hlik.families.base import Family
+from hlik.families.derivatives import LOGLIK_BY_PHI, SCORE, WEIGHT
 from hlik.jit.cholesky import Cholesky, NumericalFailure
-from hlik.jit.compiler import kernel
-from hlik.jit.products import add_gram, add_weighted_rows
-from hlik.jit.simd import inner, total
 
 MAX_STEPS = 100
 TOLERANCE, ROUGH = 1e-9, 0.1  # gains in the log-likelihood
@@ -28,24 +27,24 @@ class Sample(NamedTuple):
     share: Floats
 
 
-class Pooled(NamedTuple):
+class Glm(NamedTuple):
     coef: Floats
     family: Floats  # its parameters
-    terms: Floats  # the family's, for each row of the sample
+    derivatives: Floats  # the family's, for each row of the sample
 
 
-def fit_pooled(sample: Sample, family: Family) -> Pooled:
+def fit_glm(sample: Sample, family: Family) -> Glm:
     """Damped Newton steps for the coefficients, in turn with steps for each log-parameter. X must have full rank."""
     if family.is_linear:
         return _least_squares(sample, family)
     (X, response, offset, share), heaviest = sample, sample.share.max()
     lower, upper = family.parameter_limits(response.y, response.trials)
 
-    def at(coef: Floats, parameters: Floats) -> tuple[float, Pooled]:
-        terms = family.terms(*response, offset + X.dot(coef), parameters)
-        return _loglik(terms, share), Pooled(coef, parameters, terms)
+    def at(coef: Floats, parameters: Floats) -> tuple[float, Glm]:
+        derivatives = family.derivatives(*response, offset + X.dot(coef), parameters)
+        return kernels.loglik(derivatives, share), Glm(coef, parameters, derivatives)
 
-    def climb(value: float, fit: Pooled, coef_step: Floats | float, log_step: Floats | None) -> tuple[float, Pooled]:
+    def line_search(value: float, fit: Glm, coef_step: Floats | float, log_step: Floats | None) -> tuple[float, Glm]:
         for halvings in range(40):
             length = 0.5**halvings
             parameters = (
@@ -64,12 +63,14 @@ def fit_pooled(sample: Sample, family: Family) -> Pooled:
         )
     for _ in range(MAX_STEPS):
         before, coef = value, fit.coef
-        value, fit = climb(value, fit, _newton_step(X, share, fit.terms[WEIGHT], fit.terms[SCORE]), None)
+        value, fit = line_search(
+            value, fit, _newton_step(X, share, fit.derivatives[WEIGHT], fit.derivatives[SCORE]), None
+        )
         for n in range(len(lower)):
             row, axis = LOGLIK_BY_PHI + 3 * n, np.arange(len(lower)) == n
-            slope = share @ fit.terms[row]
-            curvature = (slope - share @ at(fit.coef, fit.family * 1.01**axis)[1].terms[row]) / np.log(1.01)
-            value, fit = climb(value, fit, 0.0, axis * min(max(slope / (abs(curvature) + 1e-300), -2.0), 2.0))
+            slope = share @ fit.derivatives[row]
+            curvature = (slope - share @ at(fit.coef, fit.family * 1.01**axis)[1].derivatives[row]) / np.log(1.01)
+            value, fit = line_search(value, fit, 0.0, axis * min(max(slope / (abs(curvature) + 1e-300), -2.0), 2.0))
         gain = (value - before) / heaviest
         # A start need not be exact. But while some η still moves, a row may be escaping, and must be let go far.
         if gain < TOLERANCE or (gain < ROUGH and np.abs(X @ (fit.coef - coef)).max() < STILL):
@@ -77,7 +78,7 @@ def fit_pooled(sample: Sample, family: Family) -> Pooled:
     return fit
 
 
-def _least_squares(sample: Sample, family: Family) -> Pooled:
+def _least_squares(sample: Sample, family: Family) -> Glm:
     X, response, offset, share = sample
     W, y = np.ones(len(X)) if response.weights is None else response.weights, response.y - offset
     coef = _newton_step(X, share, W, W * y)
@@ -89,7 +90,7 @@ def _least_squares(sample: Sample, family: Family) -> Pooled:
             raise NotEstimableError("The fixed terms fit the outcome exactly, so there is no variance to estimate.")
         squares = weights.dot(y * y) + share.sum() * EXACT  # the other rows may yet vary
     sd = np.sqrt([squares / share.sum()])
-    return Pooled(coef, sd, family.terms(*response, offset + fitted, sd))
+    return Glm(coef, sd, family.derivatives(*response, offset + fitted, sd))
 
 
 def constant_coef(X: Floats) -> Floats:
@@ -98,34 +99,9 @@ def constant_coef(X: Floats) -> Floats:
     return _newton_step(X, ones, ones, ones)
 
 
-@kernel
-def _loglik(terms: Floats, share: Floats) -> float:
-    """Minus infinity if any term is not finite."""
-    value = inner(terms[LOGLIK], share)
-    return value if abs(value + total(terms.reshape(terms.size))) < np.inf else -np.inf
-
-
 def _newton_step(X: Floats, share: Floats, W: Floats, score: Floats) -> Floats:
-    information, gradient = _quadratic_model(X, share, W, score)
+    information, gradient = kernels.quadratic_model(X, share, W, score)
     try:
         return Cholesky(information).solve(gradient)
     except NumericalFailure:
         return np.zeros(len(gradient))
-
-
-@kernel
-def _quadratic_model(X: Floats, share: Floats, W: Floats, score: Floats) -> tuple[Floats, Floats]:
-    """With |W|, and a trace of a ridge for the directions in which separation has left no curvature."""
-    columns = X.shape[1]
-    information, gradient = np.zeros((columns, columns)), np.zeros(columns)
-    row_information, row_score = np.empty(len(X)), np.empty(len(X))
-    for i in range(len(X)):
-        row_information[i], row_score[i] = share[i] * abs(W[i]), share[i] * score[i]
-    add_gram(X, row_information, information)
-    add_weighted_rows(X, row_score, gradient)
-    ridge = 1e-300
-    for a in range(columns):
-        ridge += 1e-14 * information[a, a]
-    for a in range(columns):
-        information[a, a] += ridge
-    return information, gradient

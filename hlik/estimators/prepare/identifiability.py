@@ -16,16 +16,12 @@ import numpy as np
 from hlik import covariance
 from hlik.arrays import Floats, Integers
 from hlik.core import heuristics, tolerances
-from hlik.core.design.block import Block, entry, width
 from hlik.core.design.layout import Layout
 from hlik.core.laplace.data import Response
 from hlik.errors import InputError
-from hlik.estimators.prepare import unidentified
+from hlik.estimators.prepare import kernels, unidentified
 from hlik.estimators.prepare.screening import independent_columns
 from hlik.families.base import Family
-from hlik.jit.cholesky import factorize
-from hlik.jit.compiler import kernel, subroutine
-from hlik.jit.rowops import add_scaled, dot, scale
 from hlik.terms import Term, check_size
 
 LEAST_PROBES = 2
@@ -61,8 +57,10 @@ def refuse_unidentified(terms: tuple[Term, ...], layout: Layout, X: Floats, resp
         residual = np.ones(len(block.X) * has_residual)
         if family.is_linear and response.weights is not None:
             residual = response.weights[rows].min() / response.weights[rows]
-        gram = _gram(block, layout.effect_of_level, components, residual, _probes(probes, len(block.X)))
-        if _is_clearly_independent(gram, tolerances.SPANNED, tolerances.CONFOUNDED):
+        gram = kernels.component_gram(
+            block, layout.effect_of_column, components, residual, _probes(probes, len(block.X))
+        )
+        if kernels.is_clearly_independent(gram, tolerances.SPANNED, tolerances.CONFOUNDED):
             return
         if size == heuristics.IDENTIFYING_ROWS and not is_wide:
             _check_correlations(terms, layout)
@@ -73,12 +71,14 @@ def refuse_unidentified(terms: tuple[Term, ...], layout: Layout, X: Floats, resp
     if spanned.any() and not spanned[: len(owners)].any():
         return  # only the residual is left without information, which the fit itself reports
     bare = block._replace(X=np.empty((layout.rows, 0), dtype=X.dtype))
-    without_fixed = _gram(bare, layout.effect_of_level, components, residual[:0], _probes(probes, layout.rows))
+    without_fixed = kernels.component_gram(
+        bare, layout.effect_of_column, components, residual[:0], _probes(probes, layout.rows)
+    )
     raise InputError(unidentified.reason(terms, owners, gram, without_fixed, family))
 
 
 def _check_sizes(terms: tuple[Term, ...], layout: Layout) -> None:
-    levels = dict(zip(dict.fromkeys(term.factor for term in terms), layout.labels, strict=True))
+    levels = dict(zip(dict.fromkeys(term.factor for term in terms), layout.levels, strict=True))
     for term in terms:
         check_size(term.factor, len(term.columns), term.structure, levels=levels[term.factor], rows=layout.rows)
 
@@ -91,14 +91,14 @@ def _check_correlations(terms: tuple[Term, ...], layout: Layout) -> None:
         first = own.stop
         if term.structure != "unstructured":
             continue
-        assert layout.Z_level is not None
+        assert layout.Z_other is not None
         if own.start < (k := layout.widths[0]):
             assert layout.Z_group is not None
             Z = layout.Z_group[:, own]
             codes = np.arange(layout.groups).repeat(np.diff(layout.starts))
         else:
-            Z = layout.Z_level[:, own.start - k : own.stop - k]
-            codes = np.unique(layout.levels[:, own.start - k], return_inverse=True)[1]
+            Z = layout.Z_other[:, own.start - k : own.stop - k]
+            codes = np.unique(layout.columns[:, own.start - k], return_inverse=True)[1]
         if not _determines_covariance(Z, codes):
             raise InputError(unidentified.own_columns(term))
 
@@ -149,75 +149,3 @@ def _numbers(count: int) -> Floats:
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return (z / 2.0**64 - 0.5) * 12**0.5
-
-
-@subroutine
-def _project(vectors: Floats, n: int, basis: Floats, rank: int) -> None:
-    """Take the first rows of an orthonormal basis out of vector n."""
-    for a in range(rank):
-        add_scaled(vectors, n, -dot(vectors, n, basis, a), basis, a)
-
-
-@subroutine
-def _orthonormal_basis(X: Floats) -> tuple[Floats, int]:
-    """By the Gram-Schmidt method, applied twice. The basis is in rows."""
-    basis, rank = np.empty((X.shape[1], len(X))), 0
-    for a in range(X.shape[1]):
-        for i in range(len(X)):
-            basis[rank, i] = X[i, a]
-        before = dot(basis, rank, basis, rank)
-        _project(basis, rank, basis, rank)
-        _project(basis, rank, basis, rank)
-        after = dot(basis, rank, basis, rank)
-        if after > 1e-24 * before:
-            scale(basis, rank, after**-0.5, basis, rank)
-            rank += 1
-    return basis, rank
-
-
-@kernel
-def _gram(block: Block, effect_of_level: Integers, components: Floats, residual: Floats, probes: Floats) -> Floats:
-    """The mean inner products of MVₘMξ over the probes ξ and the rows. The residual, if there is one, comes last."""
-    starts, _, _, levels, _, Z_group, Z_level, X = block
-    k, rows, count, effects = width(Z_group), len(X), len(components) + (len(residual) > 0), components.shape[1]
-    (basis, rank), gram = _orthonormal_basis(X), np.zeros((count, count))
-    Z, sums, products = np.empty((effects, rows)), np.empty((effects, rows)), np.empty((count, rows))
-    for n in range(len(probes)):
-        _project(probes, n, basis, rank)
-        for c in range(k):  # each row gets its label's entry of Zᵀξ
-            for j in range(len(starts) - 1):
-                total = 0.0
-                for i in range(starts[j], starts[j + 1]):
-                    Z[c, i] = entry(Z_group, i, c)
-                    total += Z[c, i] * probes[n, i]
-                for i in range(starts[j], starts[j + 1]):
-                    sums[c, i] = total
-        by_level = np.zeros(len(effect_of_level))
-        for f in range(levels.shape[1]):
-            for i in range(rows):
-                Z[k + f, i] = entry(Z_level, i, f)
-                by_level[levels[i, f]] += Z[k + f, i] * probes[n, i]
-            for i in range(rows):
-                sums[k + f, i] = by_level[levels[i, f]]
-        for m in range(count):
-            for i in range(rows):
-                products[m, i] = residual[i] * probes[n, i] if m == len(components) else 0.0
-            for a in range(effects if m < len(components) else 0):
-                for b in range(effects):
-                    for i in range(rows if components[m, a, b] else 0):
-                        products[m, i] += components[m, a, b] * Z[a, i] * sums[b, i]
-            _project(products, m, basis, rank)
-            for other in range(m + 1):
-                gram[m, other] += dot(products, m, products, other) / probes.size
-                gram[other, m] = gram[m, other]
-    return gram
-
-
-@kernel
-def _is_clearly_independent(gram: Floats, least_length: float, least_share: float) -> bool:
-    L = np.zeros(gram.shape)
-    factorize(gram, L)
-    for m in range(len(gram)):  # noqa: SIM110
-        if not (gram[m, m] > least_length**2 and L[m, m] ** 2 > least_share * gram[m, m]):
-            return False
-    return True

@@ -17,12 +17,12 @@ from hlik.core.laplace.data import Data, Response, cut_into_parts
 from hlik.core.laplace.fixed_coef import FixedCoef, PooledRates
 from hlik.core.parameters import Parameters
 from hlik.core.solvers.choice import choose_solver
+from hlik.estimators.prepare import kernels
 from hlik.estimators.prepare.coordinates import Coordinates, FamilyScale
 from hlik.estimators.prepare.identifiability import refuse_unidentified, whitening
 from hlik.estimators.prepare.screening import Screened, screen
-from hlik.families.base import LOGLIK_BY_PHI, WEIGHT, WEIGHT_SLOPE
 from hlik.families.compiled import Compiled
-from hlik.jit.compiler import kernel
+from hlik.families.derivatives import LOGLIK_BY_PHI, WEIGHT, WEIGHT_SLOPE
 from hlik.jit.workers import Workers
 from hlik.memory import release_freed_memory
 from hlik.model import Model
@@ -30,15 +30,15 @@ from hlik.terms import Term
 
 
 class Scales(NamedTuple):
-    """Rough sizes, from the pooled fit, that make the search independent of the data's units."""
+    """Rough sizes, from the GLM, that make the search independent of the data's units."""
 
     variance: float  # a moderate variance for a random effect
-    reach: float  # as in `Data`
+    max_step: float  # as in `Data`
     row_information: float  # the mean W of a row of the model
     family_information: Floats  # for the log of each of the family's parameters, over all rows
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Problem:
     """Factors are in order of size, the largest first. Coefficients are in the screened basis, and Z is Z·Z_basis."""
 
@@ -59,9 +59,9 @@ class Problem:
 
     @cached_property
     def noise(self) -> Floats:
-        """For each effect, about the sampling variance of one label's estimate."""
+        """For each effect, about the sampling variance of one level's estimate."""
         information = self.scales.row_information * len(self.model.y)
-        return np.minimum(self.data.layout.labels_of_effect / information, self.scales.variance)
+        return np.minimum(self.data.layout.levels_of_effect / information, self.scales.variance)
 
     @cached_property
     def coordinates(self) -> Coordinates:
@@ -74,35 +74,35 @@ class Problem:
                 structures.append(kind(covariance.VarianceScale(self.noise[first : first + k], ceiling)))
                 first += k
         scales = []
-        if family.is_linear and self.data.layout.labels_of_effect.sum() >= self.data.layout.rows:
-            scales = [FamilyScale.of_residual(self.screened.pooled.family.item() ** 2)]  # it may be zero
+        if family.is_linear and self.data.layout.levels_of_effect.sum() >= self.data.layout.rows:
+            scales = [FamilyScale.of_residual(self.screened.glm.family.item() ** 2)]  # it may be zero
         elif family.has_dispersion:
             limits = family.parameter_limits(self.model.y, self.model.trials)
-            known = *limits, self.screened.pooled.family, self.scales.family_information
+            known = *limits, self.screened.glm.family, self.scales.family_information
             scales = [FamilyScale.between(*values) for values in zip(*(array.tolist() for array in known), strict=True)]
-        return Coordinates(structures, scales, self.X.shape[1], self.data.reach)
+        return Coordinates(structures, scales, self.X.shape[1], self.data.max_step)
 
     @cached_property
     def start(self) -> Floats:
-        """x at moderate variances and the pooled fit."""
-        pooled, variances = (
-            self.screened.pooled,
+        """x at moderate variances and the GLM."""
+        glm, variances = (
+            self.screened.glm,
             np.full(len(self.noise), heuristics.START_SD**2 * self.scales.variance),
         )
-        return self.coordinates.start(variances, pooled.family, pooled.coef)
+        return self.coordinates.start(variances, glm.family, glm.coef)
 
     def family_information(self, coordinates: Coordinates, family: Floats) -> Floats:
         """About the information on the log of each of the family's parameters, at these values."""
         if not len(family):
             return family
-        slopes = self.coordinates.log_slopes(self.screened.pooled.family)  # it is about constant in x
+        slopes = self.coordinates.log_slopes(self.screened.glm.family)  # it is about constant in x
         return self.scales.family_information * np.square(np.divide(slopes, coordinates.log_slopes(family)))
 
     def precision_gain(self, at: Parameters) -> float:
-        """How many times a row's W exceeds the pooled fit's, through a smaller residual."""
+        """How many times a row's W exceeds the GLM's, through a smaller residual."""
         if not (isinstance(self.data.family, Compiled) and self.data.family.spread_is_scale):
             return 1.0
-        return (self.screened.pooled.family.item(0) / at.family.item(0)) ** 2
+        return (self.screened.glm.family.item(0) / at.family.item(0)) ** 2
 
     @cached_property
     def cells(self) -> tuple[Layout, Indices | None]:
@@ -118,7 +118,11 @@ class Problem:
 
     @cached_property
     def cross_products(self) -> CrossProducts:
-        return CrossProducts(self.data, self.offset, self.screened.pooled.coef)
+        return CrossProducts(self.data, self.offset, self.screened.glm.coef)
+
+    @cached_property
+    def has_exact_hessian(self) -> bool:
+        return not self.data.layout.has_slopes
 
     def release_memory(self) -> None:
         """Between the stages of a huge fit, whose arrays have other sizes and cannot reuse each other's memory."""
@@ -142,8 +146,8 @@ def prepare(
     model: Model, workers: Workers, solver: str | None = None, *, exact: bool = False, keep_outliers: bool = False
 ) -> Problem:
     """`exact` rules out the iterative solver."""
-    labels = dict(sorted(model.levels.items(), key=lambda item: -item[1]))
-    terms = tuple(term for factor in labels for term in model.terms if term.factor == factor)
+    levels = dict(sorted(model.levels.items(), key=lambda item: -item[1]))
+    terms = tuple(term for factor in levels for term in model.terms if term.factor == factor)
     family = model.distribution
     family.begin_fit()
     screened = screen(model, family, keep_outliers=keep_outliers)
@@ -151,10 +155,10 @@ def prepare(
         kept = screened.used(len(model.y))
         used = slice(None) if kept is None else kept
         Z_basis, designs = _whiten(terms, used)
-        codes, rows = [model.groups[name][used] for name in labels], len(model.y[used])
-        layout, position, group_of_code = arrange(rows, codes, list(labels.values()), designs)
+        codes, rows = [model.groups[name][used] for name in levels], len(model.y[used])
+        layout, position, group_of_code = arrange(rows, codes, list(levels.values()), designs)
         del designs
-        chosen = choose_solver(layout, list(labels), screened.basis.shape[1], solver, workers, exact=exact)
+        chosen = choose_solver(layout, list(levels), screened.basis.shape[1], solver, workers, exact=exact)
         X, offset, response, outlying = _sort_rows(model, screened, kept, position, workers)
         if not len(outlying):
             break
@@ -162,10 +166,30 @@ def prepare(
     refuse_unidentified(terms, layout, X, response, family)
     constant = family.constant(*response)
     if family.pools_by_trials and response.weights is None and not layout.has_slopes:
-        layout, X, offset, response, group_of_code = _merge_equal_rows(layout, X, offset, response, group_of_code)
+        layout, X, offset, response, group_of_code = _pool_equal_rows(layout, X, offset, response, group_of_code)
     scales, parts = _scales(model, screened), cut_into_parts(layout, X, response, chosen)
-    data = Data(layout, response, family, constant, scales.reach, chosen, workers, parts)
-    return Problem(model, screened, tuple(labels), terms, Z_basis, group_of_code, data, X, offset, scales)
+    data = Data(
+        layout=layout,
+        response=response,
+        family=family,
+        constant=constant,
+        max_step=scales.max_step,
+        solver=chosen,
+        workers=workers,
+        parts=parts,
+    )
+    return Problem(
+        model=model,
+        screened=screened,
+        factors=tuple(levels),
+        terms=terms,
+        Z_basis=Z_basis,
+        group_of_code=group_of_code,
+        data=data,
+        X=X,
+        offset=offset,
+        scales=scales,
+    )
 
 
 def _whiten(terms: tuple[Term, ...], used: slice | Integers) -> tuple[Floats, list[Floats | None]]:
@@ -199,7 +223,7 @@ def _sort_rows(
         some = slice(first, first + heuristics.BLOCK_ROWS)
         rows, target = some if used is None else used[some], position[some].astype(np.intp)
         whitened = model.fixed[rows] @ screened.basis
-        if _scatter(whitened, target, X) > heuristics.OUTLYING and screened.may_miss_outliers:
+        if kernels.scatter(whitened, target, X) > heuristics.OUTLYING and screened.may_miss_outliers:
             found = first + np.flatnonzero(np.abs(whitened).max(axis=1) > heuristics.OUTLYING)
             outlying.append(found if used is None else used[found])
         for source, values in zip(sources, targets, strict=True):
@@ -211,20 +235,7 @@ def _sort_rows(
     return X, offset, Response(y, y if trials is None else trials, weights), np.concatenate(outlying)
 
 
-@kernel
-def _scatter(rows: Floats, target: Integers, X: Floats) -> float:
-    """X[target] = rows. Returns the largest magnitude, if it is above 1."""
-    largest = 1.0
-    for i in range(len(rows)):
-        for a in range(rows.shape[1]):
-            X[target[i], a] = rows[i, a]
-    for value in rows.reshape(rows.size):
-        if abs(value) > largest:
-            largest = abs(value)
-    return largest
-
-
-def _merge_equal_rows(
+def _pool_equal_rows(
     layout: Layout, X: Floats, offset: Floats, response: Response, group_of_code: Indices
 ) -> tuple[Layout, Floats, Floats, Response, Indices]:
     """If no covariate varies within a cell, its binomial rows are one row with more trials."""
@@ -234,17 +245,22 @@ def _merge_equal_rows(
     twin = member[cell_of_row]
     if not all(np.array_equal(column, column[twin]) for column in (offset, *X.T[::-1])):
         return layout, X, offset, response, group_of_code
-    merged, position, new_group = cells.rearranged()  # the groups' sizes have changed
-    member[position], merged_row = member.copy(), position[cell_of_row]
-    y, trials = np.bincount(merged_row, response.y), np.bincount(merged_row, response.trials)
-    return merged, X[member], offset[member], Response(y, trials, None), new_group[group_of_code]
+    pooled, position, new_group = cells.rearranged()  # the groups' sizes have changed
+    member[position], pooled_row = member.copy(), position[cell_of_row]
+    y, trials = np.bincount(pooled_row, response.y), np.bincount(pooled_row, response.trials)
+    return pooled, X[member], offset[member], Response(y, trials, None), new_group[group_of_code]
 
 
 def _scales(model: Model, screened: Screened) -> Scales:
-    terms, share = screened.pooled.terms, screened.sample.share
-    row_information, of_family = share @ np.abs(terms[WEIGHT]) / share.sum(), terms[LOGLIK_BY_PHI::3] ** 2 @ share
+    derivatives, share = screened.glm.derivatives, screened.sample.share
+    row_information, of_family = (
+        share @ np.abs(derivatives[WEIGHT]) / share.sum(),
+        derivatives[LOGLIK_BY_PHI::3] ** 2 @ share,
+    )
     if not model.distribution.eta_has_units:
-        return Scales(1.0, heuristics.REACH, row_information, of_family)
+        return Scales(1.0, heuristics.MAX_ETA_STEP, row_information, of_family)
     # The distance over which W changes by a factor of e, which is infinite for the Gaussian.
-    distance = np.sqrt((share @ terms[WEIGHT] ** 2) / (share @ terms[WEIGHT_SLOPE] ** 2))
-    return Scales(min(1.0 / row_information, distance**2), heuristics.REACH * distance, row_information, of_family)
+    distance = np.sqrt((share @ derivatives[WEIGHT] ** 2) / (share @ derivatives[WEIGHT_SLOPE] ** 2))
+    return Scales(
+        min(1.0 / row_information, distance**2), heuristics.MAX_ETA_STEP * distance, row_information, of_family
+    )

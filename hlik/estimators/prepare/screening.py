@@ -5,7 +5,8 @@ cleared on a sample, and only one that fails there is examined in full.
 """
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
@@ -13,8 +14,9 @@ from hlik.arrays import Floats, Integers, Mask
 from hlik.core import heuristics, tolerances
 from hlik.core.laplace.data import Response
 from hlik.errors import NotEstimableError
-from hlik.estimators.prepare.glm import Pooled, Sample, fit_pooled
-from hlik.families.base import SCORE, Family
+from hlik.estimators.prepare.glm import Glm, Sample, fit_glm
+from hlik.families.base import Family
+from hlik.families.derivatives import SCORE
 from hlik.jit.cholesky import Cholesky, NumericalFailure
 from hlik.lazy import LazyMatrix
 from hlik.model import Model
@@ -23,14 +25,14 @@ QR_ROWS = 32768
 CLEAR_SHARE = 1e-4  # of a column's sum of squares: so far above rounding that no QR factorization is needed to tell
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Screened:
     """The estimable part of a model. The estimators work with the nearly orthonormal columns X @ basis."""
 
     basis: Floats  # zero in the rows of columns that were set aside
     log_determinant: float  # of the basis, over the columns that were kept
     sample: Sample  # in that basis
-    pooled: Pooled
+    glm: Glm
     aliased: Mask
     separated: Mask
     separated_rows: Integers
@@ -49,14 +51,22 @@ def refuse_inestimable(model: Model) -> None:
     model.distribution.refuse_inestimable(model.y, model.trials, model.offset)
 
 
+def named(model: Model, columns: Mask) -> tuple[str, ...]:
+    return tuple(compress(model.names, columns.tolist()))
+
+
+def alias_warning(model: Model, aliased: Mask) -> tuple[str, ...]:
+    names = named(model, aliased)
+    return (f"Dropped, as a linear function of earlier columns: {', '.join(names)}.",) if names else ()
+
+
 def screen(model: Model, family: Family, also: Integers | None = None, *, keep_outliers: bool = False) -> Screened:
-    """Set aside aliased columns and separated rows, and fit the pooled model to the rest.
+    """Set aside aliased columns and separated rows, and fit the GLM to the rest.
 
     A row with a huge covariate that agrees with its outcome changes no estimate, but it would set that column's scale.
     It is set aside too, unless `keep_outliers`. `also` names such rows that an earlier sample missed: they are set
     aside if they can agree, and otherwise join the sample.
     """
-    columns, nothing = len(model.names), np.zeros(len(model.names), dtype=bool)
     informative = None if not family.takes_trials or model.trials.all() else model.trials > 0
     size = min(heuristics.SCREENING_ROWS, heuristics.SCREENING_ROWS // 10 + len(model.y) // 100)
     outliers = np.empty(0, dtype=np.intp)
@@ -75,8 +85,8 @@ def screen(model: Model, family: Family, also: Integers | None = None, *, keep_o
             if not np.array_equal(kept, whole):
                 size *= heuristics.SAMPLE_GROWTH
                 continue
-        basis, sample, pooled = _fit_sample(model, family, picked, share, kept, R)
-        toward = _perfectly_fitted(family, sample, pooled)
+        found = _fit_sample(model, picked, share, kept, R, outliers)
+        toward = _perfectly_fitted(family, found.sample, found.glm)
         if toward is not None:
             # Such rows tell little, so the others are examined on their own scale.
             informed, R = independent_columns(model.fixed, picked[toward == 0])
@@ -85,22 +95,18 @@ def screen(model: Model, family: Family, also: Integers | None = None, *, keep_o
             if extreme.any() and not keep_outliers:
                 outliers = np.append(outliers, picked[extreme])
                 continue
-            escaping, recession = _find_separation(sample.X, toward * (not np.array_equal(informed, kept)))
+            escaping, recession = _find_separation(found.sample.X, toward * (not np.array_equal(informed, kept)))
             if escaping.any() and complete:
-                return _without_separated(model, family, picked, basis, sample, ~kept, escaping, recession, outliers)
+                return _without_separated(model, found, picked, escaping, recession)
             if escaping.any():
                 size *= heuristics.SAMPLE_GROWTH
                 continue
-        found = basis, _log_det(basis, kept), sample, pooled, ~kept, nothing, outliers[:0], np.zeros(columns)
-        return Screened(*found, outliers, may_miss_outliers=not complete and also is None)
+        return replace(found, may_miss_outliers=not complete and also is None)
 
 
-def _without_separated(
-    model: Model, family: Family, picked: Integers, basis: Floats, sample: Sample, aliased: Mask, escaping: Mask,
-    recession: Floats, outliers: Integers,
-) -> Screened:  # fmt: skip
+def _without_separated(model: Model, whole: Screened, picked: Integers, escaping: Mask, recession: Floats) -> Screened:
     """The likelihood's supremum fits those rows exactly, so they drop out, with the columns only they inform."""
-    recession = basis @ recession
+    basis, sample = whole.basis, whole.sample
     lengths = np.linalg.norm(model.fixed[picked], axis=0)
     loadings = np.linalg.norm(basis @ _null_space(sample.X[~escaping]), axis=1) * lengths
     separated = loadings > 1e-6 * loadings.max()
@@ -110,9 +116,9 @@ def _without_separated(
             f"The columns {named} predict every outcome exactly (complete separation), so no estimate is finite."
         )
     remaining, R = independent_columns(model.fixed, picked[~escaping])
-    basis, sample, pooled = _fit_sample(model, family, picked[~escaping], sample.share[~escaping], remaining, R)
-    return Screened(
-        basis, _log_det(basis, remaining), sample, pooled, aliased, separated, picked[escaping], recession, outliers
+    rest = _fit_sample(model, picked[~escaping], sample.share[~escaping], remaining, R, whole.outliers)
+    return replace(
+        rest, aliased=whole.aliased, separated=separated, separated_rows=picked[escaping], recession=basis @ recession
     )
 
 
@@ -173,27 +179,32 @@ def _basis(kept: Mask, R: Floats, rows: int) -> Floats:
     return basis
 
 
-def _fit_sample(
-    model: Model, family: Family, rows: Integers, share: Floats, kept: Mask, R: Floats
-) -> tuple[Floats, Sample, Pooled]:
-    basis = _basis(kept, R, len(rows))
+def _fit_sample(model: Model, rows: Integers, share: Floats, kept: Mask, R: Floats, outliers: Integers) -> Screened:
+    """The GLM of these rows and columns, as if nothing were separated."""
+    basis, family = _basis(kept, R, len(rows)), model.distribution
     response = Response(model.y, model.trials if family.takes_trials else model.y, model.weights).of(rows)
     sample = Sample(model.fixed[rows] @ basis, response, model.offset[rows], share)
-    return basis, sample, fit_pooled(sample, family)
+    return Screened(
+        basis=basis,
+        log_determinant=float(np.log(np.abs(basis[kept].diagonal())).sum()),
+        sample=sample,
+        glm=fit_glm(sample, family),
+        aliased=~kept,
+        separated=np.zeros(len(kept), dtype=bool),
+        separated_rows=outliers[:0],
+        recession=np.zeros(len(kept)),
+        outliers=outliers,
+    )
 
 
-def _perfectly_fitted(family: Family, sample: Sample, pooled: Pooled) -> Floats | None:
-    """For each row that the pooled model fits almost perfectly, the side on which it does; None if there is none."""
+def _perfectly_fitted(family: Family, sample: Sample, glm: Glm) -> Floats | None:
+    """For each row that the GLM fits almost perfectly, the side on which it does; None if there is none."""
     y, trials, weights = sample.response
-    perfect = np.abs(pooled.terms[SCORE]) < tolerances.PERFECT_FIT * (1.0 if weights is None else weights)
+    perfect = np.abs(glm.derivatives[SCORE]) < tolerances.PERFECT_FIT * (1.0 if weights is None else weights)
     if not family.is_discrete or not perfect.any():
         return None
     toward = perfect * family.perfect_side(y, trials)
     return toward if toward.any() else None
-
-
-def _log_det(basis: Floats, kept: Mask) -> float:
-    return float(np.log(np.abs(basis[kept].diagonal())).sum())
 
 
 def _null_space(X: Floats) -> Floats:
@@ -205,7 +216,7 @@ def _null_space(X: Floats) -> Floats:
 def _find_separation(X: Floats, toward: Floats) -> tuple[Mask, Floats]:
     """The rows that some direction d sends to a perfect fit while it harms no row, and such a d.
 
-    Only a row that the pooled model already fits almost perfectly can be one, so d lies in the null space of the
+    Only a row that the GLM already fits almost perfectly can be one, so d lies in the null space of the
     others. A linear program in that small space decides.
     """
     escaping, recession, candidates = np.zeros(len(X), dtype=bool), np.zeros(X.shape[1]), toward != 0

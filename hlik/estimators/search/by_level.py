@@ -1,4 +1,4 @@
-"""The likelihood by quadrature over both of two factors, as a criterion."""
+"""The likelihood by quadrature over both of two factors, as an objective."""
 
 import numpy as np
 
@@ -9,39 +9,45 @@ from hlik.core.parameters import Parameters
 from hlik.core.quadrature.two_factor.likelihood import LevelIntegrals, TwoFactorLikelihood
 from hlik.core.quadrature.two_factor.patterns import find_patterns
 from hlik.estimators.prepare.problem import Problem
-from hlik.estimators.search.objectives import Criterion, Evaluation, State, effects_of
+from hlik.estimators.search.objectives import Evaluation, Objective, State
 
-BY_LEVEL = "quadrature by level"  # the criterion's name in a `Solution`
 # Beyond these the time and memory grow too large, and Laplace's method takes the second factor.
 MAX_ROWS, MAX_DISTINCT_ROWS, MAX_CROSSED_LEVELS = 1_000_000, 100_000, 2_000
 
 
-def quadrature_by_level(problem: Problem) -> Criterion | None:
+def quadrature_by_level(problem: Problem) -> Objective | None:
     """None unless the random effects are two intercepts, and the model is not too large."""
     fixed = problem.fixed_coef
     data, layout = fixed.data, fixed.data.layout
     if len(problem.factors) != 2 or layout.has_slopes or layout.rows > MAX_ROWS:
         return None
     # Rows whose base is the same at these arbitrary coefficients have the same base at all.
-    probe = fixed.base(np.random.default_rng(0).uniform(-0.5, 0.5, (fixed.columns,))).values
-    (y, trials, weights), levels = data.response, layout.labels[1]
+    probe = fixed.base(np.random.default_rng(0).uniform(-0.5, 0.5, (fixed.coef_count,))).values
+    (y, trials, weights), levels = data.response, layout.levels[1]
     group = np.arange(layout.groups).repeat(np.diff(layout.starts))
-    patterns = find_patterns(group, layout.levels[:, 0], y, [probe, trials, *([] if weights is None else [weights])])
+    patterns = find_patterns(group, layout.columns[:, 0], y, [probe, trials, *([] if weights is None else [weights])])
     is_crossed = len(patterns.table_of_cell) > len(patterns.copies)
     if len(patterns.rows) > MAX_DISTINCT_ROWS or (is_crossed and levels > MAX_CROSSED_LEVELS):
         return None
 
-    def terms(rows: Integers, eta: Floats, parameters: Floats) -> Floats:
-        return data.family.terms(*data.response.of(rows).repeated(eta.shape[1]), eta.ravel(), parameters)
+    def derivatives(rows: Integers, eta: Floats, parameters: Floats) -> Floats:
+        return data.family.derivatives(*data.response.of(rows).repeated(eta.shape[1]), eta.ravel(), parameters)
 
-    likelihood = TwoFactorLikelihood(patterns, levels, terms, data.reach / heuristics.REACH)
+    likelihood = TwoFactorLikelihood(patterns, levels, derivatives, data.max_step / heuristics.MAX_ETA_STEP)
 
     def evaluate(at: Parameters, tolerance: float, start: State) -> Evaluation:
-        base, effects = fixed.base(at.coef), effects_of(problem, start)
+        base, effects = fixed.base(at.coef), start.effects
         own = start.rules if isinstance(start, LevelIntegrals) else likelihood.first_rules
         found = likelihood.evaluate(base.values, at.covariance.variances, at.family, effects.v, own, tolerance)
         value, by_coef = found.value + data.constant + base.loglik, fixed.gradient(base, found.by_base)
         state = LevelIntegrals(Effects(at.coef, effects.u, found.v, None), found.rules)
-        return Evaluation(value, np.diag(found.by_variance), found.by_log_parameters, by_coef, at.coef, state)
+        return Evaluation(
+            value=value,
+            by_covariance=np.diag(found.by_variance),
+            by_log_family=found.by_log_parameters,
+            by_coef=by_coef,
+            coef=at.coef,
+            state=state,
+        )
 
     return evaluate

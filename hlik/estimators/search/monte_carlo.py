@@ -5,6 +5,7 @@ would have given alone, and the spread of those is the error of their mean.
 """
 
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,10 +14,9 @@ from hlik.core import tolerances
 from hlik.core.design.layout import Layout
 from hlik.core.laplace.approximation import Uncertainty
 from hlik.core.laplace.cross_products import LinearFit
-from hlik.core.laplace.kernels import passes
 from hlik.core.laplace.mode import Mode
 from hlik.estimators.search.objectives import State
-from hlik.estimators.search.optimize import MonteCarlo, Optimum, Search, climb, confirm
+from hlik.estimators.search.optimize import MonteCarlo, Optimum, Search, bfgs, check_hessian
 from hlik.estimators.search.stages import Stages
 from hlik.jit.cholesky import NumericalFailure
 
@@ -30,12 +30,14 @@ def with_enough_probes(best: Optimum, stages: Stages) -> Optimum:
         stages.begin("monte carlo error")
         surface, point, information = best.search
         error = _error(best, best.search)
-        best, excess = best._replace(search=None, monte_carlo=error), _excess(error, best, surface.part)
+        best, excess = replace(best, search=None, monte_carlo=error), _excess(error, best, surface.part)
         if excess > 1 and surface.problem.data.solver.refine(MARGIN * excess):
             stages.begin("more probes")
             with suppress(NumericalFailure):
-                best = confirm(climb(Search(surface, surface(point.x, tolerances.TIGHT, point.state), information)))
-    return best._replace(search=None)
+                best = check_hessian(
+                    bfgs(Search(surface, surface(point.x, tolerances.TIGHT, point.state), information))
+                )
+    return replace(best, search=None)
 
 
 def in_two_stages(first: Optimum, second: Optimum) -> MonteCarlo | None:
@@ -43,11 +45,11 @@ def in_two_stages(first: Optimum, second: Optimum) -> MonteCarlo | None:
 
     With rare events they move much further than the joint mode's coefficients do.
     """
-    if first.monte_carlo is None or second.monte_carlo is None or second.by_held is None:
+    if first.monte_carlo is None or second.monte_carlo is None or second.measured.by_held is None:
         return None
     own, first_coef = second.monte_carlo, first.coordinates.first_coef
     variances = first.monte_carlo.x[:, :first_coef]
-    carried = variances @ second.by_held.T
+    carried = variances @ second.measured.by_held.T
     x = np.hstack([variances, own.x[:, first_coef:] + carried[:, 1:] @ second.covariance])
     return own._replace(x=x, loglik=own.loglik + carried[:, 0])
 
@@ -63,7 +65,7 @@ def _error(best: Optimum, search: Search) -> MonteCarlo:
     x, steps = np.zeros((count, len(best.x))), deviations[:, 1:] @ best.covariance
     x[:, surface.part] = steps
     if best.coef_covariance is not None:
-        x[:, best.coordinates.first_coef :] += steps @ best.coef_slopes.T
+        x[:, best.coordinates.first_coef :] += steps @ best.measured.coef_slopes.T
     squares = [np.max(V.var(axis=0, ddof=1) / V.mean(axis=0) ** 2) for V in map(np.array, zip(*variances, strict=True))]
     return MonteCarlo(x, deviations[:, 0], 0.5 * float(np.sqrt(max(squares) / count)))
 
@@ -74,13 +76,13 @@ def _effect_variances(layout: Layout, state: State) -> list[Floats]:
     count = len(state.of_groups if isinstance(state, LinearFit) else state.groups)
     some, k = range(0, count, -(-count // SAMPLED_PARTS)), layout.widths[0]
     if isinstance(state, LinearFit):
-        of_groups, of_pairs = [state.of_groups[n][1] for n in some], state.of_levels[1]
+        of_groups, of_pairs = [state.of_groups[n][1] for n in some], state.of_columns[1]
     else:
         uncertainty = Uncertainty(state, over_coef=False)
-        of_groups, of_pairs = [passes.variances(*uncertainty.arguments(n)) for n in some], uncertainty.of_levels
-    of_levels = of_pairs[np.equal(*layout.level_pairs)]
+        of_groups, of_pairs = [uncertainty.of_part(n) for n in some], uncertainty.of_columns
+    of_columns = of_pairs[np.equal(*layout.column_pairs)]
     diagonals = np.concatenate([V.reshape(-1, k * k)[:, :: k + 1].ravel() for V in of_groups])
-    return [diagonals, *(of_levels[levels] for levels, _ in layout.level_spans)]
+    return [diagonals, *(of_columns[columns] for columns, _ in layout.column_spans)]
 
 
 def _excess(error: MonteCarlo, best: Optimum, free: slice) -> float:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -14,72 +14,94 @@ from hlik.core.laplace.cross_products import LinearFit
 from hlik.core.laplace.data import Data
 from hlik.core.laplace.fixed_coef import Base
 from hlik.core.laplace.hessian import laplace_information
-from hlik.core.laplace.mode import Effects, Mode, find_mode, h_likelihood, zero_effects
+from hlik.core.laplace.mode import Effects, Mode, expand_at, find_mode, h_likelihood
 from hlik.core.parameters import Parameters
 from hlik.core.quadrature.integration import Integrals, Rule, integrate
-from hlik.core.quadrature.two_factor.likelihood import LevelIntegrals
 from hlik.estimators.prepare.problem import Problem
 from hlik.jit.cholesky import NumericalFailure
 
-# Where an evaluation ended. Any criterion can start from any of these, and does best from one of its own.
-State = Effects | Mode | Integrals | LevelIntegrals | LinearFit
+
+class State(Protocol):
+    """Where an evaluation ended. Any objective can start from any state, and does best from one of its own."""
+
+    @property
+    def effects(self) -> Effects: ...
 
 
 class Evaluation(NamedTuple):
     value: float
-    by_covariance: Floats  # G, as in `Derivatives`
+    by_covariance: Floats  # G, as in `LogLikelihood`
     by_log_family: Floats
     by_coef: Floats
-    coef: Floats  # as given, or the joint mode if the criterion finds them itself
+    coef: Floats  # as given, or the joint mode if the objective finds them itself
     state: State
     coef_covariance: Floats | None = None  # their block of H⁻¹, in that case
-    information: Callable[[], Floats | None] = lambda: None  # minus the Hessian in (β, log τ), if there is a formula
+    information: Callable[[], Floats | None] | None = None  # minus the Hessian in (β, log τ), if there is a formula
     batches: Callable[[], Iterable[Any]] = tuple  # the same evaluation for each of `Factorization.batches`
     restricted: bool = False  # whether the coefficients are integrated out
 
 
 # The second argument is the Newton decrement to which inner problems are solved, and the third is their start.
-Criterion = Callable[[Parameters, float, State], Evaluation]
+Objective = Callable[[Parameters, float, State], Evaluation]
 
 
-def effects_of(problem: Problem, state: State) -> Effects:
-    if isinstance(state, LinearFit):  # Newton's method needs no start when h is quadratic
-        return zero_effects(problem.data, state.coef)
-    return state if isinstance(state, Effects) else state.effects
-
-
-def mode_of(problem: Problem, data: Data, base: Floats, at: Parameters, tolerance: float, start: State) -> Mode:
-    own = start if isinstance(start, Mode) and start.h.data is data else effects_of(problem, start)
+def mode_of(data: Data, base: Floats, at: Parameters, tolerance: float, start: State) -> Mode:
+    own = start if isinstance(start, Mode) and start.h.data is data else start.effects
     return find_mode(h_likelihood(data, base, at.covariance, at.family, max(tolerance, data.solver.finest), own), own)
 
 
-def at_joint_mode(problem: Problem, *, over_coef: bool, sample: Data | None = None) -> Criterion:
+def joint_model_at(problem: Problem, at: Parameters, effects: Effects) -> Mode:
+    """h's quadratic model in the coefficients and the effects, which need not be at their mode."""
+    h = h_likelihood(problem.data, problem.offset, at.covariance, at.family, tolerances.TIGHT)
+    return expand_at(h, effects._replace(coef=at.coef))
+
+
+def mode_given_coef(problem: Problem, at: Parameters, tolerance: float, start: State) -> Mode:
+    fixed = problem.fixed_coef
+    return mode_of(fixed.data, fixed.base(at.coef).values, at, tolerance, start)
+
+
+def at_joint_mode(problem: Problem, *, over_coef: bool, sample: Data | None = None) -> Objective:
     """p_{β,u}(h) with `over_coef`, or else h − ½ log det(H_uu / 2π). Both are taken at the mode in (β, u)."""
     # The flat prior on β is uniform in the user's columns, not in ours.
     jacobian = over_coef * problem.screened.log_determinant
 
     def conclude(mode: Mode) -> Evaluation:
-        value, G, by_family, _ = laplace(mode, over_coef=over_coef).derivatives
-        by_coef, covariance = np.zeros(len(mode.coef)), mode.schur.coef_covariance
-        return Evaluation(value + jacobian, G, by_family, by_coef, mode.coef, mode, covariance)
+        value, G, by_family, _ = laplace(mode, over_coef=over_coef).loglik
+        return Evaluation(
+            value=value + jacobian,
+            by_covariance=G,
+            by_log_family=by_family,
+            by_coef=np.zeros(len(mode.coef)),
+            coef=mode.coef,
+            state=mode,
+            coef_covariance=mode.schur.coef_covariance,
+        )
 
     def evaluate(at: Parameters, tolerance: float, start: State) -> Evaluation:
         if found := _from_cross_products(problem, at, None, tolerance, jacobian, over_coef=over_coef):
             return found._replace(restricted=over_coef)
-        mode = mode_of(problem, sample or problem.data, problem.offset, at, tolerance, start)
+        mode = mode_of(sample or problem.data, problem.offset, at, tolerance, start)
         return conclude(mode)._replace(batches=partial(_by_batch, conclude, mode), restricted=over_coef)
 
     return evaluate
 
 
-def marginal_laplace(problem: Problem) -> Criterion:
+def marginal_laplace(problem: Problem) -> Objective:
     """p_u(h), the Laplace approximation to the likelihood."""
 
     def conclude(coef: Floats, base: Base, mode: Mode) -> Evaluation:
         fixed, found = problem.fixed_coef, laplace(mode)
-        value, G, by_family, by_base = found.derivatives
-        by_coef, information = fixed.gradient(base, by_base), partial(laplace_information, found, fixed, coef)
-        return Evaluation(value + base.loglik, G, by_family, by_coef, coef, mode, information=information)
+        value, G, by_family, by_base = found.loglik
+        return Evaluation(
+            value=value + base.loglik,
+            by_covariance=G,
+            by_log_family=by_family,
+            by_coef=fixed.gradient(base, by_base),
+            coef=coef,
+            state=mode,
+            information=partial(laplace_information, found, fixed, coef) if problem.has_exact_hessian else None,
+        )
 
     def batches(coef: Floats, mode: Mode) -> Iterator[Evaluation]:
         """A base is large and seldom wanted again, so an evaluation keeps only β."""
@@ -89,22 +111,29 @@ def marginal_laplace(problem: Problem) -> Criterion:
         if linear := _from_cross_products(problem, at, at.coef, tolerance, 0.0, over_coef=False):
             return linear
         base = problem.fixed_coef.base(at.coef)
-        mode = mode_of(problem, problem.fixed_coef.data, base.values, at, tolerance, start)
+        mode = mode_of(problem.fixed_coef.data, base.values, at, tolerance, start)
         return conclude(at.coef, base, mode)._replace(batches=partial(batches, at.coef, mode))
 
     return evaluate
 
 
-def marginal_quadrature(problem: Problem, nodes: int) -> Criterion:
+def marginal_quadrature(problem: Problem, nodes: int) -> Objective:
     """The likelihood with `nodes` nodes for the largest factor, which must have one effect."""
     fixed = problem.fixed_coef
     rule = Rule(fixed.data, *problem.cells, nodes)
 
     def evaluate(at: Parameters, tolerance: float, start: State) -> Evaluation:
         base = fixed.base(at.coef)
-        own = start if isinstance(start, Integrals) and start.rule is rule else effects_of(problem, start)
+        own = start if isinstance(start, Integrals) and start.rule is rule else start.effects
         (value, G, by_family, by_base), state = integrate(rule, base.values, at.covariance, at.family, tolerance, own)
-        return Evaluation(value + base.loglik, G, by_family, fixed.gradient(base, by_base), at.coef, state)
+        return Evaluation(
+            value=value + base.loglik,
+            by_covariance=G,
+            by_log_family=by_family,
+            by_coef=fixed.gradient(base, by_base),
+            coef=at.coef,
+            state=state,
+        )
 
     return evaluate
 
@@ -117,7 +146,7 @@ def _from_cross_products(
         sd = at.family.item()
         with suppress(NumericalFailure):
             fit = problem.cross_products.evaluate(at.covariance, sd, coef, tolerance, over_coef=over_coef)
-            if fit.surviving > tolerances.CANCELLATION:
+            if fit.found.surviving > tolerances.CANCELLATION:
                 return _of_linear_fit(fit, sd, constant)
     return None
 
@@ -126,8 +155,16 @@ def _of_linear_fit(fit: LinearFit, sd: float, constant: float) -> Evaluation:
     def batches() -> Iterator[Evaluation]:
         return (_of_linear_fit(batch, sd, constant) for batch in fit.batches())
 
-    gradients = fit.by_covariance, np.array([fit.by_log_sd]), fit.by_coef
-    return Evaluation(fit.value + constant, *gradients, fit.coef, fit, sd**2 * fit.inverse, batches=batches)
+    return Evaluation(
+        value=fit.value + constant,
+        by_covariance=fit.found.by_covariance,
+        by_log_family=np.array([fit.found.by_log_sd]),
+        by_coef=fit.found.by_coef,
+        coef=fit.coef,
+        state=fit,
+        coef_covariance=sd**2 * fit.found.inverse,
+        batches=batches,
+    )
 
 
 def _by_batch(conclude: Callable[[Mode], Evaluation], mode: Mode) -> Iterator[Evaluation]:

@@ -1,6 +1,7 @@
 """A bounded quasi-Newton search that spends few evaluations, and judges convergence in standard errors."""
 
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -21,12 +22,13 @@ class Search(NamedTuple):
     information: Floats  # minus the Hessian, as far as it is known
 
 
-class Measured(NamedTuple):
-    search: Search
+class Measurements(NamedTuple):
+    """What `measure` learns beside the Hessian."""
+
     curvature: Floats | None  # as from `Surface.curvature`
     # Derivatives by the coordinates that were differenced: of the joint mode's β, and of its covariance if asked for.
     coef_slopes: Floats
-    covariance_slopes: Floats | None
+    covariance_slopes: Floats | None = None
     # For a search in β alone by the iterative solver: `Surface.held_gradient` in the first row, then its slopes by β.
     by_held: Floats | None = None
 
@@ -39,7 +41,8 @@ class MonteCarlo(NamedTuple):
     of_effects: float  # the largest relative error of a random effect's SE
 
 
-class Optimum(NamedTuple):
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Optimum:
     coordinates: Coordinates
     x: Floats  # all of them
     value: float
@@ -48,17 +51,14 @@ class Optimum(NamedTuple):
     flat: Mask  # the free coordinates that a direction without curvature moves
     state: State
     coef_covariance: Floats | None  # as from `Evaluation`
-    curvature: Floats | None
-    coef_slopes: Floats
-    covariance_slopes: Floats | None
-    by_held: Floats | None
+    measured: Measurements
     search: Search | None  # where it ended, if the solver is iterative
     monte_carlo: MonteCarlo | None = None
 
 
-def climb(search: Search, close: float = CLOSE) -> Search:
+def bfgs(search: Search, close: float = CLOSE) -> Search:
     """BFGS on the coordinates that are not pressed against a bound. Early inner problems are solved loosely."""
-    with suppress(NumericalFailure):  # `confirm` will find that the last good point is no optimum
+    with suppress(NumericalFailure):  # `check_hessian` will find that the last good point is no optimum
         checked, finest = False, search.surface.problem.data.solver.finest
         close = max(close, min(close, CLOSE) * search.surface.slack, 100 * finest)
         for _ in range(heuristics.MAX_SEARCH_STEPS):
@@ -91,24 +91,23 @@ def recentre(search: Search, *, at_end: bool) -> Search | None:
     return Search(surface, point, information)
 
 
-def confirm(search: Search) -> Optimum:
-    """Measure the Hessian where `climb` ended, and check the answer against it. If it fails, climb on from there.
+def check_hessian(search: Search) -> Optimum:
+    """Measure the Hessian where `bfgs` ended, and check the answer against it. If it fails, search on from there.
 
-    A criterion that is flat in some direction has no one optimum. Differences can hide that, so a Hessian that is
+    An objective that is flat in some direction has no one optimum. Differences can hide that, so a Hessian that is
     nearly singular is measured again, closer to the optimum and by central differences.
     """
-    size, careful = len(search.point.x), False
-    measured = Measured(search, None, np.zeros((len(search.point.parameters.coef), size)), None)
+    size, careful, converged = len(search.point.x), False, False
+    measured = Measurements(curvature=None, coef_slopes=np.zeros((len(search.point.parameters.coef), size)))
     for restart in range(heuristics.MAX_RESTARTS):
         if restart:
             search = search._replace(information=positive_definite(search.information))
-            search = climb(search, TIGHT if careful else CLOSE)
+            search = bfgs(search, TIGHT if careful else CLOSE)
         covariance, inside, flat = np.full((size, size), np.nan), np.zeros(size, dtype=bool), np.zeros(size, dtype=bool)
         with suppress(NumericalFailure):
             search = search._replace(point=_tightly(search.surface, search.point))
             inside = _off_the_boundary(search)
-            measured = measure(search, inside.nonzero()[0], central=careful)
-            search = measured.search
+            search, measured = measure(search, inside.nonzero()[0], central=careful)
             covariance = Cholesky(steps.cut_off(search.information, inside)).inverse * inside
         surface, point, information = search
         step, variances = covariance.dot(point.gradient), slice(surface.coordinates.first_coef - surface.part.start)
@@ -119,20 +118,24 @@ def confirm(search: Search) -> Optimum:
         elif not inflation < tolerances.FLAT_INFLATION or vagueness > tolerances.FLAT_SE:
             flat = _flat_direction(information, inside)
         elif decrement < tolerances.CONVERGED * surface.slack:
-            coef = point.parameters.coef + measured.coef_slopes.dot(step)
-            x = surface.whole(steps.advance(point.x, step, 1.0, *surface.bounds), coef)
-            return _optimum(measured, x, point.value + decrement / 2, covariance, flat, converged=True)
-    x = surface.whole(point.x, point.parameters.coef)
-    return _optimum(measured._replace(search=search), x, point.value, covariance, flat, converged=False)
-
-
-def _optimum(
-    measured: Measured, x: Floats, value: float, covariance: Floats, flat: Mask, *, converged: bool
-) -> Optimum:
-    surface, point, _ = measured.search
-    state, coef_covariance = point.state, point.evaluation.coef_covariance
-    found = surface.coordinates, x, value, covariance, converged, flat, state, coef_covariance
-    return Optimum(*found, *measured[1:], None if surface.problem.data.solver.is_exact else measured.search)
+            converged = True
+            break
+    x, coef, value = point.x, point.parameters.coef, point.value
+    if converged:  # take the last Newton step too
+        x, coef = steps.advance(x, step, 1.0, *surface.bounds), coef + measured.coef_slopes.dot(step)
+        value += decrement / 2
+    return Optimum(
+        coordinates=surface.coordinates,
+        x=surface.whole(x, coef),
+        value=value,
+        covariance=covariance,
+        converged=converged,
+        flat=flat,
+        state=point.state,
+        coef_covariance=point.evaluation.coef_covariance,
+        measured=measured,
+        search=None if surface.problem.data.solver.is_exact else search,
+    )
 
 
 def _off_the_boundary(search: Search) -> Mask:
@@ -152,17 +155,17 @@ def _flat_direction(information: Floats, inside: Mask) -> Mask:
     return (np.abs(vectors[:, 0]) > 0.1) & (abs(values[0]) < 1.0 / tolerances.DOUBTFUL_INFLATION)
 
 
-def measure(search: Search, axes: Integers, *, central: bool = False) -> Measured:
-    """Minus the Hessian along `axes`: by formula if the criterion has one, and else by differences of the gradient.
+def measure(search: Search, axes: Integers, *, central: bool = False) -> tuple[Search, Measurements]:
+    """Minus the Hessian along `axes`: by formula if the objective has one, and else by differences of the gradient.
 
     The search's own information sets the size of the differences, and fills the diagonal for the other axes.
     """
     surface, point, guess = search
-    size, columns = len(guess), len(point.parameters.coef)
+    size, p = len(guess), len(point.parameters.coef)
     information, differenced = np.diag(guess.diagonal()), np.zeros(size, dtype=bool)
     coef_slopes, covariance_slopes = (
-        np.zeros((columns, size)),
-        np.zeros((size, columns, columns)) if surface.free is Free.VARIANCES else None,
+        np.zeros((p, size)),
+        np.zeros((size, p, p)) if surface.free is Free.VARIANCES else None,
     )
     if (curvature := surface.curvature(point)) is not None:
         exact = curvature[surface.part, surface.part]
@@ -186,7 +189,10 @@ def measure(search: Search, axes: Integers, *, central: bool = False) -> Measure
         if by_held is not None:
             by_held[1 + axis] = (surface.held_gradient(ahead) - surface.held_gradient(behind)) / step
         del ahead, behind  # their states are large
-    return Measured(Search(surface, point, information), curvature, coef_slopes, covariance_slopes, by_held)
+    measured = Measurements(
+        curvature=curvature, coef_slopes=coef_slopes, covariance_slopes=covariance_slopes, by_held=by_held
+    )
+    return Search(surface, point, information), measured
 
 
 def _beside(surface: Surface, point: Point, axis: int, step: float) -> Point:

@@ -1,4 +1,4 @@
-"""Broyden's method for estimating equations, which are the gradient of nothing and have no value to climb."""
+"""Broyden's method for estimating equations, which are the gradient of nothing and have no value to maximize."""
 
 from contextlib import suppress
 

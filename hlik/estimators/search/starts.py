@@ -14,23 +14,22 @@ from hlik.estimators.prepare.glm import constant_coef
 from hlik.estimators.prepare.problem import Problem
 from hlik.estimators.search.information import variance_information
 from hlik.estimators.search.objectives import (
-    Criterion,
+    Objective,
     State,
     at_joint_mode,
-    effects_of,
     marginal_laplace,
     marginal_quadrature,
     mode_of,
 )
-from hlik.estimators.search.optimize import Search, climb, measure, positive_definite, recentre
+from hlik.estimators.search.optimize import Search, bfgs, measure, positive_definite, recentre
 from hlik.estimators.search.surface import Free, Surface
 from hlik.jit.cholesky import Cholesky, NumericalFailure
 
 
-def variance_search(problem: Problem, criterion: Criterion) -> Search:
-    """A search in the variances alone, for a criterion that works at the joint mode."""
+def variance_search(problem: Problem, objective: Objective) -> Search:
+    """A search in the variances alone, for an objective that works at the joint mode."""
     coordinates, x, start, correction = _warm_start_on_sample(problem)
-    surface = Surface(problem, coordinates, criterion, Free.VARIANCES, x)
+    surface = Surface(problem, coordinates, objective, Free.VARIANCES, x)
     point = surface.at_origin(LOOSE, start)
     return Search(surface, point, np.diag(correction * surface.variance_information(point)))
 
@@ -40,26 +39,26 @@ def _warm_start_on_sample(problem: Problem) -> tuple[Coordinates, Floats, State,
 
     Also how the measured curvature there compares with the guess at it.
     """
-    data, zero = problem.data, zero_effects(problem.data, problem.screened.pooled.coef)
+    data, zero = problem.data, zero_effects(problem.data, problem.screened.glm.coef)
     stride = min(len(data.parts) // heuristics.SAMPLE_BLOCKS, heuristics.MOST_STRIDE)
     if stride >= heuristics.LEAST_STRIDE and not data.family.is_linear and data.solver.name == "dense":
-        criterion = at_joint_mode(problem, over_coef=True, sample=replace(data, parts=data.parts[::stride]))
-        surface = Surface(problem, problem.coordinates, criterion, Free.VARIANCES, problem.start)
+        objective = at_joint_mode(problem, over_coef=True, sample=replace(data, parts=data.parts[::stride]))
+        surface = Surface(problem, problem.coordinates, objective, Free.VARIANCES, problem.start)
         with suppress(NumericalFailure):
             point = surface.at_origin(LOOSE, zero)
-            search = climb(Search(surface, point, np.diag(surface.variance_information(point))), heuristics.ROUGH)
-            surface, point, information = measure(search, np.arange(len(point.x))).search
+            search = bfgs(Search(surface, point, np.diag(surface.variance_information(point))), heuristics.ROUGH)
+            surface, point, information = measure(search, np.arange(len(point.x)))[0]
             if (point.x < surface.bounds[1]).all():
                 ratio = information.diagonal() / surface.variance_information(point)
                 x, correction = surface.whole(point.x, zero.coef), np.where(ratio > 0, np.clip(ratio, 0.1, 10.0), 1.0)
-                return surface.coordinates, x, effects_of(problem, point.state), correction
+                return surface.coordinates, x, point.state.effects, correction
     return problem.coordinates, problem.start, zero, 1.0
 
 
 def joint_mode_at_start(problem: Problem) -> tuple[Mode, Floats]:
     """The joint mode for moderate variances, and the information that h has on β there."""
     at = problem.coordinates.parameters(problem.start)
-    mode = mode_of(problem, problem.data, problem.offset, at, LOOSE, zero_effects(problem.data, at.coef))
+    mode = mode_of(problem.data, problem.offset, at, LOOSE, zero_effects(problem.data, at.coef))
     return mode, Cholesky(mode.schur.coef_covariance.copy()).inverse
 
 
@@ -78,8 +77,8 @@ def initial_search(problem: Problem) -> Search:
 def quadrature_search(problem: Problem, nodes: int) -> Search:
     """A search of the quadrature likelihood, from `laplace_lead`."""
     lead = laplace_lead(problem)
-    criterion = marginal_quadrature(problem, nodes)
-    surface = Surface(problem, lead.surface.coordinates, criterion, Free.ALL, lead.point.x)
+    objective = marginal_quadrature(problem, nodes)
+    surface = Surface(problem, lead.surface.coordinates, objective, Free.ALL, lead.point.x)
     return Search(surface, surface.at_origin(LOOSE, lead.point.state), lead.information)
 
 
@@ -95,13 +94,13 @@ def laplace_lead(problem: Problem) -> Search:
     largest = np.full(coordinates.effects, problem.scales.variance * heuristics.LEADING_SD**2)
     largest[0] = problem.scales.variance
     cap = np.where(coordinates.upper < np.inf, coordinates.start(largest, at.family, at.coef), np.inf)
-    peak = climb(first._replace(surface=replace(first.surface, cap=cap)), heuristics.ROUGH)
+    peak = bfgs(first._replace(surface=replace(first.surface, cap=cap)), heuristics.ROUGH)
     return _measure_curvature(peak) if (peak.point.x < cap).all() else first
 
 
 def _linear_lead(problem: Problem) -> Search:
     """Laplace's method is then exact. The coefficients' information is taken at its peak, as it varies with 1/σ²."""
-    peak = climb(variance_search(problem, at_joint_mode(problem, over_coef=False)), heuristics.ROUGH)
+    peak = bfgs(variance_search(problem, at_joint_mode(problem, over_coef=False)), heuristics.ROUGH)
     surface, point, information = peak
     assert point.evaluation.coef_covariance is not None
     of_coef = Cholesky(point.evaluation.coef_covariance.copy()).inverse
@@ -120,7 +119,7 @@ def with_far_peak(search: Search) -> Search:
     side, eventful = _rare_side(problem)
     if not side:
         return search
-    near = climb(search, heuristics.ROUGH)
+    near = bfgs(search, heuristics.ROUGH)
     surface, at = near.surface, near.point.parameters
     if at.covariance.variances[0] > heuristics.FAR_SD**2 / 4:
         return near
@@ -128,9 +127,9 @@ def with_far_peak(search: Search) -> Search:
     x[0] = np.log1p(heuristics.FAR_SD**2 / problem.noise[0])
     x[surface.coordinates.first_coef :] -= side * heuristics.FAR_SHIFT * constant_coef(problem.screened.sample.X)
     with suppress(NumericalFailure):
-        point = surface(x, LOOSE, effects_of(problem, near.point.state))
+        point = surface(x, LOOSE, near.point.state.effects)
         if point.value + heuristics.FAR_MARGIN * eventful > near.point.value:
-            far = climb(_measure_curvature(near._replace(point=point)), heuristics.ROUGH)
+            far = bfgs(_measure_curvature(near._replace(point=point)), heuristics.ROUGH)
             if far.point.value > near.point.value:
                 return far
     return near
@@ -162,8 +161,8 @@ def _measure_curvature(search: Search) -> Search:
     guess, coordinates = search.information, search.surface.coordinates
     count = min(coordinates.first_coef + 1, len(search.point.x))
     axes = np.delete(np.arange(count), slice(coordinates.first_family, coordinates.first_coef))
-    (surface, point, information), exact, *_ = measure(search, axes)
-    if exact is not None:
+    (surface, point, information), measured = measure(search, axes)
+    if measured.curvature is not None:
         with suppress(NumericalFailure):
             Cholesky(information.copy())
             return Search(surface, point, information)

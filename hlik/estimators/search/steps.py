@@ -71,7 +71,7 @@ def advance(x: Floats, step: Floats, length: float, lower: Floats, upper: Floats
 def damped_bfgs(information: Floats, x: Floats, old_x: Floats, gradient: Floats, old_gradient: Floats) -> Floats:
     """The information after a step.
 
-    Powell's damping keeps it positive definite where the criterion is not concave.
+    Powell's damping keeps it positive definite where the objective is not concave.
     """
     size = len(x)
     step, change, predicted, blend = np.empty(size), np.empty(size), np.empty(size), np.empty(size)

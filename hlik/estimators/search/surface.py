@@ -1,4 +1,4 @@
-"""A criterion as a function of the coordinates that are free."""
+"""An objective as a function of the coordinates that are free."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -14,7 +14,7 @@ from hlik.core.parameters import Parameters
 from hlik.estimators.prepare.coordinates import Coordinates
 from hlik.estimators.prepare.problem import Problem
 from hlik.estimators.search.information import reliabilities, variance_information
-from hlik.estimators.search.objectives import Criterion, Evaluation, State
+from hlik.estimators.search.objectives import Evaluation, Objective, State
 
 
 class Free(Enum):
@@ -38,11 +38,11 @@ class Point(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Surface:
-    """`criterion` as a function of x, which is the `part` of the coordinates. The rest stay as they are in `origin`."""
+    """`objective` as a function of x, which is the `part` of the coordinates. The rest stay as they are in `origin`."""
 
     problem: Problem
     coordinates: Coordinates
-    criterion: Criterion
+    objective: Objective
     free: Free
     origin: Floats
     cap: Floats | float = np.inf  # upper bounds for the part, beside the coordinates' own
@@ -66,15 +66,15 @@ class Surface:
 
     @cached_property
     def slack(self) -> float:
-        """How many times coarser the search's decrements may be, since the criterion has a Monte Carlo error."""
+        """How many times coarser the search's decrements may be, since the objective has a Monte Carlo error."""
         return 1.0 if self.problem.data.solver.is_exact else tolerances.SLACK
 
     def __call__(self, x: Floats, tolerance: float, start: State) -> Point:
         if self.free is Free.COEF:
             at = Parameters(self._held.covariance, self._held.family, x)
         else:
-            at = self.coordinates.parameters(x)  # it has no coefficients if the criterion finds them
-        return self._point(x, at, tolerance, self.criterion(at, tolerance, start))
+            at = self.coordinates.parameters(x)  # it has no coefficients if the objective finds them
+        return self._point(x, at, tolerance, self.objective(at, tolerance, start))
 
     def batches(self, point: Point) -> Iterator[Point]:
         """The point as each batch of the iterative solver's probes would give it."""
@@ -114,13 +114,14 @@ class Surface:
 
     def curvature(self, point: Point) -> Floats | None:
         """Minus the exact Hessian in all the coordinates, with NaN where it is unknown; None without a formula."""
-        if (known := point.evaluation.information()) is None:
+        formula = point.evaluation.information
+        if formula is None or (known := formula()) is None:
             return None
         variances = point.parameters.covariance.variances
         return self.coordinates.from_log_precisions(known, variances, point.evaluation.by_covariance)
 
     def recentred(self, point: Point, *, at_end: bool) -> tuple["Surface", Mask] | None:
-        """The same criterion in better coordinates, if any, with its origin at the point; and which changed."""
+        """The same objective in better coordinates, if any, with its origin at the point; and which changed."""
         if self.free is Free.COEF:
             return None
         found, at = None, point.parameters

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from hlik.arrays import Floats, refuse
+from hlik.arrays import Floats
+from hlik.checks import refuse
 from hlik.errors import NotEstimableError
 from hlik.families.automatic import Automatic
 from hlik.families.links import LOGIT

@@ -8,9 +8,9 @@ import scipy
 
 from hlik.arrays import Floats
 from hlik.families import numerics
-from hlik.families.base import LOGLIK, SCORE, WEIGHT, WEIGHT_SLOPE
 from hlik.families.compiled import Compiled
 from hlik.families.counts import Successes
+from hlik.families.derivatives import LOGLIK, SCORE, WEIGHT, WEIGHT_SLOPE
 from hlik.families.links import CLOGLOG, LOGIT, PROBIT
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
@@ -48,7 +48,9 @@ class Logit(Binomial):
     is_canonical = True
 
     @staticmethod
-    def loop(y: Floats, trials: Floats, weights: Floats | None, eta: Floats, parameters: Floats, terms: Floats) -> None:
+    def loop(
+        y: Floats, trials: Floats, weights: Floats | None, eta: Floats, parameters: Floats, derivatives: Floats
+    ) -> None:
         for i in range(len(eta)):
             # Work with the rarer outcome, whose probability keeps its precision when it is tiny.
             odds = numerics.exp(-abs(eta[i]))
@@ -57,11 +59,11 @@ class Logit(Binomial):
             sign = 1.0 if eta[i] < 0 else -1.0
             count = y[i] if eta[i] < 0 else trials[i] - y[i]
             weight = trials[i] * rare * common
-            terms[LOGLIK, i] = -count * abs(eta[i]) - trials[i] * numerics.log1p(odds)
-            terms[SCORE, i] = sign * (count - trials[i] * rare)
-            terms[WEIGHT, i] = weight
-            terms[WEIGHT_SLOPE, i] = sign * weight * (common - rare)
-        numerics.weigh(terms, weights)
+            derivatives[LOGLIK, i] = -count * abs(eta[i]) - trials[i] * numerics.log1p(odds)
+            derivatives[SCORE, i] = sign * (count - trials[i] * rare)
+            derivatives[WEIGHT, i] = weight
+            derivatives[WEIGHT_SLOPE, i] = sign * weight * (common - rare)
+        numerics.weigh(derivatives, weights)
 
     def log_probabilities(self, eta: Floats) -> tuple[Floats, Floats]:
         return -np.logaddexp(0.0, -eta), -np.logaddexp(0.0, eta)
@@ -71,7 +73,9 @@ class Probit(Binomial):
     link = PROBIT
 
     @staticmethod
-    def loop(y: Floats, trials: Floats, weights: Floats | None, eta: Floats, parameters: Floats, terms: Floats) -> None:
+    def loop(
+        y: Floats, trials: Floats, weights: Floats | None, eta: Floats, parameters: Floats, derivatives: Floats
+    ) -> None:
         # With x = |η|, the rarer outcome has probability Φ(−x). Its log has the slope −a in x, where a = φ(x) / Φ(−x)
         # and a′ = a (a − x). That of the commoner outcome has the slope b = φ(x) / Φ(x), and b′ = −b (b + x).
         for i in range(len(eta)):
@@ -85,13 +89,13 @@ class Probit(Binomial):
             a = x + excess
             tail = density / a
             b = density / (1.0 - tail)
-            terms[LOGLIK, i] = rare * (log_density - numerics.log(a)) + common * numerics.log1p(-tail)
-            terms[SCORE, i] = sign * (common * b - rare * a)
-            terms[WEIGHT, i] = rare * a * excess + common * b * (b + x)
-            terms[WEIGHT_SLOPE, i] = sign * (
+            derivatives[LOGLIK, i] = rare * (log_density - numerics.log(a)) + common * numerics.log1p(-tail)
+            derivatives[SCORE, i] = sign * (common * b - rare * a)
+            derivatives[WEIGHT, i] = rare * a * excess + common * b * (b + x)
+            derivatives[WEIGHT_SLOPE, i] = sign * (
                 rare * a * (excess * (excess + a) - 1.0) + common * b * (1.0 - (b + x) * (2.0 * b + x))
             )
-        numerics.weigh(terms, weights)
+        numerics.weigh(derivatives, weights)
 
     def log_probabilities(self, eta: Floats) -> tuple[Floats, Floats]:
         return scipy.special.log_ndtr(eta), scipy.special.log_ndtr(-eta)
@@ -101,7 +105,9 @@ class Cloglog(Binomial):
     link = CLOGLOG
 
     @staticmethod
-    def loop(y: Floats, trials: Floats, weights: Floats | None, eta: Floats, parameters: Floats, terms: Floats) -> None:
+    def loop(
+        y: Floats, trials: Floats, weights: Floats | None, eta: Floats, parameters: Floats, derivatives: Floats
+    ) -> None:
         # With the hazard h = exp η, log μ = log(1 − exp(−h)) has the slope g = h / (exp h − 1) in η, and g′ = −g a,
         # where a = h + g − 1. Both log μ and a cancel when h is small, and come from series there.
         for i in range(len(eta)):
@@ -114,11 +120,11 @@ class Cloglog(Binomial):
             log_direct, g_direct = numerics.log1p(-survival), h * survival / (1.0 - survival)
             g = 1.0 + a_series - h if small else g_direct
             a = a_series if small else h + g - 1.0
-            terms[LOGLIK, i] = successes * (log_series if small else log_direct) - of_failures
-            terms[SCORE, i] = successes * g - of_failures
-            terms[WEIGHT, i] = successes * g * a + of_failures
-            terms[WEIGHT_SLOPE, i] = successes * g * (h - a * (a + g)) + of_failures
-        numerics.weigh(terms, weights)
+            derivatives[LOGLIK, i] = successes * (log_series if small else log_direct) - of_failures
+            derivatives[SCORE, i] = successes * g - of_failures
+            derivatives[WEIGHT, i] = successes * g * a + of_failures
+            derivatives[WEIGHT_SLOPE, i] = successes * g * (h - a * (a + g)) + of_failures
+        numerics.weigh(derivatives, weights)
 
     def log_probabilities(self, eta: Floats) -> tuple[Floats, Floats]:
         with np.errstate(over="ignore", divide="ignore"):

@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from hlik.arrays import Floats, refuse
+from hlik.arrays import Floats
+from hlik.checks import refuse
 from hlik.errors import NotEstimableError
 from hlik.families import numerics
-from hlik.families.base import LOGLIK, LOGLIK_BY_PHI, SCORE, SCORE_BY_PHI, WEIGHT, WEIGHT_BY_PHI, WEIGHT_SLOPE, log_rate
+from hlik.families.base import log_rate
 from hlik.families.compiled import Compiled
+from hlik.families.derivatives import LOGLIK, LOGLIK_BY_PHI, SCORE, SCORE_BY_PHI, WEIGHT, WEIGHT_BY_PHI, WEIGHT_SLOPE
 from hlik.families.links import LOG
 
 SMALLEST = float(np.finfo(np.float64).tiny)
@@ -28,7 +30,9 @@ class Gamma(Compiled):
     ratio_name = "mean ratio"
 
     @staticmethod
-    def loop(y: Floats, trials: Floats, weights: Floats | None, eta: Floats, parameters: Floats, terms: Floats) -> None:
+    def loop(
+        y: Floats, trials: Floats, weights: Floats | None, eta: Floats, parameters: Floats, derivatives: Floats
+    ) -> None:
         shape = 1.0 / parameters[0] ** 2
         error, error_slope = numerics.stirling_error(shape)
         level, level_slope = 0.5 * math.log(shape / (2 * math.pi)) - error, 0.5 - shape * error_slope
@@ -36,14 +40,14 @@ class Gamma(Compiled):
             z = numerics.log(y[i]) - eta[i]
             ratio = numerics.exp(z)
             fit = shape * numerics.log1p_minus(ratio - 1.0, min(z, numerics.EXP_LIMIT))
-            terms[LOGLIK, i] = level + fit
-            terms[SCORE, i] = shape * (ratio - 1.0)
-            terms[WEIGHT, i] = shape * ratio
-            terms[WEIGHT_SLOPE, i] = -shape * ratio
-            terms[LOGLIK_BY_PHI, i] = -2.0 * (level_slope + fit)
-            terms[SCORE_BY_PHI, i] = -2.0 * shape * (ratio - 1.0)
-            terms[WEIGHT_BY_PHI, i] = -2.0 * shape * ratio
-        numerics.weigh(terms, weights)
+            derivatives[LOGLIK, i] = level + fit
+            derivatives[SCORE, i] = shape * (ratio - 1.0)
+            derivatives[WEIGHT, i] = shape * ratio
+            derivatives[WEIGHT_SLOPE, i] = -shape * ratio
+            derivatives[LOGLIK_BY_PHI, i] = -2.0 * (level_slope + fit)
+            derivatives[SCORE_BY_PHI, i] = -2.0 * shape * (ratio - 1.0)
+            derivatives[WEIGHT_BY_PHI, i] = -2.0 * shape * ratio
+        numerics.weigh(derivatives, weights)
 
     def constant(self, y: Floats, trials: Floats, weights: Floats | None) -> float:
         return -float(np.log(y).sum() if weights is None else weights.dot(np.log(y)))

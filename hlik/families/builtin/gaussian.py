@@ -7,8 +7,8 @@ import numpy as np
 
 from hlik.arrays import Floats
 from hlik.errors import NotEstimableError
-from hlik.families.base import LOGLIK, LOGLIK_BY_PHI, SCORE, SCORE_BY_PHI, WEIGHT, WEIGHT_BY_PHI, WEIGHT_SLOPE
 from hlik.families.compiled import Compiled
+from hlik.families.derivatives import LOGLIK, LOGLIK_BY_PHI, SCORE, SCORE_BY_PHI, WEIGHT, WEIGHT_BY_PHI, WEIGHT_SLOPE
 from hlik.families.links import IDENTITY
 
 
@@ -22,19 +22,21 @@ class Gaussian(Compiled):
     eta_has_units = True
 
     @staticmethod
-    def loop(y: Floats, trials: Floats, weights: Floats | None, eta: Floats, parameters: Floats, terms: Floats) -> None:
+    def loop(
+        y: Floats, trials: Floats, weights: Floats | None, eta: Floats, parameters: Floats, derivatives: Floats
+    ) -> None:
         log_sd, unit_precision = math.log(parameters[0]), 1.0 / parameters[0] ** 2
         for i in range(len(eta)):
             precision = unit_precision if weights is None else unit_precision * weights[i]
             error = y[i] - eta[i]
             score = precision * error
-            terms[LOGLIK, i] = -0.5 * score * error - log_sd
-            terms[SCORE, i] = score
-            terms[WEIGHT, i] = precision
-            terms[WEIGHT_SLOPE, i] = 0.0
-            terms[LOGLIK_BY_PHI, i] = score * error - 1.0
-            terms[SCORE_BY_PHI, i] = -2.0 * score
-            terms[WEIGHT_BY_PHI, i] = -2.0 * precision
+            derivatives[LOGLIK, i] = -0.5 * score * error - log_sd
+            derivatives[SCORE, i] = score
+            derivatives[WEIGHT, i] = precision
+            derivatives[WEIGHT_SLOPE, i] = 0.0
+            derivatives[LOGLIK_BY_PHI, i] = score * error - 1.0
+            derivatives[SCORE_BY_PHI, i] = -2.0 * score
+            derivatives[WEIGHT_BY_PHI, i] = -2.0 * precision
 
     def constant(self, y: Floats, trials: Floats, weights: Floats | None) -> float:
         return 0.5 * ((0.0 if weights is None else float(np.log(weights).sum())) - len(y) * math.log(2 * math.pi))

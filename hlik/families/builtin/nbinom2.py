@@ -9,9 +9,9 @@ import scipy
 
 from hlik.arrays import Floats
 from hlik.families import numerics
-from hlik.families.base import LOGLIK, LOGLIK_BY_PHI, SCORE, SCORE_BY_PHI, WEIGHT, WEIGHT_BY_PHI, WEIGHT_SLOPE
 from hlik.families.compiled import Compiled
 from hlik.families.counts import LIMIT_EXCESS, Counts
+from hlik.families.derivatives import LOGLIK, LOGLIK_BY_PHI, SCORE, SCORE_BY_PHI, WEIGHT, WEIGHT_BY_PHI, WEIGHT_SLOPE
 
 
 class Nbinom2(Counts, Compiled):
@@ -23,10 +23,12 @@ class Nbinom2(Counts, Compiled):
     limit_sentence = "The size is at its upper limit: the counts show no more spread than the Poisson."
 
     @staticmethod
-    def loop(y: Floats, trials: Floats, weights: Floats | None, eta: Floats, parameters: Floats, terms: Floats) -> None:
+    def loop(
+        y: Floats, trials: Floats, weights: Floats | None, eta: Floats, parameters: Floats, derivatives: Floats
+    ) -> None:
         size = parameters[0]
         inverse_size = 1.0 / size
-        numerics.log_rising(y, size, terms[LOGLIK], terms[LOGLIK_BY_PHI])
+        numerics.log_rising(y, size, derivatives[LOGLIK], derivatives[LOGLIK_BY_PHI])
         for i in range(len(eta)):
             count, log_mean = y[i], min(eta[i], numerics.EXP_LIMIT)
             mean = numerics.exp(log_mean)
@@ -34,14 +36,14 @@ class Nbinom2(Counts, Compiled):
             q = 1.0 / (1.0 + odds)
             p, minus_log_q = odds * q, numerics.log1p(odds)
             score, weight = (count - mean) * q, (count + size) * p * q
-            terms[LOGLIK, i] += count * log_mean - (count + size) * minus_log_q
-            terms[SCORE, i] = score
-            terms[WEIGHT, i] = weight
-            terms[WEIGHT_SLOPE, i] = weight * (q - p)
-            terms[LOGLIK_BY_PHI, i] += count * p + size * numerics.log1p_minus(-p, -minus_log_q)
-            terms[SCORE_BY_PHI, i] = score * p
-            terms[WEIGHT_BY_PHI, i] = p * (2.0 * weight - count * q)
-        numerics.weigh(terms, weights)
+            derivatives[LOGLIK, i] += count * log_mean - (count + size) * minus_log_q
+            derivatives[SCORE, i] = score
+            derivatives[WEIGHT, i] = weight
+            derivatives[WEIGHT_SLOPE, i] = weight * (q - p)
+            derivatives[LOGLIK_BY_PHI, i] += count * p + size * numerics.log1p_minus(-p, -minus_log_q)
+            derivatives[SCORE_BY_PHI, i] = score * p
+            derivatives[WEIGHT_BY_PHI, i] = p * (2.0 * weight - count * q)
+        numerics.weigh(derivatives, weights)
 
     def parameter_limits(self, y: Floats, trials: Floats) -> tuple[Floats, Floats]:
         return np.zeros(1), np.array([max(y.max(), 1.0) / LIMIT_EXCESS])

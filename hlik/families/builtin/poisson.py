@@ -5,9 +5,9 @@ import scipy
 
 from hlik.arrays import Floats
 from hlik.families import numerics
-from hlik.families.base import LOGLIK, SCORE, WEIGHT, WEIGHT_SLOPE
 from hlik.families.compiled import Compiled
 from hlik.families.counts import Counts
+from hlik.families.derivatives import LOGLIK, SCORE, WEIGHT, WEIGHT_SLOPE
 
 
 class Poisson(Counts, Compiled):
@@ -16,14 +16,16 @@ class Poisson(Counts, Compiled):
     pools_by_rate = True
 
     @staticmethod
-    def loop(y: Floats, trials: Floats, weights: Floats | None, eta: Floats, parameters: Floats, terms: Floats) -> None:
+    def loop(
+        y: Floats, trials: Floats, weights: Floats | None, eta: Floats, parameters: Floats, derivatives: Floats
+    ) -> None:
         for i in range(len(eta)):
             mean = numerics.exp(eta[i])
-            terms[LOGLIK, i] = y[i] * eta[i] - mean
-            terms[SCORE, i] = y[i] - mean
-            terms[WEIGHT, i] = mean
-            terms[WEIGHT_SLOPE, i] = mean
-        numerics.weigh(terms, weights)
+            derivatives[LOGLIK, i] = y[i] * eta[i] - mean
+            derivatives[SCORE, i] = y[i] - mean
+            derivatives[WEIGHT, i] = mean
+            derivatives[WEIGHT_SLOPE, i] = mean
+        numerics.weigh(derivatives, weights)
 
     def variance(self, eta: Floats, trials: Floats, parameters: Floats) -> Floats:
         return self.link.inverse(eta)

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import scipy
 
-from hlik.arrays import Floats, refuse
+from hlik.arrays import Floats
+from hlik.checks import refuse
 from hlik.errors import NotEstimableError
 from hlik.families.automatic import Automatic
 from hlik.families.counts import Counts

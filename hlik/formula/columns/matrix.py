@@ -16,7 +16,7 @@ from hlik.formula.columns.contrasts import ORDERED
 from hlik.formula.columns.factor import Factor
 from hlik.formula.columns.labels import level_texts
 from hlik.formula.columns.values import Basis
-from hlik.formula.notation.algebra import MAX_COLUMNS, Term, TermList, term_label
+from hlik.formula.notation.algebra import MAX_COLUMNS, FormulaTerm, TermList, term_label
 from hlik.formula.notation.syntax import Node
 from hlik.lazy import RowIndex
 from hlik.memory import available_bytes
@@ -30,13 +30,13 @@ CHECK_MEMORY_FROM = 2**28  # bytes
 class TermColumns(NamedTuple):
     """A term's columns are the products of one column from each of its bases, with the first varying fastest."""
 
-    term: Term
+    term: FormulaTerm
     bases: tuple[Basis, ...]
     positions: range
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class MatrixPlan:
     """What goes in each column of a matrix."""
 
     intercept: bool
@@ -61,7 +61,7 @@ class Layout:
         return tuple(names)
 
     @property
-    def sources(self) -> list[Term]:
+    def sources(self) -> list[FormulaTerm]:
         """The term of each column."""
         return [()] * self.intercept + [columns.term for columns in self.terms for _ in columns.positions]
 
@@ -99,7 +99,7 @@ class Layout:
         )
 
 
-def lay_out(part: TermList, predictors: Mapping[Node, Predictor]) -> Layout:
+def plan_matrix(part: TermList, predictors: Mapping[Node, Predictor]) -> MatrixPlan:
     """A factor is coded by contrasts if an earlier term covers the rest of its term, so that no column is redundant."""
     terms: list[TermColumns] = []
     earlier: list[set[Node]] = [set()]
@@ -125,13 +125,13 @@ def lay_out(part: TermList, predictors: Mapping[Node, Predictor]) -> Layout:
         terms.append(TermColumns(term, tuple(bases), range(start, start + width)))
         earlier.append(set(term))
         start += width
-    return Layout(part.intercept, tuple(terms))
+    return MatrixPlan(part.intercept, tuple(terms))
 
 
-def unused_contrasts(layout: Layout, predictors: Mapping[Node, Predictor], where: str) -> list[str]:
+def unused_contrasts(plan: MatrixPlan, predictors: Mapping[Node, Predictor], where: str) -> list[str]:
     """Notes on the factors in C() that get a column for every level wherever they stand, as they do in R."""
     widths: dict[Node, set[int]] = {}
-    for term, bases, _ in layout.terms:
+    for term, bases, _ in plan.terms:
         for node, basis in zip(term, bases, strict=True):
             widths.setdefault(node, set()).add(basis.width)
     return [

@@ -16,7 +16,7 @@ FACTOR_FUNCTIONS = {"factor", "as.factor", "ordered", "as.ordered", "as.characte
 FACTOR_FUNCTIONS |= {"interaction", "paste", "paste0", "dummy"}
 STRUCTURE_FUNCTIONS = {"us": "|", "diag": "diag"}  # as in glmmTMB
 
-Term = tuple[Node, ...]
+FormulaTerm = tuple[Node, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +24,7 @@ class TermList:
     """What gives one matrix its columns: the fixed part of a formula, or the left of a bar."""
 
     intercept: bool
-    terms: tuple[Term, ...]  # in R's order: by degree, then as written
+    terms: tuple[FormulaTerm, ...]  # in R's order: by degree, then as written
 
     @cached_property
     def predictors(self) -> tuple[Node, ...]:
@@ -46,10 +46,10 @@ class Formula:
     outcome: Node
     fixed: TermList
     offsets: tuple[Node, ...]
-    groups: dict[str, Term]
+    groups: dict[str, FormulaTerm]
     bars: tuple[Bar, ...]  # in the order of `groups`
     specials: tuple[Node, ...]  # the calls of offset(), us() and diag()
-    idle: tuple[Term, ...]  # terms that are taken out with -, though they are not there
+    idle: tuple[FormulaTerm, ...]  # terms that are taken out with -, though they are not there
 
     @cached_property
     def predictors(self) -> tuple[Node, ...]:
@@ -83,7 +83,7 @@ def columns_of(nodes: Iterable[Node]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(name for node in nodes for name in node.columns))
 
 
-def term_label(term: Term) -> str:
+def term_label(term: FormulaTerm) -> str:
     return ":".join(node.text for node in term)
 
 
@@ -129,17 +129,17 @@ class _Expansion:
         self.bits: dict[str, int] = {}
         self.intercept = True
         self.offsets: dict[str, Node] = {}
-        self.groups: dict[frozenset[str], tuple[str, Term]] = {}
+        self.groups: dict[frozenset[str], tuple[str, FormulaTerm]] = {}
         self.bars: dict[object, Bar] = {}
         self.specials: list[Node] = []
-        self.idle: list[Term] = []
+        self.idle: list[FormulaTerm] = []
         self.products = 0
 
     def term_list(self, node: Node, *, summand: bool = False) -> TermList:
         terms = sorted(self.expand(node, summand=summand), key=int.bit_count)
         return TermList(self.intercept, tuple(map(self.term, terms)))
 
-    def term(self, bits: int) -> Term:
+    def term(self, bits: int) -> FormulaTerm:
         return tuple(self.nodes[i] for i in range(bits.bit_length()) if bits >> i & 1)
 
     def expand(self, node: Node, *, summand: bool = False, added: bool = True) -> list[int]:
@@ -251,7 +251,7 @@ def _is_bar(node: Node) -> bool:
     return node.calls("|", "||")
 
 
-def _groupings(node: Node) -> list[tuple[str, Term]]:
+def _groupings(node: Node) -> list[tuple[str, FormulaTerm]]:
     """The grouping factors to the right of a bar, innermost first and named as lme4 does: a/b is b:a and a."""
     if node.calls("("):
         return _groupings(node.arguments[0])

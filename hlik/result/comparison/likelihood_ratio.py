@@ -37,7 +37,7 @@ def lr_test(first: FittedModel, second: FittedModel, data: Any, resampling: Resa
     _check_outcomes(small, large)
     _check_criteria(small, large)
     _check_families(small, large)
-    restricted = large.criterion.startswith("restricted")
+    restricted = _is_restricted(large)
     if restricted and len(small.coef) != len(large.coef):
         raise _other_fixed_effects(large)
     if small.parameters == large.parameters:
@@ -127,17 +127,21 @@ def _check_outcomes(small: FittedModel, large: FittedModel) -> None:
 
 def _check_criteria(small: FittedModel, large: FittedModel) -> None:
     for fit in (small, large):
-        if fit.criterion == "none":
+        if fit.solution.likelihood is None:
             raise InputError(f"The method {fit.method} has no log-likelihood to compare. Refit with method='agh1'.")
         if fit.status == "not_converged":
             raise InputError(f"The fit of {fit.formula} did not converge, so its likelihood cannot be compared.")
     # Without random effects there is no integral, and so nothing for two methods to approximate differently.
     same_integral = small.method == large.method or not small.levels
-    if not same_integral or small.criterion.startswith("restricted") != large.criterion.startswith("restricted"):
+    if not same_integral or _is_restricted(small) != _is_restricted(large):
         raise InputError(
             f"The criteria of {small.method} ({small.criterion}) and {large.method} ({large.criterion}) cannot be "
             "compared. Fit both models with one method."
         )
+
+
+def _is_restricted(fit: FittedModel) -> bool:
+    return (likelihood := fit.solution.likelihood) is not None and likelihood.restricted
 
 
 def _check_families(small: FittedModel, large: FittedModel) -> None:

@@ -130,7 +130,7 @@ def _facts(fit: FittedModel) -> dict[str, str]:
         facts["Weights"] = f"{fit.design.weights or 'an array'}, {'as trials' if fit.rows.proportions else role}"
     if fit.solver != "dense":
         facts["Solver"] = _solver_text(fit)
-    if fit.criterion == "none":
+    if fit.solution.likelihood is None:
         facts["Sampler"] = ", ".join(f"{name} {value:.4g}" for name, value in fit.diagnostics.items())
     else:
         facts["Criteria"] = f"log-likelihood {fit.loglik:.3f} ({fit.criterion}), AIC {fit.aic:.2f}, BIC {fit.bic:.2f}"
@@ -206,7 +206,7 @@ def _notes(fit: FittedModel, level: float, held: dict[str, str]) -> list[str]:
     if fit.solution.covariance_slopes is not None:
         notes.append("Degrees of freedom are Satterthwaite's.")
     notes += interaction_note(held) + large_sample_wald(fit)
-    if fit.criterion == "none":
+    if fit.solution.likelihood is None:
         notes.append("SE is the posterior SD. Intervals and tests take the posterior to be normal.")
     elif shows_profile(fit, level):
         notes.append("Intervals are from the profile likelihood, and p-values from Wald tests.")

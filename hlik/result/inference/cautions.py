@@ -7,6 +7,7 @@ import numpy as np
 from hlik.core.heuristics import FAR_SD
 from hlik.result.fitted import FittedModel
 from hlik.satterthwaite import SMALL_SAMPLE_METHODS
+from hlik.solution import Integration
 
 FEW_LEVELS = 50  # from here on, a z test between groups at the 5% level rejects about 6% at most
 UNKNOWN_SHARE = 0.5  # of the SD; at Laplace's false peak, most groups' effects have a larger standard error
@@ -14,8 +15,9 @@ UNKNOWN_SHARE = 0.5  # of the SD; at Laplace's false peak, most groups' effects 
 
 def large_sample_wald(fit: FittedModel) -> list[str]:
     """For Wald tests that take the variances as known, or rest on variances that are not restricted."""
-    is_restricted = fit.method in SMALL_SAMPLE_METHODS or fit.criterion.startswith("restricted")
-    if fit.criterion == "none" or (is_restricted and fit.solution.covariance_slopes is not None):
+    if (likelihood := fit.solution.likelihood) is None:
+        return []
+    if (fit.method in SMALL_SAMPLE_METHODS or likelihood.restricted) and fit.solution.covariance_slopes is not None:
         return []
     remedy = "Fit again" if fit.method in SMALL_SAMPLE_METHODS else "Use method='hl11'"
     return few_groups(fit, "Wald tests", f"{remedy} for small-sample tests.")
@@ -34,7 +36,8 @@ def few_groups(fit: FittedModel, tests: str, advice: str) -> list[str]:
 def far_peak(fits: Iterable[FittedModel]) -> list[str]:
     """For a test between Laplace likelihoods, if either may be at the peak that only the approximation has."""
     for fit in fits:
-        if not (fit.criterion.endswith("laplace") and fit.distribution.is_discrete):
+        likelihood = fit.solution.likelihood
+        if not (likelihood and likelihood.integration is Integration.LAPLACE and fit.distribution.is_discrete):
             continue
         for factor in fit.levels:
             sd = fit.solution.sd.get(factor, 0.0)

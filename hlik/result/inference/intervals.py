@@ -62,7 +62,7 @@ def _known_profiles(fit: FittedModel, level: float, labels: list[str], data: Any
         check_refittable(fit, "profile")
         model = rebuild(fit, data).model
     if wanted:
-        from hlik.estimators.inference.profile import profile_intervals
+        from hlik.estimators.profile import profile_intervals
 
         known = fit.profiles[level] = known | profile_intervals(model, fit.solution, level, wanted, fit.source.threads)
     return known
@@ -102,7 +102,7 @@ def profiled_levels(fit: FittedModel) -> list[float]:
 
 def check_refittable(fit: FittedModel, purpose: str) -> None:
     """Refuse a fit that gives a profile or a bootstrap nothing to start from."""
-    if fit.criterion == "none":
+    if fit.solution.likelihood is None:
         raise InputError(
             f"A fit by {fit.method} has no {purpose}. Its posterior is in `draws`, and confint('wald') takes that to "
             "be normal."
@@ -130,7 +130,7 @@ def _taken_to_edges(fit: FittedModel, level: float, wald: Limits) -> Limits:
 
     If finding that out would be slow, the interval is withheld. A correlation can be anything if an SD may be zero.
     """
-    if fit.criterion == "none" or fit.status == "not_converged":
+    if fit.solution.likelihood is None or fit.status == "not_converged":
         return {}
     doubtful = [one.label for one in variance_parameters(fit.solution) if _is_doubtful(fit, one, level)]
     profiles: Limits = dict.fromkeys(doubtful, (0.0, np.inf))

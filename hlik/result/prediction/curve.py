@@ -139,7 +139,7 @@ class RiskCurve:
         floor, ceiling = np.log([low, high])
 
         def stretch(within: Callable[[Floats, Floats, Floats], Mask]) -> tuple[float, float]:
-            start, stop = (self._reach(edge, within) for edge in self.span)
+            start, stop = (self._walk(edge, within) for edge in self.span)
             return start, stop
 
         ends = stretch(lambda estimate, lower, upper: (floor <= estimate) & (estimate <= ceiling))
@@ -228,7 +228,7 @@ class RiskCurve:
         own = {design.names[j] for term in terms for j in design.terms[term]}
         return np.array([name in own for name in self._fit.aliased], dtype=bool)
 
-    def _reach(self, edge: float, within: Callable[[Floats, Floats, Floats], Mask]) -> float:
+    def _walk(self, edge: float, within: Callable[[Floats, Floats, Floats], Mask]) -> float:
         """How far one can walk from the reference towards `edge` before `within` first fails."""
         inside, outside = self.reference, edge
         for _ in range(SEARCH_ROUNDS):

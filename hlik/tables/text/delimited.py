@@ -16,7 +16,7 @@ from hlik.errors import InputError
 from hlik.tables.budget import Budget
 from hlik.tables.cells import CELL_BYTES, COPIES, Cells
 from hlik.tables.header import PADDING, Record, Request, is_blank, locate
-from hlik.tables.text.dialect import Layout, find_layout
+from hlik.tables.text.dialect import TextFormat, find_format
 from hlik.tables.text.encoding import find_encoding, open_bytes, open_text
 from hlik.tables.text.lines import count_lines, first_lines
 from hlik.tables.text.records import NO_QUOTES, QuoteError, holds_rows, records
@@ -42,31 +42,31 @@ def _read(
     budget = Budget()
     try:
         top = first_lines(file, encoding, request.header_row, budget)
-        layout = find_layout(top, request, separator, quoted=quote != "none", backslashes=backslashes)
-        positions = locate(layout.header.names, request.columns)
-        lines = count_lines(file, encoding, partial(_line_bytes, layout, positions), budget)
+        form = find_format(top, request, separator, quoted=quote != "none", backslashes=backslashes)
+        positions = locate(form.header.names, request.columns)
+        lines = count_lines(file, encoding, partial(_line_bytes, form, positions), budget)
         is_plain = encoding == "utf-8" and not backslashes
-        cells = _read_regular(file, layout, positions, lines, budget) if is_plain else None
+        cells = _read_regular(file, form, positions, lines, budget) if is_plain else None
         if cells is not None:
             return cells
         with open_text(file, encoding) as text:
-            found = records(text, layout.dialect, strict=True, skip=layout.header.row - 1)
-            rows = _checked_rows(islice(found, 1, None), layout, trust_quotes=quote is not None)
-            return _collect(rows, layout, positions, budget)
+            found = records(text, form.dialect, strict=True, skip=form.header.row - 1)
+            rows = _checked_rows(islice(found, 1, None), form, trust_quotes=quote is not None)
+            return _collect(rows, form, positions, budget)
     except UnicodeError as error:
         raise InputError(f"It is not valid {encoding} text. Give its encoding with --encoding.") from error
 
 
-def _line_bytes(layout: Layout, positions: dict[str, int], line: str) -> int:
+def _line_bytes(form: TextFormat, positions: dict[str, int], line: str) -> int:
     """A line that is not a whole row counts as one empty cell."""
-    record = next(records([line], layout.dialect, strict=False), None)  # none if a cell is too long for the csv module
-    cells = line.split(layout.dialect.separator) if record is None else record[1]
-    if len(cells) < len(layout.header.names):
+    record = next(records([line], form.dialect, strict=False), None)  # none if a cell is too long for the csv module
+    cells = line.split(form.dialect.separator) if record is None else record[1]
+    if len(cells) < len(form.header.names):
         return COPIES * CELL_BYTES
     return COPIES * sum(CELL_BYTES + len(cells[i]) for i in positions.values())
 
 
-def _collect(full_rows: Iterator[Record], layout: Layout, positions: dict[str, int], budget: Budget) -> Cells:
+def _collect(full_rows: Iterator[Record], form: TextFormat, positions: dict[str, int], budget: Budget) -> Cells:
     rows = [np.empty(0, dtype=np.int64)]
     chunks: dict[str, list[pa.Array]] = {name: [] for name in positions}
     held = 0
@@ -82,21 +82,21 @@ def _collect(full_rows: Iterator[Record], layout: Layout, positions: dict[str, i
             held += chunks[name][-1].nbytes
         budget.check(COPIES * held, f"its first {batch[-1][0]:,} lines alone")
     text_columns = {name: pa.chunked_array(parts, pa.string()) for name, parts in chunks.items()}
-    return Cells(text_columns, np.concatenate(rows), {}, layout.dialect.separator)
+    return Cells(text_columns, np.concatenate(rows), {}, form.dialect.separator)
 
 
-def _checked_rows(found: Iterable[Record], layout: Layout, *, trust_quotes: bool) -> Iterator[Record]:
+def _checked_rows(found: Iterable[Record], form: TextFormat, *, trust_quotes: bool) -> Iterator[Record]:
     """The rows that are not blank. Too few or too many cells would put values under the wrong names."""
-    names = layout.header.names
+    names = form.header.names
     width = max((i + 1 for i, name in enumerate(names) if name), default=0)
-    separator = layout.dialect.separator
+    separator = form.dialect.separator
     for row, cells in found:
         content = "".join(cells)
         if not content.strip(PADDING):
             continue
         if len(cells) < width or (len(cells) > len(names) and not is_blank(cells[len(names) :])):
-            raise _wrong_width(row, cells, layout, width)
-        swallowed = separator in content and holds_rows(cells, separator, uses_quotes=layout.uses_quotes)
+            raise _wrong_width(row, cells, form, width)
+        swallowed = separator in content and holds_rows(cells, separator, uses_quotes=form.uses_quotes)
         if swallowed and not trust_quotes:
             raise InputError(
                 f"A quote in row {row} is closed only in row {row + swallowed}, and the lines between look like rows "
@@ -105,16 +105,16 @@ def _checked_rows(found: Iterable[Record], layout: Layout, *, trust_quotes: bool
         yield row, cells
 
 
-def _wrong_width(row: int, cells: list[str], layout: Layout, width: int) -> InputError:
+def _wrong_width(row: int, cells: list[str], form: TextFormat, width: int) -> InputError:
     shown = ", ".join(cells)[:60].encode(errors="replace").decode()
     problem = (
-        f"Row {row} has {len(cells) - layout.row_names} cell(s), but the header in row {layout.header.row} has "
-        f"{width - layout.row_names}: {shown!r}. Remove any note from the table, and put quotes around values that "
+        f"Row {row} has {len(cells) - form.row_names} cell(s), but the header in row {form.header.row} has "
+        f"{width - form.row_names}: {shown!r}. Remove any note from the table, and put quotes around values that "
         "contain the separator."
     )
-    if len(cells) == width + 1 and row == layout.header.row + 1:
+    if len(cells) == width + 1 and row == form.header.row + 1:
         problem += " If the first column holds row names, give it a name in the header."
-    if any(mark in cell for cell in cells for mark in (layout.dialect.separator, "\n", "\r", '"')):
+    if any(mark in cell for cell in cells for mark in (form.dialect.separator, "\n", "\r", '"')):
         return QuoteError(f"{problem} {NO_QUOTES}")
     return InputError(problem)
 
@@ -127,9 +127,9 @@ def _not_utf8(name: str, row: int, error: UnicodeEncodeError) -> InputError:
     )
 
 
-def _read_regular(file: Path, layout: Layout, positions: dict[str, int], lines: int, budget: Budget) -> Cells | None:
+def _read_regular(file: Path, form: TextFormat, positions: dict[str, int], lines: int, budget: Budget) -> Cells | None:
     """Arrow's much faster parser, for a file with one full row on each line. None if the file is anything else."""
-    (separator, quoted, _), header, row_names, _ = layout
+    (separator, quoted, _), header, row_names, _ = form
     names = [str(i) for i in range(len(header.names))]
     wanted = [names[position] for position in positions.values()]
     if not separator.isascii() or separator == " " or not wanted:

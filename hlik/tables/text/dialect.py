@@ -12,14 +12,14 @@ SEPARATORS = (",", "\t", ";", "|", " ")
 MOST_COLUMNS = 2**21
 
 
-class Layout(NamedTuple):
+class TextFormat(NamedTuple):
     dialect: Dialect
     header: Header  # with an empty name in front if there are row names
     row_names: bool
     uses_quotes: bool  # whether the program that wrote the file is seen to quote cells
 
 
-def find_layout(top: list[str], request: Request, given: str | None, *, quoted: bool, backslashes: bool) -> Layout:
+def find_format(top: list[str], request: Request, given: str | None, *, quoted: bool, backslashes: bool) -> TextFormat:
     """The separator is the one that reveals the most wanted names, or else splits the most lines evenly."""
     given = "\t" if given in ("tab", "\\t") else given
     if given is not None and (len(given) != 1 or given in '"\r\n\0'):
@@ -46,7 +46,7 @@ def find_layout(top: list[str], request: Request, given: str | None, *, quoted: 
         widths = Counter(len(cells) for _, cells in found if len(cells) > 1)
         even = widths[len(header.names)] + row_names
         rank = header.matches, not (by_spaces and header.matches), even, len(header.names)
-        choices.append((rank, Layout(dialect, header, row_names, _uses_quotes(top, found, header, separator))))
+        choices.append((rank, TextFormat(dialect, header, row_names, _uses_quotes(top, found, header, separator))))
     if not choices:
         raise no_header(request)
     return max(choices, key=lambda choice: choice[0])[1]

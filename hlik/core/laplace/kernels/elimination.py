@@ -1,12 +1,12 @@
 """Compiled steps that eliminate the largest factor from H = AᵀWA + diag(prior precision).
 
 Each row is in one group, so that factor's part of H is block diagonal, and `block.Elimination` makes it diagonal. The
-effects that remain are w: the coefficients, unless they are fixed, and then the levels. Let aᵢ be row i of their
+effects that remain are w: the coefficients, unless they are fixed, and then the columns. Let aᵢ be row i of their
 design, and cⱼ = Σᵢ WᵢTᵢaᵢ over the rows of group j, for each of its effects. What is left is the Schur complement
 
     S = Σᵢ Wᵢaᵢaᵢᵀ − Σⱼ cⱼcⱼᵀ / Dⱼ + diag(prior precision).
 
-The solver sums the levels' block of S, and the coefficients' rows are summed here. To solve Hx = b for a b that is u
+The solver sums the columns' block of S, and the coefficients' rows are summed here. To solve Hx = b for a b that is u
 times a matrix, in the groups' entries, only Bu = Σⱼ (cⱼ/Dⱼ)Mⱼ ⊗ uⱼ is needed: one vector for each pair of effects.
 """
 
@@ -31,34 +31,34 @@ from hlik.jit.rowops import add_scaled, clear, combine, dot, dot_of_differences,
 @subroutine
 def predict(block: Block, base: Floats, w: Floats) -> Floats:
     """baseᵢ + aᵢᵀw"""
-    levels, Z_level, X = block.levels, block.Z_level, block.X
+    columns, Z_other, X = block.columns, block.Z_other, block.X
     out, v = np.empty(len(base)), w[X.shape[1] :]
     if X.shape[1]:
         linear_predictor(X, w, base, out)
     else:
         for i in range(len(out)):
             out[i] = base[i]
-    for f in range(levels.shape[1]):
+    for f in range(columns.shape[1]):
         for i in range(len(out)):
-            out[i] += entry(Z_level, i, f) * v[levels[i, f]]
+            out[i] += entry(Z_other, i, f) * v[columns[i, f]]
     return out
 
 
 @subroutine
 def predict_with_change(block: Block, base: Floats, old_base: Floats, w: Floats, step: Floats) -> tuple[Floats, Floats]:
     """`predict`, and by how much it has changed since `old_base` and w − step. X is read once."""
-    levels, Z_level, X = block.levels, block.Z_level, block.X
-    out, change, columns = np.empty(len(base)), np.empty(len(base)), X.shape[1]
+    columns, Z_other, X = block.columns, block.Z_other, block.X
+    out, change, p = np.empty(len(base)), np.empty(len(base)), X.shape[1]
     for i in range(len(base)):
         out[i], change[i] = base[i], base[i] - old_base[i]
-    coef, coef_step, v, v_step = w.reshape(1, len(w)), step.reshape(1, len(w)), w[columns:], step[columns:]
-    for i in range(len(base) if columns else 0):
+    coef, coef_step, v, v_step = w.reshape(1, len(w)), step.reshape(1, len(w)), w[p:], step[p:]
+    for i in range(len(base) if p else 0):
         out[i] += dot(X, i, coef, 0)
         change[i] += dot(X, i, coef_step, 0)
-    for f in range(levels.shape[1]):
+    for f in range(columns.shape[1]):
         for i in range(len(base)):
-            out[i] += entry(Z_level, i, f) * v[levels[i, f]]
-            change[i] += entry(Z_level, i, f) * v_step[levels[i, f]]
+            out[i] += entry(Z_other, i, f) * v[columns[i, f]]
+            change[i] += entry(Z_other, i, f) * v_step[columns[i, f]]
     return out, change
 
 
@@ -122,11 +122,11 @@ def factorize_groups(starts: Any, Z: Any, W: Floats, tau: Floats) -> tuple[Float
 @subroutine
 def couple(block: Block, W: Floats, T: Any) -> Floats:
     """C, by touch."""
-    slots, Z_level, k = block.slots, block.Z_level, width(T)
+    slots, Z_other, k = block.slots, block.Z_other, width(T)
     C = np.zeros(len(block.touched) * k)
     for f in range(slots.shape[1]):
         for i in range(len(W)):
-            weight = W[i] * entry(Z_level, i, f)
+            weight = W[i] * entry(Z_other, i, f)
             for c in range(k):
                 C[np.uint64(slots[i, f] * k + c)] += weight * entry(T, i, c)
     return C
@@ -159,13 +159,13 @@ def times_M_transposed(M: Any, x: Floats) -> Floats:
 
 
 @subroutine
-def condense(block: Block, W: Floats, T: Any, D: Floats, by_row: Floats, own: Floats, rhs: Floats) -> None:
+def forward_eliminate(block: Block, W: Floats, T: Any, D: Floats, by_row: Floats, own: Floats, rhs: Floats) -> None:
     """First half of solving Hx = b, where b is Aᵀ by_row plus, in the groups' entries, what `own` holds.
 
     Makes own = bⱼ / Dⱼ, the groups' solution if nothing else moved. Adds Σ aᵢ(by_rowᵢ − WᵢTᵢ·ownⱼ) to the right-hand
     side of S, and overwrites `by_row`.
     """
-    starts, levels, Z_level, X, k = block.starts, block.levels, block.Z_level, block.X, width(T)
+    starts, columns, Z_other, X, k = block.starts, block.columns, block.Z_other, block.X, width(T)
     for j in range(len(starts) - 1):
         for c in range(k):
             b = own[j * k + c]
@@ -180,10 +180,10 @@ def condense(block: Block, W: Floats, T: Any, D: Floats, by_row: Floats, own: Fl
             for i in range(starts[j], starts[j + 1]):
                 by_row[i] -= W[i] * entry(T, i, c) * shift
     add_weighted_rows(X, by_row, rhs)
-    of_levels = rhs[X.shape[1] :]
-    for f in range(levels.shape[1]):
+    of_columns = rhs[X.shape[1] :]
+    for f in range(columns.shape[1]):
         for i in range(len(W)):
-            of_levels[levels[i, f]] += by_row[i] * entry(Z_level, i, f)
+            of_columns[columns[i, f]] += by_row[i] * entry(Z_other, i, f)
 
 
 @subroutine
@@ -205,18 +205,18 @@ def back_substitute(block: Block, groups: Elimination, own: Floats, w: Floats) -
 
 
 @subroutine
-def add_level_Bu(block: Block, groups: Elimination, Bu: Floats) -> None:
-    touch_starts, touched, columns = block.touch_starts, block.touched, block.X.shape[1]
+def add_column_Bu(block: Block, groups: Elimination, Bu: Floats) -> None:
+    touch_starts, touched, p = block.touch_starts, block.touched, block.X.shape[1]
     u, D, C, M = groups.u, groups.D, groups.C, groups.M
     k = width(M)
     for a in range(k):
         for b in range(k):
-            of_levels = Bu[a * k + b, columns:]
+            of_columns = Bu[a * k + b, p:]
             for j in range(len(touch_starts) - 1):
                 for c in range(a, k):
                     factor = entry(M, j * k + c, a) * u[j * k + b] / D[j * k + c]
                     for s in range(touch_starts[j], touch_starts[j + 1]):
-                        of_levels[touched[s]] += factor * C[np.uint64(s * k + c)]
+                        of_columns[touched[s]] += factor * C[np.uint64(s * k + c)]
 
 
 @subroutine
@@ -233,8 +233,8 @@ def weights_by_effect(W: Floats, T: Any) -> Floats:
 
 @subroutine
 def add_coef_rows(block: Block, groups: Elimination, S_coef: Floats, S_mixed: Floats, Bu: Floats) -> None:
-    """With centredᵢ = Wᵢ(xᵢ − Tᵢ·cⱼ/Dⱼ), add Xᵀ centred to S_coef, and its sums by level to S_mixed."""
-    starts, levels, Z_level, X = block.starts, block.levels, block.Z_level, block.X
+    """With centredᵢ = Wᵢ(xᵢ − Tᵢ·cⱼ/Dⱼ), add Xᵀ centred to S_coef, and its sums by column to S_mixed."""
+    starts, columns, Z_other, X = block.starts, block.columns, block.Z_other, block.X
     u, D, W, T, M = groups.u, groups.D, groups.W, groups.T, groups.M
     k, WT = width(T), weights_by_effect(W, T)
     mean, centred, filled = np.empty((k, X.shape[1])), padded(CHUNK_ROWS, X.shape[1]), 0
@@ -253,8 +253,8 @@ def add_coef_rows(block: Block, groups: Elimination, S_coef: Floats, S_mixed: Fl
                 scale(centred, filled, W[i], X, i)
             for c in range(1, k):
                 add_scaled(centred, filled, -W[i] * entry(T, i, c), mean, c)
-            for f in range(levels.shape[1]):
-                add_scaled(S_mixed, levels[i, f], entry(Z_level, i, f), centred, filled)
+            for f in range(columns.shape[1]):
+                add_scaled(S_mixed, columns[i, f], entry(Z_other, i, f), centred, filled)
             filled += 1
             if filled == CHUNK_ROWS:
                 add_cross_product(X, np.int64(i) + 1 - filled, centred, filled, S_coef)
@@ -280,7 +280,7 @@ def group_variances(touch_starts: Any, k: int, D: Floats, C: Floats, PC: Floats)
 @subroutine
 def add_row_variances(block: Block, groups: Elimination, V: Floats, PC: Floats, of_row: Floats) -> None:
     """From aᵢᵀPaᵢ to the variance of ηᵢ, by adding TᵢᵀVⱼTᵢ − 2 Tᵢ · aᵢᵀPCⱼ/Dⱼ."""
-    starts, touch_starts, slots, Z_level = block.starts, block.touch_starts, block.slots, block.Z_level
+    starts, touch_starts, slots, Z_other = block.starts, block.touch_starts, block.slots, block.Z_other
     D, T = groups.D, groups.T
     k, scaled = width(T), np.empty(len(PC))
     for j in range(len(starts) - 1):
@@ -295,7 +295,7 @@ def add_row_variances(block: Block, groups: Elimination, V: Floats, PC: Floats, 
     for f in range(slots.shape[1]):
         for i in range(len(of_row)):
             for c in range(k):
-                of_row[i] -= entry(Z_level, i, f) * entry(T, i, c) * scaled[np.uint64(slots[i, f] * k + c)]
+                of_row[i] -= entry(Z_other, i, f) * entry(T, i, c) * scaled[np.uint64(slots[i, f] * k + c)]
 
 
 @subroutine
@@ -304,22 +304,22 @@ def add_coef_variances(block: Block, groups: Elimination, R: Floats, V: Floats, 
 
     With yᵢ = Rᵀaᵢ and ȳⱼ = Σ WᵢTᵢyᵢ / Dⱼ, a row gains ‖yᵢ − Tᵢ·ȳⱼ‖², and Vⱼ gains ȳⱼȳⱼᵀ.
     """
-    starts, levels, Z_level, X = block.starts, block.levels, block.Z_level, block.X
+    starts, columns, Z_other, X = block.starts, block.columns, block.Z_other, block.X
     D, W, T = groups.D, groups.W, groups.T
-    k, WT, columns, first = width(T), weights_by_effect(W, T), X.shape[1], 0
-    Y, y_bar, fitted = padded(2 * CHUNK_ROWS, columns), padded(CHUNK_ROWS * k, columns), padded(1, columns)
+    k, WT, p, first = width(T), weights_by_effect(W, T), X.shape[1], 0
+    Y, y_bar, fitted = padded(2 * CHUNK_ROWS, p), padded(CHUNK_ROWS * k, p), padded(1, p)
     while first < len(starts) - 1:
         last, top = first + 1, np.int64(starts[first])
         while last < min(len(starts) - 1, first + CHUNK_ROWS) and starts[last] < top + CHUNK_ROWS:
             last += 1
         count = starts[last] - top
         if count > len(Y):
-            Y = padded(count, columns)
+            Y = padded(count, p)
         for n in range(count):
             clear(Y, n)
-        for f in range(levels.shape[1]):
+        for f in range(columns.shape[1]):
             for n in range(count):
-                add_scaled(Y, n, entry(Z_level, top + n, f), R, columns + levels[top + n, f])
+                add_scaled(Y, n, entry(Z_other, top + n, f), R, p + columns[top + n, f])
         add_triangular_product(X, top, count, R, Y)
         for c in range(k):
             weights = WT[c, top:]

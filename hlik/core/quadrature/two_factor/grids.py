@@ -17,7 +17,7 @@ from hlik.jit.cholesky import NumericalFailure
 from hlik.jit.compiler import kernel
 
 DEPTH = 20.0  # a grid reaches to where the log-posterior has fallen by this much
-LEVEL_REACH = 5.0  # and allows for a level's move by this many posterior SDs
+LEVEL_MOVE = 5.0  # and allows for a level's move by this many posterior SDs
 # The squared frequency for an error near 1e-7: so much for each unit of the posterior's precision, as for a normal
 # density, and so much for each unit of (σ / bend)², as for exp(−exp η).
 PER_PRECISION, PER_BEND = 36.0, 45.0
@@ -95,7 +95,7 @@ def _requirements(
                 total += sd * sd * abs(W[table, k])
                 at_end = max(at_end, sd * abs(W[table, k]) * level_sd[p.level_of_table[table]])
             end = outward * z[grid, k]
-            end = max(end, min(end + LEVEL_REACH * max(at_end / total, in_middle / own_precision), farthest))
+            end = max(end, min(end + LEVEL_MOVE * max(at_end / total, in_middle / own_precision), farthest))
             covered[grid] &= k != edge and end <= outward * z[grid, edge]
             if k == edge:  # go on as a concave log-posterior of curvature 1 could, but not too far at once
                 height, slope = at.log_pi[j, k] + DEPTH, (at.log_pi[j, k] - at.log_pi[j, k - outward]) / spacing

@@ -29,18 +29,18 @@ from hlik.core.laplace.mode import Effects
 from hlik.core.quadrature.two_factor import passes
 from hlik.core.quadrature.two_factor.grids import Grids, better_grids, prior_grids
 from hlik.core.quadrature.two_factor.patterns import Patterns
-from hlik.families.base import LOGLIK, WEIGHT
+from hlik.families.derivatives import LOGLIK, WEIGHT
 from hlik.jit.cholesky import Cholesky, NumericalFailure
 
 BLOCK_ENTRIES = 32768  # rows × nodes evaluated at once
-KEPT_ENTRIES = 1_000_000  # the family's terms are kept for the gradient up to this many, and else evaluated again
+KEPT_ENTRIES = 1_000_000  # the family's derivatives are kept for the gradient up to this many, and else evaluated again
 MAX_ENTRIES = 20_000_000  # cells × a group's nodes
 MAX_LEVEL_NODES = 61
 SMALL_STEP = 1e-5  # a tolerance below this marks a search that is near its end
 DEEPEST = 1e6  # below its peak, a table's ℓ is cut off here, so that it can be subtracted from a sum again
 
-# The family's terms for some rows, at a row of η for each, given its parameters.
-Terms = Callable[[Integers, Floats, Floats], Floats]
+# The family's derivatives for some rows, at a row of η for each, given its parameters.
+Derivatives = Callable[[Integers, Floats, Floats], Floats]
 
 
 class Rules(NamedTuple):
@@ -76,7 +76,7 @@ class _Point(NamedTuple):
 
 class _Block(NamedTuple):
     first: int  # table
-    terms: Floats  # by row, level's node and group's node; the first two share an axis
+    derivatives: Floats  # by row, level's node and group's node; the first two share an axis
     tables: Floats  # their sums by table: of ℓ, r and W at the mode, and else the likelihood over its peak
     peaks: Floats  # those peaks' logarithms; empty at the mode
 
@@ -118,8 +118,8 @@ class _Curvature:
 class TwoFactorLikelihood:
     """`bend` is the distance in η over which W changes by a factor of e."""
 
-    def __init__(self, patterns: Patterns, levels: int, terms: Terms, bend: float) -> None:
-        self._patterns, self._levels, self._terms, self._bend = patterns, levels, terms, bend
+    def __init__(self, patterns: Patterns, levels: int, derivatives: Derivatives, bend: float) -> None:
+        self._patterns, self._levels, self._derivatives, self._bend = patterns, levels, derivatives, bend
         self.first_rules = Rules(prior_grids(int(patterns.grid_of_group.max()) + 1), 1)
 
     def evaluate(
@@ -158,13 +158,13 @@ class TwoFactorLikelihood:
         totals = np.zeros(1 + len(parameters))
         for block in shifted():
             passes.pull_back_shifts(p, block.first, block.tables[LOGLIK], rest, ratio, weight, marginals)
-            totals += passes.pull_back_rows(p, block.first, block.tables, block.terms, z, by_base, by_node)
+            totals += passes.pull_back_rows(p, block.first, block.tables, block.derivatives, z, by_base, by_node)
         by_moved = sd * by_node - weight * moved
 
         def pull_back(by_tables: Floats) -> None:
             for block in mode.blocks():
                 some = np.ascontiguousarray(by_tables[:, block.first : block.first + block.tables.shape[1]])
-                totals[:] += passes.pull_back_rows(p, block.first, some, block.terms, z, by_base, by_v)
+                totals[:] += passes.pull_back_rows(p, block.first, some, block.derivatives, z, by_base, by_v)
 
         # Back through S, and last through the equation that b̂ solves.
         inverse_diagonal, inverse = S.inverse
@@ -211,7 +211,7 @@ class TwoFactorLikelihood:
             decrement = float(slope @ step)
             if decrement < tolerance or previous / 2 < decrement < tolerances.STALLED_BELOW:
                 return _Mode(b, grids, blocks, tables, peaks, at, S)
-            step *= min(1.0, heuristics.REACH * self._bend / (sd * np.abs(step).max()))
+            step *= min(1.0, heuristics.MAX_ETA_STEP * self._bend / (sd * np.abs(step).max()))
             b, floor, previous = b + step, value - 1e-3, decrement
         raise NumericalFailure("the random effects did not reach their mode")
 
@@ -226,11 +226,15 @@ class TwoFactorLikelihood:
             for first, last in pairwise(cuts):
                 rows = p.rows[p.row_starts[first] : p.row_starts[last]]
                 eta = passes.place(p, first, last, point.base, u, v)
-                terms = self._terms(rows, eta.reshape(len(rows), width), point.parameters).reshape(-1, *eta.shape)
-                summed = terms[: 3 if nodes == 1 else 1]
+                derivatives = self._derivatives(rows, eta.reshape(len(rows), width), point.parameters).reshape(
+                    -1, *eta.shape
+                )
+                summed = derivatives[: 3 if nodes == 1 else 1]
                 tables = passes.add_by_table(p, first, last, summed.reshape(len(summed), len(rows), width))
                 tables = tables.reshape(len(summed), -1, u.shape[1])
-                yield _Block(first, terms, tables, np.empty(0) if nodes == 1 else passes.exponentiate(tables[LOGLIK]))
+                yield _Block(
+                    first, derivatives, tables, np.empty(0) if nodes == 1 else passes.exponentiate(tables[LOGLIK])
+                )
 
         if len(p.rows) * width > KEPT_ENTRIES:
             return blocks

@@ -10,7 +10,7 @@ import numpy as np
 
 from hlik.arrays import Floats
 from hlik.core.quadrature.two_factor.patterns import Patterns
-from hlik.families.base import LOGLIK, SCORE, WEIGHT
+from hlik.families.derivatives import LOGLIK, SCORE, WEIGHT
 from hlik.jit.compiler import kernel, subroutine
 from hlik.jit.rowops import add_product, add_scaled, clear, combine, dot, multiply, scale, sum_rows
 from hlik.jit.simd import EXP_LIMIT, exp, log
@@ -47,10 +47,10 @@ def _exponentiate(values: Floats) -> None:
 
 @kernel
 def add_by_table(p: Patterns, first: int, last: int, of_rows: Floats) -> Floats:
-    """Each term's sum over the rows of each of these tables."""
+    """Each derivative's sum over the rows of each of these tables."""
     of_tables = np.zeros((len(of_rows), last - first, of_rows.shape[2]))
-    for term in range(len(of_rows)):
-        source, target = of_rows[term], of_tables[term]
+    for order in range(len(of_rows)):
+        source, target = of_rows[order], of_tables[order]
         for t in range(first, last):
             for i in range(p.row_starts[t], p.row_starts[t + 1]):
                 add_scaled(target, t - first, 1.0, source, i - p.row_starts[first])
@@ -227,7 +227,7 @@ def pull_back_score(p: Patterns, tables: Floats, at: Posterior, by_score: Floats
 
 @kernel
 def pull_back_rows(
-    p: Patterns, first: int, by_tables: Floats, terms: Floats, z: Floats, by_base: Floats, by_node: Floats
+    p: Patterns, first: int, by_tables: Floats, derivatives: Floats, z: Floats, by_base: Floats, by_node: Floats
 ) -> Floats:
     """From the derivatives by the tables' ℓ, −r and W (or the first of those) to those by η, whose slopes are r, W, W′.
 
@@ -235,9 +235,9 @@ def pull_back_rows(
     SD and by the logarithm of each of the family's parameters.
     """
     nodes, ones, by_eta = by_node.shape[1], np.ones((1, z.shape[1])), np.empty((1, z.shape[1]))
-    totals = np.zeros(1 + (len(terms) - 4) // 3)
-    for term in range(len(by_tables)):
-        weights, slopes = by_tables[term], terms[term + 1]
+    totals = np.zeros(1 + (len(derivatives) - 4) // 3)
+    for order in range(len(by_tables)):
+        weights, slopes = by_tables[order], derivatives[order + 1]
         for t in range(len(weights) // nodes):
             level, grid = p.level_of_table[first + t], p.grid_of_table[first + t]
             for i in range(p.row_starts[first + t], p.row_starts[first + t + 1]):
@@ -249,8 +249,8 @@ def pull_back_rows(
                     by_node[level, m] += total
                     totals[0] += dot(by_eta, 0, z, grid)
                     for phi in range(1, len(totals)):
-                        by_phi = dot(weights, t * nodes + m, terms[1 + 3 * phi + term], at)
-                        totals[phi] += -by_phi if term == SCORE else by_phi
+                        by_phi = dot(weights, t * nodes + m, derivatives[1 + 3 * phi + order], at)
+                        totals[phi] += -by_phi if order == SCORE else by_phi
     return totals
 
 

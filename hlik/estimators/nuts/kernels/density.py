@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from hlik.arrays import Floats
-from hlik.estimators.nuts.coordinates import IN_EFFECTS, IN_INFORMATION, IN_PAIRS, IN_SDS, Coordinates
 from hlik.estimators.nuts.kernels.arrays import add_products, add_rows, zeros_apart
+from hlik.estimators.nuts.kernels.coordinates import IN_EFFECTS, IN_INFORMATION, IN_PAIRS, IN_SDS, Coordinates
 from hlik.estimators.nuts.kernels.covariance import PRECISION, ROOT, covariance_of, reverse_covariance
-from hlik.estimators.nuts.kernels.levels import forward_levels, reverse_levels
+from hlik.estimators.nuts.kernels.levels import Standardized, forward_levels, reverse_levels
 from hlik.jit.compiler import inline, kernel, subroutine, summing_kernel
 
 
@@ -104,7 +104,7 @@ def forward(position: Floats, at: Coordinates) -> Point:
         )
         for a in range(len(root) if columns else 0):
             coef[0] -= _weighted_squares(drift[a], root[a, a])
-    return Point(sd, coef, u, covariance, noise, stretch, roots, score)
+    return Point(sd=sd, coef=coef, u=u, covariance=covariance, noise=noise, stretch=stretch, roots=roots, solved=score)
 
 
 @kernel
@@ -132,10 +132,12 @@ def reverse(
         value, slope = reverse_levels(
             _block(point.covariance[PRECISION], starts, k),
             noise,
-            _vectors(z, starts, k),
-            _matrices(point.roots, starts, k),
-            _vectors(point.solved, starts, k),
-            u,
+            Standardized(
+                z=_vectors(z, starts, k),
+                root=_matrices(point.roots, starts, k),
+                solved=_vectors(point.solved, starts, k),
+                u=u,
+            ),
             _vectors(at.drift, starts, k),
             -d_coef[0] if columns else 0.0,
             _vectors(d_u, starts, k),

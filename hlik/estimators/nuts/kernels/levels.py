@@ -4,11 +4,22 @@ Each level has its own small triangular C. The last axis of every array is the l
 `root` holds C, with the reciprocals of its diagonal.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from hlik.arrays import Floats
 from hlik.jit.compiler import inline, kernel, subroutine
 from hlik.jit.simd import inner, log, total
+
+
+class Standardized(NamedTuple):
+    """What `forward_levels` took and gave."""
+
+    z: Floats
+    root: Floats
+    solved: Floats  # C⁻¹ score
+    u: Floats
 
 
 @kernel
@@ -38,14 +49,14 @@ def forward_levels(
 
 @kernel
 def reverse_levels(
-    Q: Floats, noise: float, z: Floats, root: Floats, solved: Floats, u: Floats, drift: Floats, d_drift: float,
-    d_u: Floats, d_z: Floats, d_Q: Floats,
-) -> tuple[float, float]:  # fmt: skip
+    Q: Floats, noise: float, forward: Standardized, drift: Floats, d_drift: float, d_u: Floats, d_z: Floats, d_Q: Floats
+) -> tuple[float, float]:
     """Returns −½ Σ uᵀQu + log |∂u/∂z|, and a derivative in log ψ. Fills `d_z` and `d_Q`.
 
     The derivatives are of that, plus a function with the slopes `d_u` in u and `d_drift` in Σ drift / diag(C)².
-    `solved` is C⁻¹ score. `d_u` becomes the derivative in the score.
+    `d_u` becomes the derivative in the score.
     """
+    z, root, solved, u = forward
     width, levels = z.shape
     value, d_log_noise = width * levels * np.log(noise), float(width * levels)
     for a in range(width):

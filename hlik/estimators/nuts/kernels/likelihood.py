@@ -6,14 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hlik.arrays import Floats, Mask
+from hlik.arrays import Floats
 from hlik.estimators.nuts.kernels.arrays import add_products, add_rows, zeros_apart
-from hlik.estimators.nuts.target import Target
-from hlik.families.base import LOGLIK, LOGLIK_BY_PHI, SCORE
+from hlik.families.derivatives import LOGLIK, LOGLIK_BY_PHI, SCORE
 from hlik.jit.compiler import kernel
 from hlik.jit.simd import total
 
-BLOCK_STEP, LONGEST_BLOCK = 16, 256  # rows
 Y, TRIALS, WEIGHTS, OFFSET = range(4)
 
 
@@ -31,44 +29,6 @@ class Rows(NamedTuple):
     level_start: NDArray[np.uint32]  # one number: where those intercepts are in u
     columns: NDArray[np.uint32]  # the coefficient of each column of `X`, and then of `level_X`
 
-    @classmethod
-    def of(cls, target: Target) -> "Rows":
-        """Lay out the rows of `target`."""
-        rows = len(target.y)
-        blocks = -(-rows // LONGEST_BLOCK)
-        length = -(-rows // (blocks * BLOCK_STEP)) * BLOCK_STEP
-
-        def in_blocks(columns: NDArray[Any]) -> NDArray[Any]:
-            # Neighbours often share a level, and adding to it twice in a row stalls the CPU. So they are kept apart.
-            padded = columns[:, np.arange(blocks * length) % rows]
-            return np.ascontiguousarray(padded.reshape(len(columns), length, blocks).transpose(2, 0, 1))
-
-        places = np.vstack([np.empty((0, rows)), *(factor.places for factor in target.factors)]).astype(np.uint32)
-        Z = np.vstack([np.empty((0, rows)), *(factor.Z.T for factor in target.factors)])
-        is_intercept = np.all(Z == 1, axis=1)
-        weights = np.ones(rows) if target.weights is None else target.weights
-        level_X, level_start, by_level = _level_columns(target)
-        return cls(
-            places=in_blocks(places[np.argsort(is_intercept, kind="stable")]),
-            outcome=in_blocks(np.vstack([target.y, target.trials, weights, target.offset])),
-            X=in_blocks(target.X.T[~by_level]),
-            Z=in_blocks(Z[~is_intercept]),
-            lengths=np.bincount(np.arange(rows) % blocks).astype(np.uint32),
-            level_X=np.ascontiguousarray(level_X[:, by_level].T),
-            level_start=np.array([level_start], np.uint32),
-            columns=np.argsort(by_level, kind="stable").astype(np.uint32),
-        )
-
-
-def _level_columns(target: Target) -> tuple[Floats, int, Mask]:
-    """X at one row of each level, where the levels' intercepts start in u, and which columns never differ from it."""
-    X = target.X
-    if not target.factors or (largest := target.factors[-1]).intercept is None:
-        return X[:0], 0, np.zeros(X.shape[1], dtype=bool)
-    level_X = np.zeros((largest.levels, X.shape[1]))
-    level_X[largest.codes] = X
-    return level_X, largest.start + largest.intercept * largest.levels, np.all(level_X[largest.codes] == X, axis=0)
-
 
 def log_likelihood_for(family_kernel: Callable[..., None], weighted: bool) -> Any:
     """The compiled pass for one family."""
@@ -85,22 +45,22 @@ def log_likelihood_for(family_kernel: Callable[..., None], weighted: bool) -> An
         of_rows, d_of_rows, shifted = ordered[:varying], d_ordered[:varying], u.copy()
         add_rows(ordered[varying:], rows.level_X, shifted[intercepts])
 
-        eta, terms = np.empty(length), np.empty((4 + 3 * len(parameters), length))
-        loglik, score = terms[LOGLIK], terms[SCORE]
+        eta, derivatives = np.empty(length), np.empty((4 + 3 * len(parameters), length))
+        loglik, score = derivatives[LOGLIK], derivatives[SCORE]
         value = d_log_dispersion = 0.0
         for b in range(len(outcome)):
             _start_predictor(outcome[b, OFFSET], places[b], Z[b], shifted, eta)
             add_rows(of_rows, X[b], eta)
             if weighted:
-                family_kernel(outcome[b, Y], outcome[b, TRIALS], outcome[b, WEIGHTS], eta, parameters, terms)
+                family_kernel(outcome[b, Y], outcome[b, TRIALS], outcome[b, WEIGHTS], eta, parameters, derivatives)
             else:
-                family_kernel(outcome[b, Y], outcome[b, TRIALS], None, eta, parameters, terms)
-            for row in range(len(terms)):
+                family_kernel(outcome[b, Y], outcome[b, TRIALS], None, eta, parameters, derivatives)
+            for row in range(len(derivatives)):
                 for i in range(rows.lengths[b], length):
-                    terms[row, i] = 0.0
+                    derivatives[row, i] = 0.0
             value += total(loglik)
             if len(parameters):
-                d_log_dispersion += total(terms[LOGLIK_BY_PHI])
+                d_log_dispersion += total(derivatives[LOGLIK_BY_PHI])
             add_products(X[b], score, d_of_rows)
             _add_scores(places[b], Z[b], score, d_u)
 
