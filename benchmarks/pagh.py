@@ -26,7 +26,7 @@ import scenarios
 from harness import Results
 from harness.run.streams import Streams
 from hlik.estimators.profile import estimate_with_profile
-from hlik.terms import sd_name
+from hlik.parameters import sd_name
 
 RIVALS, INTERCEPT = ["hl11", "agh25"], "(Intercept)"
 SEED = 1

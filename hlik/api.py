@@ -13,7 +13,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from hlik.errors import FitWarning, InputError
-from hlik.estimators import SAMPLERS, check_method, check_solver, estimate
+from hlik.estimators import estimate
 from hlik.families import FAMILIES, Family, find_family
 from hlik.families.mean_check import mean_discrepancy
 from hlik.families.means import GivenMean
@@ -22,10 +22,11 @@ from hlik.interrupts import deferred_signals
 from hlik.keywords import keyword_advice, method_advice
 from hlik.model import LogDensity
 from hlik.result.fit import Fit
-from hlik.result.parameters import family_parameters
+from hlik.result.parameters import family_values
 from hlik.result.resampling.replicates import generator
 from hlik.result.source import Source, snapshot
 from hlik.result.text import printable
+from hlik.support import check_solver, find_estimator
 
 
 def fit(
@@ -111,7 +112,7 @@ def check_settings(
     """Refuse those of `fit`'s arguments that are wrong whatever the model is."""
     if advice := method_advice(method):
         raise InputError(f"Unknown method {method!r}. {advice}")
-    check_method(method)
+    find_estimator(method)
     _check_options(method, options)
     _check_values(seed, progress=progress, check_laplace=check_laplace)
     check_solver(method, solver)
@@ -122,13 +123,13 @@ def _check_options(method: str, options: dict[str, Any]) -> None:
         return
     from hlik.estimators.nuts.settings import Settings
 
-    settings = [setting.name for setting in fields(Settings)]
+    settings, is_sampler = [setting.name for setting in fields(Settings)], find_estimator(method).is_sampler
     for name in options:
         if name not in settings:
             own = [keyword for keyword in inspect.signature(fit).parameters if keyword != "options"]
-            advice = keyword_advice(name, own + settings if method in SAMPLERS else own)
+            advice = keyword_advice(name, own + settings if is_sampler else own)
             raise InputError(f"hlik.fit takes no option {name!r}. {advice}")
-        if method not in SAMPLERS:
+        if not is_sampler:
             raise InputError(f"The method {method} takes no option {name!r}. It is for method='nuts'.")
     Settings.of(options)
 
@@ -144,7 +145,7 @@ def _check_values(seed: Any, **switches: Any) -> None:
 
 def _with_mean_checked(result: Fit, density: Family) -> Fit:
     rows, solution = result.rows, result.solution
-    parameters = family_parameters(solution)
+    parameters = family_values(solution, density)
     means = density.mean(rows.eta, parameters) if rows.means is None else rows.means
     if (evidence := mean_discrepancy(density, rows.y, rows.weights, rows.eta, means, parameters)) is None:
         return result

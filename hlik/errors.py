@@ -35,6 +35,12 @@ class FitWarning(UserWarning):
     """A fit finished, with something that its reader should know."""
 
 
+def listed(words: Iterable[str]) -> str:
+    """As in "a, b and c"."""
+    *others, last = words
+    return f"{', '.join(others)} and {last}" if others else last
+
+
 def did_you_mean(name: str, known: Iterable[str]) -> str:
     """A sentence that offers the known names nearest to `name`, or some of them if none is near."""
     names = list(known)

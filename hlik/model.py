@@ -13,8 +13,10 @@ from hlik.arrays import Floats, Integers
 from hlik.checks import read_only_floats, refuse
 from hlik.errors import InputError, did_you_mean
 from hlik.families import Family, LogDensity, find_family
+from hlik.features import SLOPES, WEIGHTS, WIDE_LARGEST_FACTOR, Feature
 from hlik.lazy import LazyMatrix
-from hlik.terms import Term
+from hlik.parameters import Parameter
+from hlik.terms import Term, structure_features, variance_parameters
 
 MAX_LEVELS = 2**31 - 1
 
@@ -120,6 +122,23 @@ class Model:
     def has_slopes(self) -> bool:
         """Whether some random effect is not an intercept."""
         return any(term.Z is not None for term in self.terms)
+
+    @cached_property
+    def features(self) -> dict[Feature, str]:
+        """All that it has beside its family and random intercepts, each with a factor that has it, if any."""
+        found = {} if self.weights is None else {WEIGHTS: ""}
+        if self.has_slopes:
+            found[SLOPES] = next(term.factor for term in self.terms if term.Z is not None)
+            levels = self.levels
+            largest = max(levels, key=levels.__getitem__)
+            if list(self.effects.values()).count(largest) > 1:
+                found[WIDE_LARGEST_FACTOR] = largest
+        return found | structure_features(self.terms)
+
+    @cached_property
+    def variance_parameters(self) -> tuple[Parameter, ...]:
+        """Those that the terms' structures and the family report."""
+        return variance_parameters(self.terms, self.distribution)
 
     def __reduce__(self) -> tuple[type["Model"], tuple[Any, ...]]:
         arrays = self.y, self.fixed, dict(self.groups), self.family, self.offset, self.trials

@@ -17,7 +17,6 @@ from hlik.solution import Solution
 
 __all__ = ["coefficient_df", "coefficient_intervals", "coefficient_p_values", "contrast_df", "denominator_df"]
 
-SMALL_SAMPLE_METHODS = ("hl11", "hl11-3", "pagh")  # they have degrees of freedom in every family
 # A variance's estimate rests on at least one squared contrast. With a handful of events the criterion is so flat in θ
 # that the formula gives far less, and 0.2 would put a limit 700,000 standard errors away. Gaussian fits stay as R's.
 LEAST_DF = 1.0

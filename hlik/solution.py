@@ -7,9 +7,9 @@ from typing import Any, Literal, NamedTuple, Self
 import numpy as np
 
 from hlik.arrays import Floats
+from hlik.parameters import Pair
 
 Status = Literal["converged", "boundary", "separated", "not_converged"]
-Pair = tuple[str, str]  # two effects of one factor, in the order of `Model.effects`
 
 
 class Integration(Enum):
@@ -41,6 +41,17 @@ LAPLACE = Criterion(Integration.LAPLACE)
 NO_CRITERION = "none"  # the text for a method that has no likelihood
 
 
+class JointCovariance(NamedTuple):
+    """Of every column's coefficient and then of `Model.variance_parameters`, each on the scale on which it is reported.
+
+    Its diagonal holds the squared standard errors, and a parameter that has none is NaN throughout. Where a method's
+    errors of β take the variances as known, the entries between the two are zero.
+    """
+
+    labels: tuple[str, ...]  # as in `Fit.confint`
+    matrix: Floats
+
+
 class CovarianceSlopes(NamedTuple):
     """What Satterthwaite's degrees of freedom need. θ holds the variance parameters, in any coordinates."""
 
@@ -57,6 +68,9 @@ class Solution:
     entries are NaN. A column in `separated` has no finite estimate: its coefficient is a large number of the right
     sign, so that predictions are right, and its variance is infinite. `sd` and `ranef` have the keys of
     `Model.effects`, and random effects are indexed by code. `sd_se` is NaN for a variance at zero.
+
+    `sd` and `corr` give the whole covariance that a structure implies. Which of them are its free parameters, and which
+    only follow from those, is told by `Term.parameters`.
     """
 
     method: str
@@ -77,11 +91,11 @@ class Solution:
     timings: dict[str, float] = field(default_factory=dict)  # seconds by stage
     diagnostics: dict[str, float] = field(default_factory=dict)  # counts of passes; R-hat and the like for NUTS
     draws: Any = None  # ArviZ data, for NUTS
-    corr: dict[Pair, float] = field(default_factory=dict)  # those that were estimated; NaN if either SD is zero
+    corr: dict[Pair, float] = field(default_factory=dict)  # of `Term.correlated`; NaN if either SD is zero
     corr_se: dict[Pair, float] = field(default_factory=dict)  # NaN at ±1
     # By level, the covariance of the errors in two of its effects. It goes with `ranef_se`.
     ranef_error_cov: dict[Pair, Floats] = field(default_factory=dict)
-    # A log-density's parameters after the first, which is `dispersion`.
+    # By label, the parameters of the family and of the structures that have no field of their own.
     extra: dict[str, float] = field(default_factory=dict)
     extra_se: dict[str, float] = field(default_factory=dict)
     covariance_slopes: CovarianceSlopes | None = None  # where tests are t and F
@@ -89,6 +103,7 @@ class Solution:
     solver: str = "dense"  # or "sparse", or "iterative", whose answer is approximate
     # Of an iterative fit, by the labels of `Fit.confint`, and for "loglik".
     monte_carlo_error: dict[str, float] = field(default_factory=dict)
+    joint_cov: JointCovariance | None = None  # None in a fit that an earlier release saved
 
     @property
     def se(self) -> Floats:

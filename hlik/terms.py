@@ -1,7 +1,8 @@
 """A random-effects term: the columns of Z that vary by one grouping factor, and how their effects covary."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import combinations
 
 import numpy as np
@@ -9,10 +10,14 @@ from numpy.typing import ArrayLike
 
 from hlik.arrays import Floats
 from hlik.checks import read_only_floats
+from hlik.covariance import BY_NAME, Structure
 from hlik.errors import InputError, did_you_mean
+from hlik.families import Family
+from hlik.features import Feature, structure_feature
+from hlik.parameters import Pair, Parameter
 
 INTERCEPT = "(Intercept)"
-STRUCTURES = ("scalar", "diagonal", "unstructured")
+WRITTEN_AS_BARS = ("scalar", "diagonal", "unstructured")  # a formula writes any other structure as name(x|g)
 MAX_EFFECTS = 250  # of one term; a fit's work grows with their cube, or faster
 MAX_PARAMETERS = 2_000  # variances and correlations of one term
 # From either of these, a term whose levels have as many effects in all as there are rows is taken for a slip.
@@ -45,8 +50,8 @@ class Term:
         structure: str = "unstructured",
         levels_of: str = "",
     ) -> None:
-        if structure not in STRUCTURES:
-            raise InputError(f"Unknown covariance structure {structure!r}. {did_you_mean(str(structure), STRUCTURES)}")
+        if not isinstance(structure, str) or structure not in BY_NAME:
+            raise InputError(f"Unknown covariance structure {structure!r}. {did_you_mean(str(structure), BY_NAME)}")
         matrix = None if Z is None else read_only_floats(Z, f"Z of {factor!r}", dimensions=2)
         width = 1 if matrix is None else matrix.shape[1]
         if columns is None:
@@ -68,9 +73,19 @@ class Term:
         return tuple(effect_name(self.factor, column) for column in self.columns)
 
     @property
-    def correlated(self) -> Iterator[tuple[str, str]]:
-        """The pairs of effects whose correlation is estimated."""
-        return combinations(self.effects if self.structure == "unstructured" else (), 2)
+    def covariance(self) -> type[Structure]:
+        """All that is known of the structure."""
+        return BY_NAME[self.structure]
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        """Those that its structure leaves free."""
+        return _parameters(self.covariance, self.effects)
+
+    @property
+    def correlated(self) -> Iterator[Pair]:
+        """The pairs of effects whose correlation is not held at zero."""
+        return combinations(() if self.covariance.is_independent else self.effects, 2)
 
     def __reduce__(self) -> tuple[type["Term"], tuple[object, ...]]:
         return Term, (self.factor, self.Z, self.columns, self.structure, self.levels_of)
@@ -82,12 +97,29 @@ class Term:
         """In the notation of a formula."""
         slopes = [column for column in self.columns if column != INTERCEPT]
         left = " + ".join(["1" if INTERCEPT in self.columns else "0", *slopes])
-        return f"({left} {'||' if self.structure == 'diagonal' else '|'} {self.factor})"
+        bar = f"({left} {'||' if self.structure == 'diagonal' else '|'} {self.factor})"
+        return bar if self.structure in WRITTEN_AS_BARS else self.structure + bar
+
+
+def variance_parameters(terms: Iterable[Term], family: Family) -> tuple[Parameter, ...]:
+    """All of a model's parameters but the coefficients, in the order of the tables."""
+    found = [*(parameter for term in terms for parameter in term.parameters), *family.parameters]
+    return tuple(sorted(found, key=lambda parameter: parameter.kind))
+
+
+def structure_features(terms: Iterable[Term]) -> dict[Feature, str]:
+    """As in `Model.features`. One effect has only a variance, whatever its term is called."""
+    return {structure_feature(term.structure): term.factor for term in terms if len(term.columns) > 1}
+
+
+@lru_cache(maxsize=256)
+def _parameters(structure: type[Structure], effects: tuple[str, ...]) -> tuple[Parameter, ...]:
+    return structure.parameters(effects)
 
 
 def check_size(factor: str, width: int, structure: str, *, levels: int, rows: int, levels_of: str = "") -> None:
     """Refuse a term of `width` columns that is too large to fit. It needs no Z, so it can come before Z is made."""
-    parameters = width * (width + 1) // 2 if structure == "unstructured" else width
+    parameters = BY_NAME[structure].count(width)
     if parameters > rows:
         problem = f"there are only {rows:,} rows"
     elif (width >= MANY_EFFECTS or parameters >= MANY_PARAMETERS) and width * levels >= rows:
@@ -96,7 +128,7 @@ def check_size(factor: str, width: int, structure: str, *, levels: int, rows: in
         problem = f"the limits are {MAX_EFFECTS} columns and {MAX_PARAMETERS:,} parameters"
     else:
         return
-    kinds = "variances and correlations" if structure == "unstructured" else "variances"
+    kinds = "variances" if BY_NAME[structure].is_independent else "variances and correlations"
     name = levels_of or "id"
     raise InputError(
         f"A random term of {factor!r} has {width:,} columns, which need {parameters:,} {kinds}, and {problem}. Use a "
@@ -107,13 +139,3 @@ def check_size(factor: str, width: int, structure: str, *, levels: int, rows: in
 def effect_name(factor: str, column: str) -> str:
     """An intercept is named after its factor, and a slope `column|factor`."""
     return factor if column == INTERCEPT else f"{column}|{factor}"
-
-
-def sd_name(effect: str) -> str:
-    """An SD's label among all the parameters, as in `Fit.confint`."""
-    return f"sd({effect})"
-
-
-def correlation_name(first: str, second: str) -> str:
-    """A correlation's label among all the parameters."""
-    return f"cor({first}, {second})"

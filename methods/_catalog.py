@@ -11,6 +11,7 @@ from pkgutil import iter_modules
 
 from hlik import InputError
 from hlik.errors import did_you_mean
+from hlik.support import find_estimator
 from methods._engine import register_estimator
 from methods._registry import REGISTERED, Method, register
 
@@ -41,9 +42,7 @@ class Catalog:
     def find(self, name: str) -> Method:
         """A method by name. Quadrature with any number of nodes is made on demand."""
         if name not in self.methods and (nodes := re.fullmatch(r"agh(\d+)(.*)", name)):
-            from hlik.estimators import check_method
-
-            check_method(name)
+            find_estimator(name)
             description = f"Quadrature with {nodes[1]} nodes over the largest factor."
             register_estimator(name, description, label=name.upper(), order=100 + int(nodes[1]), default=False)
             self.methods[name] = REGISTERED.pop(name)

@@ -1,18 +1,30 @@
 """Enters one of hlik's own estimators in the study."""
 
-from collections.abc import Iterable
 from typing import Any
 
 from numpy.random import Generator
 
 import hlik
+from hlik.features import SLOPES, WEIGHTS, every_family
+from hlik.support import find_estimator
+from hlik.terms import WRITTEN_AS_BARS
 from methods._estimates import Estimates
 from methods._registry import register
 
-IGLM_FAMILIES = ("poisson", "binomial")
-NUTS_FAMILIES = ("poisson", "binomial", "gaussian", "gamma", "nbinom2")
 # Shorter than a single fit's defaults. Chains that fall short of the effective size of 400 draw more.
 CHAINS: dict[str, Any] = {"warmup": 100, "draws": 400, "max_draws": 5000}
+
+
+def served_by(method: str) -> dict[str, Any]:
+    """The keywords of `register` that say which models it may be given, from what the engine declares."""
+    support = find_estimator(method).routes[0].support
+    structures = [one.name for one in support.features if one.is_structure and one.name not in WRITTEN_AS_BARS]
+    return {
+        "families": None if support.families is every_family else list(support.links),
+        "slopes": SLOPES in support.features,
+        "weights": WEIGHTS in support.features,
+        "structures": support.every_structure or structures,
+    }
 
 
 def register_estimator(
@@ -23,9 +35,6 @@ def register_estimator(
     order: float,
     colour: str | None = None,
     default: bool = True,
-    families: Iterable[str] | None = None,
-    slopes: bool = True,
-    weights: bool = True,
     revision: int = 1,
 ) -> None:
     """Register `hlik.estimate(model, name)`, on one thread: the study's parallelism is across data sets."""
@@ -41,10 +50,8 @@ def register_estimator(
         label=label,
         colour=colour,
         order=order,
-        families=families,
-        slopes=slopes,
-        weights=weights,
         default=default,
         cost=0.01,
         revision=revision,
+        **served_by(name),
     )(fit)

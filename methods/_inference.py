@@ -11,11 +11,11 @@ from numpy.random import Generator
 from hlik import Model, NotEstimableError, Solution
 from hlik.estimators.profile import profile_intervals
 from hlik.result.comparison.likelihood_ratio import LOGLIK_SLACK, bootstrap_test
-from hlik.result.parameters import parameters
 from hlik.result.resampling.bootstrap import resample
 from hlik.result.resampling.replicates import RefitFailure, Refitter, Resampling
 from hlik.result.resampling.simulation import Simulator
 from hlik.satterthwaite import coefficient_p_values
+from hlik.support import find_estimator
 from methods._intervals import LEVEL, Limits, interval_fields, posterior_limits
 from methods._recipe import Recipe
 
@@ -52,7 +52,7 @@ class Inference:
             return posterior_limits(solution)
         if self.recipe.interval == "profile":
             return profile_intervals(model, solution, LEVEL, threads=1)
-        labels = [parameter.label for parameter in parameters(solution, model.names)]
+        labels = [*self._names, *(parameter.label for parameter in model.variance_parameters)]
         refits = resample(Simulator.of_model(solution, model), self._refitter(solution.method), labels, self._refits())
         self.warnings += refits.notes[: bool(refits.failures)]
         return {label: (lower, upper) for label, lower, upper in refits.confint(LEVEL).itertuples()}
@@ -71,7 +71,7 @@ class Inference:
 
     def _likelihood_ratios(self) -> Iterator[tuple[str, float]]:
         """Each coefficient's p-value, from maximum likelihood with and without its column."""
-        refit = self._refitter(likelihood_method(self.solution.method))
+        refit = self._refitter(find_estimator(self.solution.method).maximum_likelihood)
         large = _with_columns(self.model, self._names)  # an aliased column would stand in for the one that is dropped
         best = self.solution if refit.method == self.solution.method else _attempt(refit, large)
         if best is None:
@@ -98,13 +98,6 @@ class Inference:
     def _refits(self) -> Resampling:
         assert self.recipe.replicates is not None
         return Resampling(self.recipe.replicates, self.rng, jobs=1, progress=False)
-
-
-def likelihood_method(method: str) -> str:
-    """The one that maximizes the likelihood which `method` rests on. A restricted or penalized one will not do."""
-    if method == "pagh":
-        return "agh25"
-    return method if method.startswith("agh") and method != "agh0" else "agh1"
 
 
 def _with_columns(model: Model, names: list[str]) -> Model:

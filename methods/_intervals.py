@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hlik import Solution
-from hlik.terms import correlation_name, sd_name
+from hlik.parameters import correlation_name, sd_name
 
 Limits = dict[str, tuple[float, float]]
 LEVEL = 0.95

@@ -12,8 +12,10 @@ from hlik import InputError
 from hlik.errors import did_you_mean
 from hlik.families import FAMILIES, LogDensity, find_family
 from hlik.families.links import LINKS
+from hlik.features import every_family
 from hlik.keywords import keyword_advice
-from methods._engine import CHAINS, IGLM_FAMILIES, NUTS_FAMILIES
+from hlik.support import LINEAR, find_estimator
+from methods._engine import CHAINS, served_by
 from methods._origin import Origin
 from methods._recipe import Recipe, describe
 from methods._refit import fit_formula, fit_model
@@ -21,7 +23,6 @@ from methods._registry import CUSTOM, REGISTERED, checked_families, register
 
 TESTS = ("wald", "satterthwaite", "z", "lrt", "bootstrap")
 INTERVALS = ("wald", "profile", "bootstrap", "posterior")
-IGLM = ("iglm", "iglm1")
 NEED_TABLE = ("weights", "mean")  # the keywords that `hlik.fit` has and `hlik.estimate` lacks
 REFUSED = {
     "data": "The data are the scenario's.",
@@ -89,6 +90,7 @@ def register_model(
     # As a function of the caller's would have them.
     vars(function).update(__module__=origin.module, __qualname__="register_model")
     function.__doc__ = description or _description(recipe)
+    served = served_by(method)
     register(
         name,
         label=label,
@@ -98,8 +100,10 @@ def register_model(
         default=default,
         cost=_cost(recipe) if cost is None else cost,
         revision=revision,
-        slopes=formula is not None or method not in IGLM,
-        weights=True,
+        # A formula of its own takes the place of the data set's random terms.
+        slopes=formula is not None or served["slopes"],
+        structures=formula is not None or served["structures"],
+        weights=served["weights"],
     )(function)
     REGISTERED[name] = replace(REGISTERED[name], recipe=recipe)
     _origins[name] = origin
@@ -116,9 +120,7 @@ def _recipe(
     options: dict[str, Any],
 ) -> Recipe:
     """Checked, and with the defaults filled in."""
-    from hlik.estimators import SAMPLERS
     from hlik.result.fit import REPLICATES
-    from hlik.result.fitted import PROFILED_METHODS
     from hlik.result.resampling.replicates import Resampling
 
     _check_options(method, options)
@@ -128,9 +130,10 @@ def _recipe(
         find_family(family, link)
     elif link is not None:
         _check_choice("link", link, list(LINKS))
-    samples = method in SAMPLERS
+    estimator = find_estimator(method)
+    samples = estimator.is_sampler
     if interval is None:
-        interval = "posterior" if samples else "profile" if method in PROFILED_METHODS else "wald"
+        interval = "posterior" if samples else "profile" if estimator.is_penalized else "wald"
     _check_choice("test", test, TESTS)
     _check_choice("kind of interval", interval, INTERVALS)
     if samples and (test not in ("wald", "z") or interval not in ("wald", "posterior")):
@@ -182,7 +185,7 @@ def _check_formula(formula: str, method: str) -> None:
     outcomes = parsed.outcome.arguments if parsed.outcome.calls("cbind") else [parsed.outcome]
     for node in chain(outcomes, parsed.predictors, parsed.offsets, *parsed.groups.values()):
         check_calls(node)
-    if method in IGLM and any(bar.effects.terms for bar in parsed.bars):
+    if not served_by(method)["slopes"] and any(bar.effects.terms for bar in parsed.bars):
         raise InputError(f"The method {method} takes random intercepts only. Use hl11 or agh1.")
 
 
@@ -193,21 +196,18 @@ def _check_choice(what: str, choice: object, known: Sequence[str]) -> None:
 
 def _served_families(recipe: Recipe, wanted: Iterable[str] | None) -> list[str]:
     """The families of the data sets that it can be given."""
-    from hlik.estimators import SAMPLERS
-    from hlik.satterthwaite import SMALL_SAMPLE_METHODS
 
     method, link = recipe.method, recipe.link
     needs: dict[str, Sequence[str]] = {}
     if link is not None:
         needs[f"The link {link}"] = [*(family for family, links in FAMILIES.items() if link in links), CUSTOM]
-    if method in IGLM:
-        if link is not None and link not in (find_family(family).link.name for family in IGLM_FAMILIES):
+    estimator = find_estimator(method)
+    if (support := estimator.routes[0].support).families is not every_family:
+        if link is not None and not any(link in links for links in support.links.values()):
             raise InputError(f"The method {method} takes no {link} link. Use hl11 or agh1.")
-        needs[f"The method {method}"] = IGLM_FAMILIES
-    if method in SAMPLERS:
-        needs[f"The method {method}"] = NUTS_FAMILIES
-    if recipe.test == "satterthwaite" and method not in SMALL_SAMPLE_METHODS:
-        needs[f"Under {method}, Satterthwaite's test"] = [f for f in FAMILIES if find_family(f).is_linear]
+        needs[f"The method {method}"] = list(support.links)
+    if recipe.test == "satterthwaite" and not estimator.has_df:
+        needs[f"Under {method}, Satterthwaite's test"] = list(LINEAR.links)
     if recipe.replicates is not None:
         needs["A bootstrap"] = list(FAMILIES)
     given = list(checked_families([*FAMILIES, CUSTOM] if wanted is None else wanted))

@@ -10,7 +10,8 @@ import numpy as np
 from numpy.random import Generator
 
 from hlik import Model
-from hlik.terms import correlation_name, effect_name
+from hlik.parameters import correlation_name
+from hlik.terms import effect_name
 from methods._estimates import Estimates
 from methods._rsession import RError, RSession
 

@@ -11,9 +11,12 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from numpy.random import Generator
 
 from hlik import InputError, Model
+from hlik.covariance import BY_NAME
 from hlik.errors import did_you_mean
 from hlik.families import FAMILIES
+from hlik.features import PLAIN_SLOPES, SLOPES, WEIGHTS, Feature, Support, structure_feature
 from hlik.studies.grid import Files, Grid, Settings, check_arguments, expand_grid, source_files
+from hlik.terms import WRITTEN_AS_BARS
 from methods._estimates import Estimates
 from methods._recipe import Recipe
 
@@ -41,8 +44,7 @@ class Method:
     order: float
     families: tuple[str, ...]
     default_families: tuple[str, ...]
-    slopes: bool
-    weights: bool
+    support: Support  # of the features; its families are those above
     requests: tuple[str, ...]  # among ON_REQUEST
     files: tuple[Path, ...]
     cost: float
@@ -61,9 +63,9 @@ class Method:
     @property
     def fits_any_model(self) -> bool:
         """Whether it would run on a scenario whatever its model, so that planning need not know the model."""
+        structures = [structure_feature(name) for name in BY_NAME if name not in WRITTEN_AS_BARS]
         return (
-            self.slopes
-            and self.weights
+            not self.support.lacks([SLOPES, WEIGHTS, *structures])
             and len(self.families) > len(FAMILIES)
             and self.default_families in ((), self.families)
         )
@@ -71,13 +73,19 @@ class Method:
     def is_available(self) -> bool:
         return self.available is None or bool(self.available())
 
-    def objection(self, family: object, slopes: bool, weights: bool) -> str | None:
+    def objection(self, family: object, features: Iterable[Feature]) -> str | None:
         """Why it must not be given such a model, as the rest of a sentence that starts with its name."""
         if (family if isinstance(family, str) else CUSTOM) not in self.families:
             return f"fits only {' and '.join(self.families)} models"
-        for option, what, has in (("slopes", "random slopes", slopes), ("weights", "weights", weights)):
-            if has and not getattr(self, option):
-                return f"is not registered for {what} (if it does fit them, register it with {option}=True)"
+        lacking = self.support.lacks(features)
+        for feature in (SLOPES, WEIGHTS):
+            if feature in lacking:
+                return (
+                    f"is not registered for {feature.text} (if it does fit them, register it with {feature.name}=True)"
+                )
+        for feature in lacking:
+            advice = f" (if it does fit that, register it with structures=[{feature.name!r}])" * feature.is_structure
+            return f"is not registered for {feature.text}{advice}"
         return None
 
 
@@ -101,6 +109,7 @@ def register(
     grid: Grid | None = None,
     slopes: bool | None = None,
     weights: bool | None = None,
+    structures: bool | Iterable[str] = False,
     files: Files = (),
 ) -> Callable[[Fitter], Fitter]:
     """Enter `function(model, rng) -> Estimates` in the study under `name`. It may also return an `hlik.Fit`.
@@ -121,6 +130,7 @@ def register(
         named like `ridge-0.1`, and `name` selects them all.
     slopes, weights: whether it fits the random slopes in `model.terms`, and `model.weights`. If not, it is never
         given such a model. One that asks for the formula is taken to fit slopes, and one that asks for weights those.
+    structures: the covariance structures that it fits beside those of (x|g) and (x||g), or True for all.
     files: data or scripts that it reads. They count as its source, and travel to a cluster.
     """
     if not isinstance(name, str) or not NAME.fullmatch(name):
@@ -137,6 +147,7 @@ def register(
     if too_long := [member for member in members if not NAME.fullmatch(member)]:
         raise InputError(f"The name {too_long[0]!r} is too long. Give the grid shorter values.")
     factors = list(next(iter(members.values())))
+    named = [] if isinstance(structures, bool) else _checked_structures(structures)
 
     def enter(function: Fitter) -> Fitter:
         positional = 2 if shared is None else 3
@@ -144,6 +155,10 @@ def register(
         if factors:
             check_arguments(name, function, positional, [*factors, *requests])
         _refuse_taken(name, members, function)
+        fits_slopes = bool("formula" in requests or named or structures is True) if slopes is None else slopes
+        fits_weights = "weights" in requests if weights is None else weights
+        features = {*(PLAIN_SLOPES if fits_slopes else ()), *([WEIGHTS] if fits_weights else ()), *named}
+        support = Support(features=frozenset(features), every_structure=structures is True)
         for earlier in [method for method in REGISTERED.values() if method.base == name]:
             del REGISTERED[earlier.name]
         for position, (member, settings) in enumerate(members.items()):
@@ -158,8 +173,7 @@ def register(
                 order=float(order),
                 families=can_fit,
                 default_families=tuple(family for family in by_default if family in can_fit),
-                slopes="formula" in requests if slopes is None else bool(slopes),
-                weights="weights" in requests if weights is None else bool(weights),
+                support=support,
                 requests=requests,
                 files=paths,
                 cost=float(cost),
@@ -188,6 +202,14 @@ def checked_families(names: Iterable[str]) -> tuple[str, ...]:
         if family not in (*FAMILIES, CUSTOM):
             raise InputError(f"Unknown family {family!r}. {did_you_mean(str(family), FAMILIES)}")
     return families
+
+
+def _checked_structures(names: Iterable[str]) -> list[Feature]:
+    structures = [names] if isinstance(names, str) else list(names)
+    for name in structures:
+        if name not in BY_NAME:
+            raise InputError(f"Unknown covariance structure {name!r}. {did_you_mean(str(name), BY_NAME)}")
+    return list(map(structure_feature, structures))
 
 
 def _refuse_taken(name: str, members: Iterable[str], function: Function) -> None:

@@ -43,7 +43,7 @@ def fit(model: Model, solver: str = "cholesky") -> tuple[Any, Any, Any]:
 
 def _slopes(model: Model) -> dict[str, Floats]:
     """Each random slope's column of Z."""
-    if any(term.structure == "unstructured" for term in model.terms):
+    if any(not term.covariance.is_independent for term in model.terms):
         raise InputError("GPBoost fits slopes only if they are independent of other effects, as in (x||g).")
     return {
         effect: column

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import partial
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,8 +10,9 @@ from numpy.random import Generator
 
 from hlik import Model, NotEstimableError
 from methods import Estimates, register
-from methods._engine import CHAINS, NUTS_FAMILIES
+from methods._engine import CHAINS, served_by
 from methods._intervals import interval_fields, posterior_limits
+from methods._registry import Fitter
 
 if TYPE_CHECKING:
     from hlik.estimators.nuts import Posterior
@@ -47,15 +48,8 @@ def summarize(drawn: Posterior, method: str) -> Estimates:
     return Estimates.of(solution, **interval_fields(posterior_limits(solution), model.names, model.effects))
 
 
-register_nuts = partial(
-    register,
-    families=NUTS_FAMILIES,
-    slopes=True,
-    weights=True,
-    cost=2.0,
-    warm_up=warm_up,
-    revision=1,
-)
+def register_nuts(name: str, **options: Any) -> Callable[[Fitter], Fitter]:
+    return register(name, cost=2.0, warm_up=warm_up, revision=1, **served_by("nuts"), **options)
 
 
 @register_nuts("nuts", label="NUTS mean", colour="#000000", order=400, shared=posterior, default=("poisson",))

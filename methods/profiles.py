@@ -9,8 +9,9 @@ import math
 from numpy.random import Generator
 
 import hlik
-from hlik.terms import sd_name
+from hlik.parameters import sd_name
 from methods import Estimates, register
+from methods._engine import served_by
 from methods._intervals import interval_fields
 
 FAILED = "The search for a profile limit failed, so the interval ends at the estimate on that side."
@@ -48,11 +49,10 @@ def _register(method: str, label: str, colour: str, order: float) -> None:
         label=f"{label} profile",
         colour=colour,
         order=order,
-        slopes=True,
-        weights=True,
         default=False,
         cost=0.2,
         revision=1,
+        **served_by(method),
     )(fit)
 
 

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from hlik.arrays import Floats
 from hlik.errors import InputError, did_you_mean
 from hlik.model import LogDensity, Model
-from hlik.terms import correlation_name
+from hlik.parameters import correlation_name
 from scenarios.crossing import describe_visits
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hlik.errors import InputError
-from hlik.terms import sd_name
+from hlik.parameters import sd_name
 from scenarios.dataset import Dataset, Truth, outcome_of
 from scenarios.generators import Generator, add, checked_grid
 from scenarios.resizing.copies import resized
@@ -136,9 +136,8 @@ class Pilot:
         dispersion = chosen["dispersion"].get("dispersion")
         simulator = fit.simulator(newdata=table, coef=chosen["coef"], sd=chosen["sd"], dispersion=dispersion)
         other = fit.corr.dropna().to_dict() | ({} if fit.dispersion is None else {"dispersion": fit.dispersion})
-        truth = Truth(
-            fit.coef.to_dict() | chosen["coef"], fit.sd.to_dict() | chosen["sd"], {}, other | chosen["dispersion"]
-        )
+        other |= fit.extra.dropna().to_dict() | chosen["dispersion"]
+        truth = Truth(fit.coef.to_dict() | chosen["coef"], dict(simulator.sd), {}, other)
         return simulator, truth
 
 
@@ -161,7 +160,7 @@ def _factor_name(argument: str, key: str) -> str:
 
 def _digest(fit: "Fit", table: "pd.DataFrame", fixed: Mapping[tuple[str, str], Any]) -> str:
     """Of what all the scenarios share. Estimates count to six digits, so that the pilot can be fitted again."""
-    estimates = [f"{value:.6g}" for value in (*fit.coef, *fit.sd, *fit.corr, fit.dispersion or 0)]
+    estimates = [f"{value:.6g}" for value in (*fit.coef, *fit.sd, *fit.corr, fit.dispersion or 0, *fit.extra)]
     return _hashed([fit.formula, fit.family, fit.link, estimates, sorted(fixed.items()), table.to_csv(index=False)])
 
 

@@ -25,7 +25,8 @@ from harness.report.export import markdown
 from harness.report.parts import Table
 from harness.report.tables import NOTHING, by_method
 from harness.summary.tables import COUNTED
-from harness.summary.text import listed, number, percent, span, with_error
+from harness.summary.text import number, percent, span, with_error
+from hlik.errors import listed
 
 PASSAGE = re.compile(r"(<!-- results: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
 

@@ -9,7 +9,8 @@ from harness.report import headline
 from harness.report import tables as general_tables
 from harness.report.parts import Block, Page, Section
 from harness.summary.study import Study
-from harness.summary.text import listed, with_formulas
+from harness.summary.text import with_formulas
+from hlik.errors import listed
 
 
 def compose(chosen: Study, folder: Path, title: str | None) -> Page:

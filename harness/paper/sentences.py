@@ -13,7 +13,8 @@ from harness.paper.findings.evidence import pooled
 from harness.paper.findings.verdict import IN_PART, NO_VERDICT, NOT_REPRODUCED, NOT_TESTABLE, REPRODUCED, Finding
 from harness.paper.study import PAPER_TOPICS, PaperStudy, within
 from harness.paper.tables import FLATTERED, mse_ratios
-from harness.summary.text import counted, listed, number, percent, span, with_error
+from harness.summary.text import counted, number, percent, span, with_error
+from hlik.errors import listed
 
 
 def opening(findings: Mapping[str, Finding], study: PaperStudy | None, case: StoredFits | None) -> list[str]:

@@ -14,7 +14,8 @@ from harness.summary.calibration import flags
 from harness.summary.denominators import OF_ALL, unshared, with_all_data_sets
 from harness.summary.parameters import among, subjects
 from harness.summary.study import Parameter, Study
-from harness.summary.text import listed, with_formulas
+from harness.summary.text import with_formulas
+from hlik.errors import listed
 
 MOST_COMPARED = 3  # parameters on the first screen, unless the user names them
 

@@ -13,7 +13,8 @@ from harness.summary.pooling import pool
 from harness.summary.ranking import rank
 from harness.summary.study import GROUP_TITLES, Parameter, Study
 from harness.summary.tables import ALL_PARAMETERS, FEWEST_REPLICATES
-from harness.summary.text import counted, level_text, listed, percent, span, with_error
+from harness.summary.text import counted, level_text, percent, span, with_error
+from hlik.errors import listed
 
 MOST_NAMED = 4  # methods or parameters in one sentence
 ENOUGH_POWER = 0.8

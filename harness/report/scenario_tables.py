@@ -11,7 +11,8 @@ from harness.report.tables import NOTHING
 from harness.summary.calibration import MARKS_NOTE, find_flags, flags
 from harness.summary.denominators import OF_ALL, OF_ALL_NOTE, with_all_data_sets
 from harness.summary.study import Parameter, Study
-from harness.summary.text import MARKS, level_text, listed, number, percent, span, with_error
+from harness.summary.text import MARKS, level_text, number, percent, span, with_error
+from hlik.errors import listed
 
 MAIN = ("rejection", "rejection" + OF_ALL, "coverage", "bias", "mse")
 MOST_RESULTS = 5  # columns side by side on a phone

@@ -7,8 +7,8 @@ from harness.plugins.catalog import Catalog, Entry
 from harness.run.plan import Plan
 from harness.store import Results, manifest
 from harness.store.tables import Series
-from harness.summary.text import listed
 from hlik import InputError
+from hlik.errors import listed
 
 
 def open_rivals(folder: Path, outputs: Iterable[Path]) -> Results:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from harness.plugins.catalog import Catalog, Entry
 from harness.run.messages import Generated, Row, Task
-from harness.run.rows import FIRST_FITS
+from harness.run.rows import FIRST_FITS, features_of
 from harness.store.manifest import Manifest
 from harness.store.tables import BLOCK, ERRORS, WHOLE, Series
 from hlik import InputError
@@ -148,7 +148,7 @@ def make_plan(
             model = _model(scenario, models)
             if names is None and not _is_default(method, scenario, model, catalog):
                 continue
-            if model and (objection := method.objection(model["family"], model["slopes"], model["weights"])):
+            if model and (objection := method.objection(model["family"], features_of(model))):
                 objections[scenario.name] = objection
             else:
                 chosen.setdefault(scenario, []).append(method)

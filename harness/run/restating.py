@@ -14,7 +14,7 @@ from harness.run.inputs import used_rows, whole_table
 from hlik import Fit, InputError, Model
 from hlik.arrays import Floats, Mask
 from hlik.formula.notation.algebra import parse
-from hlik.result.parameters import DISPERSION
+from hlik.parameters import DISPERSION
 from methods import Estimates
 from scenarios import Dataset
 from scenarios.dataset import correlation_labels

@@ -11,6 +11,7 @@ import numpy as np
 from harness.run.messages import Row
 from hlik import Model
 from hlik.arrays import Floats
+from hlik.features import PLAIN_SLOPES, SLOPES, WEIGHTS, Feature, feature_named
 from methods import Estimates
 from methods._registry import CUSTOM
 from scenarios import Dataset, Truth
@@ -46,6 +47,7 @@ def model_row(dataset: Dataset, replicate: int) -> Row | None:
     if replicate > FIRST_FITS:
         return None
     model = dataset.model
+    more = [feature.name for feature in model.features if feature not in {*PLAIN_SLOPES, WEIGHTS}]
     return {
         "replicate": replicate,
         "formula": dataset.formula,
@@ -53,9 +55,16 @@ def model_row(dataset: Dataset, replicate: int) -> Row | None:
         "link": model.link,
         "slopes": model.has_slopes,
         "weights": model.weights is not None,
+        **({"features": more} if more else {}),
         "rows": len(model.y),
         "checksum": float(np.sqrt(np.arange(1, len(model.y) + 1)) @ (np.abs(model.y) + np.abs(model.X).sum(axis=1))),
     }
+
+
+def features_of(model: Row) -> list[Feature]:
+    """Those that a `model_row` holds, which are all that decide whether a method may be given the model."""
+    plain = [feature for feature in (SLOPES, WEIGHTS) if model[feature.name]]
+    return plain + list(map(feature_named, model.get("features", ())))
 
 
 def blank_row(dataset: Dataset | None, replicate: int) -> Row:

@@ -11,7 +11,8 @@ from harness.solve.answers import FILE, Answer, other_factors, stored_answers, w
 from harness.solve.question import Question
 from harness.store import Results
 from harness.summary.hypothesis import Hypothesis
-from harness.summary.text import counted, level_text, listed, percent
+from harness.summary.text import counted, level_text, percent
+from hlik.errors import listed
 
 MOST_SENTENCES = 4  # more answers than this are left to the table
 OBSTACLES = {

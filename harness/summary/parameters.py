@@ -8,8 +8,7 @@ from harness.summary.hypothesis import USUAL, Hypothesis
 from harness.summary.intervals import scored
 from harness.summary.rejection import INTERVAL, OWN
 from harness.summary.study import Parameter
-from harness.summary.text import listed
-from hlik.errors import InputError, did_you_mean
+from hlik.errors import InputError, did_you_mean, listed
 
 MOST_NAMED = 3
 

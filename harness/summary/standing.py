@@ -10,7 +10,8 @@ from harness.summary.calibration import flags
 from harness.summary.ranking import rank
 from harness.summary.study import GROUP_TITLES, Parameter, Study
 from harness.summary.tables import ALL_PARAMETERS, FEWEST_REPLICATES
-from harness.summary.text import counted, listed, span
+from harness.summary.text import counted, span
+from hlik.errors import listed
 from hlik.result.text import printable
 
 MOST_LINES = 24  # of standings on the terminal

@@ -68,12 +68,6 @@ def level_text(level: Any) -> str:
     return f"{level:.10g}".replace("-", "−") if is_number(level) else str(level)
 
 
-def listed(names: Iterable[str]) -> str:
-    """As in "a, b and c"."""
-    *first, last = names
-    return f"{', '.join(first)} and {last}" if first else last
-
-
 def split_names(value: str | Sequence[str] | None) -> list[str]:
     """From a list, or from text with commas outside brackets."""
     items = re.split(r",(?![^()]*\))", value) if isinstance(value, str) else value or []

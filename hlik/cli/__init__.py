@@ -15,14 +15,14 @@ import pandas as pd
 from hlik.cli.arguments import FILE_OPTIONS, SAMPLER_OPTIONS, given, parse
 from hlik.cli.outputs import check_curve, check_destinations, deliver
 from hlik.errors import InputError, NotEstimableError
-from hlik.estimators import check_method, estimate
+from hlik.estimators import estimate
 from hlik.families import find_family
 from hlik.formula import build, variables
 from hlik.result.fit import Fit, load
-from hlik.result.fitted import PROFILED_METHODS
 from hlik.result.inference.intervals import QUICK_PROFILES, profiled_levels
 from hlik.result.source import Source
 from hlik.result.text import printable
+from hlik.support import find_estimator
 from hlik.tables import read_table
 from hlik.tables.remarks import remarks_of
 
@@ -53,7 +53,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _fit(args: Namespace) -> Fit:
     """As `hlik.fit`, but what is asked of the result is checked first, and the table is freed if nothing needs it."""
     family = find_family(args.family, args.link)
-    check_method(args.method)
+    find_estimator(args.method)
     if args.intervals == "profile" and args.method.startswith("nuts"):
         raise InputError(f"The method {args.method} has no likelihood to profile.")
     table = _read(args.file, args.formula, args.weights, args)
@@ -63,7 +63,9 @@ def _fit(args: Namespace) -> Fit:
         built = build(args.formula, table, family=args.family, link=args.link, weights=args.weights)
     design_seconds = time.perf_counter() - start
     # Wald's tables also consult a quick profile. Otherwise a large table is freed before the fit.
-    profiled = args.intervals == "profile" or args.method in PROFILED_METHODS or len(built.model.y) <= QUICK_PROFILES
+    profiled = (
+        args.intervals == "profile" or find_estimator(args.method).is_penalized or len(built.model.y) <= QUICK_PROFILES
+    )
     source = Source(given(args, ("solver", *SAMPLER_OPTIONS)), table if profiled else None, threads=args.threads)
     del table
     with _remarking(remarks):

@@ -12,6 +12,7 @@ from hlik.families import FAMILIES
 from hlik.files import user_path
 from hlik.result.inference.intervals import TABLE_METHODS, normal_quantile
 from hlik.result.prediction.curve import BAND, check_band
+from hlik.support import SOLVERS
 
 FILE_OPTIONS = ("encoding", "separator", "decimal", "quote", "sheet", "header_row", "value_labels", "dates")
 SAMPLER_OPTIONS = ("priors", "chains", "draws")
@@ -71,7 +72,7 @@ def _add_model_options(parser: ArgumentParser) -> None:
     add("--weights", metavar="COLUMN", help="trials of a proportion, Gaussian precisions, or else multipliers")
     methods = "hl11 (default), hl01, hl11-3, agh0, agh1, aghK, pagh, iglm, iglm1, nuts, nuts-mode"
     add("--method", default="hl11", help=methods)
-    add("--solver", choices=("dense", "sparse", "iterative"), help="default: chosen from the factors' structure")
+    add("--solver", choices=tuple(SOLVERS), help="default: chosen from the factors' structure")
     add("--threads", type=int, metavar="N", help="default: all cores for a large fit")
     add("--no-laplace-check", dest="check_laplace", action="store_false", help="skip the check against quadrature")
     add("--no-progress", dest="progress", action="store_const", const=False, help="never show a progress bar")

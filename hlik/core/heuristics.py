@@ -20,9 +20,6 @@ MAX_RESTARTS = 3  # of a search whose Hessian does not confirm it
 
 # The scale of a variance's coordinate.
 DWARFED = 30.0  # once the residual variance is so many times below the GLM's, a search checks the scales
-MISJUDGED = 10.0  # a scale whose noise is wrong by this factor is replaced
-CLEAR_SIGNAL = 100.0  # but not while the variance is so many times the noise
-NEAR_FLOOR = 100.0  # times its new floor, below which a variance is put there
 
 # Starts.
 START_SD = 0.5  # in the units of MAX_ETA_STEP

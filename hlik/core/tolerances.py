@@ -30,9 +30,8 @@ VALUE_NOISE = 0.3  # for each standard error moved, by how much the value may di
 FIXED_POINT = 1e-10  # the decrement at which Broyden's method stops
 SETTLED = 1e-4  # one more alternation may change a variance by this share at most
 
-# The range of a variance.
-FLOOR = 1e-8  # times the sampling variance of a level's mean; it stands for zero, and keeps the precision finite
-RESIDUAL_FLOOR = 1e-6  # the same for a Gaussian residual, whose gradient has a rounding error of 1e-16 over its square
+# The range of a variance. `covariance.base` has its FLOOR.
+RESIDUAL_FLOOR = 1e-6  # a Gaussian residual's FLOOR; its gradient has a rounding error of 1e-16 over its square
 CEILING = 1e4  # times a moderate variance; a search that gets there has run away
 
 # What the data cannot estimate.

@@ -1,4 +1,4 @@
-"""The covariance structures of a term. A new one is a file here, with its name in `hlik.terms.STRUCTURES` and below."""
+"""The covariance structures of a term. A new one is a file here, with its name in `BY_NAME`."""
 
 from hlik.covariance.base import Structure, VarianceScale
 from hlik.covariance.diagonal import Diagonal

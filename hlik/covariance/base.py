@@ -1,12 +1,19 @@
-"""What the estimators know of a covariance structure."""
+"""All that the rest of hlik knows of a covariance structure."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
+from itertools import combinations
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from hlik.arrays import Floats, Mask
-from hlik.core import heuristics, tolerances
+from hlik.parameters import Parameter
+
+FLOOR = 1e-8  # times the noise: the variance that stands for zero, and keeps the precision finite
+NEAR_FLOOR = 100.0  # times its new floor, below which a variance is put there
+MISJUDGED = 10.0  # a scale whose noise is wrong by this factor is replaced
+CLEAR_SIGNAL = 100.0  # but not while the variance is so many times the noise
 
 
 class VarianceScale(NamedTuple):
@@ -27,27 +34,27 @@ class VarianceScale(NamedTuple):
 
     @property
     def bounds(self) -> tuple[Floats, Floats]:
-        return np.full(len(self.noise), np.log1p(tolerances.FLOOR)), self.of(self.ceiling)
+        return np.full(len(self.noise), np.log1p(FLOOR)), self.of(self.ceiling)
 
 
 def damped(ratios: Floats) -> Floats:
     """Of σ²/noise. Far above the noise, it does not matter how far."""
-    return ratios / (ratios + heuristics.CLEAR_SIGNAL)
+    return ratios / (ratios + CLEAR_SIGNAL)
 
 
 def is_misjudged(ratios: Floats) -> Mask:
     """From the ratios of `damped` values: those measured, to those that a scale assumes."""
-    return (ratios > heuristics.MISJUDGED) | (ratios < 1.0 / heuristics.MISJUDGED)
+    return (ratios > MISJUDGED) | (ratios < 1.0 / MISJUDGED)
 
 
-def signal_to_noise(reliability: Floats, floor: float = tolerances.FLOOR) -> Floats:
+def signal_to_noise(reliability: Floats, floor: float = FLOOR) -> Floats:
     """σ²/noise. Below the floor it is lost in rounding."""
     return np.maximum(reliability / np.maximum(1.0 - reliability, 1e-12), floor)
 
 
-def floored(ratios: Floats, floor: float = tolerances.FLOOR) -> Floats:
+def floored(ratios: Floats, floor: float = FLOOR) -> Floats:
     """A σ²/noise that is close to its floor is put on it, since a search would see nothing to gain by going there."""
-    return np.where(ratios < heuristics.NEAR_FLOOR * floor, floor, ratios)
+    return np.where(ratios < NEAR_FLOOR * floor, floor, ratios)
 
 
 class Structure(ABC):
@@ -56,11 +63,44 @@ class Structure(ABC):
     G stands for a gradient by Σ along those axes, as in `core.parameters.LogLikelihood`. An instance never changes.
     """
 
+    is_independent = False  # Σ is diagonal
+    is_free = False  # Σ may be any covariance matrix
+    # The bounds of θ. A variance that reaches its upper one has run away. At any other bound a fit may end.
     lower: Floats
     upper: Floats
 
     def __init__(self, scale: VarianceScale) -> None:
         self.scale = scale
+
+    # What a user sees
+
+    @classmethod
+    def parameters(cls, effects: tuple[str, ...]) -> tuple[Parameter, ...]:
+        """One for each coordinate. By default the first SDs and correlations that decide the rest, by `components`."""
+        k = len(effects)
+        components = cls.components(k)
+        variances, chosen = components.diagonal(axis1=1, axis2=2), np.empty((0, len(components)))
+        found: list[Parameter] = []
+        for a, b in (*zip(range(k), range(k), strict=True), *combinations(range(k), 2)):
+            if len(found) == len(components):
+                break
+            if np.linalg.matrix_rank(more := np.vstack([chosen, components[:, a, b]])) > len(found):
+                shared = [effects[c] for c in range(k) if np.array_equal(variances[:, c], variances[:, a])]
+                found.append(Parameter.sd(*shared) if a == b else Parameter.correlation(effects[a], effects[b]))
+                chosen = more
+        return tuple(found)
+
+    @classmethod
+    def count(cls, k: int) -> int:
+        """How many parameters k effects have. It is asked before a term is made, and so for any k."""
+        return len(cls.components(k))
+
+    # What the search needs
+
+    @cached_property
+    def is_variance(self) -> Mask:
+        """Which coordinates are those of a `VarianceScale`. By default, those that have its floor as their bound."""
+        return self.lower == np.log1p(FLOOR)
 
     @staticmethod
     @abstractmethod
@@ -70,7 +110,7 @@ class Structure(ABC):
     @staticmethod
     @abstractmethod
     def components(k: int) -> Floats:
-        """Symmetric matrices that span the changes of Σ, one for each coordinate."""
+        """Symmetric matrices that span the changes of Σ at a typical θ, one for each coordinate."""
 
     @abstractmethod
     def start(self, variances: Floats) -> Floats:
@@ -93,7 +133,7 @@ class Structure(ABC):
         """Coordinates with the noise that the reliability matrix implies, and θ in them; or None if these will do."""
 
     def is_zero(self, variances: Floats) -> Mask:
-        return variances <= 1.001 * tolerances.FLOOR * self.scale.noise
+        return variances <= 1.001 * FLOOR * self.scale.noise
 
     def matters(self, theta: Floats) -> Mask:
         """False for a coordinate that cannot change Σ here, because a variance is zero."""

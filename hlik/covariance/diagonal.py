@@ -6,12 +6,24 @@ import numpy as np
 
 from hlik.arrays import Floats
 from hlik.covariance.base import Structure, VarianceScale, damped, floored, is_misjudged, signal_to_noise
+from hlik.parameters import Parameter
 
 
 class Diagonal(Structure):
+    is_independent = True
+
     def __init__(self, scale: VarianceScale) -> None:
         super().__init__(scale)
         self.lower, self.upper = scale.bounds
+        self.is_variance = np.ones(len(self.lower), dtype=bool)
+
+    @classmethod
+    def parameters(cls, effects: tuple[str, ...]) -> tuple[Parameter, ...]:
+        return tuple(map(Parameter.sd, effects))
+
+    @classmethod
+    def count(cls, k: int) -> int:
+        return k
 
     @staticmethod
     def whitening(R: Floats) -> Floats:

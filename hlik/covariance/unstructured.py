@@ -10,19 +10,22 @@ Q is a rotation, unless the data show some directions far better than others. It
 the same along all its columns, and the eigenvectors are those in that metric. Its determinant stays ±1.
 """
 
+from itertools import combinations
 from typing import Self
 
 import numpy as np
 
 from hlik.arrays import Floats, Mask
-from hlik.core import tolerances
-from hlik.covariance.base import Structure, VarianceScale, damped, floored, is_misjudged, signal_to_noise
+from hlik.covariance.base import FLOOR, Structure, VarianceScale, damped, floored, is_misjudged, signal_to_noise
+from hlik.parameters import Parameter
 
 LARGEST_ENTRY, LARGEST_RISE = 1.0, 4.0  # of L, and from one variance to a later one
 TIE = 1e-6  # relative difference between equal eigenvalues
 
 
 class Unstructured(Structure):
+    is_free = True
+
     def __init__(self, scale: VarianceScale, basis: Floats | None = None) -> None:
         super().__init__(scale)
         self._k = k = len(scale.noise)
@@ -32,6 +35,15 @@ class Unstructured(Structure):
         if basis is not None:
             upper = scale.of(scale.ceiling / np.square(basis).sum(axis=0))
         self.lower, self.upper = np.concatenate([lower, -free]), np.concatenate([upper, free])
+        self.is_variance = np.arange(len(self.lower)) < k
+
+    @classmethod
+    def parameters(cls, effects: tuple[str, ...]) -> tuple[Parameter, ...]:
+        return *map(Parameter.sd, effects), *(Parameter.correlation(*pair) for pair in combinations(effects, 2))
+
+    @classmethod
+    def count(cls, k: int) -> int:
+        return k * (k + 1) // 2
 
     @staticmethod
     def whitening(R: Floats) -> Floats:
@@ -72,7 +84,7 @@ class Unstructured(Structure):
             zero = self.is_zero(variances)
             if not at_end or zero.sum() < 2 or np.linalg.eigvalsh(G[np.ix_(zero, zero)])[-1] <= 0:
                 return None
-        L, floor = self._triangle(theta), tolerances.FLOOR * self.scale.noise[0]
+        L, floor = self._triangle(theta), FLOOR * self.scale.noise[0]
         rotation, roots, _ = np.linalg.svd(L * np.sqrt(variances))
         values = np.where(roots**2 < 100 * floor, floor, roots**2)
         back = np.linalg.solve(L, rotation)

@@ -1,6 +1,5 @@
 """The estimators, and the one function that runs any of them on a `Model`."""
 
-import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -9,8 +8,7 @@ from numbers import Integral
 from typing import Any
 
 from hlik.core import heuristics, tolerances
-from hlik.core.solvers.choice import SOLVERS
-from hlik.errors import InputError, NotEstimableError, did_you_mean
+from hlik.errors import InputError, NotEstimableError
 from hlik.estimators.inference.laplace_check import laplace_warning, sparse_factor_warnings
 from hlik.estimators.inference.random_effects import random_effects
 from hlik.estimators.inference.translate import solution_of
@@ -27,8 +25,8 @@ from hlik.jit.cholesky import NumericalFailure
 from hlik.jit.workers import Workers, start_workers
 from hlik.model import Model
 from hlik.solution import Integration, Solution
+from hlik.support import check_solver, find_estimator, quadrature_nodes
 
-MAX_NODES = 100
 OPTIMIZERS: dict[str, Callable[[Problem, Stages], Estimate]] = {
     "hl11": hl11,
     "hl01": hl01,
@@ -39,8 +37,6 @@ OPTIMIZERS: dict[str, Callable[[Problem, Stages], Estimate]] = {
     "iglm": iglm,
     "iglm1": iglm1,
 }
-LAPLACE_METHODS = ("hl11", "hl01", "hl11-3", "agh0", "agh1")
-SAMPLERS = ("nuts", "nuts-mode")
 
 
 def estimate(
@@ -60,13 +56,13 @@ def estimate(
     or notebook. `check_laplace` compares a Laplace fit with quadrature. `solver` overrides the choice of the linear
     algebra. `seed` and `options` are for NUTS.
     """
-    check_method(method)
+    estimator = find_estimator(method)
     if threads is not None and (not isinstance(threads, Integral) or threads < 1):
         raise InputError(f"threads must be a whole number of at least 1, not {threads!r}.")
     check_solver(method, solver)
     refuse_inestimable(model)
     stages = Stages(method, progress if progress is None else bool(progress))
-    if method in SAMPLERS:
+    if estimator.is_sampler:
         from hlik.estimators.nuts import solve
 
         try:
@@ -112,37 +108,15 @@ def _find_estimate(
     model: Model, method: str, workers: Workers, stages: Stages, solver: str | None
 ) -> tuple[Problem, Estimate]:
     """Rows that the screening set aside come back if the estimate does not fit them exactly."""
-    estimator = OPTIMIZERS.get(method) or partial(agh, nodes=int(method[3:]))
-    prepared = partial(prepare, model, workers, solver, exact=not _is_laplace(model, method))
-    found = estimator(problem := prepared(), stages)
+    estimator, optimize = find_estimator(method), OPTIMIZERS.get(method) or partial(agh, nodes=quadrature_nodes(method))
+    estimator.check(model)
+    prepared = partial(prepare, model, workers, solver, exact=not estimator.allows_iterative(model, solver))
+    found = optimize(problem := prepared(), stages)
     if len(rows := problem.screened.outliers):
         eta = model.offset[rows] + model.fixed[rows] @ (problem.screened.basis @ found.parameters.coef)
         if (eta * model.distribution.perfect_side(model.y[rows], model.trials[rows])).min() < tolerances.SATURATED:
-            found = estimator(problem := prepared(keep_outliers=True), stages)
+            found = optimize(problem := prepared(keep_outliers=True), stages)
     return problem, found
-
-
-def check_method(method: str) -> None:
-    """Refuse a name that `estimate` does not know."""
-    if isinstance(method, str) and (quadrature := re.fullmatch(r"agh([1-9][0-9]{0,8})", method)):
-        if int(quadrature[1]) > MAX_NODES:
-            raise InputError(f"The method {method} asks for too many nodes: the limit is agh{MAX_NODES}.")
-    elif method not in (*OPTIMIZERS, *SAMPLERS):
-        raise InputError(
-            f"Unknown method {method!r}. {did_you_mean(str(method), [*OPTIMIZERS, 'agh9', 'agh25', *SAMPLERS])}"
-        )
-
-
-def check_solver(method: str, solver: str | None) -> None:
-    if solver is not None and method in SAMPLERS:
-        raise InputError(f"The method {method} takes no option 'solver'.")
-    if solver not in (None, *SOLVERS):
-        raise InputError(f"Unknown solver {solver!r}. {did_you_mean(str(solver), SOLVERS)}")
-
-
-def _is_laplace(model: Model, method: str) -> bool:
-    """Whether the iterative solver can serve. For a linear model every quadrature rule is Laplace's."""
-    return method in LAPLACE_METHODS or (model.distribution.is_linear and method.startswith("agh"))
 
 
 def _usable_threads(threads: int | None, model: Model) -> int:

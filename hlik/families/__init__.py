@@ -41,12 +41,14 @@ def find_family(family: str | LogDensity, link: str | None = None) -> Family:
     return Custom(family, LINKS[link]) if callable(family) else FAMILIES[family][link]
 
 
-def saved_family(name: str, link: str, mean: Callable[[Floats, Floats], Floats] | None = None) -> Family:
-    """The family that had this `name`. Of a user's log-density, only the name, the link and its `mean` are left."""
+def saved_family(
+    name: str, link: str, mean: Callable[[Floats, Floats], Floats] | None = None, parameter_names: tuple[str, ...] = ()
+) -> Family:
+    """The family that had this `name`. Of a user's log-density, only what the other arguments give is left."""
     if name in FAMILIES:
         return find_family(name, link)
     family = Custom(_not_saved, LINKS[link], mean)
-    family.name = name
+    family.name, family.parameter_names = name, parameter_names
     return family
 
 

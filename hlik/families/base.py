@@ -1,6 +1,8 @@
 """All that the rest of hlik knows of a family."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,7 @@ from hlik.arrays import Floats
 from hlik.errors import InputError
 from hlik.families.derivatives import LOGLIK
 from hlik.families.links import Link
+from hlik.parameters import DISPERSION, POSITIVE, Kind, Parameter
 
 
 class Family(ABC):
@@ -20,14 +23,16 @@ class Family(ABC):
 
     name: str
     link: Link
-    parameter_names: tuple[str, ...] = ()  # "dispersion" comes first
+    parameter_names: tuple[str, ...] = ()  # "dispersion" comes first, if there is one
+    # By name, where a parameter cannot be any positive number. A fit may end on a limit, so ℓ must exist there.
+    ranges: Mapping[str, tuple[float, float]] = MappingProxyType({})
     dispersion_label = "dispersion"  # for tables
     limit_family: str | None = None  # the simpler family that this one becomes at a finite limit of its dispersion
     limit_sentence = ""  # the warning for a fit at that limit
 
     takes_trials = False
     is_discrete = False  # y is a count
-    is_linear = False  # ℓ is quadratic in η
+    is_linear = False  # y is normal, with the mean η and its dispersion as the SD
     is_canonical = False  # the link is canonical and there is no dispersion
     is_custom = False  # a user's log-density, of which nothing else is known
     pools_by_rate = False  # rows that share their random effects act as one row, with y and exp η summed
@@ -48,7 +53,16 @@ class Family(ABC):
 
     @property
     def has_dispersion(self) -> bool:
-        return bool(self.parameter_names)
+        return DISPERSION in self.parameter_names
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        """What a user sees of them."""
+        titles = {DISPERSION: self.dispersion_label}
+        return tuple(
+            Parameter(label=name, kind=Kind.FAMILY, title=titles.get(name, name), range=self.ranges.get(name, POSITIVE))
+            for name in self.parameter_names
+        )
 
     # The likelihood
 
@@ -100,6 +114,11 @@ class Family(ABC):
         return []
 
     # After a fit
+
+    @property
+    def weights_are_precisions(self) -> bool:
+        """Otherwise they multiply ℓ, and define no distribution."""
+        return self.is_linear
 
     @property
     def ratio_name(self) -> str | None:

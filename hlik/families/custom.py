@@ -11,6 +11,7 @@ from hlik.errors import InputError
 from hlik.families.automatic import Automatic
 from hlik.families.base import Family, log_rate
 from hlik.families.links import Link
+from hlik.parameters import DISPERSION
 
 LogDensity = Callable[..., Any]
 
@@ -32,7 +33,11 @@ class Custom(Automatic):
         self.parameter_names = _parameter_names(function)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Custom, (self.function, self.link, self._mean), {"name": self.name}
+        return (
+            Custom,
+            (self.function, self.link, self._mean),
+            {"name": self.name, "parameter_names": self.parameter_names},
+        )
 
     def begin_fit(self) -> None:
         # The function may read variables that have changed since it was traced.
@@ -78,6 +83,6 @@ def _parameter_names(function: LogDensity) -> tuple[str, ...]:
     names = required_arguments(function)
     if len(names) < 2:
         raise InputError("A family given as a function must take (y, eta), and then any positive parameters.")
-    if "dispersion" in names[3:]:
+    if DISPERSION in names[3:]:
         raise InputError("A family's first parameter after (y, eta) is its dispersion, so no later one can be.")
-    return ("dispersion", *names[3:]) if len(names) > 2 else ()
+    return (DISPERSION, *names[3:]) if len(names) > 2 else ()

@@ -87,7 +87,18 @@ def build(
     try:
         terms = [term.on_rows(rows.count) for term in slopes]
         X = fixed_matrix(plan, rows)
-        model = Model(outcome.y, X, codes, family, offset, outcome.trials, plan.names, link, terms, outcome.weights)
+        model = Model(
+            outcome.y,
+            X,
+            codes,
+            family,
+            offset=offset,
+            trials=outcome.trials,
+            names=plan.names,
+            link=link,
+            terms=terms,
+            weights=outcome.weights,
+        )
     except BadValueError as error:
         if error.part in ("y", "trials"):
             raise restate(error, parsed.outcome, evaluator, distribution) from None
@@ -98,21 +109,29 @@ def build(
             nodes = plan.sources[plan.names.index(error.column)]
         raise rows.error(error.row, columns_of(nodes), error.problem, values=True) from None
     design = Design(
-        formula,
-        plan.names,
-        {term_label(columns.term): list(columns.positions) for columns in plan.terms},
-        outcome.event,
-        typical,
-        ranges,
-        {node.text: value.levels for node, value in predictors.items() if isinstance(value, Factor)},
-        groupings,
-        evaluator.learnt,
-        tuple(without_rows(term.factor, term.columns, term.structure) for term in model.terms),
-        {effect: columns_of(nodes) for effect, nodes in sources.items()},
-        weights if isinstance(weights, str) else None,
-        NOTATION,
+        formula=formula,
+        names=plan.names,
+        terms={term_label(columns.term): list(columns.positions) for columns in plan.terms},
+        event=outcome.event,
+        typical=typical,
+        ranges=ranges,
+        factor_levels={node.text: value.levels for node, value in predictors.items() if isinstance(value, Factor)},
+        groupings=groupings,
+        learnt=evaluator.learnt,
+        random_terms=tuple(without_rows(term.factor, term.columns, term.structure) for term in model.terms),
+        effect_variables={effect: columns_of(nodes) for effect, nodes in sources.items()},
+        weights=weights if isinstance(weights, str) else None,
+        notation=NOTATION,
     )
-    return Built(model, design, rows.index, rows.used, rows.missing, tuple(notes), row_weights)
+    return Built(
+        model=model,
+        design=design,
+        index=rows.index,
+        used=rows.used,
+        missing=rows.missing,
+        notes=tuple(notes),
+        weights=row_weights,
+    )
 
 
 def _complete_rows(frame: pd.DataFrame, names: tuple[str, ...]) -> Rows:

@@ -176,22 +176,24 @@ class Design:
             learnt: Learnt = {call: _items(values, Scalar) for call, values in stored["learnt"].items()}
             learnt |= {call: _group_values(found) for call, found in stored["group_values"].items()}
             design = cls(
-                stored["formula"],
-                tuple(_items(stored["names"], str)),
-                {label: _items(positions, int) for label, positions in stored["terms"].items()},
-                _items([stored["event"]], Scalar | None)[0],
-                {name: _items([value], Scalar)[0] for name, value in stored["typical"].items()},
-                {name: (float(low), float(high)) for name, (low, high) in stored["ranges"].items()},
-                {name: _levels(levels) for name, levels in stored["factor_levels"].items()},
-                {name: _grouping(grouping) for name, grouping in stored["groupings"].items()},
-                learnt,
-                tuple(
+                formula=stored["formula"],
+                names=tuple(_items(stored["names"], str)),
+                terms={label: _items(positions, int) for label, positions in stored["terms"].items()},
+                event=_items([stored["event"]], Scalar | None)[0],
+                typical={name: _items([value], Scalar)[0] for name, value in stored["typical"].items()},
+                ranges={name: (float(low), float(high)) for name, (low, high) in stored["ranges"].items()},
+                factor_levels={name: _levels(levels) for name, levels in stored["factor_levels"].items()},
+                groupings={name: _grouping(grouping) for name, grouping in stored["groupings"].items()},
+                learnt=learnt,
+                random_terms=tuple(
                     without_rows(t["factor"], tuple(_items(t["columns"], str)), t["structure"])
                     for t in stored["random_terms"]
                 ),
-                {effect: tuple(_items(names, str)) for effect, names in stored["effect_variables"].items()},
-                _items([stored["weights"]], str | None)[0],
-                _items([stored["notation"]], int)[0],
+                effect_variables={
+                    effect: tuple(_items(names, str)) for effect, names in stored["effect_variables"].items()
+                },
+                weights=_items([stored["weights"]], str | None)[0],
+                notation=_items([stored["notation"]], int)[0],
             )
         except InputError:
             raise

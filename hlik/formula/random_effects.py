@@ -35,7 +35,13 @@ class RandomTerm(NamedTuple):
     def on_rows(self, rows: int) -> Term:
         if not self.plan.terms:
             return without_rows(self.factor, (INTERCEPT,), "scalar")
-        return Term(self.factor, self.plan.matrix(rows), self.plan.names, self.structure, self.levels_of)
+        return Term(
+            self.factor,
+            Z=self.plan.matrix(rows),
+            columns=self.plan.names,
+            structure=self.structure,
+            levels_of=self.levels_of,
+        )
 
 
 def random_terms(bar: Bar, predictors: Mapping[Node, Predictor]) -> list[RandomTerm]:
@@ -43,7 +49,8 @@ def random_terms(bar: Bar, predictors: Mapping[Node, Predictor]) -> list[RandomT
     if not bar.effects.terms:
         return [RandomTerm(bar.factor, INTERCEPT_ALONE, "scalar")]
     if bar.kind != "||":
-        return [_term(bar, bar.effects, "diagonal" if bar.kind == "diag" else "unstructured", predictors)]
+        structure = {"|": "unstructured", "diag": "diagonal"}.get(bar.kind, bar.kind)
+        return [_term(bar, bar.effects, structure, predictors)]
 
     # lme4 reads (x + f || g) as (1|g) + (0 + x|g) + (0 + f|g). Those with one column make one diagonal term.
     parts = _identifiable_parts(bar, predictors)
@@ -71,7 +78,13 @@ def _term(bar: Bar, part: TermList, structure: str, predictors: Mapping[Node, Pr
     # A number counts no levels, so only factors alone, with all their interactions, have as many columns as cells.
     cells = prod(len(f.levels) if isinstance(f := predictors[node], Factor) else 0 for node in part.predictors)
     levels_of = term_label(part.predictors) if cells == plan.width else ""
-    return RandomTerm(bar.factor, plan, structure, levels_of, tuple(unused_contrasts(plan, predictors, bar.text)))
+    return RandomTerm(
+        factor=bar.factor,
+        plan=plan,
+        structure=structure,
+        levels_of=levels_of,
+        notes=tuple(unused_contrasts(plan, predictors, bar.text)),
+    )
 
 
 def _identifiable_parts(bar: Bar, predictors: Mapping[Node, Predictor]) -> list[tuple[Node, ...]]:

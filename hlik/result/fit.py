@@ -16,7 +16,6 @@ from hlik.result.display.summary import Summary
 from hlik.result.fitted import FittedModel
 from hlik.result.inference import intervals, tables, wald
 from hlik.result.inference.significance import ChiSquareTest
-from hlik.result.parameters import family_parameters
 from hlik.result.prediction import predictor
 from hlik.result.prediction.curve import BAND, RiskCurve, as_curves
 from hlik.result.prediction.residuals import residuals
@@ -205,11 +204,11 @@ class Fit(FittedModel):
     @property
     def fitted(self) -> pd.Series:
         """The mean of each row given its random effects, on the input's index: NaN where a row was left out."""
-        return self.rows.aligned(self.distribution.mean(self.rows.eta, family_parameters(self.solution)), "fitted")
+        return self.rows.aligned(self.distribution.mean(self.rows.eta, self.family_values), "fitted")
 
     def residuals(self, kind: str = "deviance") -> pd.Series:
         """Residuals of the kind "deviance", "pearson" or "response", aligned as `fitted` is."""
-        rows, parameters = self.rows, family_parameters(self.solution)
+        rows, parameters = self.rows, self.family_values
         return rows.aligned(residuals(kind, self.distribution, parameters, rows.eta, *rows.outcomes), "residual")
 
     def predict(

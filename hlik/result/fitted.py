@@ -13,14 +13,14 @@ from hlik.errors import InputError, did_you_mean
 from hlik.families import Family, saved_family
 from hlik.families.means import StoredMean
 from hlik.formula import Built, Design
-from hlik.result.parameters import family_parameters, parameters
+from hlik.parameters import DISPERSION, Pair, Parameter, correlation_name
+from hlik.result.parameters import Estimated, estimate_of, family_values
 from hlik.result.rows import FittedRows
 from hlik.result.source import Source, used_columns
 from hlik.result.spans import Aliasing
-from hlik.solution import Pair, Solution, Status
-from hlik.terms import correlation_name, effect_name
-
-PROFILED_METHODS = ("pagh",)  # profile intervals are part of their definition
+from hlik.solution import Solution, Status
+from hlik.support import find_estimator
+from hlik.terms import effect_name, variance_parameters
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -47,7 +47,7 @@ class FittedModel:
         source = source or Source()
         rows = FittedRows.of(built, solution)
         if source.mean is not None:
-            rows = replace(rows, means=source.mean(rows.eta, family_parameters(solution)))
+            rows = replace(rows, means=source.mean(rows.eta, family_values(solution, model.distribution)))
         return cls(
             solution=solution,
             design=built.design,
@@ -59,7 +59,7 @@ class FittedModel:
             timings={"design": design_seconds} | solution.timings,
             source=source,
             aliasing=Aliasing.of(model, solution.aliased) if solution.aliased else None,
-            intervals="profile" if solution.method in PROFILED_METHODS else "wald",
+            intervals="profile" if find_estimator(solution.method).is_penalized else "wald",
         )
 
     # Estimates
@@ -91,7 +91,7 @@ class FittedModel:
 
     @cached_property
     def corr(self) -> pd.Series:
-        """The correlations that were estimated, labelled as `cor(patient, age|patient)`. NaN if an SD is zero."""
+        """The correlations that are not held at zero, labelled as `cor(patient, age|patient)`. NaN if an SD is zero."""
         return _by_pair(self.solution.corr, "corr")
 
     @cached_property
@@ -130,7 +130,7 @@ class FittedModel:
 
     @property
     def extra(self) -> pd.Series:
-        """A log-density's parameters after the first, which is `dispersion`."""
+        """The parameters that are no SD, correlation or dispersion, such as a log-density's after its first."""
         return pd.Series(self.solution.extra, name="extra", dtype=float)
 
     @property
@@ -226,8 +226,8 @@ class FittedModel:
 
     @property
     def parameters(self) -> int:
-        """How many coefficients, variances, correlations and parameters of the family were estimated."""
-        return len(parameters(self.solution, self.design.names))
+        """How many were estimated: the coefficients, and those of the covariance structures and the family."""
+        return len(self._names) + len(self.variance_parameters)
 
     @property
     def aic(self) -> float:
@@ -243,7 +243,26 @@ class FittedModel:
     def distribution(self) -> Family:
         """The family as an object."""
         stored = None if self.rows.means is None else StoredMean(self.rows.eta, self.rows.means)
-        return saved_family(self.family, self.link, self.source.mean or stored)
+        # The names of a log-density's parameters are those that no structure claims.
+        claimed = {parameter.label for term in self.design.random_terms for parameter in term.parameters}
+        names = [DISPERSION] * (self.dispersion is not None) + [
+            one for one in self.solution.extra if one not in claimed
+        ]
+        return saved_family(self.family, self.link, self.source.mean or stored, tuple(names))
+
+    @cached_property
+    def variance_parameters(self) -> tuple[Parameter, ...]:
+        """As `Model.variance_parameters`."""
+        return variance_parameters(self.design.random_terms, self.distribution)
+
+    @property
+    def variance_estimates(self) -> list[Estimated]:
+        return [estimate_of(self.solution, parameter) for parameter in self.variance_parameters]
+
+    @property
+    def family_values(self) -> Floats:
+        """The family's parameters, as its methods take them."""
+        return family_values(self.solution, self.distribution)
 
     def checked_factor(self, name: str) -> str:
         """The name, once it is known to be a grouping factor's."""

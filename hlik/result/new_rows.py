@@ -54,7 +54,7 @@ def covariates(design: Design, frame: pd.DataFrame, wanted: Mask, *, new_groups:
         for term in design.random_terms
     )
     groups = _fresh_codes(design, part) if new_groups else design.group_codes(part)
-    return Covariates(used, X, design.offset(part), groups, terms)
+    return Covariates(used=used, X=X, offset=design.offset(part), groups=groups, terms=terms)
 
 
 def trials_of(design: Design, frame: pd.DataFrame) -> Floats:

@@ -1,48 +1,48 @@
-"""All the parameters of a solution in one list, under the labels of `Fit.confint`."""
+"""A solution's estimate of each parameter that its model reports."""
 
-from collections.abc import Sequence
-from typing import Literal, NamedTuple
+import math
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from hlik.arrays import Floats
+from hlik.families import Family
+from hlik.parameters import DISPERSION, Kind, Parameter
 from hlik.solution import Solution
-from hlik.terms import correlation_name, sd_name
 
-DISPERSION = "dispersion"
+REAL = -math.inf, math.inf
 
 
-class Parameter(NamedTuple):
-    label: str
-    kind: Literal["coefficient", "SD", "correlation", "family"]
-    effects: tuple[str, ...]  # the one of an SD, and the two of a correlation
-    estimate: float
+class Estimated(NamedTuple):
+    parameter: Parameter
+    value: float
     se: float
 
 
-def parameters(solution: Solution, names: Sequence[str]) -> list[Parameter]:
-    """The coefficients (`names`) that are not aliased, then `variance_parameters`."""
+def estimates(solution: Solution, names: Sequence[str], others: Iterable[Parameter]) -> list[Estimated]:
+    """The coefficients (`names`) that are not aliased, and then the `others`."""
     coefficients = [
-        Parameter(name, "coefficient", (), float(estimate), float(se))
-        for name, estimate, se in zip(names, solution.coef, solution.se, strict=True)
+        Estimated(Parameter(label=name, kind=Kind.COEFFICIENT, title=name, range=REAL), float(value), float(se))
+        for name, value, se in zip(names, solution.coef, solution.se, strict=True)
         if name not in solution.aliased
     ]
-    return coefficients + variance_parameters(solution)
+    return coefficients + [estimate_of(solution, parameter) for parameter in others]
 
 
-def variance_parameters(solution: Solution) -> list[Parameter]:
-    """The SDs, the correlations, and the family's own parameters."""
-    found = [Parameter(sd_name(name), "SD", (name,), sd, solution.sd_se[name]) for name, sd in solution.sd.items()]
-    for pair, estimate in solution.corr.items():
-        found.append(Parameter(correlation_name(*pair), "correlation", pair, estimate, solution.corr_se[pair]))
-    if solution.dispersion is not None:
-        se = np.nan if solution.dispersion_se is None else solution.dispersion_se
-        found.append(Parameter(DISPERSION, "family", (), solution.dispersion, se))
-    for name, estimate in solution.extra.items():
-        found.append(Parameter(name, "family", (), estimate, solution.extra_se[name]))
-    return found
+def estimate_of(solution: Solution, parameter: Parameter) -> Estimated:
+    """Of any parameter but a coefficient."""
+    if parameter.kind is Kind.SD:
+        return Estimated(parameter, solution.sd[parameter.effects[0]], solution.sd_se[parameter.effects[0]])
+    if parameter.kind is Kind.CORRELATION:
+        first, second = parameter.effects
+        return Estimated(parameter, solution.corr[first, second], solution.corr_se[first, second])
+    if parameter.label == DISPERSION and solution.dispersion is not None:
+        se = math.nan if solution.dispersion_se is None else solution.dispersion_se
+        return Estimated(parameter, solution.dispersion, se)
+    return Estimated(parameter, solution.extra[parameter.label], solution.extra_se[parameter.label])
 
 
-def family_parameters(solution: Solution) -> Floats:
-    """As the methods of a `Family` take them."""
-    return np.array([] if solution.dispersion is None else [solution.dispersion, *solution.extra.values()])
+def family_values(solution: Solution, family: Family) -> Floats:
+    """Its parameters, as the methods of a `Family` take them."""
+    return np.array([estimate_of(solution, parameter).value for parameter in family.parameters])

@@ -53,9 +53,20 @@ def on_table(fit: FittedModel, frame: pd.DataFrame, weights: str | Floats | None
         given = None if left.weights is None else left.weights[rows]
         prior = None if left.model.weights is None else given
         model = Model(
-            y, right.X, right.groups, family, right.offset, trials, design.names, fit.link, right.terms, prior
+            y,
+            right.X,
+            right.groups,
+            family,
+            offset=right.offset,
+            trials=trials,
+            names=design.names,
+            link=fit.link,
+            terms=right.terms,
+            weights=prior,
         )
-        built = Built(model, design, frame.index, right.used, {}, (), given)
+        built = Built(
+            model=model, design=design, index=frame.index, used=right.used, missing={}, notes=(), weights=given
+        )
         _check_rows(fit, built)
     except (InputError, NotEstimableError) as error:
         raise InputError(f"`data` is not the table that this model was fitted to. {error}") from error

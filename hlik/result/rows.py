@@ -35,7 +35,13 @@ class FittedRows:
         trials = model.trials.copy() if (model.trials != 1).any() else None
         given = None if built.weights is None else built.weights.copy()
         return cls(
-            built.index, built.used, model.y.copy(), trials, eta, None if model.weights is None else given, given
+            index=built.index,
+            used=built.used,
+            y=model.y.copy(),
+            trials=trials,
+            eta=eta,
+            weights=None if model.weights is None else given,
+            given_weights=given,
         )
 
     @property

@@ -3,12 +3,12 @@
 fit.json       the format's version, the list of these members, and everything that is not an array
 design.json    the formula with its knots, levels, random terms and group labels
 rows.parquet   the input's index, and which of its rows were used
-*.npy          coef and cov; ranef-K and ranef_se-K for the Kth random effect; ranef_error_cov-K for the Kth pair;
-               by used row, y, trials, eta, weights, given_weights and means; and the parts of slopes-* and aliasing-*
+*.npy          coef, cov and joint_cov; ranef-K and ranef_se-K for the Kth random effect; ranef_error_cov-K for the Kth
+               pair; by used row, y, trials, eta, weights, given_weights and means; the parts of slopes-* and aliasing-*
 
 An array that a fit does not have is absent. No checksum covers the archive's directory, so it is held against the list.
-Versions 1 and 2 have no list and no means, and lack the keys of `ADDED_IN_3`. Version 1 had random intercepts only, and
-also lacks those of `ADDED_IN_2`.
+A version lacks the keys of each later `ADDED_IN_`. Before 4 there is no joint_cov, and before 3 no list and no means.
+Version 1 had random intercepts only.
 """
 
 import json
@@ -32,12 +32,12 @@ from hlik.result.inference.intervals import DEFAULT_LEVEL, Limits, table_limits
 from hlik.result.rows import FittedRows
 from hlik.result.source import Source
 from hlik.result.spans import Aliasing
-from hlik.solution import CovarianceSlopes, Solution
+from hlik.solution import CovarianceSlopes, JointCovariance, Solution
 
 Loaded = TypeVar("Loaded", bound=FittedModel)
 
 FORMAT = "hlik fit"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 TEXT_FIELDS = ("method", "status", "criterion", "solver")
 NUMBER_FIELDS = ("loglik", "dispersion", "dispersion_se", "least_df")
 SENTENCE_FIELDS = ("aliased", "separated", "warnings")
@@ -52,6 +52,7 @@ ADDED_IN_2: dict[str, Any] = {
     **{name: [] for name in (*PAIR_TABLES, "error_pairs", "profiles")},
 }
 ADDED_IN_3 = {"least_df": 0.0}
+ADDED_IN_4 = {"joint_labels": None}
 
 
 def save(fit: FittedModel, path: str | PathLike[str]) -> None:
@@ -60,6 +61,7 @@ def save(fit: FittedModel, path: str | PathLike[str]) -> None:
         with suppress(InputError, NotEstimableError):  # a fit is worth saving without its profile
             table_limits(fit, DEFAULT_LEVEL)  # now, since the file will not have the data for it
     arrays = {"coef": solution.coef, "cov": solution.cov}
+    arrays |= {} if solution.joint_cov is None else {"joint_cov": solution.joint_cov.matrix}
     arrays |= {name: values for name in ROW_ARRAYS if (values := getattr(rows, name)) is not None}
     for k, effect in enumerate(solution.sd):
         arrays |= {f"ranef-{k}": solution.ranef[effect], f"ranef_se-{k}": solution.ranef_se[effect]}
@@ -91,6 +93,8 @@ def load(path: str | PathLike[str], kind: type[Loaded]) -> Loaded:
                 header = ADDED_IN_2 | header
             if header["version"] <= 2:
                 header = ADDED_IN_3 | header
+            if header["version"] <= 3:
+                header = ADDED_IN_4 | header
             _check_members(archive, header["members"] if header["version"] >= 3 else _implied_members(header, archive))
             fit = _checked(_restored(header, archive, kind))
             if header["version"] < 3:
@@ -118,6 +122,7 @@ def _header(fit: FittedModel) -> dict[str, Any]:
         "options": _plain_options(fit.source.options),
         "intervals": fit.intervals,
         "profiles": [[float(level), _shown_profiles(fit, limits)] for level, limits in fit.profiles.items()],
+        "joint_labels": None if solution.joint_cov is None else solution.joint_cov.labels,
         "error_pairs": list(solution.ranef_error_cov),
         **{name: [[*pair, _encoded(value)] for pair, value in getattr(solution, name).items()] for name in PAIR_TABLES},
         **{name: getattr(solution, name) for name in TEXT_FIELDS + SENTENCE_FIELDS},
@@ -198,6 +203,8 @@ def _restored(header: dict[str, Any], archive: zipfile.ZipFile, kind: type[Loade
         fields[name] = {effect: array(f"{name}-{k}") for k, effect in enumerate(header["sd"])}
     fields |= {name: {(a, b): _decoded(value) for a, b, value in header[name]} for name in PAIR_TABLES}
     fields["ranef_error_cov"] = {tuple(p): array(f"ranef_error_cov-{k}") for k, p in enumerate(header["error_pairs"])}
+    if header["joint_labels"] is not None:
+        fields["joint_cov"] = JointCovariance(tuple(header["joint_labels"]), array("joint_cov"))
     solution = Solution(**fields, covariance_slopes=parts("slopes", CovarianceSlopes))
     used = pd.read_parquet(BytesIO(archive.read("rows.parquet")))["used"]
     by_row = {name: (array if name in ("y", "eta") else optional)(name) for name in ROW_ARRAYS}
@@ -233,6 +240,8 @@ def _checked(fit: Loaded) -> Loaded:
     if (slopes := solution.covariance_slopes) is not None:
         size = len(slopes.theta_cov)
         shapes += zip(slopes, [(columns, columns), (size, columns, columns), (size, size)], strict=True)
+    if solution.joint_cov is not None:
+        shapes.append((solution.joint_cov.matrix, (columns + len(fit.variance_estimates),) * 2))
     if fit.aliasing is not None:
         shapes += zip(fit.aliasing, [(columns, len(fit.aliased)), (len(fit.aliased),)], strict=True)
     if any(values.shape != shape for values, shape in shapes):

@@ -125,7 +125,7 @@ class Sizer:
         has_residual = family.is_linear or (family.takes_trials and units.max() == 1)
         y = np.arange(len(table)) ** 2 % 101 + 1.0
         stand_in = "gaussian" if has_residual else "poisson"
-        weights = units if family.is_linear else None
+        weights = units if family.weights_are_precisions else None
         model = Model(y, X, groups, stand_in, names=design.names, terms=terms, weights=weights)
         with start_workers(1, lambda: None) as workers:
             prepare(model, workers)

@@ -73,7 +73,7 @@ class Dense:
         parts = [(Z @ square_root(Sigma[np.ix_(own, own)])).reshape(len(Z), -1) for own, Z in chosen]
         return np.hstack([np.empty((len(self.weights), 0)), *parts])
 
-    def terms(self, eta, family):
+    def derivatives(self, eta, family):
         """ℓ, r and W of each row, for an η that has one or several columns."""
         model, width = self.model, eta.size // len(self.weights)
         rows = np.ones((3, -(-eta.size // PIECE) * PIECE))

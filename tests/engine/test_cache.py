@@ -2,6 +2,7 @@
 
 import ast
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -79,7 +80,7 @@ def test_new_code_can_call_a_cached_kernel():
     assert run(CALLER).split() == ["14.0", "28.0", "1"]
 
 
-def test_an_edit_recompiles_exactly_what_it_can_max_step(tmp_path):
+def test_an_edit_recompiles_exactly_what_it_can_reach(tmp_path):
     copy = tmp_path / "hlik"
     shutil.copytree(PACKAGE, copy, ignore=shutil.ignore_patterns("__pycache__"))
     (copy / "far").mkdir()
@@ -196,3 +197,13 @@ def test_a_kernel_runs_without_a_folder_or_a_source_file(folder):
     (folder / "hlik").write_text("a file, where the cache's folder should be")
     assert add_afresh() == (11, False)
     assert kernel(eval("lambda x: x + 1", {"__name__": "typed_at_a_prompt"}))(1) == 2
+
+
+def test_no_shared_kernel_is_recompiled_for_an_edit_to_a_message_a_family_or_a_model():
+    """A family's own loop is in that family's file."""
+    has_kernel = re.compile(rb"^ *@\w*kernel$", re.MULTILINE)
+    files = [path.relative_to(PACKAGE.parent) for path in PACKAGE.rglob("*.py") if has_kernel.search(path.read_bytes())]
+    busy = {"hlik.errors", "hlik.families.base", "hlik.model", "hlik.core.heuristics", "hlik.support"}
+    reached = {path: busy & sources.reachable(".".join(path.with_suffix("").parts)).keys() for path in files}
+    assert len(files) > 20
+    assert {path: modules for path, modules in reached.items() if modules} == {}

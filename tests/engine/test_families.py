@@ -91,7 +91,9 @@ def test_a_faulty_density_is_named(family, message, simulate):
 
 
 def test_iglm_says_which_families_it_serves(simulate):
-    with pytest.raises(hlik.InputError, match="only the Poisson"):
+    with pytest.raises(
+        hlik.InputError, match=r"only the families binomial \(logit link\) and poisson, and not nbinom2"
+    ):
         hlik.estimate(simulate("nbinom2"), "iglm")
 
 

@@ -16,6 +16,7 @@ from harness.run.clock import Clock
 from harness.run.fitting import Replicate
 from harness.run.streams import Streams
 from hlik import InputError
+from hlik.features import SLOPES, WEIGHTS
 from methods import register, register_model
 from methods._registry import REGISTERED
 from scenarios import Dataset, Truth, from_fit
@@ -210,9 +211,9 @@ def test_a_wrong_line_is_refused_at_once(options, message):
 def test_it_is_left_out_where_it_cannot_serve():
     register_model("probit", link="probit")
     register_model("iglm-copy", method="iglm")
-    assert REGISTERED["probit"].objection("poisson", False, False)
-    assert not REGISTERED["probit"].objection("binomial", True, True)
-    assert REGISTERED["iglm-copy"].objection("poisson", True, False)
+    assert REGISTERED["probit"].objection("poisson", [])
+    assert not REGISTERED["probit"].objection("binomial", [SLOPES, WEIGHTS])
+    assert REGISTERED["iglm-copy"].objection("poisson", [SLOPES])
 
 
 STUDY = """

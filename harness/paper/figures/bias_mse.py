@@ -17,7 +17,8 @@ from harness.report.scales import Scale
 from harness.report.style import MUTED
 from harness.summary.measures import Z_95
 from harness.summary.study import GROUP_TITLES
-from harness.summary.text import listed, span
+from harness.summary.text import span
+from hlik.errors import listed
 
 MEASURES = {"std_bias": "Standardized bias (%, log scale above 10)", "mse": "Mean squared error (log scale)"}
 # Each lettered panel's group, and the title of each of its parts by parameter.

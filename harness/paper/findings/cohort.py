@@ -8,7 +8,8 @@ from harness.paper.case_study.records import Record
 from harness.paper.case_study.stored_fits import FACTOR_LABELS, TERM_LABELS, StoredFits, floats
 from harness.paper.case_study.style import method_label
 from harness.paper.findings.verdict import Check, Finding, comparisons
-from harness.summary.text import counted, listed
+from harness.summary.text import counted
+from hlik.errors import listed
 
 MAIN = "H-likelihood fits millions of random effects in practical time, and agrees with MCMC."
 AGREEMENT = "Cohort: the methods' facility effects agree within 10%."

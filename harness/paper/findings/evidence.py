@@ -12,7 +12,7 @@ from harness.paper.findings.verdict import Check, Finding, comparisons
 from harness.paper.study import PaperStudy, within
 from harness.summary.pooling import against, pool
 from harness.summary.tables import ALL_PARAMETERS, FEWEST_REPLICATES, TABLE_FILES
-from harness.summary.text import listed
+from hlik.errors import listed
 
 KEYS = ["topic", "size", "method", "parameter"]
 

@@ -9,7 +9,8 @@ import pandas as pd
 
 from harness.summary.measures import Z_95
 from harness.summary.tables import FEWEST_REPLICATES
-from harness.summary.text import listed, number, span, with_error
+from harness.summary.text import number, span, with_error
+from hlik.errors import listed
 
 REPRODUCED, IN_PART, NOT_REPRODUCED = "reproduced", "reproduced in part", "not reproduced"
 NOT_TESTABLE, NO_VERDICT = "not testable here", "no verdict yet"

@@ -60,7 +60,10 @@ class Data:
 
 def cut_into_parts(layout: Layout, X: Floats | None, response: Response, solver: Solver) -> list[Part]:
     spans = layout.split(layout.cuts(heuristics.BLOCK_ROWS), X)
-    return [Part(block, solver.locate(block), response.of(rows), rows, groups) for block, rows, groups in spans]
+    return [
+        Part(block=block, positions=solver.locate(block), response=response.of(rows), rows=rows, groups=groups)
+        for block, rows, groups in spans
+    ]
 
 
 def rotate_parts(parts: list[Part], axes: Floats | None) -> list[Part]:

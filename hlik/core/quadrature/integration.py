@@ -50,7 +50,11 @@ class Rule:
         starts = data.layout.starts
         self.blocks = [
             CellBlock(
-                block, data.solver.locate(block), some, groups, slice(*starts[[groups.start, groups.stop]].tolist())
+                block=block,
+                positions=data.solver.locate(block),
+                cells=some,
+                groups=groups,
+                rows=slice(*starts[[groups.start, groups.stop]].tolist()),
             )
             for block, some, groups in cells.split(data.layout.cuts(self.rows_at_once))
         ]

@@ -14,11 +14,10 @@ from hlik.core.solvers.dense import DenseSolver
 from hlik.errors import InputError
 from hlik.jit.workers import Workers
 from hlik.memory import available_bytes
+from hlik.support import NEEDS_EXACT
 
 if TYPE_CHECKING:
     from hlik.core.solvers.ordering import Supernodes
-
-SOLVERS = ("dense", "sparse", "iterative")
 
 # A dense factorization this cheap is not worth an analysis: that of 400 columns, or a small part of a pass.
 TRIVIAL_COST, TRIVIAL_COST_PER_ROW = 1.1e7, 20.0
@@ -32,8 +31,6 @@ ITERATIVE_NUMBERS = 200  # for each column: the vectors of conjugate gradients, 
 COEF_COPIES = 6  # of the coefficients' columns of S
 MOST_ENTRIES = 2**32  # that `Positions` can address
 UNCHECKED_BYTES = 50e6
-
-NEEDS_EXACT = "This method needs an exact solver. The iterative one serves hl11, hl01, hl11-3, agh0 and agh1."
 
 
 def choose_solver(
@@ -49,8 +46,6 @@ def choose_solver(
 
     `factors` names the layout's factors, and `coef_count` counts the columns of X.
     """
-    if exact and requested == "iterative":
-        raise InputError(NEEDS_EXACT)
     size = layout.column_count
     memory = _Memory(layout, factors, coef_count, exact)
     if (

@@ -12,7 +12,7 @@ from hlik.arrays import Floats
 from hlik.estimators.methods.small_sample import restriction, steps_to_zero
 from hlik.estimators.prepare.problem import Problem
 from hlik.estimators.search.estimates import Estimate
-from hlik.terms import sd_name
+from hlik.parameters import sd_name
 
 FOR_VARIANCE = 11 / 6
 

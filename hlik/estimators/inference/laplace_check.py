@@ -15,13 +15,15 @@ from hlik.estimators.search.optimize import Search, measure
 from hlik.estimators.search.surface import Free, Surface
 from hlik.jit.cholesky import NumericalFailure
 from hlik.solution import Solution
+from hlik.support import ESTIMATORS, EXACT_SOLVERS, QUADRATURE, TWO_FACTOR_QUADRATURE, find_estimator
 
 
 def laplace_warning(
     problem: Problem, estimate: Estimate, effects: RandomEffects, solution: Solution
 ) -> tuple[str, ...]:
     """Warn if one Newton step toward the maximum of the quadrature likelihood would move an estimate."""
-    if problem.data.family.is_linear or problem.obstacle_to_quadrature or not estimate.converged:
+    has_quadrature = problem.factors and problem.is_served_by(QUADRATURE) and problem.data.solver.name in EXACT_SOLVERS
+    if problem.is_linear or not has_quadrature or not estimate.converged:
         return ()
     if solution.sd[problem.terms[0].effects[0]] == 0:
         return ()
@@ -32,16 +34,18 @@ def laplace_warning(
     if shift <= tolerances.TOLERATED_SHIFT:
         return ()
     size = f"by about {shift:.1f} standard errors" if shift < 3 else "far"
+    remedy = "pagh" if ESTIMATORS["pagh"].serves(problem.data.family, problem.model.features) else "agh25"
     return (
         f"The Laplace approximation is unreliable for these data: quadrature would move an estimate {size}. "
-        "Use method='pagh'.",
+        f"Use method={remedy!r}.",
     )
 
 
 def sparse_factor_warnings(problem: Problem, solution: Solution) -> tuple[str, ...]:
     """Quadrature mends only the largest factor. Another with hardly any events has Laplace's false peak too."""
     model, sentences = problem.model, []
-    has_remedy = len(problem.factors) == 2 and not model.has_slopes and solution.method != "pagh"
+    has_remedy = len(problem.factors) == 2 and problem.is_served_by(TWO_FACTOR_QUADRATURE)
+    has_remedy = has_remedy and not find_estimator(solution.method).is_penalized
     advice = "Use method='pagh'." if has_remedy else "Compare with method='hl11' or 'nuts'."
     for name in problem.factors[1:]:
         if model.distribution.is_discrete and solution.sd.get(name, 0.0) > heuristics.SUSPECT_SD:
@@ -59,7 +63,9 @@ def _shift(problem: Problem, estimate: Estimate, effects: RandomEffects, solutio
     objective, count = marginal_quadrature(problem, heuristics.CHECK_NODES), estimate.coordinates.first_coef
     quadrature = Surface(problem, estimate.coordinates, objective, Free.ALL, estimate.x)
     gradient = quadrature.at_origin(tolerances.LOOSE, effects.state).gradient
-    if solution.method == "agh1":  # its covariance is the inverse of the whole Hessian
+    if (
+        find_estimator(solution.method).maximum_likelihood == solution.method
+    ):  # its covariance is the inverse of the whole Hessian
         step = estimate.covariance @ gradient
     else:
         step = _step_in_two_stages(problem, estimate, effects, gradient)

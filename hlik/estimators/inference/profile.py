@@ -18,7 +18,7 @@ from hlik.core import heuristics, tolerances
 from hlik.core.parameters import Parameters
 from hlik.errors import InputError, did_you_mean
 from hlik.estimators.inference.bartlett import bartlett_factors
-from hlik.estimators.inference.quantities import Correlation, FamilyParameter, Quantity, quantities
+from hlik.estimators.inference.quantities import FamilyParameter, Quantity, quantities
 from hlik.estimators.inference.two_stage import two_stage_likelihood
 from hlik.estimators.prepare.coordinates import block_diagonal
 from hlik.estimators.prepare.problem import Problem
@@ -30,6 +30,7 @@ from hlik.estimators.search.steps import cut_off
 from hlik.estimators.search.surface import Free, Surface
 from hlik.jit.cholesky import Cholesky
 from hlik.solution import Criterion, Integration
+from hlik.support import find_estimator
 
 Interval = tuple[float, float]
 
@@ -46,7 +47,8 @@ def intervals_around(
 
     The intervals of `pagh` have Bartlett's factors, and are stretched to hold its estimate.
     """
-    two_stage, penalized = method.startswith("hl"), method == "pagh"
+    estimator = find_estimator(method)
+    two_stage, penalized = estimator.is_two_stage, estimator.is_penalized
     every = quantities(problem, found.coordinates, found.parameters)
     wanted = list(every if names is None else names)
     for name in wanted:
@@ -60,8 +62,8 @@ def intervals_around(
             quantity = every[name]
             if quantity is None:
                 intervals[name] = of_separated(name)
-            elif isinstance(quantity, Correlation) and any(interval(sd)[0] == 0 for sd in quantity.sds):
-                intervals[name] = -1.0, 1.0  # with an SD at zero, any correlation fits
+            elif any(interval(sd)[0] == 0 for sd in quantity.sds):
+                intervals[name] = quantity.range  # with an SD at zero, any correlation fits
             else:
                 limits = [_limit(top, quantity, side, z * math.sqrt(bartlett.get(name, 1.0))) for side in (-1, 1)]
                 if penalized:
@@ -77,7 +79,7 @@ def intervals_around(
 def _likelihood(problem: Problem, criterion: Criterion) -> Objective:
     if criterion.integration is Integration.BY_LEVEL and (by_level := quadrature_by_level(problem)):
         return by_level
-    if criterion.nodes and problem.factors and not problem.data.family.is_linear:
+    if criterion.nodes and problem.factors and not problem.is_linear:
         return marginal_quadrature(problem, criterion.nodes)
     return marginal_laplace(problem)
 
@@ -101,7 +103,8 @@ def _maximum(problem: Problem, found: Estimate, *, two_stage: bool) -> Search:
     if search.point is point and not two_stage:  # the estimate is the maximum, and its covariance the inverse Hessian
         return search
     x = search.point.x
-    inside = (x > search.surface.bounds[0]) & (x < search.surface.cap) & search.surface.matters(x)
+    lower, upper = search.surface.edges
+    inside = (x > lower) & (x < np.minimum(upper, search.surface.cap)) & search.surface.matters(x)
     # Each difference costs an evaluation. Given the variances, the fit already has about the curvature in β.
     later = slice(first_coef + 1, None)
     there, measured = measure(search, inside[: later.start].nonzero()[0])
@@ -116,8 +119,7 @@ def _cap(problem: Problem, found: Estimate) -> Floats | float:
     if found.criterion.integration is not Integration.BY_LEVEL:
         return math.inf
     coordinates, at = found.coordinates, found.parameters
-    start = coordinates.start(np.full(coordinates.effects, _huge_variance(problem, at)), at.family, at.coef)
-    return np.where(coordinates.upper < np.inf, start, np.inf)
+    return coordinates.capped(np.full(coordinates.effects, _huge_variance(problem, at)), at)
 
 
 def _huge_variance(problem: Problem, at: Parameters) -> float:
@@ -138,7 +140,7 @@ def _is_unbounded(search: Search, quantity: Quantity, side: int) -> bool:
     The effects then decide each outcome alone, so multiplying all SDs and coefficients leaves the likelihood as it is.
     """
     point = search.point
-    if isinstance(quantity, FamilyParameter) or (point.x < search.surface.bounds[1]).all():
+    if isinstance(quantity, FamilyParameter) or not search.surface.has_run_away(point):
         return False
     return side * quantity(point.parameters).value > 0
 

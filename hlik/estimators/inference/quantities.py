@@ -10,7 +10,7 @@ from hlik.arrays import Floats
 from hlik.core.parameters import Parameters
 from hlik.estimators.prepare.coordinates import Coordinates, FamilyScale
 from hlik.estimators.prepare.problem import Problem
-from hlik.terms import correlation_name, sd_name
+from hlik.parameters import Kind, Parameter, sd_labels
 
 
 class Slopes(NamedTuple):
@@ -31,6 +31,7 @@ class Slopes(NamedTuple):
 class Quantity(ABC):
     range = -math.inf, math.inf
     longest_step = 3.0
+    sds: tuple[str, ...] = ()  # the labels of SDs without which it means nothing
 
     @abstractmethod
     def __call__(self, at: Parameters) -> Slopes: ...
@@ -67,14 +68,15 @@ class StandardDeviation(Quantity):
         return math.inf if value >= self.range[1] else math.sqrt(self._noise * math.expm1(max(value, 0.0)))
 
 
-class Correlation(Quantity):
-    range, longest_step = (-1.0, 1.0), 0.4
+class Dependence(Quantity):
+    """A correlation, or another parameter that says how some effects covary. It is profiled as it is."""
 
-    def __init__(self, rows: Floats, sds: tuple[str, str]) -> None:
-        self._rows, self.sds = rows, sds
+    def __init__(self, parameter: Parameter, rows: Floats, sds: tuple[str, ...]) -> None:
+        self._parameter, self._rows, self.sds, self.range = parameter, rows, sds, parameter.range
+        self.longest_step = (self.range[1] - self.range[0]) / 5
 
     def __call__(self, at: Parameters) -> Slopes:
-        value, G = correlation(_along_axes(self._rows, at), at.covariance.variances)
+        value, G = dependence(self._parameter, _along_axes(self._rows, at), at.covariance.variances)
         return Slopes.constant(value, at)._replace(by_covariance=G)
 
 
@@ -82,7 +84,7 @@ class FamilyParameter(Quantity):
     """Its coordinate in the search."""
 
     def __init__(self, number: int, scale: FamilyScale) -> None:
-        self._number, self._scale, self.range = number, scale, (scale.lower, math.inf)
+        self._number, self._scale, self.range = number, scale, (scale.lower, scale.upper)
 
     def __call__(self, at: Parameters) -> Slopes:
         phi = at.family.item(self._number)
@@ -91,9 +93,9 @@ class FamilyParameter(Quantity):
         return found
 
     def reported(self, value: float) -> float:
-        if value in self.range:
-            return math.inf if (value == math.inf) == (self._scale.power >= 0) else 0.0
-        return self._scale.parameter(value)
+        if self._scale.power and value in self.range:
+            return math.inf if (value == math.inf) == (self._scale.power > 0) else 0.0
+        return self._scale.parameter(value) if value < math.inf else math.inf
 
 
 def quantities(problem: Problem, coordinates: Coordinates, at: Parameters) -> dict[str, Quantity | None]:
@@ -105,16 +107,27 @@ def quantities(problem: Problem, coordinates: Coordinates, at: Parameters) -> di
     ):
         if not aliased:
             found[name] = None if separated else Coefficient(row)
-    for effect in model.effects:
-        ceiling = coordinates.placed[0].structure.scale.ceiling
-        noise = float(_along_axes(rows[position[effect]], at) ** 2 @ coordinates.noise)
-        found[sd_name(effect)] = StandardDeviation(rows[position[effect]], noise, ceiling)
-    for first, second in (pair for term in model.terms for pair in term.correlated):
-        own = rows[[position[first], position[second]]]
-        found[correlation_name(first, second)] = Correlation(own, (sd_name(first), sd_name(second)))
-    for number, name in enumerate(problem.data.family.parameter_names):
-        found[name] = FamilyParameter(number, coordinates.family[number])
+    sd_of = sd_labels(model.variance_parameters)
+    for parameter in model.variance_parameters:
+        own = rows[[position[effect] for effect in parameter.effects]]
+        if parameter.kind is Kind.SD:
+            noise = float(_along_axes(own[0], at) ** 2 @ coordinates.noise)
+            found[parameter.label] = StandardDeviation(own[0], noise, coordinates.placed[0].structure.scale.ceiling)
+        elif parameter.kind is Kind.FAMILY:
+            number = problem.data.family.parameter_names.index(parameter.label)
+            found[parameter.label] = FamilyParameter(number, coordinates.family[number])
+        else:
+            sds = tuple(sd_of[effect] for effect in parameter.effects if effect in sd_of)
+            found[parameter.label] = Dependence(parameter, own, sds)
     return found
+
+
+def dependence(parameter: Parameter, rows: Floats, variances: Floats) -> tuple[float, Floats]:
+    """Its value and its gradient G. `rows` gives each of its effects as a combination of independent ones."""
+    if parameter.of_covariance is None:
+        return correlation(rows, variances)
+    value, gradient = parameter.of_covariance((rows * variances) @ rows.T)
+    return float(value), rows.T @ gradient @ rows
 
 
 def correlation(rows: Floats, variances: Floats) -> tuple[float, Floats]:

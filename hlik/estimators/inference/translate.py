@@ -1,103 +1,85 @@
 """From an `Estimate`, in the problem's own basis and order, to a `Solution` in the model's."""
 
-import math
-from collections.abc import Iterator
-from dataclasses import replace
-from itertools import combinations, compress
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 
-from hlik.arrays import Floats, Mask
+from hlik.arrays import Floats
 from hlik.core import tolerances
-from hlik.estimators.inference.quantities import correlation
 from hlik.estimators.inference.random_effects import RandomEffects
+from hlik.estimators.inference.status import notes
+from hlik.estimators.inference.variation import Variation
 from hlik.estimators.prepare.problem import Problem
 from hlik.estimators.prepare.screening import alias_warning, named
 from hlik.estimators.search.estimates import Estimate
-from hlik.satterthwaite import LEAST_DF, SMALL_SAMPLE_METHODS
-from hlik.solution import CovarianceSlopes, Integration, Solution, Status
-from hlik.terms import Term, correlation_name, sd_name
+from hlik.parameters import DISPERSION, Kind, correlation_name, sd_name
+from hlik.satterthwaite import LEAST_DF
+from hlik.solution import CovarianceSlopes, JointCovariance, Solution
+from hlik.support import find_estimator
 
 SEPARATED_ETA = 30.0  # the least that a separated row's η is moved toward its outcome
-PERFECT = 1 - 1e-9  # a correlation this large is 1 but for rounding
 
 
 def solution_of(problem: Problem, method: str, estimate: Estimate, effects: RandomEffects) -> Solution:
-    model, screened, at, first_coef = (
-        problem.model,
-        problem.screened,
-        estimate.parameters,
-        estimate.coordinates.first_coef,
-    )
-    is_zero = estimate.coordinates.is_zero(at.covariance.variances)
-    # Row a gives the model's effect a from those that the passes see.
-    loadings = (problem.Z_basis if at.covariance.axes is None else problem.Z_basis @ at.covariance.axes) * ~is_zero
-    coef, cov = _coefficients(problem, at.coef, estimate.covariance[first_coef:, first_coef:])
-    variation = _variation(problem, estimate, loadings)
-    notes = list(_notes(problem, estimate, is_zero, variation["corr"]))
-    errors, remarks = _monte_carlo(problem, estimate, loadings)
+    model, screened, first_coef = problem.model, problem.screened, estimate.coordinates.first_coef
+    coef, cov = _coefficients(problem, estimate.parameters.coef, estimate.covariance[first_coef:, first_coef:])
+    variation = Variation(problem, estimate)
+    values, errors = variation.values, variation.errors(estimate.covariance)
+    others = [one.label for one in model.variance_parameters if one.kind in (Kind.STRUCTURE, Kind.FAMILY)]
+    doubts = list(notes(problem, estimate, variation))
+    monte_carlo_error, remarks = _monte_carlo(problem, estimate, variation)
     return Solution(
         method=method,
-        status=notes[0][0] if notes else "converged",
+        status=doubts[0][0] if doubts else "converged",
         coef=coef,
         cov=cov,
-        **variation,
-        **_random_effects(problem, effects, loadings),
-        **_family_parameters(problem, estimate),
+        sd={effect: values[sd_name(effect)] for effect in model.effects},
+        sd_se={effect: errors[sd_name(effect)] for effect in model.effects},
+        corr=variation.corr,
+        corr_se={pair: errors[correlation_name(*pair)] for pair in variation.corr},
+        dispersion=values.get(DISPERSION),
+        dispersion_se=errors.get(DISPERSION),
+        extra={label: values[label] for label in others if label != DISPERSION},
+        extra_se={label: errors[label] for label in others if label != DISPERSION},
+        joint_cov=_joint_covariance(problem, estimate, variation, cov),
+        **_random_effects(problem, effects, variation.loadings),
         loglik=float(estimate.loglik),
         criterion=str(estimate.criterion),
         aliased=named(model, screened.aliased),
         separated=named(model, screened.separated),
-        warnings=(*alias_warning(model, screened.aliased), *(sentence for _, sentence in notes), *remarks),
+        warnings=(*alias_warning(model, screened.aliased), *(sentence for _, sentence in doubts), *remarks),
         **_degrees_of_freedom(problem, method, estimate.covariance_slopes),
         solver=problem.data.solver.name,
-        monte_carlo_error=errors,
+        monte_carlo_error=monte_carlo_error,
     )
 
 
-def _variation(problem: Problem, estimate: Estimate, loadings: Floats) -> dict[str, Any]:
-    """SDs and correlations, with standard errors by the delta method."""
-    coordinates, at, position = estimate.coordinates, estimate.parameters, problem.effect_positions
-    covariance, nothing = estimate.covariance[: coordinates.first_coef, : coordinates.first_coef], np.empty(0)
-
-    def error(G: Floats) -> float:
-        slopes = coordinates.gradient(estimate.x, at, G, np.zeros(len(at.family)), nothing)
-        return float(np.sqrt(slopes.dot(covariance).dot(slopes)))
-
-    sd, sd_se, corr, corr_se = {}, {}, {}, {}
-    for effect in problem.model.effects:
-        row = loadings[position[effect]]
-        sd[effect] = math.sqrt(row.dot(row * at.covariance.variances))
-        sd_se[effect] = error(row[:, None] * (0.5 * row / sd[effect])) if sd[effect] else math.nan
-    for term in problem.model.terms:
-        for pair in term.correlated:
-            r, G = correlation(loadings[[position[effect] for effect in pair]], at.covariance.variances)
-            corr[pair], corr_se[pair] = (math.copysign(1.0, r), math.nan) if abs(r) > PERFECT else (r, error(G))
-    return {"sd": sd, "sd_se": sd_se, "corr": corr, "corr_se": corr_se}
+def _joint_covariance(problem: Problem, estimate: Estimate, variation: Variation, of_coef: Floats) -> JointCovariance:
+    """By the delta method."""
+    model, screened, first_coef = problem.model, problem.screened, estimate.coordinates.first_coef
+    labels, count = [one.label for one in model.variance_parameters], len(of_coef)
+    slopes = np.array([variation.slopes[label] for label in labels]).reshape(len(labels), first_coef)
+    carried = estimate.covariance[:, :first_coef].dot(slopes.T)
+    mixed = (screened.basis * ~screened.separated[:, None]).dot(carried[first_coef:])
+    mixed[screened.aliased] = np.nan
+    matrix = np.empty((count + len(labels),) * 2)
+    matrix[:count, :count], matrix[count:, count:] = of_coef, slopes.dot(carried[:first_coef])
+    matrix[:count, count:], matrix[count:, :count] = mixed, mixed.T
+    return JointCovariance((*model.names, *labels), matrix)
 
 
-def _monte_carlo(problem: Problem, estimate: Estimate, loadings: Floats) -> tuple[dict[str, float], list[str]]:
+def _monte_carlo(problem: Problem, estimate: Estimate, variation: Variation) -> tuple[dict[str, float], list[str]]:
     """An iterative fit's errors, and a warning if any is large."""
     if (found := estimate.monte_carlo) is None:
         return {}, []
 
     def standard_errors(covariance: Floats) -> dict[str, float]:
         """For this covariance of x."""
-        given, basis, first = (
-            replace(estimate, covariance=covariance),
-            problem.screened.basis,
-            estimate.coordinates.first_coef,
-        )
+        basis, first = problem.screened.basis, estimate.coordinates.first_coef
         of_coef = np.sqrt(np.sum(basis @ covariance[first:, first:] * basis, axis=1))
         of_coef[problem.screened.aliased | problem.screened.separated] = np.nan
-        variation, family = _variation(problem, given, loadings), _family_parameters(problem, given)
-        return {
-            **dict(zip(problem.model.names, of_coef.tolist(), strict=True)),
-            **{sd_name(effect): se for effect, se in variation["sd_se"].items()},
-            **{correlation_name(*pair): se for pair, se in variation["corr_se"].items()},
-            **({"dispersion": family["dispersion_se"], **family["extra_se"]} if family else {}),
-        }
+        return dict(zip(problem.model.names, of_coef.tolist(), strict=True)) | variation.errors(covariance)
 
     errors, se, remarks = standard_errors(found.x.T @ found.x), standard_errors(estimate.covariance), []
     if large := {
@@ -133,23 +115,6 @@ def _random_effects(problem: Problem, effects: RandomEffects, loadings: Floats) 
     return {"ranef": {e: ranef[e] for e in order}, "ranef_se": {e: se[e] for e in order}, "ranef_error_cov": error_cov}
 
 
-def _family_parameters(problem: Problem, estimate: Estimate) -> dict[str, Any]:
-    coordinates, family, names = estimate.coordinates, estimate.parameters.family, problem.data.family.parameter_names
-    if not names:
-        return {}
-    some = slice(coordinates.first_family, coordinates.first_coef)
-    errors = np.sqrt(estimate.covariance.diagonal()[some]) * np.abs(coordinates.log_slopes(family)) * family
-    errors[estimate.x[some] <= coordinates.lower[some]] = np.nan
-    extra, extra_se = (dict(zip(names[1:], values[1:].tolist(), strict=True)) for values in (family, errors))
-    dispersion = 0.0 if _has_no_residual(estimate) else family.item(0)
-    return {"dispersion": dispersion, "dispersion_se": errors.item(0), "extra": extra, "extra_se": extra_se}
-
-
-def _has_no_residual(estimate: Estimate) -> bool:
-    scales, first = estimate.coordinates.family, estimate.coordinates.first_family
-    return bool(scales) and scales[0].is_residual and estimate.x.item(first) <= scales[0].lower
-
-
 def _coefficients(problem: Problem, coef: Floats, cov: Floats) -> tuple[Floats, Floats]:
     model, screened = problem.model, problem.screened
     coef, cov = screened.basis @ coef, screened.basis @ cov @ screened.basis.T
@@ -166,66 +131,8 @@ def _coefficients(problem: Problem, coef: Floats, cov: Floats) -> tuple[Floats, 
 
 def _degrees_of_freedom(problem: Problem, method: str, found: CovarianceSlopes | None) -> dict[str, Any]:
     """What they are found from. Outside the Gaussian family, a method that stands for one of R's keeps its z."""
-    basis, is_linear = problem.screened.basis, problem.data.family.is_linear
-    if found is None or not (is_linear or (method in SMALL_SAMPLE_METHODS and len(found.theta_cov))):
+    basis, is_linear = problem.screened.basis, problem.is_linear
+    if found is None or not (is_linear or (find_estimator(method).has_df and len(found.theta_cov))):
         return {}
     slopes = CovarianceSlopes(basis @ found.cov @ basis.T, basis @ found.slopes @ basis.T, found.theta_cov)
     return {"covariance_slopes": slopes, "least_df": 0.0 if is_linear else LEAST_DF}
-
-
-def _notes(problem: Problem, estimate: Estimate, is_zero: Mask, corr: dict[Any, float]) -> Iterator[tuple[Status, str]]:
-    """What the reader must know, the gravest first."""
-    screened, coordinates, x, family = problem.screened, estimate.coordinates, estimate.x, problem.data.family
-    runaway = x >= coordinates.upper - 1e-9
-    if runaway.any():
-        for owner in _owners(problem, estimate, runaway):
-            yield "not_converged", f"The fit did not converge: {owner} grows without bound."
-    elif estimate.flat is not None and (owners := _owners(problem, estimate, estimate.flat)):
-        yield "not_converged", (
-            f"The fit did not converge: the likelihood is flat in {' and '.join(owners)}, which the data do not "
-            "determine. The estimates cannot be trusted."
-        )  # fmt: skip
-    elif not estimate.converged:
-        advice = " More nodes may help." if estimate.criterion.integration is not Integration.LAPLACE else ""
-        advice += " Check that the data can tell every variance from the other terms."
-        yield "not_converged", f"The fit did not converge, so its estimates cannot be trusted.{advice}"
-    if len(screened.separated_rows):
-        columns = ", ".join(named(problem.model, screened.separated))
-        yield "separated", (
-            f"Separation: there is no finite estimate for {columns}, because {len(screened.separated_rows):,} of the "
-            "rows can be predicted exactly. The other estimates come from the remaining rows."
-        )  # fmt: skip
-    for term in problem.terms if is_zero.any() else ():
-        for sentence in _singularities(term, is_zero[[problem.effect_positions[e] for e in term.effects]], corr):
-            yield "boundary", sentence
-    if _has_no_residual(estimate):
-        yield "boundary", "The residual variance is estimated at zero: the random effects account for all the spread."
-    elif (x <= coordinates.lower)[coordinates.first_family :].any():
-        yield "boundary", family.limit_sentence
-
-
-def _singularities(term: Term, is_zero: Mask, corr: dict[Any, float]) -> list[str]:
-    if term.structure != "unstructured":
-        return [f"The variance of {effect} is estimated at zero." for effect in compress(term.effects, is_zero)]
-    if not is_zero.any():
-        return []
-    rank, k = int(np.sum(~is_zero)), len(is_zero)
-    if rank == 0:
-        how = "every variance is estimated at zero"
-    elif k == 2:
-        how = f"the correlation is estimated at {corr[term.effects]:.0f}"
-    else:
-        how = f"its {k} effects vary in only {rank} direction{'s' * (rank > 1)}"
-    return [f"The covariance of {term} is singular: {how}. A simpler term may fit as well."]
-
-
-def _owners(problem: Problem, estimate: Estimate, which: Mask) -> list[str]:
-    """What the marked coordinates belong to, in words. Those for β are left out."""
-    coordinates, names, owners = estimate.coordinates, list(problem.effect_positions), []
-    for _, effects, theta in coordinates.placed if which.any() else ():
-        if len(own := names[effects]) == theta.stop - theta.start:
-            owners += [f"the variance of {name}" for name in compress(own, which[theta])]
-        elif which[theta].any():
-            owners += [f"the covariance of {term}" for term in problem.terms if own[0] in term.effects]
-    parameters = compress(problem.data.family.parameter_names, which[coordinates.first_family :])
-    return owners + [f"the {name}" if name == "dispersion" else f"the parameter {name}" for name in parameters]

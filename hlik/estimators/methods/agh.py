@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-from hlik.errors import InputError
 from hlik.estimators.prepare.coordinates import block_diagonal
 from hlik.estimators.prepare.problem import Problem
 from hlik.estimators.search.estimates import Estimate
@@ -20,7 +19,7 @@ def agh0(problem: Problem, stages: Stages) -> Estimate:
 
 def agh1(problem: Problem, stages: Stages) -> Estimate:
     """All parameters together, from p_u(h)."""
-    if problem.data.family.is_linear:  # the joint mode profiles β out
+    if problem.is_linear:  # the joint mode profiles β out
         best, coef_covariance = best_variances(problem, stages, over_coef=False)
         return Estimate.of(best, with_carried_error(best, coef_covariance), LAPLACE)
     stages.begin("variances and coefficients")
@@ -31,10 +30,8 @@ def agh1(problem: Problem, stages: Stages) -> Estimate:
 def agh(problem: Problem, stages: Stages, nodes: int) -> Estimate:
     """All parameters together, from the likelihood with `nodes` quadrature nodes for the largest factor."""
     criterion = Criterion(Integration.QUADRATURE, nodes=nodes)
-    if problem.data.family.is_linear or not problem.factors:  # Laplace's method is then exact
+    if problem.is_linear or not problem.factors:  # Laplace's method is then exact
         return replace(agh1(problem, stages), criterion=criterion)
-    if obstacle := problem.obstacle_to_quadrature:
-        raise InputError(f"The method agh{nodes} cannot fit this model: {obstacle}. Use hl11 or agh1.")
     stages.begin("variances and coefficients")
     best = maximize(quadrature_search(problem, nodes), stages)
     return Estimate.of(best, best.covariance, criterion)

@@ -16,7 +16,6 @@ from hlik.core import tolerances
 from hlik.core.laplace.approximation import Uncertainty
 from hlik.core.laplace.mode import Mode
 from hlik.core.parameters import Parameters
-from hlik.errors import InputError
 from hlik.estimators.prepare.coordinates import block_diagonal
 from hlik.estimators.prepare.problem import Problem
 from hlik.estimators.search.estimates import Estimate
@@ -38,7 +37,6 @@ from hlik.solution import LAPLACE
 
 def iglm(problem: Problem, stages: Stages) -> Estimate:
     """The coefficients are those of the joint mode."""
-    _refuse_unsuited(problem, "iglm")
 
     def augmented_glm(at: Parameters, tolerance: float, start: State) -> Mode:
         return mode_of(problem.data, problem.offset, at, tolerance, start)
@@ -48,7 +46,6 @@ def iglm(problem: Problem, stages: Stages) -> Estimate:
 
 def iglm1(problem: Problem, stages: Stages) -> Estimate:
     """The coefficients solve ∂p_u(h)/∂β = 0."""
-    _refuse_unsuited(problem, "iglm1")
     coordinates, information = problem.coordinates, joint_mode_at_start(problem)[1]
 
     def corrected_glm(at: Parameters, tolerance: float, start: State) -> Mode:
@@ -65,16 +62,6 @@ def iglm1(problem: Problem, stages: Stages) -> Estimate:
         )
 
     return _alternate(problem, stages, corrected_glm)
-
-
-def _refuse_unsuited(problem: Problem, method: str) -> None:
-    family = problem.data.family
-    if not family.is_canonical or family.has_dispersion:
-        raise InputError(
-            f"The method {method} serves only the Poisson family and the binomial with a logit link. Use hl11 or agh1."
-        )
-    if problem.model.has_slopes:
-        raise InputError(f"The method {method} needs random intercepts, and takes no other term. Use hl11 or agh1.")
 
 
 def _alternate(problem: Problem, stages: Stages, fit_effects: Callable[[Parameters, float, State], Mode]) -> Estimate:

@@ -16,7 +16,6 @@ from hlik.arrays import Floats
 from hlik.core import heuristics, tolerances
 from hlik.core.parameters import Covariance, Parameters
 from hlik.core.tolerances import LOOSE, TIGHT
-from hlik.errors import InputError
 from hlik.estimators.methods.agh import agh1
 from hlik.estimators.methods.small_sample import with_restricted_errors
 from hlik.estimators.prepare.problem import Problem
@@ -48,12 +47,9 @@ def pagh(problem: Problem, stages: Stages) -> Estimate:
 
 def _penalized_maximum(problem: Problem, stages: Stages) -> Estimate:
     """Of the best likelihood that serves the model."""
-    is_linear = problem.data.family.is_linear
-    if not is_linear and (obstacle := problem.obstacle_to_quadrature):
-        raise InputError(f"The method pagh cannot fit this model: {obstacle}. Use hl11.")
     stages.begin("variances and coefficients")
     lead = _off_zero(laplace_lead(problem))
-    if is_linear:  # Laplace's method is exact
+    if problem.is_linear:  # Laplace's method is exact
         return _maximize(lead, marginal_laplace(problem), _quadrature(1), stages)
     if likelihood := quadrature_by_level(problem):
         with suppress(NumericalFailure):
@@ -114,7 +110,7 @@ def _maximize(start: Search, likelihood: Objective, criterion: Criterion, stages
 def _off_zero(search: Search) -> Search:
     """Raise a small variance to about where the penalty will hold it, and add the penalty's curvature there."""
     surface, point, information = search
-    is_variance, x, own = surface.coordinates.upper < np.inf, point.x.copy(), np.abs(information.diagonal())
+    is_variance, x, own = surface.coordinates.is_variance, point.x.copy(), np.abs(information.diagonal())
     slope_at_zero = point.gradient + own * x  # of the likelihood's quadratic model, to which OFF_ZERO / x is added
     root = (slope_at_zero + np.sqrt(slope_at_zero**2 + 4 * OFF_ZERO * own)) / (2 * own)
     x[is_variance] = np.maximum(x, np.minimum(root, surface.problem.start))[is_variance]

@@ -56,8 +56,7 @@ def steps_to_zero(found: Estimate) -> Floats:
     A variance's coordinate is log(σ² + noise) but for a constant, so a step d multiplies that sum by 1 + d.
     """
     count = found.coordinates.first_family
-    lower = found.coordinates.lower[:count]
-    return np.where(lower > -np.inf, np.expm1(lower - found.x[:count]), -np.inf)
+    return np.where(found.coordinates.is_variance, np.expm1(found.coordinates.lower - found.x), -np.inf)[:count]
 
 
 def with_restricted_errors(problem: Problem, found: Estimate, penalty_slope: Floats) -> Estimate:
@@ -67,7 +66,7 @@ def with_restricted_errors(problem: Problem, found: Estimate, penalty_slope: Flo
     score = restriction(model.coef_covariance, model.slopes)
     score[:count] -= coordinates.gradient(found.x, at, penalty_slope, np.zeros(len(at.family)), np.empty(0))[:count]
     lower = np.append(steps_to_zero(found), np.full(size - count, LEAST_SCALE - 1))
-    is_variance = lower[:count] > -np.inf
+    is_variance = coordinates.is_variance[:count]
     step = bounded_newton(model.information, np.zeros(size), score, lower, np.full(size, np.inf))
     inside = step > lower * (1 - 1e-9)
 

@@ -77,7 +77,7 @@ def find_anchor(target: Target) -> Anchor:
     if target.family.has_dispersion:
         derivatives = _averaged_derivatives(target, eta, row_variances.sum(axis=0), spread)
         weight, weight_slope = derivatives[WEIGHT], derivatives[WEIGHT_SLOPE]
-    return Anchor(coef, effects, sd, spread, weight, weight_slope)
+    return Anchor(coef=coef, effects=effects, sd=sd, spread=spread, weight=weight, weight_slope=weight_slope)
 
 
 def level_information(factor: Factor, weight: Floats) -> Floats:

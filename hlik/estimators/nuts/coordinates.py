@@ -134,6 +134,6 @@ def _lkj_powers(target: Target) -> Floats:
     powers = np.zeros((len(target.effects), len(target.effects)))
     for term in target.model.terms:
         first, width = target.effects.index(term.effects[0]), len(term.effects)
-        for c, a in combinations(range(width) if term.structure == "unstructured" else (), 2):
+        for c, a in combinations(range(width) if term.covariance.is_free else (), 2):
             powers[first + a, first + c] = LKJ_SHAPE + (width - 2 - c) / 2
     return powers

@@ -13,8 +13,8 @@ from hlik.estimators.nuts.chains import STATISTICS, Chains
 from hlik.estimators.nuts.checks import Checks
 from hlik.estimators.nuts.modes import marginal_modes
 from hlik.estimators.nuts.target import Target
-from hlik.solution import NO_CRITERION, Solution
-from hlik.terms import correlation_name
+from hlik.parameters import correlation_name
+from hlik.solution import NO_CRITERION, JointCovariance, Solution
 
 SUMMARIES = ("nuts", "nuts-mode")
 
@@ -88,11 +88,15 @@ class Posterior:
             return flat(draws) - flat(draws).mean(axis=0)
 
         dispersion = dispersion_se = None
+        series = [centred(draws) for draws in (chains.coef, chains.sd, chains.corr)]
         if target.family.has_dispersion:
             # A size has no posterior mean, so the spread is summarized and then transformed.
             spread, power = centre(chains.spread, 0.0).item(), target.family.spread_power
             dispersion, dispersion_se = spread**power, abs(power) * spread ** (power - 1) * se(chains.spread).item()
+            series.append(power * spread ** (power - 1) * centred(chains.spread))
         effects, deviations = target.by_effect(chains.effects), centred(chains.coef)
+        labels = *target.model.names, *(parameter.label for parameter in target.model.variance_parameters)
+        together = np.hstack(series)
         return Solution(
             method=method,
             status="converged" if checks.mixed and not checks.divergent else "not_converged",
@@ -111,6 +115,7 @@ class Posterior:
                 for first, second in combinations(factor_of, 2)
                 if factor_of[first] == factor_of[second]
             },
+            joint_cov=JointCovariance(labels, together.T @ together / (checks.draws - 1)),
             loglik=np.nan,
             criterion=NO_CRITERION,
             warnings=checks.sentences(),

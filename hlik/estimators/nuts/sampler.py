@@ -72,7 +72,7 @@ def sample(
         if not checks.divergent:
             break
     timings = {"prepare": prepared - began, "compile": loaded - prepared, "sample": perf_counter() - loaded}
-    return Posterior(target, chains, checks, acceptance, timings)
+    return Posterior(target=target, chains=chains, checks=checks, target_accept=acceptance, timings=timings)
 
 
 def compile_for(model: Model) -> None:

@@ -10,10 +10,10 @@ from scipy import linalg, sparse
 from hlik.arrays import Floats, Integers
 from hlik.errors import InputError
 from hlik.estimators.nuts.priors import Priors, priors_for
-from hlik.families import FAMILIES
 from hlik.families.compiled import Compiled
 from hlik.model import Model
-from hlik.solution import Pair
+from hlik.parameters import Pair
+from hlik.support import find_estimator
 from hlik.terms import Term
 
 
@@ -83,7 +83,9 @@ class Target:
     @classmethod
     def of(cls, model: Model, priors: str) -> "Target":
         """Standardize `model`, whose columns must be linearly independent."""
-        family, chosen = _compiled_family(model), priors_for(model, priors)
+        find_estimator("nuts").check(model)
+        family, chosen = model.distribution, priors_for(model, priors)
+        assert isinstance(family, Compiled)
         constant = np.ptp(model.X, axis=0) == 0
         has_intercept, order = bool(constant.any()), np.argsort(~constant, kind="stable")
         X, to_coef = _centred(model.X) if has_intercept else _scaled(model.X, model.X.std(axis=0, ddof=1))
@@ -188,15 +190,6 @@ class Target:
         return sd[:, in_order], corr, spread, self.coef_origin + coef @ self.to_coef.T, u
 
 
-def _compiled_family(model: Model) -> Compiled:
-    if not isinstance(family := model.distribution, Compiled):
-        served = [name for name, links in FAMILIES.items() if isinstance(next(iter(links.values())), Compiled)]
-        raise InputError(
-            f"NUTS serves the families {', '.join(served)}, and not {family.name}. Use method 'hl11', 'hl01' or 'agh1'."
-        )
-    return family
-
-
 def _standard_columns(term: Term, rows: int) -> tuple[Floats, Floats]:
     """Centring is a change of coordinates only where the intercept may be correlated with the slopes."""
     Z = np.ones((rows, 1)) if term.Z is None else term.Z
@@ -204,7 +197,7 @@ def _standard_columns(term: Term, rows: int) -> tuple[Floats, Floats]:
     for effect, column, repeated in zip(term.effects, Z.T, constant & (constant.cumsum() > 1), strict=True):
         if repeated or not column.any():
             raise InputError(f"The column of the random effect {effect!r} does not vary. Drop it from {term}.")
-    if term.structure == "unstructured" and constant.any():
+    if term.covariance.is_free and constant.any():
         return _centred(Z)
     return _scaled(Z, np.sqrt(np.mean(Z**2, axis=0)))
 

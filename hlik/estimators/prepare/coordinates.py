@@ -12,6 +12,7 @@ from hlik.core import heuristics, tolerances
 from hlik.core.parameters import Covariance, Parameters
 from hlik.covariance import Structure
 from hlik.covariance.base import damped, floored, is_misjudged, signal_to_noise
+from hlik.parameters import POSITIVE
 
 NEAR_ZERO = 1e-3  # `noise` units, below which a Hessian in log τ has lost too many digits to give one in σ²
 
@@ -25,29 +26,34 @@ class FamilyScale(NamedTuple):
 
     power: int  # 0 for log φ
     noise: float
-    least: float  # κ at the limit
+    lower: float  # of the coordinate
+    upper: float = math.inf
+
+    @classmethod
+    def within(cls, least: float, most: float) -> "FamilyScale":
+        """log φ, for a φ in this range."""
+        return cls(0, 1.0, math.log(least) if least else -math.inf, math.log(most))
 
     @classmethod
     def between(cls, lower: float, upper: float, phi: float, information: float) -> "FamilyScale":
-        """`information` is that on log φ, at `phi`."""
-        power, least = (-1, 1.0 / upper) if upper < math.inf else (1, lower) if lower > 0 else (0, 0.0)
-        return cls(power, min(phi**power / math.sqrt(information + 1e-300), max(phi**power, 1.0)), least)
+        """For the limits of `Family.parameter_limits`. `information` is that on log φ, at `phi`."""
+        if (lower, upper) == POSITIVE:
+            return cls.within(lower, upper)
+        power, least = (-1, 1.0 / upper) if upper < math.inf else (1, lower)
+        noise = min(phi**power / math.sqrt(information + 1e-300), max(phi**power, 1.0))
+        return cls(power, noise, math.log1p(least / noise))
 
     @classmethod
     def of_residual(cls, noise: float) -> "FamilyScale":
         """`noise` is about the variance that the random effects give a row."""
-        return cls(2, noise, tolerances.RESIDUAL_FLOOR * noise)
+        return cls(2, noise, math.log1p(tolerances.RESIDUAL_FLOOR))
 
     @property
     def is_residual(self) -> bool:
         return self.power == 2
 
-    @property
-    def lower(self) -> float:
-        return math.log1p(self.least / self.noise) if self.power else -math.inf
-
     def of(self, phi: float) -> float:
-        return max(math.log1p(phi**self.power / self.noise), self.lower) if self.power else math.log(phi)
+        return max(math.log1p(phi**self.power / self.noise) if self.power else math.log(phi), self.lower)
 
     def parameter(self, x: float) -> float:
         return (self.noise * math.expm1(x)) ** (1 / self.power) if self.power else math.exp(min(x, 700.0))
@@ -93,8 +99,13 @@ class Coordinates:
         self.lower, self.upper, self.longest = np.full((3, self.first_coef + coef_count), np.inf)
         self.lower[self.first_coef :] = -np.inf
         self.lower[first : self.first_coef] = [scale.lower for scale in family]
+        self.upper[first : self.first_coef] = [scale.upper for scale in family]
+        self.is_variance = np.zeros(len(self.lower), dtype=bool)
         for structure, _, theta in self.placed:
             self.lower[theta], self.upper[theta] = structure.lower, structure.upper
+            self.is_variance[theta] = structure.is_variance
+        # The upper bounds at which a fit may end. A variance's is none: a search that gets there has run away.
+        self.upper_edge = np.where(self.is_variance, np.inf, self.upper)
         self.longest[: self.first_coef], self.longest[self.first_coef :] = heuristics.LONGEST_STEP, 2 * max_step
 
     @cached_property
@@ -107,6 +118,14 @@ class Coordinates:
         thetas = [structure.start(variances[effects]) for structure, effects, _ in self.placed]
         of_family = [scale.of(phi) for scale, phi in zip(self.family, family.tolist(), strict=True)]
         return np.minimum(np.concatenate((*thetas, of_family, coef)), self.upper)
+
+    def capped(self, variances: Floats, at: Parameters) -> Floats:
+        """Upper bounds that keep each effect's variance below these, and leave the other coordinates alone."""
+        return np.where(self.is_variance, self.start(variances, at.family, at.coef), np.inf)
+
+    def on_edge(self, x: Floats) -> Mask:
+        """Which coordinates, other than variances, are on a bound."""
+        return ~self.is_variance & ((x <= self.lower) | (x >= self.upper))
 
     def parameters(self, x: Floats) -> Parameters:
         family = np.array([scale.parameter(x.item(n)) for n, scale in enumerate(self.family, self.first_family)])

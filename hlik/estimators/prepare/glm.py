@@ -38,7 +38,8 @@ def fit_glm(sample: Sample, family: Family) -> Glm:
     if family.is_linear:
         return _least_squares(sample, family)
     (X, response, offset, share), heaviest = sample, sample.share.max()
-    lower, upper = family.parameter_limits(response.y, response.trials)
+    least, most = np.reshape([parameter.range for parameter in family.parameters], (-1, 2)).T
+    lower, upper = (np.clip(limit, least, most) for limit in family.parameter_limits(response.y, response.trials))
 
     def at(coef: Floats, parameters: Floats) -> tuple[float, Glm]:
         derivatives = family.derivatives(*response, offset + X.dot(coef), parameters)
@@ -56,7 +57,8 @@ def fit_glm(sample: Sample, family: Family) -> Glm:
         return value, fit
 
     constant, starts = constant_coef(X), family.starts(response.y, response.trials, offset, share)
-    value, fit = max((at(level * constant, parameters) for level, parameters in starts), key=lambda pair: pair[0])
+    tried = (at(level * constant, parameters.clip(least, most)) for level, parameters in starts)
+    value, fit = max(tried, key=lambda pair: pair[0])
     if value == -np.inf:
         raise InputError(
             "The log-density or its derivatives are not finite at any starting value. Check the outcome and the offset."
@@ -69,7 +71,8 @@ def fit_glm(sample: Sample, family: Family) -> Glm:
         for n in range(len(lower)):
             row, axis = LOGLIK_BY_PHI + 3 * n, np.arange(len(lower)) == n
             slope = share @ fit.derivatives[row]
-            curvature = (slope - share @ at(fit.coef, fit.family * 1.01**axis)[1].derivatives[row]) / np.log(1.01)
+            ratio = 1.01 if 1.01 * fit.family[n] <= most[n] else 1 / 1.01
+            curvature = (slope - share @ at(fit.coef, fit.family * ratio**axis)[1].derivatives[row]) / np.log(ratio)
             value, fit = line_search(value, fit, 0.0, axis * min(max(slope / (abs(curvature) + 1e-300), -2.0), 2.0))
         gain = (value - before) / heaviest
         # A start need not be exact. But while some η still moves, a row may be escaping, and must be let go far.

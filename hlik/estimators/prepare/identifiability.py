@@ -13,11 +13,11 @@ from functools import cache
 
 import numpy as np
 
-from hlik import covariance
 from hlik.arrays import Floats, Integers
 from hlik.core import heuristics, tolerances
 from hlik.core.design.layout import Layout
 from hlik.core.laplace.data import Response
+from hlik.covariance import Structure
 from hlik.errors import InputError
 from hlik.estimators.prepare import kernels, unidentified
 from hlik.estimators.prepare.screening import independent_columns
@@ -37,7 +37,7 @@ def whitening(term: Term, Z: Floats) -> Floats:
         raise InputError(
             unidentified.repeated_column(term, column, left_out=term.Z is not None and len(term.Z) > len(Z))
         )
-    return covariance.BY_NAME[term.structure].whitening(R / np.sqrt(len(Z)))
+    return term.covariance.whitening(R / np.sqrt(len(Z)))
 
 
 def refuse_unidentified(terms: tuple[Term, ...], layout: Layout, X: Floats, response: Response, family: Family) -> None:
@@ -47,7 +47,7 @@ def refuse_unidentified(terms: tuple[Term, ...], layout: Layout, X: Floats, resp
     if is_wide:
         _check_sizes(terms, layout)
         _check_correlations(terms, layout)
-    components, owners = _components(tuple((term.structure, len(term.columns)) for term in terms))
+    components, owners = _components(tuple((term.covariance, len(term.columns)) for term in terms))
     has_residual = family.is_linear or (family.takes_trials and response.trials.max() == 1)
     probes, size = max(LEAST_PROBES, *layout.widths), heuristics.IDENTIFYING_ROWS
     while True:
@@ -89,7 +89,7 @@ def _check_correlations(terms: tuple[Term, ...], layout: Layout) -> None:
     for term in terms:
         own = slice(first, first + len(term.columns))
         first = own.stop
-        if term.structure != "unstructured":
+        if not term.covariance.is_free:
             continue
         assert layout.Z_other is not None
         if own.start < (k := layout.widths[0]):
@@ -122,12 +122,12 @@ def _determines_covariance(Z: Floats, codes: Integers) -> bool:
 
 
 @cache
-def _components(structures: tuple[tuple[str, int], ...]) -> tuple[Floats, Integers]:
+def _components(structures: tuple[tuple[type[Structure], int], ...]) -> tuple[Floats, Integers]:
     """Each parameter's matrix over all effects, and the number of its term."""
     effects, matrices, first = sum(k for _, k in structures), [], 0
     owners: list[int] = []
-    for n, (name, k) in enumerate(structures):
-        own = covariance.BY_NAME[name].components(k)
+    for n, (structure, k) in enumerate(structures):
+        own = structure.components(k)
         matrices.append(np.pad(own, [(0, 0), *[(first, effects - first - k)] * 2]))
         owners, first = owners + [n] * len(own), first + k
     return np.concatenate(matrices), np.array(owners)

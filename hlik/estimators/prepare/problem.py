@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hlik import covariance
+from hlik import covariance, support
 from hlik.arrays import Floats, Integers
 from hlik.core import heuristics, tolerances
 from hlik.core.design.block import Indices
@@ -23,9 +23,11 @@ from hlik.estimators.prepare.identifiability import refuse_unidentified, whiteni
 from hlik.estimators.prepare.screening import Screened, screen
 from hlik.families.compiled import Compiled
 from hlik.families.derivatives import LOGLIK_BY_PHI, WEIGHT, WEIGHT_SLOPE
+from hlik.features import Support
 from hlik.jit.workers import Workers
 from hlik.memory import release_freed_memory
 from hlik.model import Model
+from hlik.parameters import POSITIVE
 from hlik.terms import Term
 
 
@@ -53,6 +55,14 @@ class Problem:
     offset: Floats
     scales: Scales
 
+    def is_served_by(self, path: Support) -> bool:
+        return path.serves(self.data.family, self.model.features)
+
+    @cached_property
+    def is_linear(self) -> bool:
+        """Whether h is quadratic and W constant."""
+        return self.is_served_by(support.LINEAR)
+
     @cached_property
     def effect_positions(self) -> dict[str, int]:
         return {effect: n for n, effect in enumerate(effect for term in self.terms for effect in term.effects)}
@@ -66,21 +76,30 @@ class Problem:
     @cached_property
     def coordinates(self) -> Coordinates:
         """Those in which a search starts."""
-        family, moderate, structures, first = self.data.family, self.scales.variance, [], 0
-        ceiling = tolerances.CEILING * (moderate if family.is_linear else max(moderate, 1.0))
-        for kind, terms in groupby(self.terms, lambda term: covariance.BY_NAME[term.structure]):
+        moderate, structures, first = self.scales.variance, [], 0
+        ceiling = tolerances.CEILING * (moderate if self.is_linear else max(moderate, 1.0))
+        for kind, terms in groupby(self.terms, lambda term: term.covariance):
             widths = [len(term.columns) for term in terms]
             for k in [sum(widths)] if kind is covariance.Diagonal else widths:  # one structure serves a run of those
                 structures.append(kind(covariance.VarianceScale(self.noise[first : first + k], ceiling)))
                 first += k
-        scales = []
-        if family.is_linear and self.data.layout.levels_of_effect.sum() >= self.data.layout.rows:
-            scales = [FamilyScale.of_residual(self.screened.glm.family.item() ** 2)]  # it may be zero
-        elif family.has_dispersion:
-            limits = family.parameter_limits(self.model.y, self.model.trials)
-            known = *limits, self.screened.glm.family, self.scales.family_information
-            scales = [FamilyScale.between(*values) for values in zip(*(array.tolist() for array in known), strict=True)]
-        return Coordinates(structures, scales, self.X.shape[1], self.data.max_step)
+        count = sum(len(structure.lower) for structure in structures)
+        if count != (reported := sum(len(term.parameters) for term in self.terms)):
+            names = ", ".join(dict.fromkeys(term.structure for term in self.terms))
+            raise TypeError(f"The structures {names} have {count} coordinates, but report {reported} parameters.")
+        return Coordinates(structures, self._family_scales(), self.X.shape[1], self.data.max_step)
+
+    def _family_scales(self) -> list[FamilyScale]:
+        family, layout, values = self.data.family, self.data.layout, self.screened.glm.family.tolist()
+        if self.is_linear and layout.levels_of_effect.sum() >= layout.rows:
+            return [FamilyScale.of_residual(values[0] ** 2)]  # it may be zero
+        lower, upper = family.parameter_limits(self.model.y, self.model.trials)
+        return [
+            FamilyScale.between(lower.item(n), upper.item(n), values[n], self.scales.family_information.item(n))
+            if parameter.range == POSITIVE
+            else FamilyScale.within(*parameter.range)
+            for n, parameter in enumerate(family.parameters)
+        ]
 
     @cached_property
     def start(self) -> Floats:
@@ -122,7 +141,7 @@ class Problem:
 
     @cached_property
     def has_exact_hessian(self) -> bool:
-        return not self.data.layout.has_slopes
+        return bool(self.factors) and self.is_served_by(support.EXACT_HESSIAN)
 
     def release_memory(self) -> None:
         """Between the stages of a huge fit, whose arrays have other sizes and cannot reuse each other's memory."""
@@ -130,16 +149,8 @@ class Problem:
             release_freed_memory()
 
     @property
-    def obstacle_to_quadrature(self) -> str:
-        """Why quadrature cannot serve this model, or nothing."""
-        if (k := self.data.layout.widths[0]) != 1:
-            return f"quadrature integrates one effect, and {''.join(self.factors[:1])}, the largest factor, has {k}"
-        return "" if self.data.solver.is_exact else "quadrature needs an exact solver, and this fit's is iterative"
-
-    @property
     def _pools_rates(self) -> bool:
-        data = self.data
-        return data.family.pools_by_rate and data.response.weights is None and not data.layout.has_slopes
+        return bool(self.factors) and self.is_served_by(support.POOLED_RATES)
 
 
 def prepare(
@@ -165,7 +176,7 @@ def prepare(
         screened = screen(model, family, outlying, keep_outliers=keep_outliers)
     refuse_unidentified(terms, layout, X, response, family)
     constant = family.constant(*response)
-    if family.pools_by_trials and response.weights is None and not layout.has_slopes:
+    if terms and support.POOLED_TRIALS.serves(family, model.features):
         layout, X, offset, response, group_of_code = _pool_equal_rows(layout, X, offset, response, group_of_code)
     scales, parts = _scales(model, screened), cut_into_parts(layout, X, response, chosen)
     data = Data(

@@ -40,7 +40,7 @@ def reason(terms: tuple[Term, ...], owners: Integers, gram: Floats, without_fixe
 def repeated_column(term: Term, column: str, *, left_out: bool) -> str:
     where = ", once the rows that the fixed terms fit perfectly are left out" if left_out else ""
     # Independent effects may be identified though their columns are dependent, but one term cannot hold them.
-    otherwise = ", or give it a term of its own" if term.structure == "diagonal" else ""
+    otherwise = ", or give it a term of its own" if term.covariance.is_independent and len(term.columns) > 1 else ""
     return (
         f"Cannot fit the term {_name(term)}: {column} is constant or a linear function of the term's earlier "
         f"columns{where}. Take it out of the term{otherwise}."
@@ -48,13 +48,13 @@ def repeated_column(term: Term, column: str, *, left_out: bool) -> str:
 
 
 def own_columns(term: Term) -> str:
-    if term.levels_of and term.structure == "unstructured":
+    if term.levels_of and term.covariance.is_free:
         return (
             f"The data cannot identify {_name(term)}: some levels of {term.levels_of} never occur in the same level of "
             f"{term.factor!r}, so nothing shows how their effects are correlated. For a variance for each, write "
             f"diag(0 + {term.levels_of}|{term.factor}). For one variance, write (1|{term.factor}:{term.levels_of})."
         )
-    parameters = "variances and correlations" if term.structure == "unstructured" else "variances"
+    parameters = "variances" if term.covariance.is_independent else "variances and correlations"
     return (
         f"The data cannot identify {_name(term)}: the columns vary too little within the levels of {term.factor!r} to "
         f"tell all the {parameters} apart. A slope needs a covariate that varies within levels."

@@ -10,6 +10,7 @@ from hlik.core.quadrature.two_factor.likelihood import LevelIntegrals, TwoFactor
 from hlik.core.quadrature.two_factor.patterns import find_patterns
 from hlik.estimators.prepare.problem import Problem
 from hlik.estimators.search.objectives import Evaluation, Objective, State
+from hlik.support import TWO_FACTOR_QUADRATURE
 
 # Beyond these the time and memory grow too large, and Laplace's method takes the second factor.
 MAX_ROWS, MAX_DISTINCT_ROWS, MAX_CROSSED_LEVELS = 1_000_000, 100_000, 2_000
@@ -19,7 +20,7 @@ def quadrature_by_level(problem: Problem) -> Objective | None:
     """None unless the random effects are two intercepts, and the model is not too large."""
     fixed = problem.fixed_coef
     data, layout = fixed.data, fixed.data.layout
-    if len(problem.factors) != 2 or layout.has_slopes or layout.rows > MAX_ROWS:
+    if len(problem.factors) != 2 or not problem.is_served_by(TWO_FACTOR_QUADRATURE) or layout.rows > MAX_ROWS:
         return None
     # Rows whose base is the same at these arbitrary coefficients have the same base at all.
     probe = fixed.base(np.random.default_rng(0).uniform(-0.5, 0.5, (fixed.coef_count,))).values

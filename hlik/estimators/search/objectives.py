@@ -142,7 +142,7 @@ def _from_cross_products(
     problem: Problem, at: Parameters, coef: Floats | None, tolerance: float, constant: float, *, over_coef: bool
 ) -> Evaluation | None:
     """None unless the model is linear, and the random effects leave enough digits of the cross-products."""
-    if problem.data.family.is_linear:
+    if problem.is_linear:
         sd = at.family.item()
         with suppress(NumericalFailure):
             fit = problem.cross_products.evaluate(at.covariance, sd, coef, tolerance, over_coef=over_coef)

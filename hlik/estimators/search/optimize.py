@@ -142,7 +142,8 @@ def _off_the_boundary(search: Search) -> Mask:
     """On a bound, a gradient that is no more than the search's own error does not pull away from it."""
     surface, point, information = search
     pulled = point.gradient**2 > CLOSE * surface.slack * np.abs(information.diagonal())
-    return is_inside(surface, point) & (pulled | (point.x > surface.bounds[0])) & surface.matters(point.x)
+    lower, upper = surface.edges
+    return is_inside(surface, point) & (pulled | ((point.x > lower) & (point.x < upper))) & surface.matters(point.x)
 
 
 def _flat_direction(information: Floats, inside: Mask) -> Mask:
@@ -174,11 +175,14 @@ def measure(search: Search, axes: Integers, *, central: bool = False) -> tuple[S
     by_held = None
     if surface.free is Free.COEF and not surface.problem.data.solver.is_exact:
         by_held = np.vstack([surface.held_gradient(point), np.zeros((size, surface.coordinates.first_coef))])
+    lower, upper = surface.edges
     for axis in axes.tolist():
         point = _tightly(surface, point)
         step = tolerances.DIFFERENCE * surface.slack**0.5 * min(abs(guess[axis, axis]) ** -0.5, surface.longest[axis])
+        if point.x[axis] + step > upper[axis]:
+            step = -step
         ahead, behind = _beside(surface, point, axis, step), point
-        if central and point.x[axis] - step >= surface.bounds[0][axis]:
+        if central and lower[axis] <= point.x[axis] - step <= upper[axis]:
             behind, step = _beside(surface, point, axis, -step), 2 * step
         column = (behind.gradient - ahead.gradient) / step
         information[axis] = information[:, axis] = np.where(differenced, (column + information[axis]) / 2, column)

@@ -41,14 +41,14 @@ def _warm_start_on_sample(problem: Problem) -> tuple[Coordinates, Floats, State,
     """
     data, zero = problem.data, zero_effects(problem.data, problem.screened.glm.coef)
     stride = min(len(data.parts) // heuristics.SAMPLE_BLOCKS, heuristics.MOST_STRIDE)
-    if stride >= heuristics.LEAST_STRIDE and not data.family.is_linear and data.solver.name == "dense":
+    if stride >= heuristics.LEAST_STRIDE and not problem.is_linear and data.solver.name == "dense":
         objective = at_joint_mode(problem, over_coef=True, sample=replace(data, parts=data.parts[::stride]))
         surface = Surface(problem, problem.coordinates, objective, Free.VARIANCES, problem.start)
         with suppress(NumericalFailure):
             point = surface.at_origin(LOOSE, zero)
             search = bfgs(Search(surface, point, np.diag(surface.variance_information(point))), heuristics.ROUGH)
             surface, point, information = measure(search, np.arange(len(point.x)))[0]
-            if (point.x < surface.bounds[1]).all():
+            if not surface.has_run_away(point):
                 ratio = information.diagonal() / surface.variance_information(point)
                 x, correction = surface.whole(point.x, zero.coef), np.where(ratio > 0, np.clip(ratio, 0.1, 10.0), 1.0)
                 return surface.coordinates, x, point.state.effects, correction
@@ -87,13 +87,13 @@ def laplace_lead(problem: Problem) -> Search:
 
     Otherwise it is no guide: it may be a false peak, and take the other factors with it.
     """
-    if problem.data.family.is_linear:
+    if problem.is_linear:
         return _linear_lead(problem)
     first = initial_search(problem)
     coordinates, at = first.surface.coordinates, first.point.parameters
     largest = np.full(coordinates.effects, problem.scales.variance * heuristics.LEADING_SD**2)
     largest[0] = problem.scales.variance
-    cap = np.where(coordinates.upper < np.inf, coordinates.start(largest, at.family, at.coef), np.inf)
+    cap = coordinates.capped(largest, at)
     peak = bfgs(first._replace(surface=replace(first.surface, cap=cap)), heuristics.ROUGH)
     return _measure_curvature(peak) if (peak.point.x < cap).all() else first
 

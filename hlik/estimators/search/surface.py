@@ -57,6 +57,11 @@ class Surface:
         return self.coordinates.lower[self.part], np.minimum(self.coordinates.upper[self.part], self.cap)
 
     @property
+    def edges(self) -> tuple[Floats, Floats]:
+        """The bounds at which an optimum may lie."""
+        return self.bounds[0], self.coordinates.upper_edge[self.part]
+
+    @property
     def longest(self) -> Floats:
         return self.coordinates.longest[self.part]
 
@@ -83,10 +88,19 @@ class Surface:
 
     def _point(self, x: Floats, at: Parameters, tolerance: float, found: Evaluation) -> Point:
         if self.free is Free.COEF:
-            return Point(x, found.value, found.by_coef, at, tolerance, found)
+            return Point(
+                x=x, value=found.value, gradient=found.by_coef, parameters=at, tolerance=tolerance, evaluation=found
+            )
         by_coef = found.by_coef if self.free is Free.ALL else found.by_coef[:0]
         gradient = self.coordinates.gradient(x, at, found.by_covariance, found.by_log_family, by_coef)
-        return Point(x, found.value, gradient, Parameters(at.covariance, at.family, found.coef), tolerance, found)
+        return Point(
+            x=x,
+            value=found.value,
+            gradient=gradient,
+            parameters=Parameters(at.covariance, at.family, found.coef),
+            tolerance=tolerance,
+            evaluation=found,
+        )
 
     def held_gradient(self, point: Point) -> Floats:
         """By the coordinates before β, on a surface that holds them."""
@@ -103,6 +117,10 @@ class Surface:
         if self.free is Free.COEF:
             return np.concatenate((self.origin[: self.coordinates.first_coef], x))
         return x if self.free is Free.ALL else np.concatenate((x, coef))
+
+    def has_run_away(self, point: Point) -> bool:
+        """Whether some variance has reached its upper bound."""
+        return bool((point.x >= self.bounds[1])[self.coordinates.is_variance[self.part]].any())
 
     def matters(self, x: Floats) -> Mask:
         return np.ones(len(x), dtype=bool) if self.free is Free.COEF else self.coordinates.matters(x)

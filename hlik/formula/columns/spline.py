@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from hlik.arrays import Floats
 from hlik.errors import InputError
 from hlik.jit.compiler import strict_kernel
+from hlik.formula.columns.cubics import write_pieces
 
 
 def natural_spline(
@@ -43,25 +44,6 @@ def b_spline(knots: Sequence[float], boundary: Sequence[float], degree: int, int
 
     all_knots = np.concatenate([[boundary[0]] * (degree + 1), knots, [boundary[1]] * (degree + 1)])
     return BSpline(all_knots, np.eye(len(knots) + degree + 1)[:, 0 if intercept else 1 :], degree)
-
-
-def write_pieces(origins: Floats, pieces: Floats, out: Floats, x: ArrayLike) -> None:
-    """Evaluate what `natural_pieces` returns."""
-    x = np.ascontiguousarray(x, dtype=np.float64).view()
-    x.flags.writeable = False  # one compiled signature, whether or not the caller's array is writable
-    _evaluate(x, origins, pieces, out.T)
-
-
-@strict_kernel
-def _evaluate(x: Floats, origins: Floats, pieces: Floats, columns: Floats) -> None:
-    for row in range(len(x)):
-        piece = 0
-        for k in range(1, len(origins)):  # knots are few, and counting has no branch to mispredict
-            piece += x[row] >= origins[k]
-        t = x[row] - origins[piece]
-        for j in range(len(columns)):
-            c = pieces[piece, j]
-            columns[j, row] = c[0] + t * (c[1] + t * (c[2] + t * c[3]))
 
 
 @lru_cache(maxsize=128)

@@ -32,7 +32,9 @@ def factor(
     is_ordered = given.contrasts is ORDERED if ordered is None else one_number(ordered, "ordered")
     contrasts = ORDERED if is_ordered else None
     if levels is None and labels is None:
-        return Factor(given.codes, given.levels, "declared", given.column, contrasts)
+        return Factor(
+            codes=given.codes, levels=given.levels, origin="declared", column=given.column, contrasts=contrasts
+        )
     wanted = as_levels(learn(given.levels.tolist) if levels is None else constants(levels, "levels"))
     if not wanted.is_unique:
         raise ArgumentError("`levels` has a repeat")

@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from hlik.arrays import Floats
 from hlik.errors import ArgumentError
-from hlik.formula.columns.spline import b_spline, natural_pieces, write_pieces
+from hlik.formula.columns.cubics import write_pieces
+from hlik.formula.columns.spline import b_spline, natural_pieces
 from hlik.formula.columns.values import (
     FALSE,
     TRUE,

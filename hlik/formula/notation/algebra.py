@@ -6,15 +6,17 @@ from functools import cached_property, lru_cache
 from itertools import chain
 from typing import NamedTuple
 
+from hlik.covariance import BY_NAME
 from hlik.errors import InputError
 from hlik.formula.notation.syntax import Node, parse_expression
+from hlik.terms import WRITTEN_AS_BARS
 
 MAX_COLUMNS = 2_000  # of the design matrix, and so also the most terms
 MAX_OPERATIONS = 200  # chained in one expression
 MAX_PRODUCTS = 1_000_000  # pairs of terms tried while expanding one formula
 FACTOR_FUNCTIONS = {"factor", "as.factor", "ordered", "as.ordered", "as.character", "C", "relevel", "droplevels"}
 FACTOR_FUNCTIONS |= {"interaction", "paste", "paste0", "dummy"}
-STRUCTURE_FUNCTIONS = {"us": "|", "diag": "diag"}  # as in glmmTMB
+PLAIN_FUNCTIONS = {"us": "|", "diag": "diag"}  # as in glmmTMB
 
 FormulaTerm = tuple[Node, ...]
 
@@ -37,7 +39,7 @@ class Bar(NamedTuple):
 
     factor: str
     effects: TermList
-    kind: str  # "|", "||" or "diag"
+    kind: str  # "|", "||", "diag", or the name of another structure
     text: str
 
 
@@ -110,13 +112,13 @@ def _parse(formula: str) -> Formula:
     if any((outcome,) in part.terms for part in (fixed, *(bar.effects for bar in bars))):
         raise InputError(f"{outcome.text} is the outcome, so it cannot also be a predictor.")
     return Formula(
-        outcome,
-        fixed,
-        tuple(expansion.offsets.values()),
-        groups,
-        bars,
-        tuple(expansion.specials),
-        tuple(expansion.idle),
+        outcome=outcome,
+        fixed=fixed,
+        offsets=tuple(expansion.offsets.values()),
+        groups=groups,
+        bars=bars,
+        specials=tuple(expansion.specials),
+        idle=tuple(expansion.idle),
     )
 
 
@@ -225,13 +227,14 @@ class _Expansion:
     def random_effects(self, node: Node) -> None:
         kind, text = node.name, f"({node.text})"
         if not node.calls("|", "||"):
-            if node.name not in STRUCTURE_FUNCTIONS or not node.arguments[0].calls("|"):
+            if node.name not in (functions := _structure_functions()) or not node.arguments[0].calls("|"):
+                others = "".join(f" It may also be {name}(x|g)." for name in functions if name not in PLAIN_FUNCTIONS)
                 raise InputError(
                     f"Cannot use {node.text}. A term's covariance is unstructured, as in (x|g), or diagonal, as in "
-                    "(x||g) and diag(x|g)."
+                    f"(x||g) and diag(x|g).{others}"
                 )
             self.specials.append(node)
-            kind, text, node = STRUCTURE_FUNCTIONS[node.name], node.text, node.arguments[0]
+            kind, text, node = functions[node.name], node.text, node.arguments[0]
         left, grouping = node.arguments
         expansion = _Expansion(self.known)
         effects = expansion.term_list(left)
@@ -244,9 +247,14 @@ class _Expansion:
             self.bars.setdefault(same, Bar(name, effects, kind, text))
 
 
+def _structure_functions() -> dict[str, str]:
+    """The `Bar.kind` of each function that may enclose a bar."""
+    return PLAIN_FUNCTIONS | {name: name for name in BY_NAME if name not in WRITTEN_AS_BARS}
+
+
 def _is_bar(node: Node) -> bool:
     """Whether this is x | g, x || g, or a covariance structure such as diag(x | g) or ar1(x | g)."""
-    if node.calls("us", "diag", "homdiag", "ar1", "cs", "homcs", "toep", "ou", "gau", "mat", "rr", "propto"):
+    if node.calls(*_structure_functions(), "homdiag", "ar1", "cs", "homcs", "toep", "ou", "gau", "mat", "rr", "propto"):
         return len(node.arguments) > 0 and node.arguments[0].calls("|", "||")
     return node.calls("|", "||")
 

@@ -22,10 +22,9 @@ from hlik.result.rebuild import on_table, rebuild, same_rows
 from hlik.result.resampling.replicates import Refitter, Resampling
 from hlik.result.resampling.simulation import Simulator
 from hlik.result.text import printable
-from hlik.terms import Term
+from hlik.support import LIKELIHOOD_RATIO_TEST, find_estimator
+from hlik.terms import Term, structure_features
 
-# These report the marginal likelihood at estimates that were chosen by another criterion.
-NOT_MAXIMIZED = ("hl11", "hl11-3", "agh0", "iglm", "iglm1", "pagh")
 # The larger model may fall this far below the smaller one by the optimizer's tolerance alone.
 LOGLIK_SLACK = 1e-3
 SAME_TABLE = "Drop the rows with a missing value in a column of either model, and fit both to that one table."
@@ -37,6 +36,7 @@ def lr_test(first: FittedModel, second: FittedModel, data: Any, resampling: Resa
     _check_outcomes(small, large)
     _check_criteria(small, large)
     _check_families(small, large)
+    _check_structures(small, large)
     restricted = _is_restricted(large)
     if restricted and len(small.coef) != len(large.coef):
         raise _other_fixed_effects(large)
@@ -66,7 +66,13 @@ def lr_test(first: FittedModel, second: FittedModel, data: Any, resampling: Resa
         test = bootstrap_test(simulator, models, refitters, statistic, df, resampling, shift)
         return replace(test, notes=(*test.notes, *notes))
     p_value, mixture = _p_value(statistic, df, found.zero_variances + (small.family != large.family))
-    return ChiSquareTest("Likelihood-ratio test", statistic, df, p_value, (*mixture, *notes, *_caveats(small, large)))
+    return ChiSquareTest(
+        name="Likelihood-ratio test",
+        statistic=statistic,
+        df=df,
+        p_value=p_value,
+        notes=(*mixture, *notes, *_caveats(small, large)),
+    )
 
 
 def _p_value(statistic: float, df: int, zero_variances: int) -> tuple[float, list[str]]:
@@ -98,11 +104,11 @@ def bootstrap_test(
     # Statistics that differ by the optimizer's tolerance are ties, as are the many zeros of a variance's test.
     p_value = float(1 + np.count_nonzero(simulated >= statistic - LOGLIK_SLACK)) / (1 + len(simulated))
     return BootstrapTest(
-        "Bootstrap likelihood-ratio test",
-        statistic,
-        df,
-        p_value,
-        (done.account,),
+        name="Bootstrap likelihood-ratio test",
+        statistic=statistic,
+        df=df,
+        p_value=p_value,
+        notes=(done.account,),
         simulated=tuple(simulated.tolist()),
         failures=done.failures,
     )
@@ -150,6 +156,15 @@ def _check_families(small: FittedModel, large: FittedModel) -> None:
             f"A {small.family} model with the {small.link} link is not a special case of a {large.family} model with "
             f"the {large.link} link. Compare their AIC."
         )
+
+
+def _check_structures(small: FittedModel, large: FittedModel) -> None:
+    for fit in (small, large):
+        for feature in LIKELIHOOD_RATIO_TEST.lacks(structure_features(fit.design.random_terms)):
+            raise InputError(
+                f"lr_test cannot tell whether a model with {feature.text} is nested in another. Compare their AIC, or "
+                "use wald_test for fixed effects."
+            )
 
 
 def _other_fixed_effects(fit: FittedModel) -> InputError:
@@ -244,7 +259,7 @@ def _coding(fit: FittedModel) -> tuple[set[tuple[str, ...]], dict[str, object]]:
 
 def _caveats(small: FittedModel, large: FittedModel) -> list[str]:
     notes = []
-    if method := next((fit.method for fit in (large, small) if fit.method in NOT_MAXIMIZED), None):
+    if method := next((fit.method for fit in (large, small) if not find_estimator(fit.method).maximizes_loglik), None):
         notes.append(
             f"{method} reports the marginal likelihood at estimates that do not maximize it, so the test is "
             "approximate. With method='agh1' they do."

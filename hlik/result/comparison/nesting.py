@@ -76,7 +76,7 @@ def _blocks(model: Model) -> list[EffectBlock]:
     blocks = []
     for term in model.terms:
         Z = np.ones((len(model.y), 1)) if term.Z is None else term.Z
-        for part in np.hsplit(Z, Z.shape[1]) if term.structure == "diagonal" else [Z]:
+        for part in [Z] if term.covariance.is_free else np.hsplit(Z, Z.shape[1]):
             blocks.append(EffectBlock(str(term), model.groups[term.factor], np.linalg.qr(part).Q * np.sqrt(len(Z))))
     return blocks
 

@@ -8,13 +8,14 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from hlik.parameters import Kind
 from hlik.result.fitted import FittedModel
 from hlik.result.inference import wald
 from hlik.result.inference.cautions import large_sample_wald
 from hlik.result.inference.intervals import shows_profile
 from hlik.result.inference.main_effects import conditions, interaction_note
 from hlik.result.inference.tables import coef_table, ratio_table, variance_table
-from hlik.result.parameters import parameters, variance_parameters
+from hlik.result.parameters import estimates
 from hlik.result.prediction.curve import ReferenceRange, RiskCurve
 from hlik.result.text import (
     brief_names,
@@ -126,7 +127,7 @@ def _facts(fit: FittedModel) -> dict[str, str]:
         "Rows": rows,
     }
     if fit.rows.given_weights is not None:
-        role = "as precisions" if fit.distribution.is_linear else "multiplying the log-density"
+        role = "as precisions" if fit.distribution.weights_are_precisions else "multiplying the log-density"
         facts["Weights"] = f"{fit.design.weights or 'an array'}, {'as trials' if fit.rows.proportions else role}"
     if fit.solver != "dense":
         facts["Solver"] = _solver_text(fit)
@@ -141,8 +142,8 @@ def _solver_text(fit: FittedModel) -> str:
     errors = fit.monte_carlo_error
     if not errors:
         return fit.solver
-    listed = parameters(fit.solution, fit.design.names)
-    shares = [errors[one.label] / one.se for one in listed if one.label in errors and one.se > 0]
+    listed = estimates(fit.solution, fit.design.names, fit.variance_parameters)
+    shares = [errors[one.label] / se for one, _, se in listed if one.label in errors and se > 0]
     sizes = [f"at most {max(shares):.2g} SE in an estimate"] if shares else []
     sizes += [f"{errors['loglik']:.2g} in the log-likelihood"] if "loglik" in errors else []
     return f"{fit.solver}, so approximate: Monte Carlo error {', '.join(sizes)}"
@@ -150,12 +151,15 @@ def _solver_text(fit: FittedModel) -> str:
 
 def _variances(fit: FittedModel, level: float) -> Table:
     rows, profiled = [], shows_profile(fit, level)
-    for one, row in zip(variance_parameters(fit.solution), variance_table(fit, level).itertuples(), strict=True):
+    for one, row in zip(fit.variance_parameters, variance_table(fit, level).itertuples(), strict=True):
         label, levels = row.parameter, ""
-        if one.kind == "SD":
-            label, levels = f"SD of {row.Index}", f"{row.levels:,}"
-        elif one.kind == "correlation":
+        if one.kind is Kind.SD:
+            others = f" and {len(one.effects) - 1} more" if len(one.effects) > 1 else ""
+            label, levels = f"SD of {row.Index}{others}", f"{row.levels:,}"
+        elif one.kind is Kind.CORRELATION:
             label = f"Correlation of {one.effects[0]} and {one.effects[1]}"
+        elif one.kind is Kind.STRUCTURE:
+            label = one.label
         interval = _span(row.lower, row.upper) if profiled or row.lower > 0 or np.isfinite(row.upper) else "-"
         rows.append([printable(label), levels, number(row.estimate), number(row.se), interval])
     heading = f"{percent(level)} {'profile' if profiled else 'Wald'} interval"

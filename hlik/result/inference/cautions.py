@@ -6,8 +6,8 @@ import numpy as np
 
 from hlik.core.heuristics import FAR_SD
 from hlik.result.fitted import FittedModel
-from hlik.satterthwaite import SMALL_SAMPLE_METHODS
 from hlik.solution import Integration
+from hlik.support import find_estimator
 
 FEW_LEVELS = 50  # from here on, a z test between groups at the 5% level rejects about 6% at most
 UNKNOWN_SHARE = 0.5  # of the SD; at Laplace's false peak, most groups' effects have a larger standard error
@@ -17,9 +17,10 @@ def large_sample_wald(fit: FittedModel) -> list[str]:
     """For Wald tests that take the variances as known, or rest on variances that are not restricted."""
     if (likelihood := fit.solution.likelihood) is None:
         return []
-    if (fit.method in SMALL_SAMPLE_METHODS or likelihood.restricted) and fit.solution.covariance_slopes is not None:
+    has_df = find_estimator(fit.method).has_df
+    if (has_df or likelihood.restricted) and fit.solution.covariance_slopes is not None:
         return []
-    remedy = "Fit again" if fit.method in SMALL_SAMPLE_METHODS else "Use method='hl11'"
+    remedy = "Fit again" if has_df else "Use method='hl11'"
     return few_groups(fit, "Wald tests", f"{remedy} for small-sample tests.")
 
 

@@ -11,12 +11,12 @@ import pandas as pd
 import scipy
 
 from hlik.errors import FitWarning, InputError, NotEstimableError, did_you_mean
+from hlik.parameters import DISPERSION, Kind, sd_labels
 from hlik.result.fitted import FittedModel
-from hlik.result.parameters import DISPERSION, Parameter, parameters, variance_parameters
+from hlik.result.parameters import Estimated
 from hlik.result.rebuild import rebuild
 from hlik.result.text import printable
 from hlik.satterthwaite import coefficient_intervals
-from hlik.terms import correlation_name, sd_name
 
 Limits = dict[str, tuple[float, float]]  # by the labels of `parameters`
 
@@ -43,7 +43,7 @@ def wald_limits(fit: FittedModel, level: float) -> Limits:
     z = normal_quantile(level)
     lower, upper = coefficient_intervals(fit.solution, level)
     limits = {name: (lower[j], upper[j]) for j, name in enumerate(fit.design.names) if name not in fit.aliased}
-    return limits | {parameter.label: _wald(parameter, z) for parameter in variance_parameters(fit.solution)}
+    return limits | {one.parameter.label: _wald(one, z) for one in fit.variance_estimates}
 
 
 def profile_limits(fit: FittedModel, level: float, labels: list[str], data: Any = None) -> Limits:
@@ -112,7 +112,7 @@ def check_refittable(fit: FittedModel, purpose: str) -> None:
 
 
 def chosen_labels(fit: FittedModel, names: str | Iterable[str] | None = None) -> list[str]:
-    known = [parameter.label for parameter in parameters(fit.solution, fit.design.names)]
+    known = [*fit.coef.index, *(parameter.label for parameter in fit.variance_parameters)]
     chosen = known if names is None else [names] if isinstance(names, str) else list(dict.fromkeys(names))
     for name in chosen:
         if name not in known:
@@ -132,7 +132,7 @@ def _taken_to_edges(fit: FittedModel, level: float, wald: Limits) -> Limits:
     """
     if fit.solution.likelihood is None or fit.status == "not_converged":
         return {}
-    doubtful = [one.label for one in variance_parameters(fit.solution) if _is_doubtful(fit, one, level)]
+    doubtful = [one.parameter.label for one in fit.variance_estimates if _is_doubtful(fit, one, level)]
     profiles: Limits = dict.fromkeys(doubtful, (0.0, np.inf))
     if fit.n * fit.parameters * len(doubtful) <= QUICK_PROFILES:
         with suppress(InputError, NotEstimableError):  # as for a loaded fit, which has those that were saved
@@ -142,32 +142,41 @@ def _taken_to_edges(fit: FittedModel, level: float, wald: Limits) -> Limits:
     for label in (label for label in doubtful if label in profiles):
         (lower, upper), (low, high) = wald[label], profiles[label]
         limits[label] = lower if low > 0 else 0.0, np.inf if high == np.inf else upper
-    for pair in fit.solution.corr:
-        label = correlation_name(*pair)
-        if np.isfinite(wald[label]).all() and any((wald | limits)[sd_name(effect)][0] == 0 for effect in pair):
-            limits[label] = -1.0, 1.0
+    sd_of = sd_labels(fit.variance_parameters)
+    for one in fit.variance_parameters:
+        if one.kind in (Kind.CORRELATION, Kind.STRUCTURE) and np.isfinite(wald[one.label]).all():
+            sds = [sd_of[effect] for effect in one.effects if effect in sd_of]
+            if any((wald | limits)[sd][0] == 0 for sd in sds):
+                limits[one.label] = one.range
     return limits
 
 
-def _is_doubtful(fit: FittedModel, one: Parameter, level: float) -> bool:
+def _is_doubtful(fit: FittedModel, one: Estimated, level: float) -> bool:
     """Whether an SD or an overdispersion has a Wald interval, and yet may be nothing."""
-    if not 0 < one.se < one.estimate:
+    if not 0 < one.se < one.value:
         return False
-    if one.kind == "SD":
-        return (one.estimate / (2 * one.se)) ** 2 < DOUBT * normal_quantile(level) ** 2
-    is_overdispersion = one.label == DISPERSION and fit.distribution.limit_family is not None
-    return is_overdispersion and (one.estimate / one.se) ** 2 < DOUBT * normal_quantile(level) ** 2
+    if one.parameter.kind is Kind.SD:
+        return (one.value / (2 * one.se)) ** 2 < DOUBT * normal_quantile(level) ** 2
+    is_overdispersion = one.parameter.label == DISPERSION and fit.distribution.limit_family is not None
+    return is_overdispersion and (one.value / one.se) ** 2 < DOUBT * normal_quantile(level) ** 2
 
 
-def _wald(parameter: Parameter, z: float) -> tuple[float, float]:
-    """Symmetric in Fisher's z for a correlation, and in the logarithm for the others, which are positive."""
-    estimate, se = parameter.estimate, parameter.se
-    if np.isnan(se) or (parameter.kind == "correlation" and abs(estimate) >= 1):
+def _wald(one: Estimated, z: float) -> tuple[float, float]:
+    """Symmetric on a scale that has no ends: Fisher's z between two limits, and the log of the distance from one."""
+    (lower, upper), value, se = one.parameter.range, one.value, one.se
+    if np.isnan(se):
         return np.nan, np.nan
-    if parameter.kind == "correlation":
-        centre, margin = np.arctanh(estimate), z * se / (1 - estimate**2)
-        return np.tanh(centre - margin), np.tanh(centre + margin)
-    if se >= estimate:  # the likelihood is then far from quadratic in the logarithm, and its curvature bounds nothing
-        return 0.0, np.inf
-    spread = np.exp(z * se / estimate)
-    return estimate / spread, estimate * spread
+    if np.isinf(lower) and np.isinf(upper):
+        return value - z * se, value + z * se
+    if np.isfinite(lower) and np.isfinite(upper):
+        middle, half = (lower + upper) / 2, (upper - lower) / 2
+        if abs(r := (value - middle) / half) >= 1:
+            return np.nan, np.nan
+        centre, margin = np.arctanh(r), z * se / half / (1 - r**2)
+        return middle + half * np.tanh(centre - margin), middle + half * np.tanh(centre + margin)
+    limit = lower if np.isfinite(lower) else upper
+    distance = value - limit
+    if se >= abs(distance):  # the likelihood is then far from quadratic in the log, and its curvature bounds nothing
+        return lower, upper
+    spread = np.exp(z * se / distance)
+    return limit + distance / spread, limit + distance * spread

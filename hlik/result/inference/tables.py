@@ -5,9 +5,9 @@ import pandas as pd
 
 from hlik.errors import InputError
 from hlik.families import Family
+from hlik.parameters import DISPERSION, Kind
 from hlik.result.fitted import FittedModel
 from hlik.result.inference.intervals import limits_table, plain_limits, table_limits, with_interval
-from hlik.result.parameters import DISPERSION, variance_parameters
 from hlik.satterthwaite import coefficient_df, coefficient_p_values
 
 
@@ -42,15 +42,10 @@ def ratio_table(fit: FittedModel, level: float) -> pd.DataFrame:
 
 def variance_table(fit: FittedModel, level: float) -> pd.DataFrame:
     limits, records = table_limits(fit, level), []
-    for label, kind, effects, estimate, se in variance_parameters(fit.solution):
-        if label == DISPERSION:
-            row, parameter = "(family)", fit.distribution.dispersion_label
-        elif kind == "family":
-            row = parameter = label
-        else:
-            row, parameter = effects[0] if kind == "SD" else label, kind
-        levels = len(fit.solution.ranef[effects[0]]) if effects else None
-        records.append((row, parameter, levels, estimate, se, *limits[label]))
+    for one, estimate, se in fit.variance_estimates:
+        row = one.effects[0] if one.kind is Kind.SD else "(family)" if one.label == DISPERSION else one.label
+        levels = len(fit.solution.ranef[one.effects[0]]) if one.effects else None
+        records.append((row, one.title, levels, estimate, se, *limits[one.label]))
     numbers = ["estimate", "se", "lower", "upper"]
     table = pd.DataFrame(records, columns=["factor", "parameter", "levels", *numbers])
     return table.astype({"levels": "Int64"} | dict.fromkeys(numbers, float)).set_index("factor")

@@ -66,13 +66,21 @@ def joint_test(fit: FittedModel, columns: list[int], title: str) -> ChiSquareTes
         notes.append("The fit did not converge, so the test cannot be trusted.")
     statistic, df = _chi_square(fit.solution, tested), len(tested)
     if fit.solution.covariance_slopes is None:
-        return ChiSquareTest(title, statistic, df, float(scipy.special.chdtrc(df, statistic)), tuple(notes))
+        return ChiSquareTest(
+            name=title,
+            statistic=statistic,
+            df=df,
+            p_value=float(scipy.special.chdtrc(df, statistic)),
+            notes=tuple(notes),
+        )
     denominator = denominator_df(fit.solution, tested)
     if np.isinf(denominator):
         p_value = scipy.special.chdtrc(df, statistic)
     else:
         p_value = scipy.special.fdtrc(df, denominator, statistic / max(df, 1))
-    return FTest(title, statistic, df, float(p_value), tuple(notes), df_denominator=denominator)
+    return FTest(
+        name=title, statistic=statistic, df=df, p_value=float(p_value), notes=tuple(notes), df_denominator=denominator
+    )
 
 
 def _conditions_of(design: Design, columns: set[int]) -> dict[str, str]:

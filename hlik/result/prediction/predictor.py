@@ -12,7 +12,6 @@ from hlik.errors import FitWarning, InputError, did_you_mean
 from hlik.formula import as_frame
 from hlik.lazy import LazyMatrix
 from hlik.result.fitted import FittedModel
-from hlik.result.parameters import family_parameters
 from hlik.result.rows import aligned, working_coef
 from hlik.result.spans import row_blocks
 from hlik.result.text import printable
@@ -36,9 +35,7 @@ def predict(fit: FittedModel, data: pd.DataFrame | None, random: bool | str | It
         eta = _linear_predictor(fit, frame, factors, doubts, np.ones(len(frame), dtype=bool))
     for sentence in doubts:
         warnings.warn(printable(sentence), FitWarning, stacklevel=3)
-    values = (
-        eta.to_numpy() if scale == "link" else fit.distribution.mean(eta.to_numpy(), family_parameters(fit.solution))
-    )
+    values = eta.to_numpy() if scale == "link" else fit.distribution.mean(eta.to_numpy(), fit.family_values)
     return pd.Series(values, index=eta.index, name="prediction")
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from hlik.arrays import Floats
 from hlik.result.fitted import FittedModel
 from hlik.result.inference.intervals import check_refittable, chosen_labels, limits_table, normal_quantile
-from hlik.result.parameters import parameters
+from hlik.result.parameters import estimates
 from hlik.result.rebuild import rebuild
 from hlik.result.resampling.replicates import Refitter, Resampling
 from hlik.result.resampling.simulation import Simulator
@@ -45,18 +45,18 @@ def bootstrap(fit: FittedModel, data: Any, resampling: Resampling) -> Bootstrap:
 def resample(simulator: Simulator, refit: Refitter, labels: list[str], resampling: Resampling) -> Bootstrap:
     """The parameters with these labels, in refits of what `simulator` draws."""
     done = resampling.run(partial(_refit, simulator, refit, labels), "Bootstrap")
-    estimates = pd.DataFrame(done.values, columns=labels)
+    table = pd.DataFrame(done.values, columns=labels)
     notes = [done.account]
-    for label, count in estimates.isna().sum().items():
+    for label, count in table.isna().sum().items():
         if count:
             notes.append(f"{label} has no value in {count:,} of them, as a correlation has none if an SD is zero.")
-    return Bootstrap(estimates, done.failures, tuple(notes))
+    return Bootstrap(table, done.failures, tuple(notes))
 
 
 def _refit(simulator: Simulator, refit: Refitter, labels: list[str], rng: np.random.Generator) -> Floats:
     model = simulator.model(rng)
     solution = refit(model)
-    found = {parameter.label: parameter.estimate for parameter in parameters(solution, model.names)}
+    found = {one.parameter.label: one.value for one in estimates(solution, model.names, model.variance_parameters)}
     found |= {name: np.copysign(np.inf, found[name]) for name in solution.separated}
     return np.array([found.get(label, np.nan) for label in labels])
 

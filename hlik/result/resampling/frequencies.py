@@ -17,7 +17,7 @@ from hlik.result.spans import row_blocks
 def counts_outcomes(model: Model) -> bool:
     """Whether the weights that multiply the log-density are whole, and differ between outcomes of one cell."""
     weights = model.weights
-    if weights is None or model.distribution.is_linear or np.any(weights != np.rint(weights)):
+    if weights is None or model.distribution.weights_are_precisions or np.any(weights != np.rint(weights)):
         return False
     rows = pd.DataFrame({"y": model.y, "trials": model.trials, "weight": weights})
     distinct = rows.groupby(_cells(model)).nunique()

@@ -18,7 +18,7 @@ from hlik.families import Family
 from hlik.model import Model
 from hlik.result.fitted import FittedModel
 from hlik.result.inference.intervals import check_refittable
-from hlik.result.parameters import family_parameters
+from hlik.result.parameters import family_values
 from hlik.result.prediction.residuals import residuals
 from hlik.result.rebuild import rebuild
 from hlik.result.resampling.frequencies import as_binomial_counts, counts_outcomes, is_all_or_none
@@ -99,7 +99,9 @@ def check_residuals(fit: FittedModel, data: Any, resampling: Resampling) -> Resi
         notes.append(FREQUENCIES)
         warnings.warn(FREQUENCIES, FitWarning, stacklevel=3)
     envelope = summary[count:].set_axis(pd.Index(_ranks(len(model.y)) + 1, name="rank"))
-    return ResidualCheck(table, simulated[table.index], envelope, done.failures, tuple(notes))
+    return ResidualCheck(
+        table=table, simulated=simulated[table.index], envelope=envelope, failures=done.failures, notes=tuple(notes)
+    )
 
 
 def _model_to_check(fit: FittedModel, data: Any) -> tuple[Model, list[str]]:
@@ -107,12 +109,12 @@ def _model_to_check(fit: FittedModel, data: Any) -> tuple[Model, list[str]]:
     model, family = rebuild(fit, data).model, fit.distribution
     has_independent_trials = fit.rows.proportions and fit.solution.dispersion is None
     if has_independent_trials and is_all_or_none(model):
-        risk = family.mean(linear_predictor(model, fit.solution), family_parameters(fit.solution))
+        risk = family.mean(linear_predictor(model, fit.solution), fit.family_values)
         if counts := as_binomial_counts(model, risk):
             return counts, [SUMMED]
         binary = replace(model, y=model.y / model.trials, trials=np.ones(len(model.y)), weights=model.trials)
         return binary, [BINARY, DRAWN_ONCE]
-    return model, [] if model.weights is None or family.is_linear else [DRAWN_ONCE]
+    return model, [] if model.weights is None or family.weights_are_precisions else [DRAWN_ONCE]
 
 
 def _simulated_statistics(simulator: Simulator, refit: Refitter, family: Family, rng: np.random.Generator) -> Floats:
@@ -122,9 +124,9 @@ def _simulated_statistics(simulator: Simulator, refit: Refitter, family: Family,
 
 def _statistics(family: Family, model: Model, solution: Solution) -> Floats:
     """Those of `CHECKS`, and then the Pearson residuals at `_ranks`, in units of the family's scale."""
-    eta, parameters = linear_predictor(model, solution), family_parameters(solution)
+    eta, parameters = linear_predictor(model, solution), family_values(solution, family)
     y, trials = model.y, model.trials
-    weights = model.weights if model.weights is not None and family.is_linear else np.ones(len(y))
+    weights = model.weights if model.weights is not None and family.weights_are_precisions else np.ones(len(y))
     pearson = residuals("pearson", family, parameters, eta, y, trials, weights) / np.sqrt(family.scale(parameters))
     excess = np.sum(y == 0) - family.zero_probability(eta, trials, parameters).sum() if family.is_discrete else 0.0
     return np.concatenate([[np.mean(pearson**2), excess], np.sort(pearson)[_ranks(len(y))]])

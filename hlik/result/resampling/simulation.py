@@ -15,8 +15,10 @@ from hlik.errors import FitWarning, InputError, did_you_mean
 from hlik.families import Family, find_family
 from hlik.formula import as_frame
 from hlik.model import Model
+from hlik.parameters import DISPERSION, Kind
 from hlik.result.fitted import FittedModel, covariance_matrix
 from hlik.result.new_rows import Covariates, covariates, trials_of, weights_of
+from hlik.result.parameters import family_values
 from hlik.result.prediction.predictor import inestimable_rows
 from hlik.result.rebuild import rebuild
 from hlik.result.rows import add_random_effects, aligned, working_coef
@@ -30,7 +32,7 @@ DRAWN_ONCE = (
 )
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Simulator:
     """Draws outcomes for one set of rows from one set of parameters. Made by `Fit.simulator`."""
 
@@ -45,13 +47,19 @@ class Simulator:
     coef: Floats
     sd: dict[str, float]
     corr: dict[tuple[str, str], float]
-    dispersion: float | None
+    family_values: dict[str, float]  # by the names of its parameters
     kept: dict[str, Floats]  # effects that are not drawn anew, by code; NaN for a level that has none
 
     @classmethod
     def of_model(cls, solution: Solution, model: Model) -> Self:
         """On the rows of the model that was fitted."""
-        rows = Covariates(np.ones(len(model.y), dtype=bool), model.fixed, model.offset, dict(model.groups), model.terms)
+        rows = Covariates(
+            used=np.ones(len(model.y), dtype=bool),
+            X=model.fixed,
+            offset=model.offset,
+            groups=dict(model.groups),
+            terms=model.terms,
+        )
         index = pd.RangeIndex(len(model.y))
         return cls.of_rows(solution, model.distribution, model.names, index, rows, model.trials, model.weights)
 
@@ -70,10 +78,28 @@ class Simulator:
             raise InputError("A log-density does not say how to draw from it, so this fit cannot simulate.")
         if solution.status == "not_converged":
             warnings.warn("The fit did not converge, so its simulations cannot be trusted.", FitWarning, stacklevel=4)
-        if weights is not None and not family.is_linear:
+        if weights is not None and not family.weights_are_precisions:
             warnings.warn(DRAWN_ONCE, FitWarning, stacklevel=4)
-        estimates = working_coef(solution), solution.sd, solution.corr, solution.dispersion
-        return cls(family.name, family.link.name, names, index, rows, trials, weights, False, *estimates, {})
+        values = dict(zip(family.parameter_names, family_values(solution, family).tolist(), strict=True))
+        return cls(
+            family=family.name,
+            link=family.link.name,
+            names=names,
+            index=index,
+            rows=rows,
+            trials=trials,
+            weights=weights,
+            proportions=False,
+            coef=working_coef(solution),
+            sd=solution.sd,
+            corr=solution.corr,
+            family_values=values,
+            kept={},
+        )
+
+    @property
+    def dispersion(self) -> float | None:
+        return self.family_values.get(DISPERSION)
 
     def draw_effects(self, rng: np.random.Generator) -> dict[str, Floats]:
         """The value of each random effect, by the code of its level."""
@@ -89,7 +115,7 @@ class Simulator:
         add_random_effects(
             eta, self.rows.terms, self.rows.groups, self.draw_effects(rng) if effects is None else effects
         )
-        parameters = np.array([] if self.dispersion is None else [self.dispersion])
+        parameters = np.array(list(self.family_values.values()))
         return find_family(self.family, self.link).simulate(rng, eta, self.trials, self.weights, parameters)
 
     def series(self, rng: np.random.Generator) -> pd.Series:
@@ -101,7 +127,16 @@ class Simulator:
         """The model with a new outcome, for `hlik.estimate`."""
         _, X, offset, groups, terms = self.rows
         return Model(
-            self.draw(rng), X, groups, self.family, offset, self.trials, self.names, self.link, terms, self.weights
+            self.draw(rng),
+            X,
+            groups,
+            self.family,
+            offset=offset,
+            trials=self.trials,
+            names=self.names,
+            link=self.link,
+            terms=terms,
+            weights=self.weights,
         )
 
     def __repr__(self) -> str:
@@ -149,15 +184,15 @@ def simulator(
     coefs = _changed(dict(zip(fit.coef.index, made.coef[fit.kept], strict=True)), coef, "coef", "coefficient")
     working = made.coef.copy()
     working[fit.kept] = list(coefs.values())
-    sds = _changed(made.sd, sd, "sd", "random effect")
+    sds = _changed_sds(fit, sd)
     if any(value < 0 for value in sds.values()):
         raise InputError("An SD cannot be negative.")
     if dispersion is not None and made.dispersion is None:
         raise InputError(f"The {fit.family} family has no dispersion.")
     if dispersion is not None and not (isinstance(dispersion, Real) and 0 < dispersion < np.inf):
         raise InputError(f"The dispersion must be a positive number, not {dispersion!r}.")
-    dispersion = dispersion or made.dispersion
-    return replace(made, proportions=fit.rows.proportions, coef=working, sd=sds, dispersion=dispersion, kept=kept)
+    values = made.family_values | ({} if dispersion is None else {DISPERSION: dispersion})
+    return replace(made, proportions=fit.rows.proportions, coef=working, sd=sds, family_values=values, kept=kept)
 
 
 def _on_new_rows(fit: FittedModel, frame: pd.DataFrame) -> Simulator:
@@ -191,6 +226,18 @@ def _known_effects(fit: FittedModel, frame: pd.DataFrame, rows: Covariates, fact
             kept[effect] = np.full(int(fresh.max()) + 1, np.nan)
             kept[effect][fresh] = np.where(fitted < 0, np.nan, fit.solution.ranef[effect][fitted])
     return kept
+
+
+def _changed_sds(fit: FittedModel, changes: Any) -> dict[str, float]:
+    """Effects that share an SD go on sharing it."""
+    sds = dict(fit.solution.sd)
+    sharing = {effect: one.effects for one in fit.variance_parameters if one.kind is Kind.SD for effect in one.effects}
+    new = _changed({effect: sds[effect] for effect in sharing}, changes, "sd", "random effect")
+    for effect in dict({} if changes is None else changes):
+        if any(other in changes and new[other] != new[effect] for other in sharing[effect]):
+            raise InputError(f"{', '.join(sharing[effect])} share one SD, so `sd` cannot give them several.")
+        sds |= dict.fromkeys(sharing[effect], new[effect])
+    return sds
 
 
 def _changed(values: dict[str, float], changes: Any, argument: str, kind: str) -> dict[str, float]:

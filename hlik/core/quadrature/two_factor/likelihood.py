@@ -180,7 +180,14 @@ class TwoFactorLikelihood:
         if not np.isfinite(value + by_sd + totals.sum()):
             raise NumericalFailure("the likelihood is not finite")
         by_variance = np.array([totals[0], by_sd]) / (2.0 * point.sd)
-        return Integral(float(value), by_variance, totals[1:], by_base, sd * b, Rules(mode.grids, nodes))
+        return Integral(
+            value=float(value),
+            by_variance=by_variance,
+            by_log_parameters=totals[1:],
+            by_base=by_base,
+            v=sd * b,
+            rules=Rules(mode.grids, nodes),
+        )
 
     def _find_mode(self, point: _Point, v: Floats, grids: Grids, tolerance: float) -> _Mode:
         """Newton's method for b̂, with the grids laid anew whenever they fall short."""
@@ -210,7 +217,7 @@ class TwoFactorLikelihood:
             step = S.solve(slope)
             decrement = float(slope @ step)
             if decrement < tolerance or previous / 2 < decrement < tolerances.STALLED_BELOW:
-                return _Mode(b, grids, blocks, tables, peaks, at, S)
+                return _Mode(b=b, grids=grids, blocks=blocks, tables=tables, peaks=peaks, posterior=at, curvature=S)
             step *= min(1.0, heuristics.MAX_ETA_STEP * self._bend / (sd * np.abs(step).max()))
             b, floor, previous = b + step, value - 1e-3, decrement
         raise NumericalFailure("the random effects did not reach their mode")

@@ -107,7 +107,9 @@ def integrate(p: Patterns, tables: Floats, log_prior: Floats, levels: int) -> Po
                 covariance = n * dot(weighted, 0, r, other)
                 between[level, p.level_of_table[other]] -= covariance
                 between[p.level_of_table[other], level] -= covariance
-    return Posterior(pi, log_pi, log_f, mean_r, mean_W, score, diagonal, between)
+    return Posterior(
+        pi=pi, log_pi=log_pi, log_f=log_f, mean_r=mean_r, mean_W=mean_W, score=score, diagonal=diagonal, between=between
+    )
 
 
 @kernel

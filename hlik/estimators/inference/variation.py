@@ -1,0 +1,66 @@
+"""The SDs, the correlations and the other parameters beside β, as they are reported, with the delta method's slopes."""
+
+import math
+
+import numpy as np
+
+from hlik.arrays import Floats
+from hlik.estimators.inference.quantities import correlation, dependence
+from hlik.estimators.prepare.problem import Problem
+from hlik.estimators.search.estimates import Estimate
+from hlik.parameters import Kind, Pair, correlation_name, sd_name
+
+PERFECT = 1 - 1e-9  # a correlation this large is 1 but for rounding
+ROUNDING = 1e-8  # a slope that is this share of another is zero
+
+
+class Variation:
+    """`values` and `slopes` are by label, for the parameters and for the SDs and correlations that follow from them.
+
+    The slopes are by the coordinates before β. They are NaN for a value at the edge of its range, which has no error.
+    """
+
+    def __init__(self, problem: Problem, estimate: Estimate) -> None:
+        model, coordinates, at = problem.model, estimate.coordinates, estimate.parameters
+        self._estimate, self._on_edge = estimate, coordinates.on_edge(estimate.x)[: coordinates.first_coef]
+        variances, axes, position = at.covariance.variances, at.covariance.axes, problem.effect_positions
+        self.is_zero = coordinates.is_zero(variances)
+        # Row a gives the model's effect a from those that the passes see.
+        self.loadings = (problem.Z_basis if axes is None else problem.Z_basis @ axes) * ~self.is_zero
+        self.values: dict[str, float] = {}
+        self.slopes: dict[str, Floats] = {}
+        self.corr: dict[Pair, float] = {}
+
+        def rows(effects: tuple[str, ...]) -> Floats:
+            return self.loadings[[position[effect] for effect in effects]]
+
+        for effect in model.effects:
+            row = self.loadings[position[effect]]
+            sd = math.sqrt(row.dot(row * variances))
+            self._add(sd_name(effect), sd, row[:, None] * (0.5 * row / sd) if sd else None)
+        for pair in (pair for term in model.terms for pair in term.correlated):
+            r, G = correlation(rows(pair), variances)
+            self.corr[pair] = math.copysign(1.0, r) if abs(r) > PERFECT else r
+            self._add(correlation_name(*pair), self.corr[pair], None if abs(r) > PERFECT else G)
+        for parameter in model.variance_parameters:
+            if parameter.kind is Kind.STRUCTURE:
+                self._add(parameter.label, *dependence(parameter, rows(parameter.effects), variances))
+        for n, (name, phi) in enumerate(zip(problem.data.family.parameter_names, at.family.tolist(), strict=True)):
+            place, scale, slopes = coordinates.first_family + n, coordinates.family[n], np.zeros(len(self._on_edge))
+            slopes[place] = phi * scale.log_slope(phi)
+            self.values[name] = 0.0 if scale.is_residual and self._on_edge[place] else phi
+            self.slopes[name] = slopes * np.nan if self._on_edge[place] else slopes
+
+    def errors(self, covariance: Floats) -> dict[str, float]:
+        """The standard errors, for this covariance of all the coordinates."""
+        own = covariance[: len(self._on_edge), : len(self._on_edge)]
+        return {label: float(np.sqrt(slopes.dot(own).dot(slopes))) for label, slopes in self.slopes.items()}
+
+    def _add(self, label: str, value: float, G: Floats | None) -> None:
+        estimate, on_edge, slopes = self._estimate, self._on_edge, None
+        if G is not None:
+            at = estimate.parameters
+            slopes = estimate.coordinates.gradient(estimate.x, at, G, np.zeros(len(at.family)), np.empty(0))
+        if slopes is None or (on_edge.any() and abs(slopes[~on_edge]).sum() < ROUNDING * abs(slopes[on_edge]).sum()):
+            slopes = np.full(len(on_edge), np.nan)  # or only coordinates on a bound move it
+        self.values[label], self.slopes[label] = value, slopes
