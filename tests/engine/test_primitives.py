@@ -7,6 +7,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from hlik.jit import cholesky, products, rowops, simd
 from hlik.jit.workers import start_workers
+from hlik.solution import Criterion, Integration
 
 
 @njit
@@ -103,3 +104,16 @@ def test_an_interrupt_stops_the_other_threads_after_their_block():
     with pytest.raises(KeyboardInterrupt), start_workers(2, lambda: None) as workers:
         workers.sweep(task, range(100))
     assert done == [1]
+
+
+@pytest.mark.parametrize(
+    ("text", "criterion"),
+    [
+        ("laplace", Criterion(Integration.LAPLACE)),
+        ("restricted laplace", Criterion(Integration.LAPLACE, restricted=True)),
+        ("quadrature 25", Criterion(Integration.QUADRATURE, nodes=25)),
+        ("quadrature by level", Criterion(Integration.BY_LEVEL)),
+    ],
+)
+def test_a_criterion_has_the_text_that_saved_fits_hold(text, criterion):
+    assert Criterion.from_text(text) == criterion and str(criterion) == text

@@ -129,6 +129,11 @@ def test_correlated_slopes_with_weights_agree_with_numerical_integration():
     assert np.abs((ranef - to_raw @ (mass @ effects)) / se).max() < error
     assert found.ranef_error_cov[pair][0] == pytest.approx(effect_cov[0, 1], abs=1.5 * error * se.prod())
     assert found.draws.posterior["corr"].sel(pair="cor(s, Days|s)").mean() == pytest.approx(found.corr[pair])
+    labels, joint = found.joint_cov
+    assert labels[2:] == ("sd(s)", "sd(Days|s)", "cor(s, Days|s)", "dispersion")
+    expected = np.cov(values.T, aweights=mass, ddof=0)
+    assert np.abs((joint[2:, 2:] - expected) / np.outer(sds, sds)).max() < 3 * error
+    np.testing.assert_allclose(joint[:2, :2], found.cov)
     assert found.draws.posterior["ranef_Days|s"].dims[-1] == "s_level"
     assert posterior.solution("nuts-mode").corr[pair] == pytest.approx(means[2], abs=sds[2])
 

@@ -90,22 +90,33 @@ def test_the_stored_sample_of_version_2_still_loads(sleep):
         assert fit.predict(table[:1].assign(twice=1)).isna().all()
 
 
-def test_the_stored_sample_of_version_3_still_loads(sleep):
-    """data/save_sample.py made it. Its density is the lognormal, so it is a Gaussian fit of the logarithm."""
-    fit = hlik.load(SAMPLES / "version-3.hlik")
+@pytest.mark.parametrize("version", [3, 4])
+def test_the_stored_samples_of_later_versions_still_load(sleep, version):
+    """data/save_sample.py made them. The density is the lognormal, so each is a Gaussian fit of the logarithm."""
+    fit = hlik.load(SAMPLES / f"version-{version}.hlik")
     table = sleep.assign(twice=2 * sleep.Days, Reaction=np.log(sleep.Reaction))
     same = hlik.fit("Reaction ~ Days + (Days|Subject)", table, "gaussian", "agh1")
     assert_allclose(fit.coef, same.coef, rtol=1e-4)
     assert_allclose(fit.fitted, np.exp(same.fitted + same.dispersion**2 / 2), rtol=1e-4)
     assert fit.aliased == ("twice",) and fit.aliasing is not None
+    if version < 4:
+        assert fit.solution.joint_cov is None
+    else:
+        labels, matrix = fit.solution.joint_cov
+        kept = np.not_equal(labels, "twice")
+        assert_allclose(matrix[kept][:, kept].diagonal(), same.solution.joint_cov.matrix.diagonal(), rtol=1e-2)
 
 
 def in_format(version, source, target):
     def header(members):
         content = json.loads(members["fit.json"]) | {"version": version}
+        later = {"joint_cov.npy"} if version < 4 else set()
+        content["members"] = [name for name in content["members"] if name not in later]
+        if version < 4:
+            del content["joint_labels"]
         if version < 3:
             del content["members"]
-        return {"fit.json": json.dumps(content)}
+        return {"fit.json": json.dumps(content)} | dict.fromkeys(later)
 
     return rewritten(source, target, header)
 
@@ -125,7 +136,7 @@ def test_a_stored_sample_with_a_member_too_few_or_too_many_is_refused(sample, tm
     assert_every_member_matters(SAMPLES / sample, tmp_path / "damaged")
 
 
-@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("version", [2, 3, 4])
 @pytest.mark.parametrize(
     ("outcome", "weights"),
     [("cbind(incidence, size - incidence)", None), ("cbind(incidence, size - incidence)", "period"), ("share", "size")],
@@ -168,9 +179,9 @@ def test_every_field_of_a_solution_is_saved(slope_fit, tmp_path):
 
 def test_a_newer_version_is_refused(saved, tmp_path):
     newer = rewritten(
-        saved, tmp_path / "newer", lambda _: {"fit.json": json.dumps({"format": "hlik fit", "version": 4})}
+        saved, tmp_path / "newer", lambda _: {"fit.json": json.dumps({"format": "hlik fit", "version": 5})}
     )
-    with pytest.raises(hlik.InputError, match=r"format 4.*Upgrade"):
+    with pytest.raises(hlik.InputError, match=r"format 5.*Upgrade"):
         hlik.load(newer)
 
 

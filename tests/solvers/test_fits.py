@@ -10,6 +10,7 @@ from benchmarks.generators import OUTCOMES
 from hlik.core.design import layout
 from hlik.core.solvers import choice, iterative
 from hlik.jit.workers import Workers
+from hlik.support import SOLVERS
 
 CROSSED, NESTED = "(1|a) + (1|b)", "(1|a) + (1|b) + (1|c)"
 
@@ -49,8 +50,8 @@ def numbers(found):
 )
 def test_the_three_solvers_agree(terms, family, method):
     table = simulate(family)
-    dense, sparse, approximate = fits = [fit(terms, table, family, method, solver) for solver in choice.SOLVERS]
-    assert [(found.solver, found.status) for found in fits] == [(name, "converged") for name in choice.SOLVERS]
+    dense, sparse, approximate = fits = [fit(terms, table, family, method, solver) for solver in SOLVERS]
+    assert [(found.solver, found.status) for found in fits] == [(name, "converged") for name in SOLVERS]
     right, se = numbers(dense)
     for found, shift, error in ((sparse, 1e-5, 1e-3), (approximate, 0.1, 0.03)):
         assert np.abs((numbers(found)[0] - right) / se).max() < shift
@@ -126,7 +127,7 @@ def test_too_few_probes_are_added_to_or_warned_of(monkeypatch):
 def test_groups_in_order_of_the_smallest_factor_give_the_same_fit(monkeypatch):
     table = simulate("poisson")
     plain = fit(NESTED, table, "poisson", "hl11", "sparse")
-    monkeypatch.setattr(layout, "CACHED_LABELS", 10)
+    monkeypatch.setattr(layout, "CACHED_LEVELS", 10)
     np.testing.assert_allclose(numbers(fit(NESTED, table, "poisson", "hl11", "sparse")), numbers(plain), atol=1e-6)
 
 

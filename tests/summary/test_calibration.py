@@ -11,7 +11,7 @@ from scipy import stats
 
 from harness.summary.calibration import FALSE_ALARMS, find_flags, flags
 from harness.summary.study import Parameter, Study
-from harness.summary.tables import ALL_PARAMETERS, LAYOUTS, Summary
+from harness.summary.tables import ALL_PARAMETERS, TABLE_FILES, Summary
 
 TREAT = Parameter("fixed", "treat")
 GRID = pd.DataFrame(product([10, 20, 30, 40, 50], "abcdefghijkl"), columns=["clinics", "shape"]).rename(index=str)
@@ -25,7 +25,7 @@ def study_of(errors, n, measure="rejection", truth=0.0, **hypothesis):
     rates = errors.ravel() / n
     about = {"group": "fixed", "parameter": "treat"}
     tables = replace(
-        Summary(**{name: layout.join([]) for name, layout in LAYOUTS.items()}),
+        Summary(**{name: file.join([]) for name, file in TABLE_FILES.items()}),
         summary=cells.assign(**about, measure=measure, value=1 - rates if measure == "coverage" else rates, n=n),
         truth=pd.DataFrame({"scenario": design.index, **about, "truth": truth, "position": 0}),
     )

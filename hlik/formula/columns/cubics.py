@@ -24,5 +24,3 @@ def _evaluate(x: Floats, origins: Floats, pieces: Floats, columns: Floats) -> No
         for j in range(len(columns)):
             c = pieces[piece, j]
             columns[j, row] = c[0] + t * (c[1] + t * (c[2] + t * c[3]))
-
-

@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 
 from hlik.arrays import Floats
 from hlik.errors import InputError
-from hlik.jit.compiler import strict_kernel
 from hlik.formula.columns.cubics import write_pieces
 
 

@@ -207,3 +207,14 @@ def test_a_family_that_has_been_used_can_be_pickled(family):
     copy = pickle.loads(pickle.dumps(family))
     assert (copy.name, copy.link) == (family.name, family.link)
     assert not isinstance(copy, Automatic) or "derivatives" not in vars(copy)
+
+
+def test_a_family_written_for_version_0_2_may_define_and_call_terms():
+    poisson = find_family("poisson", None)
+
+    class Doubled(type(poisson)):
+        def terms(self, *arguments):
+            return 2 * super().terms(*arguments)
+
+    arguments = np.array([0.0, 3.0]), np.ones(2), None, np.array([0.1, 0.2]), NONE
+    assert np.array_equal(Doubled().derivatives(*arguments), 2 * poisson.terms(*arguments))
