@@ -25,6 +25,6 @@ def read_only_floats(values: ArrayLike, part: str, *, dimensions: int, rows: int
 
 def refuse(bad: Mask, values: NDArray[Any], part: str, problem: str, column: str | None = None) -> None:
     """Raise for the first bad value, if there is one."""
-    if bad.any():
+    if np.count_nonzero(bad):
         row = int(bad.argmax())
         raise BadValueError(part, row, f"{values[row]:.12g} {problem}", column)

@@ -17,6 +17,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from itertools import compress
 from time import monotonic
 from types import FrameType
 from typing import Any
@@ -63,10 +64,9 @@ class _Deferral:
 
     def begin(self) -> None:
         self.callers.update(_stack(inspect.currentframe()))
-        for number in SIGNALS:
-            if callable(handler := _signal.getsignal(number)):
-                self.handlers[number] = handler
-                _signal.signal(number, self)
+        for number in compress(SIGNALS, map(callable, map(_signal.getsignal, SIGNALS))):
+            self.handlers[number] = _signal.getsignal(number)
+            _signal.signal(number, self)
 
     def end(self) -> None:
         try:

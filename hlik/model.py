@@ -94,7 +94,8 @@ class Model:
         }
         for field, value in fields.items():
             object.__setattr__(self, field, value)
-        self._check_finite()
+        given = {"y": y, "offset": offset, "trials": trials}
+        self._check_finite([part for part, values in given.items() if values is not None])
         for field, value in zip(("y", "trials"), distribution.checked_outcome(self.y, self.trials), strict=True):
             object.__setattr__(self, field, value)
 
@@ -147,8 +148,8 @@ class Model:
     def __repr__(self) -> str:
         return f"Model({self.family!r}, rows={len(self.y)}, columns={len(self.names)}, levels={self.levels})"
 
-    def _check_finite(self) -> None:
-        for part in ("y", "offset", "trials"):
+    def _check_finite(self, parts: list[str]) -> None:
+        for part in parts:
             values = getattr(self, part)
             refuse(~np.isfinite(values), values, part, "is not a finite number")
         if isinstance(self.fixed, LazyMatrix):

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import combinations
 
 import numpy as np
@@ -67,7 +67,7 @@ class Term:
         for field, value in (fields | {"levels_of": levels_of}).items():
             object.__setattr__(self, field, value)
 
-    @property
+    @cached_property
     def effects(self) -> tuple[str, ...]:
         """The name of each column's effect."""
         return tuple(effect_name(self.factor, column) for column in self.columns)

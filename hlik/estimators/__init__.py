@@ -84,9 +84,9 @@ def estimate(
             doubts = laplace_warning(problem, found, effects, solution)
         elif check_laplace and found.criterion.integration is Integration.QUADRATURE:
             doubts = sparse_factor_warnings(problem, solution)
-    return replace(
-        solution, warnings=solution.warnings + doubts, timings=stages.timings, diagnostics={"passes": stages.passes}
-    )
+    solution.timings.update(stages.timings)
+    solution.diagnostics.update(passes=stages.passes)
+    return replace(solution, warnings=solution.warnings + doubts) if doubts else solution
 
 
 @contextmanager

@@ -175,7 +175,7 @@ def _group(formula: Formula, evaluator: Evaluator, notes: list[str]) -> tuple[di
                 factors[part.text] = evaluator.factor(part)
                 notes += check_identifiers(part, factors[part.text])
         groupings[name], codes[name] = Grouping.of([factors[part.text] for part in parts])
-        if not codes[name].any():
+        if not np.count_nonzero(codes[name]):
             raise InputError(
                 f"The grouping factor {name!r} has only one level, {groupings[name].labels.tolist()[0]!r}, in the rows "
                 "used, and a variance needs at least two."

@@ -32,7 +32,7 @@ class FittedRows:
         model = built.model
         eta = linear_predictor(model, solution)
         # Copies, since the model's arrays may be views of arrays that the user goes on to change.
-        trials = model.trials.copy() if (model.trials != 1).any() else None
+        trials = model.trials.copy() if model.distribution.takes_trials and (model.trials != 1).any() else None
         given = None if built.weights is None else built.weights.copy()
         return cls(
             index=built.index,

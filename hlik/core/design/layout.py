@@ -66,7 +66,7 @@ class Layout:
     def effect_of_column(self) -> Integers:
         effects, first = np.empty(sum(map(int.__mul__, self.levels[1:], self.widths[1:])), np.intp), self.widths[0]
         for columns, k in self.column_spans:
-            effects[columns].reshape(-1, k)[:] = range(first, first + k)
+            effects[columns].reshape(-1, k)[:] = np.arange(first, first + k)
             first += k
         return effects
 

@@ -53,7 +53,7 @@ def laplace_information(found: Laplace, fixed: FixedCoef, coef: Floats) -> Float
 
     (rhs,) = data.workers.sweep(add_rhs, every, (size, width))
     rhs[np.arange(size), p + effect_of_column] -= h.prior * mode.w
-    directions = kernels.Directions(tau=tau, own=p, v_dot=P @ rhs, P=P, z=found.z)
+    directions = kernels.Directions(tau=tau, own=p, v_dot=P.dot(rhs), P=P, z=found.z)
     information, S_dot = data.workers.sweep(add_sums, every, (width, width), (size**2, width))
     kernels.add_prior(directions, effect_of_column, h.prior, mode.w, information, S_dot)
     information -= 0.5 * _trace_of_products(P, S_dot.reshape(size, size, width), data.workers)
@@ -70,10 +70,10 @@ def _trace_of_products(P: Floats, S_dot: Floats, workers: Workers) -> Floats:
 
     def multiply(strip: slice) -> None:
         part = S_dot[:, strip]
-        part[:] = (P @ part.reshape(len(P), -1)).reshape(part.shape)
+        part[:] = P.dot(part.reshape(len(P), -1)).reshape(part.shape)
 
     def add_trace(strip: slice, trace: Floats) -> None:
-        trace += S_dot[strip].reshape(-1, width).T @ S_dot[:, strip].swapaxes(0, 1).reshape(-1, width)
+        trace += S_dot[strip].reshape(-1, width).T.dot(S_dot[:, strip].swapaxes(0, 1).reshape(-1, width))
 
     workers.sweep(multiply, strips)
     return workers.sweep(add_trace, strips, (width, width))[0]

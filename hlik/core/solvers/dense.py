@@ -52,4 +52,4 @@ class DenseInverse(Inverse):
         return contract_entries(block, positions, C, self.values)
 
     def entries(self, high: Integers, low: Integers) -> Floats:
-        return self.matrix[high, low]
+        return self.matrix.diagonal()[high] if high is low else self.matrix[high, low]

@@ -36,7 +36,7 @@ def random_effects(problem: Problem, found: Estimate) -> RandomEffects:
     """Where a search by quadrature failed, the rule may be too coarse to have a mode, so the joint mode is taken."""
     layout, at, start = problem.data.layout, found.parameters, found.state
     if problem.is_linear:
-        is_there = isinstance(start, LinearFit) and np.allclose(start.coef, at.coef, rtol=1e-12, atol=0)
+        is_there = isinstance(start, LinearFit) and all(abs(start.coef - at.coef) <= 1e-12 * abs(at.coef))
         start = start if is_there else marginal_laplace(problem)(at, TIGHT, start).state
         if isinstance(start, LinearFit):
             return _linear(problem, start, at.family.item() ** 2)

@@ -21,7 +21,7 @@ def notes(problem: Problem, estimate: Estimate, variation: Variation) -> Iterato
     """The gravest first."""
     screened, coordinates, x = problem.screened, estimate.coordinates, estimate.x
     runaway, is_zero = coordinates.is_variance & (x >= coordinates.upper - 1e-9), variation.is_zero
-    if runaway.any():
+    if any(runaway):
         for owner in _owners(problem, estimate, runaway):
             yield "not_converged", f"The fit did not converge: {owner} grows without bound."
     elif estimate.flat is not None and (owners := _owners(problem, estimate, estimate.flat)):
@@ -39,16 +39,22 @@ def notes(problem: Problem, estimate: Estimate, variation: Variation) -> Iterato
             f"Separation: there is no finite estimate for {columns}, because {len(screened.separated_rows):,} of the "
             "rows can be predicted exactly. The other estimates come from the remaining rows."
         )  # fmt: skip
-    for term in problem.terms if is_zero.any() else ():
+    for term in problem.terms if any(is_zero) else ():
         for sentence in _singularities(
             term, is_zero[[problem.effect_positions[e] for e in term.effects]], variation.corr
         ):
             yield "boundary", sentence
-    on_edge = coordinates.on_edge(x) & coordinates.matters(x)
-    for owner in _owners(problem, estimate, on_edge & (np.arange(len(x)) < coordinates.first_family)):
-        yield "boundary", f"A parameter of {owner} is at the edge of its range. Another structure may fit better."
+    if any(variation.on_edge):
+        yield from (("boundary", sentence) for sentence in _edges(problem, estimate, variation))
+
+
+def _edges(problem: Problem, estimate: Estimate, variation: Variation) -> Iterator[str]:
+    coordinates = estimate.coordinates
+    on_edge = variation.on_edge & coordinates.matters(estimate.x)[: coordinates.first_coef]
+    for owner in _owners(problem, estimate, on_edge & (np.arange(len(on_edge)) < coordinates.first_family)):
+        yield f"A parameter of {owner} is at the edge of its range. Another structure may fit better."
     for n in on_edge[coordinates.first_family :].nonzero()[0].tolist():
-        yield "boundary", _family_limit(problem.data.family, n, coordinates.family[n], variation)
+        yield _family_limit(problem.data.family, n, coordinates.family[n], variation)
 
 
 def _family_limit(family: Family, number: int, scale: FamilyScale, variation: Variation) -> str:

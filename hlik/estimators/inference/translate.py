@@ -1,11 +1,12 @@
 """From an `Estimate`, in the problem's own basis and order, to a `Solution` in the model's."""
 
+from functools import cache
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 
-from hlik.arrays import Floats
+from hlik.arrays import Floats, Integers
 from hlik.core import tolerances
 from hlik.estimators.inference.random_effects import RandomEffects
 from hlik.estimators.inference.status import notes
@@ -61,8 +62,10 @@ def _joint_covariance(problem: Problem, estimate: Estimate, variation: Variation
     labels, count = [one.label for one in model.variance_parameters], len(of_coef)
     slopes = np.array([variation.slopes[label] for label in labels]).reshape(len(labels), first_coef)
     carried = estimate.covariance[:, :first_coef].dot(slopes.T)
-    mixed = (screened.basis * ~screened.separated[:, None]).dot(carried[first_coef:])
-    mixed[screened.aliased] = np.nan
+    mixed = screened.basis.dot(carried[first_coef:])
+    if screened.basis.shape[1] < count:
+        mixed[screened.separated] *= 0.0  # a NaN stays
+        mixed[screened.aliased] = np.nan
     matrix = np.empty((count + len(labels),) * 2)
     matrix[:count, :count], matrix[count:, count:] = of_coef, slopes.dot(carried[:first_coef])
     matrix[:count, count:], matrix[count:, :count] = mixed, mixed.T
@@ -96,12 +99,11 @@ def _monte_carlo(problem: Problem, estimate: Estimate, variation: Variation) -> 
 
 def _random_effects(problem: Problem, effects: RandomEffects, loadings: Floats) -> dict[str, Any]:
     layout, names = problem.data.layout, list(problem.effect_positions)
-    by_factor, first = [(effects.u[problem.group_of_code], effects.of_groups[problem.group_of_code])], 0
+    by_factor, first = [tuple(of.take(problem.group_of_code, axis=0) for of in (effects.u, effects.of_groups))], 0
     for columns, k in layout.column_spans:
         values = effects.v[columns].reshape(-1, k)
         triangles = effects.of_columns[first : first + len(values) * k * (k + 1) // 2].reshape(len(values), -1)
-        low, high = np.minimum.outer(range(k), range(k)), np.maximum.outer(range(k), range(k))
-        by_factor.append((values, triangles[:, high * (high + 1) // 2 + low]))
+        by_factor.append((values, triangles.take(_places_in_triangle(k), axis=1)))
         first += triangles.size
     ranef, se, error_cov, first = {}, {}, {}, 0
     for (values, variances), k in zip(by_factor, layout.widths, strict=True):
@@ -115,16 +117,23 @@ def _random_effects(problem: Problem, effects: RandomEffects, loadings: Floats) 
     return {"ranef": {e: ranef[e] for e in order}, "ranef_se": {e: se[e] for e in order}, "ranef_error_cov": error_cov}
 
 
+@cache
+def _places_in_triangle(k: int) -> Integers:
+    """Where each entry of a symmetric matrix is in its lower triangle, row by row."""
+    low, high = np.minimum.outer(range(k), range(k)), np.maximum.outer(range(k), range(k))
+    return high * (high + 1) // 2 + low
+
+
 def _coefficients(problem: Problem, coef: Floats, cov: Floats) -> tuple[Floats, Floats]:
     model, screened = problem.model, problem.screened
-    coef, cov = screened.basis @ coef, screened.basis @ cov @ screened.basis.T
+    coef, cov = screened.basis.dot(coef), screened.basis.dot(cov).dot(screened.basis.T)
     if len(screened.separated_rows):
         X, recession = model.fixed[screened.separated_rows], np.where(screened.separated, screened.recession, 0.0)
         pace, eta = X @ recession, model.offset[screened.separated_rows] + X @ coef
         coef += recession * np.max((SEPARATED_ETA - np.sign(pace) * eta) / np.abs(pace))
         cov[screened.separated] = cov[:, screened.separated] = 0.0
         cov[screened.separated, screened.separated] = np.inf
-    if screened.aliased.any():
+    if any(screened.aliased):
         coef[screened.aliased] = cov[screened.aliased] = cov[:, screened.aliased] = np.nan
     return coef, cov
 

@@ -22,7 +22,7 @@ class Variation:
 
     def __init__(self, problem: Problem, estimate: Estimate) -> None:
         model, coordinates, at = problem.model, estimate.coordinates, estimate.parameters
-        self._estimate, self._on_edge = estimate, coordinates.on_edge(estimate.x)[: coordinates.first_coef]
+        self._estimate, self.on_edge = estimate, coordinates.on_edge(estimate.x)[: coordinates.first_coef]
         variances, axes, position = at.covariance.variances, at.covariance.axes, problem.effect_positions
         self.is_zero = coordinates.is_zero(variances)
         # Row a gives the model's effect a from those that the passes see.
@@ -46,21 +46,21 @@ class Variation:
             if parameter.kind is Kind.STRUCTURE:
                 self._add(parameter.label, *dependence(parameter, rows(parameter.effects), variances))
         for n, (name, phi) in enumerate(zip(problem.data.family.parameter_names, at.family.tolist(), strict=True)):
-            place, scale, slopes = coordinates.first_family + n, coordinates.family[n], np.zeros(len(self._on_edge))
+            place, scale, slopes = coordinates.first_family + n, coordinates.family[n], np.zeros(len(self.on_edge))
             slopes[place] = phi * scale.log_slope(phi)
-            self.values[name] = 0.0 if scale.is_residual and self._on_edge[place] else phi
-            self.slopes[name] = slopes * np.nan if self._on_edge[place] else slopes
+            self.values[name] = 0.0 if scale.is_residual and self.on_edge[place] else phi
+            self.slopes[name] = slopes * np.nan if self.on_edge[place] else slopes
 
     def errors(self, covariance: Floats) -> dict[str, float]:
         """The standard errors, for this covariance of all the coordinates."""
-        own = covariance[: len(self._on_edge), : len(self._on_edge)]
+        own = covariance[: len(self.on_edge), : len(self.on_edge)]
         return {label: float(np.sqrt(slopes.dot(own).dot(slopes))) for label, slopes in self.slopes.items()}
 
     def _add(self, label: str, value: float, G: Floats | None) -> None:
-        estimate, on_edge, slopes = self._estimate, self._on_edge, None
+        estimate, on_edge, slopes = self._estimate, self.on_edge, None
         if G is not None:
             at = estimate.parameters
             slopes = estimate.coordinates.gradient(estimate.x, at, G, np.zeros(len(at.family)), np.empty(0))
-        if slopes is None or (on_edge.any() and abs(slopes[~on_edge]).sum() < ROUNDING * abs(slopes[on_edge]).sum()):
+        if slopes is None or (any(on_edge) and abs(slopes[~on_edge]).sum() < ROUNDING * abs(slopes[on_edge]).sum()):
             slopes = np.full(len(on_edge), np.nan)  # or only coordinates on a bound move it
         self.values[label], self.slopes[label] = value, slopes

@@ -146,7 +146,8 @@ class Coordinates:
         """By x, from the gradients that an objective gives. It stops short of β if `by_coef` is empty."""
         variances = at.covariance.variances
         by_theta = [s.adjoint(x[theta], variances[some], G[some, some]) for s, some, theta in self.placed]
-        return np.concatenate((*by_theta, by_log_family * self.log_slopes(at.family), by_coef))
+        by_family = by_log_family * self.log_slopes(at.family) if self.family else by_log_family
+        return np.concatenate((*by_theta, by_family, by_coef))
 
     def log_slopes(self, family: Floats) -> list[float]:
         return [scale.log_slope(phi) for scale, phi in zip(self.family, family.tolist(), strict=True)]

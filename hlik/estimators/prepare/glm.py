@@ -38,8 +38,12 @@ def fit_glm(sample: Sample, family: Family) -> Glm:
     if family.is_linear:
         return _least_squares(sample, family)
     (X, response, offset, share), heaviest = sample, sample.share.max()
-    least, most = np.reshape([parameter.range for parameter in family.parameters], (-1, 2)).T
-    lower, upper = (np.clip(limit, least, most) for limit in family.parameter_limits(response.y, response.trials))
+    least, most = np.array([parameter.range for parameter in family.parameters]).reshape(-1, 2).T
+
+    def in_range(parameters: Floats) -> Floats:
+        return np.minimum(np.maximum(parameters, least), most)
+
+    lower, upper = map(in_range, family.parameter_limits(response.y, response.trials))
 
     def at(coef: Floats, parameters: Floats) -> tuple[float, Glm]:
         derivatives = family.derivatives(*response, offset + X.dot(coef), parameters)
@@ -57,7 +61,7 @@ def fit_glm(sample: Sample, family: Family) -> Glm:
         return value, fit
 
     constant, starts = constant_coef(X), family.starts(response.y, response.trials, offset, share)
-    tried = (at(level * constant, parameters.clip(least, most)) for level, parameters in starts)
+    tried = (at(level * constant, in_range(parameters)) for level, parameters in starts)
     value, fit = max(tried, key=lambda pair: pair[0])
     if value == -np.inf:
         raise InputError(

@@ -119,7 +119,7 @@ class Problem:
 
     def precision_gain(self, at: Parameters) -> float:
         """How many times a row's W exceeds the GLM's, through a smaller residual."""
-        if not (isinstance(self.data.family, Compiled) and self.data.family.spread_is_scale):
+        if not (len(at.family) and isinstance(self.data.family, Compiled) and self.data.family.spread_is_scale):
             return 1.0
         return (self.screened.glm.family.item(0) / at.family.item(0)) ** 2
 

@@ -101,7 +101,7 @@ def screen(model: Model, family: Family, also: Integers | None = None, *, keep_o
             if escaping.any():
                 size *= heuristics.SAMPLE_GROWTH
                 continue
-        return replace(found, may_miss_outliers=not complete and also is None)
+        return found if complete or also is not None else replace(found, may_miss_outliers=True)
 
 
 def _without_separated(model: Model, whole: Screened, picked: Integers, escaping: Mask, recession: Floats) -> Screened:

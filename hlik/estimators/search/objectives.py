@@ -1,7 +1,6 @@
 """The functions that the estimators maximize, each with its exact gradient."""
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple, Protocol
 
@@ -76,13 +75,14 @@ def at_joint_mode(problem: Problem, *, over_coef: bool, sample: Data | None = No
             coef=mode.coef,
             state=mode,
             coef_covariance=mode.schur.coef_covariance,
+            restricted=over_coef,
         )
 
     def evaluate(at: Parameters, tolerance: float, start: State) -> Evaluation:
         if found := _from_cross_products(problem, at, None, tolerance, jacobian, over_coef=over_coef):
-            return found._replace(restricted=over_coef)
+            return found
         mode = mode_of(sample or problem.data, problem.offset, at, tolerance, start)
-        return conclude(mode)._replace(batches=partial(_by_batch, conclude, mode), restricted=over_coef)
+        return conclude(mode)._replace(batches=partial(_by_batch, conclude, mode))
 
     return evaluate
 
@@ -142,19 +142,17 @@ def _from_cross_products(
     problem: Problem, at: Parameters, coef: Floats | None, tolerance: float, constant: float, *, over_coef: bool
 ) -> Evaluation | None:
     """None unless the model is linear, and the random effects leave enough digits of the cross-products."""
-    if problem.is_linear:
-        sd = at.family.item()
-        with suppress(NumericalFailure):
-            fit = problem.cross_products.evaluate(at.covariance, sd, coef, tolerance, over_coef=over_coef)
-            if fit.found.surviving > tolerances.CANCELLATION:
-                return _of_linear_fit(fit, sd, constant)
-    return None
+    if not problem.is_linear:
+        return None
+    sd = at.family.item()
+    try:
+        fit = problem.cross_products.evaluate(at.covariance, sd, coef, tolerance, over_coef=over_coef)
+    except NumericalFailure:
+        return None
+    return _of_linear_fit(sd, constant, over_coef, fit) if fit.found.surviving > tolerances.CANCELLATION else None
 
 
-def _of_linear_fit(fit: LinearFit, sd: float, constant: float) -> Evaluation:
-    def batches() -> Iterator[Evaluation]:
-        return (_of_linear_fit(batch, sd, constant) for batch in fit.batches())
-
+def _of_linear_fit(sd: float, constant: float, restricted: bool, fit: LinearFit) -> Evaluation:
     return Evaluation(
         value=fit.value + constant,
         by_covariance=fit.found.by_covariance,
@@ -163,7 +161,8 @@ def _of_linear_fit(fit: LinearFit, sd: float, constant: float) -> Evaluation:
         coef=fit.coef,
         state=fit,
         coef_covariance=sd**2 * fit.found.inverse,
-        batches=batches,
+        batches=lambda: map(partial(_of_linear_fit, sd, constant, restricted), fit.batches()),
+        restricted=restricted,
     )
 
 
