@@ -150,7 +150,7 @@ def _newton_step(mode: Mode) -> Mode:
     """Halve the step until h does not fall."""
     h, max_step = mode.h, mode.h.data.max_step
     floor = mode.value - tolerances.ROUNDING * (abs(mode.value) + h.data.layout.rows) - tolerances.STALLED_BELOW
-    length = _limit_step(mode.step, max_step)
+    length = step_fraction(mode.step, max_step)
     for halvings in range(heuristics.MAX_HALVINGS):
         try:
             ahead = _move(h, mode, mode.step, length * 0.5**halvings, max_step / 2 if halvings else max_step)
@@ -179,10 +179,10 @@ def _predict_mode(h: HLikelihood, old: Mode) -> Mode:
             old.sums, layout.widths[0], old.schur.columns.diagonal, old.w, layout.effect_of_column, prior, rhs
         )
     step = old.step + old.schur.solve(rhs)
-    return _move(h, old, step, _limit_step(step, data.max_step), data.max_step, change, rotation)
+    return _move(h, old, step, step_fraction(step, data.max_step), data.max_step, change, rotation)
 
 
-def _limit_step(step: Floats, max_step: float) -> float:
+def step_fraction(step: Floats, max_step: float) -> float:
     """The fraction of the step that moves no entry further than `max_step`."""
     return 1.0 if step.dot(step) <= max_step**2 else min(1.0, max_step / np.abs(step).max())
 

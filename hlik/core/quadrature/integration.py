@@ -20,7 +20,7 @@ from hlik.core.design.block import Block, Indices
 from hlik.core.design.layout import Layout, rotate
 from hlik.core.laplace.data import Data
 from hlik.core.laplace.kernels import passes
-from hlik.core.laplace.mode import Effects
+from hlik.core.laplace.mode import Effects, step_fraction
 from hlik.core.parameters import Covariance, LogLikelihood
 from hlik.core.quadrature import nodes
 from hlik.core.solvers.base import Factorization
@@ -138,10 +138,7 @@ class _Integration:
         if not len(v) or self._rule.cell_of_row is not None:
             return old.effects
         step = old.factorization.solve(self._data.workers.sweep(task, old.blocks, len(v))[0])
-        return old.effects._replace(v=v + self._limit_step(step))
-
-    def _limit_step(self, step: Floats) -> Floats:
-        return step * min(1.0, self._data.max_step / np.abs(step).max())
+        return old.effects._replace(v=v + step * step_fraction(step, self._data.max_step))
 
     def _find_columns(self, tolerance: float) -> tuple[Factorization, Floats]:
         """Newton's method for v̂. Returns the factorization of S there, and what is left of score − τv."""
@@ -154,7 +151,7 @@ class _Integration:
             if decrement < tolerance or previous < decrement < tolerances.STALLED_BELOW:
                 return factorization, residual
             if decrement < 4 * previous:
-                previous, step = decrement, self._limit_step(newton)
+                previous, step = decrement, newton * step_fraction(newton, self._data.max_step)
                 self._v = self._v + step
             else:  # overshot
                 step = step / 2
@@ -222,10 +219,8 @@ class _Integration:
         for _ in range(heuristics.MAX_NEWTON_STEPS):
             at.spread[:] = 0.0
             derivatives = self._cell_derivatives(cells, at)[:, :, 0]
-            if (
-                not nodes.improve_centres(cells.block, derivatives, at, self._data.max_step, low, high)
-                > tolerances.CENTRE
-            ):
+            moved = nodes.improve_centres(cells.block, derivatives, at, self._data.max_step, low, high)
+            if not moved > tolerances.CENTRE:
                 return
         raise NumericalFailure("the random effects did not reach their mode")
 
