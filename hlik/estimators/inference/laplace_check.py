@@ -63,10 +63,8 @@ def _shift(problem: Problem, estimate: Estimate, effects: RandomEffects, solutio
     objective, count = marginal_quadrature(problem, heuristics.CHECK_NODES), estimate.coordinates.first_coef
     quadrature = Surface(problem, estimate.coordinates, objective, Free.ALL, estimate.x)
     gradient = quadrature.at_origin(tolerances.LOOSE, effects.state).gradient
-    if (
-        find_estimator(solution.method).maximum_likelihood == solution.method
-    ):  # its covariance is the inverse of the whole Hessian
-        step = estimate.covariance @ gradient
+    if find_estimator(solution.method).maximum_likelihood == solution.method:
+        step = estimate.covariance @ gradient  # that is then the inverse of the whole Hessian
     else:
         step = _step_in_two_stages(problem, estimate, effects, gradient)
     of_theta = step[:count] / np.sqrt(estimate.covariance.diagonal()[:count])

@@ -104,10 +104,8 @@ class Problem:
     @cached_property
     def start(self) -> Floats:
         """x at moderate variances and the GLM."""
-        glm, variances = (
-            self.screened.glm,
-            np.full(len(self.noise), heuristics.START_SD**2 * self.scales.variance),
-        )
+        glm = self.screened.glm
+        variances = np.full(len(self.noise), heuristics.START_SD**2 * self.scales.variance)
         return self.coordinates.start(variances, glm.family, glm.coef)
 
     def family_information(self, coordinates: Coordinates, family: Floats) -> Floats:
@@ -264,10 +262,8 @@ def _pool_equal_rows(
 
 def _scales(model: Model, screened: Screened) -> Scales:
     derivatives, share = screened.glm.derivatives, screened.sample.share
-    row_information, of_family = (
-        share @ np.abs(derivatives[WEIGHT]) / share.sum(),
-        derivatives[LOGLIK_BY_PHI::3] ** 2 @ share,
-    )
+    row_information = share @ np.abs(derivatives[WEIGHT]) / share.sum()
+    of_family = derivatives[LOGLIK_BY_PHI::3] ** 2 @ share
     if not model.distribution.eta_has_units:
         return Scales(1.0, heuristics.MAX_ETA_STEP, row_information, of_family)
     # The distance over which W changes by a factor of e, which is infinite for the Gaussian.
