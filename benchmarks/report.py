@@ -16,7 +16,7 @@ from benchmarks.session import Measurement
 from benchmarks.targets import Finding, number
 from methods._rscript import r_version
 
-PYTHON_PACKAGES = ("hlik", "numpy", "scipy", "pandas", "numba", "pymc", "nutpie", "glmm", "gpboost")
+PYTHON_PACKAGES = ("hlik", "numpy", "scipy", "pandas", "numba", "nutpie", "glmm", "gpboost")
 R_PACKAGES = ("base", "lme4", "glmmTMB", "rstanarm")
 # In a page, what stands between <!-- benchmark NAME --> and <!-- end --> is NAME.md of a saved run.
 SLOT = re.compile(r"(<!-- benchmark (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)

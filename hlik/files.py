@@ -1,4 +1,4 @@
-"""Paths as users give them, and writing a file whole or not at all."""
+"""Paths as users give them, the cache's folders, and writing a file whole or not at all."""
 
 import os
 from collections.abc import Iterator
@@ -12,6 +12,14 @@ UNFINISHED = ".unfinished"  # ends the name of a file that is still being writte
 def user_path(path: str | os.PathLike[str]) -> Path:
     """The path with a leading ~ expanded. `Path.expanduser` would raise on a file's name such as ~old.csv."""
     return Path(os.path.expanduser(path))
+
+
+def cache_folders() -> list[Path]:
+    """Compiled code is read from all of these, and kept in the first that can be written to."""
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        return [Path(chosen, "hlik")]
+    home = user_path(os.environ.get("XDG_CACHE_HOME") or "~/.cache")
+    return [Path(__file__).parent / "jit" / "__pycache__", home / "hlik"]
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """Enters one of hlik's own estimators in the study."""
 
+from dataclasses import dataclass
 from typing import Any
 
 from numpy.random import Generator
@@ -13,6 +14,18 @@ from methods._registry import register
 
 # Shorter than a single fit's defaults. Chains that fall short of the effective size of 400 draw more.
 CHAINS: dict[str, Any] = {"warmup": 100, "draws": 400, "max_draws": 5000}
+
+
+@dataclass(frozen=True)
+class Compilation:
+    """A `warm_up` for a method that runs this estimator on the data set's model. Workers share the work."""
+
+    method: str
+
+    def __call__(self, model: hlik.Model) -> None:
+        from hlik.estimators.ahead import compile_for
+
+        compile_for(model, self.method)
 
 
 def served_by(method: str) -> dict[str, Any]:
@@ -52,6 +65,7 @@ def register_estimator(
         order=order,
         default=default,
         cost=0.01,
+        warm_up=Compilation(name),
         revision=revision,
         **served_by(name),
     )(fit)

@@ -15,7 +15,7 @@ from hlik.families.links import LINKS
 from hlik.features import every_family
 from hlik.keywords import keyword_advice
 from hlik.support import LINEAR, find_estimator
-from methods._engine import CHAINS, served_by
+from methods._engine import CHAINS, Compilation, served_by
 from methods._origin import Origin
 from methods._recipe import Recipe, describe
 from methods._refit import fit_formula, fit_model
@@ -100,6 +100,7 @@ def register_model(
         default=default,
         cost=_cost(recipe) if cost is None else cost,
         revision=revision,
+        warm_up=None if needs_table or family or link else Compilation(method),
         # A formula of its own takes the place of the data set's random terms.
         slopes=formula is not None or served["slopes"],
         structures=formula is not None or served["structures"],

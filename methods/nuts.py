@@ -10,18 +10,12 @@ from numpy.random import Generator
 
 from hlik import Model, NotEstimableError
 from methods import Estimates, register
-from methods._engine import CHAINS, served_by
+from methods._engine import CHAINS, Compilation, served_by
 from methods._intervals import interval_fields, posterior_limits
 from methods._registry import Fitter
 
 if TYPE_CHECKING:
     from hlik.estimators.nuts import Posterior
-
-
-def warm_up(model: Model) -> None:
-    from hlik.estimators.nuts import compile_for
-
-    compile_for(model)
 
 
 def posterior(model: Model, rng: Generator, **options: Any) -> Posterior:
@@ -49,7 +43,7 @@ def summarize(drawn: Posterior, method: str) -> Estimates:
 
 
 def register_nuts(name: str, **options: Any) -> Callable[[Fitter], Fitter]:
-    return register(name, cost=2.0, warm_up=warm_up, revision=1, **served_by("nuts"), **options)
+    return register(name, cost=2.0, warm_up=Compilation("nuts"), revision=1, **served_by("nuts"), **options)
 
 
 @register_nuts("nuts", label="NUTS mean", colour="#000000", order=400, shared=posterior, default=("poisson",))

@@ -5,11 +5,20 @@ from numpy.random import Generator
 import hlik
 from hlik.satterthwaite import coefficient_p_values
 from methods import Estimates, register
-from methods._engine import served_by
+from methods._engine import Compilation, served_by
 from methods._intervals import interval_fields
 
 
-@register("pagh", label="PAGH", colour="#ee3377", order=130, cost=0.2, revision=2, **served_by("pagh"))
+@register(
+    "pagh",
+    label="PAGH",
+    colour="#ee3377",
+    order=130,
+    cost=0.2,
+    revision=2,
+    warm_up=Compilation("pagh"),
+    **served_by("pagh"),
+)
 def pagh(model: hlik.Model, rng: Generator) -> Estimates:
     """Quadrature over both factors, with a weak penalty on the SDs and profile intervals."""
     from hlik.estimators.profile import estimate_with_profile

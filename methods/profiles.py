@@ -11,7 +11,7 @@ from numpy.random import Generator
 import hlik
 from hlik.parameters import sd_name
 from methods import Estimates, register
-from methods._engine import served_by
+from methods._engine import Compilation, served_by
 from methods._intervals import interval_fields
 
 FAILED = "The search for a profile limit failed, so the interval ends at the estimate on that side."
@@ -51,6 +51,7 @@ def _register(method: str, label: str, colour: str, order: float) -> None:
         order=order,
         default=False,
         cost=0.2,
+        warm_up=Compilation(method),
         revision=1,
         **served_by(method),
     )(fit)

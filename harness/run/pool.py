@@ -8,7 +8,7 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from multiprocessing import Pipe
 from typing import IO, Any
@@ -16,6 +16,7 @@ from typing import IO, Any
 from harness.plugins.plugin import path_without_plugins
 from harness.run import rows
 from harness.run.messages import Row, RunError, Setup, Task, TaskResult
+from hlik.jit import policy
 
 ONE_THREAD = dict.fromkeys(
     (
@@ -24,6 +25,8 @@ ONE_THREAD = dict.fromkeys(
     ),
     "1",
 )
+# Interpreted kernels round otherwise, and a study's bytes must not depend on the state of the cache.
+REPEATABLE = {policy.SETTING: policy.ALWAYS, "NUMBA_DISABLE_JIT": "0", "PYTHONHASHSEED": "0"}
 # The guard leads the worker's process group and waits on a pipe from us. However we end, the pipe closes, and the
 # guard kills the group: the worker, even in the middle of compiled code, and whatever the worker started.
 GUARD = ["/bin/sh", "-c", """trap '' HUP INT TERM PIPE; read line; rm -rf -- "$1"; kill -s KILL 0""", "guard"]
@@ -61,7 +64,7 @@ class WorkerProcess:
                     stdin=subprocess.DEVNULL,
                     pass_fds=descriptors,
                     process_group=self._guard.pid,
-                    env=os.environ | ONE_THREAD | {"PYTHONPATH": _module_path(), "PYTHONHASHSEED": "0"},
+                    env=os.environ | ONE_THREAD | REPEATABLE | {"PYTHONPATH": _module_path()},
                     **quiet,
                 )
             self._resources = stack.pop_all()
@@ -113,8 +116,9 @@ class WorkerProcess:
 class _Answers:
     """A worker's answers to some tasks. They come in the order of the tasks and their methods."""
 
-    def __init__(self, tasks: Sequence[Task]) -> None:
+    def __init__(self, tasks: Sequence[Task], on_compiling: Callable[[], None]) -> None:
         self.tasks = tasks
+        self.on_compiling = on_compiling
         self.results: list[TaskResult] = []
         self.since = time.perf_counter()  # of the last answer
         self._blank: Row = {}
@@ -124,6 +128,9 @@ class _Answers:
         worker.send(self.tasks)
         self.since = time.perf_counter()
         for kind, content, loaded in iter(worker.receive, ("done", None, {})):
+            if kind == "compiling":
+                self.on_compiling()
+                continue
             if kind == "dataset":
                 task = self.tasks[len(self.results)]
                 dataset, self._blank, model = content
@@ -159,7 +166,8 @@ class _Answers:
 class Pool:
     """The workers of one run on one machine. Each thread that calls `run` gets one to itself."""
 
-    def __init__(self) -> None:
+    def __init__(self, on_compiling: Callable[[], None] = lambda: None) -> None:
+        self._on_compiling = on_compiling
         self._changed = threading.Condition()
         self._idle: list[WorkerProcess] = []
         self._busy: set[WorkerProcess] = set()
@@ -174,7 +182,7 @@ class Pool:
                 self._idle.pop().close()  # it has loaded other plug-ins
             worker = self._idle.pop() if self._idle else WorkerProcess(setup)
             self._busy.add(worker)
-        answers, alive = _Answers(tasks), False
+        answers, alive = _Answers(tasks, self._on_compiling), False
         try:
             if not worker.ready:
                 _send_setup(worker)

@@ -23,6 +23,7 @@ from harness.run.progress import printable_lines
 from harness.store import manifest
 from harness.store.writer import DEFAULT_SEED
 from hlik import InputError, NotEstimableError
+from hlik.jit import policy
 from hlik.result.text import printable
 from hlik.studies.grid import expand_grid
 from methods._registry import Method
@@ -59,7 +60,7 @@ def foreground(
     plugins = catalog.plugins_needed(entries)
     catalog.check_side_by_side(plugins)
     faulthandler.enable(2)
-    with TemporaryDirectory(prefix="hlik-") as scratch, threadpool_limits(1):
+    with TemporaryDirectory(prefix="hlik-") as scratch, threadpool_limits(1), policy.fitting(compiled=True):
         loaded = Catalog(plugins, Path(scratch))
         if isinstance(scenario, GeneratedScenario) and catalog.plugins_needed(entries[:1]):
             scenario = replace(scenario, generator=loaded.generators[entries[0].name])

@@ -9,6 +9,7 @@ from itertools import groupby, takewhile
 from typing import Any
 
 from joblib import Parallel, delayed
+from rich.console import Console
 
 from harness.run.messages import Setup, Task, TaskResult
 from harness.run.pool import Pool
@@ -79,9 +80,15 @@ def _batches(tasks: Iterable[Task], seconds: Mapping[str, float]) -> Iterator[li
 
 
 @contextmanager
-def local_workers(jobs: int) -> Iterator[Workers]:
+def local_workers(jobs: int, console: Console) -> Iterator[Workers]:
     """joblib's threads only wait, each on one worker process. A pool of joblib's own would break on any crash."""
-    pool = Pool()
+    said = threading.Lock()
+
+    def on_compiling() -> None:
+        if console.is_interactive and said.acquire(blocking=False):
+            console.print("Compiling, which is done once and left out of the timings. `hlik compile` does it ahead.")
+
+    pool = Pool(on_compiling)
     try:
         yield Workers(pool.run, {"backend": "threading", "n_jobs": jobs, "pre_dispatch": "4 * n_jobs"})
     finally:

@@ -118,7 +118,7 @@ def run_study(
         set_hypothesis(folder, store.manifest, hypothesis, console.print)
         with ExitStack() as fitting:
             if client is None:
-                workers = fitting.enter_context(local_workers(jobs))
+                workers = fitting.enter_context(local_workers(jobs, console))
             else:
                 workers = cluster.cluster_workers(client, console.print)
             execution = Execution(store, workers, setups, console, jobs)

@@ -2,7 +2,8 @@
 
 It answers the setup with "ready" or "refused". It answers a list of tasks with "dataset" or "no dataset" for each, and
 "fit" for each of its methods, and ends with "done". So when it dies, the other side knows which fit to blame.
-A fit that has loaded R or another of its packages is preceded by "versions".
+A fit that has loaded R or another of its packages is preceded by "versions", and a wait for hlik's compiler by
+"compiling".
 """
 
 import faulthandler
@@ -11,6 +12,7 @@ import pickle
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from multiprocessing.connection import Connection
 from pathlib import Path
 
@@ -21,6 +23,8 @@ from harness.run.clock import Clock
 from harness.run.fitting import Replicate, explain
 from harness.run.messages import Generated, Setup, Task
 from hlik import InputError
+from hlik.jit import policy
+from methods._engine import Compilation
 from methods._registry import Method
 from methods._rsession import SCRATCH, VERSIONS
 from scenarios.generators import GeneratedScenario
@@ -54,7 +58,11 @@ class Worker:
             replicate, stage = self._simulate(task), None
             if replicate is None:
                 continue
-            for method in map(self.catalog.find, task.methods):
+            methods = list(map(self.catalog.find, task.methods))
+            for method in methods:  # all before the first fit, so that the workers can divide the work
+                if isinstance(method.warm_up, Compilation):
+                    method.warm_up(replicate.dataset.model)
+            for method in methods:
                 if held > HELD_SECONDS and (stage is None or method.shared is not stage):
                     return
                 with self._watching(Entry("method", method.name)):
@@ -130,6 +138,7 @@ def serve(connection: Connection, timeout_report: int, scratch: Path) -> None:
         connection.send(("refused", str(error) if isinstance(error, InputError) else explain(error), {}))
         return
     clock.exempt_compilation()
+    policy.on_compiling = partial(connection.send, ("compiling", None, {}))
     connection.send(("ready", None, {}))
     while True:
         worker.work(connection.recv())

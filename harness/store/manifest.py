@@ -21,7 +21,7 @@ Manifest = dict[str, Any]
 FILE = "manifest.json"
 PACKAGES = (
     *("hlik", "numpy", "scipy", "numba", "pandas", "pyarrow", "joblib"),
-    *("jax", "pymc", "nutpie", "statsmodels", "gpboost", "glmm"),
+    *("jax", "nutpie", "statsmodels", "gpboost", "glmm"),
 )
 # From Paul Tol's colour-blind-safe schemes, leaving out those of the default methods.
 SPARE_COLOURS = (

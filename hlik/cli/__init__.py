@@ -7,8 +7,9 @@ import time
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from tempfile import TemporaryFile
 
 import pandas as pd
 
@@ -17,6 +18,7 @@ from hlik.cli.outputs import check_curve, check_destinations, deliver
 from hlik.errors import InputError, NotEstimableError
 from hlik.estimators import estimate
 from hlik.families import find_family
+from hlik.files import cache_folders
 from hlik.formula import build, variables
 from hlik.result.fit import Fit, load
 from hlik.result.inference.intervals import QUICK_PROFILES, profiled_levels
@@ -34,6 +36,9 @@ DONE, BAD_INPUT, INTERRUPTED = 0, 2, 130
 def main(argv: Sequence[str] | None = None) -> int:
     try:
         args = parse(argv)
+        if args.command == "compile":
+            _compile(args.jobs)
+            return DONE
         check_destinations(args)
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
@@ -48,6 +53,25 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return _stop("interrupted", INTERRUPTED)
     return DONE
+
+
+def _compile(jobs: int | None) -> None:
+    from hlik.estimators.ahead import compile_all
+
+    began, folder = time.perf_counter(), _writable_cache()
+    print(printable(f"Compiling into {folder}. With an empty cache this takes a few minutes."), flush=True)
+    compile_all(jobs)
+    print(f"The cache is complete, after {time.perf_counter() - began:.0f} s.")
+
+
+def _writable_cache() -> Path:
+    for folder in cache_folders():
+        with suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            TemporaryFile(dir=folder).close()
+            return folder
+    tried = " or ".join(map(str, cache_folders()))
+    raise InputError(f"Cannot write to {tried}. Name a folder for compiled code in the variable NUMBA_CACHE_DIR.")
 
 
 def _fit(args: Namespace) -> Fit:

@@ -1,4 +1,4 @@
-"""The options of `hlik fit` and `hlik show`."""
+"""The options of `hlik fit`, `hlik show` and `hlik compile`."""
 
 import math
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
@@ -28,6 +28,10 @@ class Parser(ArgumentParser):
 def parse(argv: Sequence[str] | None) -> Namespace:
     """The arguments, checked as far as they can be without the data."""
     args = _parser().parse_args(argv)
+    if args.command == "compile":
+        if args.jobs is not None and args.jobs < 1:
+            raise InputError(f"--jobs must be at least 1, not {args.jobs}.")
+        return args
     if args.curve is None and (stray := given(args, CURVE_OPTIONS)):
         raise InputError(f"--{next(iter(stray))} describes a curve. Name its covariate with --curve.")
     if args.command == "show" and args.data is None and given(args, FILE_OPTIONS):
@@ -62,6 +66,10 @@ def _parser() -> Parser:
     show.add_argument("--data", type=_path, metavar="FILE", help="the data that were fitted, for --intervals profile")
     _add_file_options(show)
     _add_output_options(show)
+
+    about = "compile for every family, method and solver now, so that no fit waits for it"
+    ahead = commands.add_parser("compile", help=about, description=f"{about.capitalize()}.", allow_abbrev=False)
+    ahead.add_argument("--jobs", type=int, metavar="N", help="processes that share the work (default: all cores)")
     return parser
 
 

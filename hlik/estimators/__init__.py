@@ -21,6 +21,7 @@ from hlik.estimators.prepare.problem import Problem, prepare
 from hlik.estimators.prepare.screening import refuse_inestimable
 from hlik.estimators.search.estimates import Estimate
 from hlik.estimators.search.stages import Stages
+from hlik.jit import policy
 from hlik.jit.cholesky import NumericalFailure
 from hlik.jit.workers import Workers, start_workers
 from hlik.model import Model
@@ -95,7 +96,10 @@ def optimized(
 ) -> Iterator[tuple[Problem, Estimate]]:
     """The estimate by any method but NUTS. The problem's threads and the clock run until the block ends."""
     try:
-        with start_workers(_usable_threads(threads, model), stages.count_pass) as workers:
+        with (
+            policy.fitting(compiled=len(model.y) > policy.MOST_ROWS, says_so=stages.is_wanted),
+            start_workers(_usable_threads(threads, model), stages.count_pass) as workers,
+        ):
             yield _find_estimate(model, method, workers, stages, solver)
     except NumericalFailure as failure:
         hint = " The terms may fit the outcome exactly." if model.distribution.is_linear else ""

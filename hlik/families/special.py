@@ -71,7 +71,7 @@ def stirling_error(x: float) -> tuple[float, float]:
     """S(x) and S′(x) for any x > 0, from S(x) = S(x + 1) + (x + ½) log(1 + 1/x) − 1."""
     value = slope = 0.0
     while x < STIRLING_FROM:
-        step = math.log1p(1.0 / x)
+        step = np.log1p(1.0 / x)
         value += (x + 0.5) * step - 1.0
         slope += step - (x + 0.5) / (x * (x + 1.0))
         x += 1.0

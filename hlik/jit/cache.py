@@ -10,9 +10,11 @@ import hashlib
 import os
 import pickle
 import sys
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache, partial
 from pathlib import Path
+from time import monotonic, sleep
 from typing import Any
 
 import llvmlite
@@ -20,69 +22,101 @@ import numba
 import numpy as np
 from llvmlite import binding
 
-from hlik.files import drafting, user_path
+from hlik.files import cache_folders, drafting
 from hlik.jit.sources import describe, digest
 
 KEPT = 8  # versions of the source for which an entry stays, so that installations and branches can share a folder
+LONGEST_WAIT, POLL_SECONDS = 120.0, 0.02  # for another process to compile an entry; it may have been suspended
 SETTINGS = ("BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "CPU_NAME", "CPU_FEATURES")  # these change code
 
 
-def compile_cached(function: Any, **options: Any) -> Any:
-    """`numba.njit` with a cache on disk, or without one if there can be no sound one."""
-    try:
-        stamp = digest(describe(function), sorted(options["fastmath"]))
-    except (OSError, TypeError, ValueError):
-        return numba.njit(**options)(function)
-    compiled = numba.njit(**options)(function)
-    compiled._cache = KernelCache(function, stamp)
-    return compiled
-
-
 class KernelCache:
-    """What a Numba dispatcher asks of its cache."""
+    """What a Numba dispatcher asks of its cache. It stays empty if nothing tells when the function has changed."""
 
-    def __init__(self, function: Any, stamp: str) -> None:
+    def __init__(self, function: Any, options: object) -> None:
         self.function = function
-        self.stamp = stamp
+        self.stamp: str | None = None
+        with suppress(OSError, TypeError, ValueError):
+            self.stamp = digest(describe(function), options)
+        self._read: dict[Any, bytes] = {}  # by signature, from `holds` until it is loaded
 
     @property
     def cache_path(self) -> str:
-        return str(self._folders()[0])
+        return str(cache_folders()[0])
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        for folder in self._folders():
-            with suppress(Exception):
-                path = folder / self._file_name(signature)
+    def holds(self, signature: Any) -> bool:
+        for path in self._paths(signature) if signature not in self._read else ():
+            with suppress(OSError):
                 checksum, _, payload = path.read_bytes().partition(b"\n")
                 if checksum == _checksum(path, payload):
-                    return _unpack(payload, signature, context)
+                    self._read[signature] = payload
+                    break
+        return signature in self._read
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        with suppress(Exception):
+            if self.holds(signature):
+                return _unpack(self._read.pop(signature), signature, context)
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        for folder in self._folders():
+        for path in self._paths(signature):
             with suppress(Exception):
-                path, payload = folder / self._file_name(signature), _pack(compiled)
+                payload = _pack(compiled)
                 with drafting(path) as stream:
                     stream.write(_checksum(path, payload) + b"\n" + payload)
-                versions = folder.glob(f"{path.name.rpartition('-')[0]}-*.kernel")
+                versions = path.parent.glob(f"{path.name.rpartition('-')[0]}-*.kernel")
                 for old in sorted(versions, key=os.path.getmtime)[:-KEPT]:
                     old.unlink()
                 return
 
     def flush(self) -> None:
         """`recompile` calls this when the function's globals may no longer be those of its source."""
-        self.stamp = os.urandom(10).hex()
+        self.stamp = None
 
-    def _folders(self) -> list[Path]:
-        if numba.config.CACHE_DIR:
-            return [Path(numba.config.CACHE_DIR, "hlik")]
-        home = user_path(os.environ.get("XDG_CACHE_HOME") or "~/.cache")
-        return [Path(self.function.__code__.co_filename).parent / "__pycache__", home / "hlik"]
+    @contextmanager
+    def claim(self, signature: Any, *, wait: bool) -> Iterator[bool]:
+        """Keep other processes from compiling the same entry meanwhile. False if one of them is at it."""
+        from filelock import FileLock
 
-    def _file_name(self, signature: Any) -> str:
+        with ExitStack() as held:
+            is_ours = True
+            for path in self._paths(signature):
+                with suppress(OSError, NotImplementedError):  # a folder or a file system that takes no lock
+                    path.parent.mkdir(parents=True, exist_ok=True)
+                    lock = FileLock(path.with_suffix(".lock"))
+                    if is_ours := _acquire(lock, wait * LONGEST_WAIT):
+                        held.callback(_release, lock)
+                    break
+            yield is_ours
+
+    def _paths(self, signature: Any) -> list[Path]:
         arguments = _arguments(signature)
+        try:
+            classes = [_classes_in(kind) for kind in arguments]
+        except (OSError, TypeError):
+            return []
         use = digest(self.function.__module__, self.function.__qualname__, str(arguments), _machine())
-        return f"{self.function.__name__}-{use}-{digest(self.stamp, [_classes_in(kind) for kind in arguments])}.kernel"
+        name = f"{self.function.__name__}-{use}-{digest(self.stamp, classes)}.kernel"
+        return [folder / name for folder in cache_folders() if self.stamp]
+
+
+def _acquire(lock: Any, seconds: float) -> bool:
+    """The waiting is done here, where Ctrl-C is heard."""
+    deadline = monotonic() + seconds
+    while True:
+        with suppress(TimeoutError):
+            return bool(lock.acquire(blocking=False))
+        if monotonic() >= deadline:
+            return False
+        sleep(POLL_SECONDS)
+
+
+def _release(lock: Any) -> None:
+    """Whoever still waits on the removed file finds the entry, and needs no lock."""
+    lock.release()
+    with suppress(OSError):
+        os.unlink(lock.lock_file)
 
 
 def _arguments(signature: Any) -> tuple[Any, ...]:
@@ -99,12 +133,13 @@ def _classes_in(kind: Any) -> object:
 
 @cache
 def _machine() -> str:
-    """The processor, and the libraries and settings that shape the code."""
+    """The processor, or the one that the user named, and the libraries and settings that shape the code."""
     versions = sys.implementation.cache_tag, numba.__version__, llvmlite.__version__, np.__version__
-    processor = binding.get_process_triple(), binding.get_host_cpu_name()
+    processor = binding.get_process_triple(), numba.config.CPU_NAME or binding.get_host_cpu_name()
     features = None
-    with suppress(RuntimeError):  # LLVM cannot list them on some processors
-        features = sorted(binding.get_host_cpu_features().items())
+    if numba.config.CPU_FEATURES is None:
+        with suppress(RuntimeError):  # LLVM cannot list them on some processors
+            features = sorted(binding.get_host_cpu_features().items())
     return digest(versions, processor, features, [getattr(numba.config, name, None) for name in SETTINGS])
 
 

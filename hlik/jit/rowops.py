@@ -4,20 +4,92 @@ Our rows are short: a model's columns, or a quadrature rule's nodes. A compiler'
 arrays, and at these lengths it spends its time on overlap checks and a scalar remainder. These emit the vector
 instructions directly. A row is given as (matrix, index); the narrowest matrix sets the length, and nothing is checked.
 A matrix that is only read may be in single precision. The arithmetic is in double.
+
+Each operation is first defined in NumPy, which is what an interpreted kernel runs.
 """
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
+
+from hlik.arrays import Floats
+from hlik.jit.compiler import instructions_for
 
 WIDEST = 8
 TILE_HEIGHT = 6  # rows of WIDEST numbers that fit in the registers of any processor with AVX2
 FLAGS = ("contract", "reassoc", "nsz")
+
+Triple = tuple[int, int, int]
+
+
+def clear(out: Floats, o: int) -> None:
+    out[o] = 0.0
+
+
+def scale(out: Floats, o: int, a: float, x: Floats, i: int) -> None:
+    target, source = _shortened(out[o], x[i])
+    np.multiply(source, a, target)
+
+
+def add_scaled(out: Floats, o: int, a: float, x: Floats, i: int) -> None:
+    target, source = _shortened(out[o], x[i])
+    target += source * a
+
+
+def combine(out: Floats, o: int, a: float, x: Floats, i: int, b: float, y: Floats, j: int) -> None:
+    n = min(out.shape[1], x.shape[1], y.shape[1])
+    out[o, :n] = x[i, :n] * a + y[j, :n] * b
+
+
+def multiply(out: Floats, o: int, x: Floats, i: int, y: Floats, j: int) -> None:
+    n = min(out.shape[1], x.shape[1], y.shape[1])
+    out[o, :n] = x[i, :n] * y[j, :n]
+
+
+def add_product(out: Floats, o: int, x: Floats, i: int, y: Floats, j: int) -> None:
+    n = min(out.shape[1], x.shape[1], y.shape[1])
+    out[o, :n] += x[i, :n] * y[j, :n]
+
+
+def sum_rows(out: Floats, o: int, a: float, x: Floats, first: int, last: int, weights: Floats) -> None:
+    """out[o] = a · Σ weights[i] x[i] for first ≤ i < last. The sum stays in a register."""
+    n = min(out.shape[1], x.shape[1])
+    out[o, :n] = a * weights[first:last].dot(x[first:last, :n])
+
+
+def add_tile(out: Floats, o: int, y: Floats, j: int, x: Floats, shape: Triple, path: Triple) -> None:
+    """A tile of a matrix product, summed in registers. `out` and `y` must have all of the tile's columns.
+
+    With shape = (column, height, count) and path = (start, across, along), for each r < min(height, TILE_HEIGHT):
+    out[o + r] += Σ x.flat[start + r · across + n · along] · y[j + n] for n < count, in WIDEST columns from `column`.
+    """
+    (column, height, count), (start, across, along) = shape, path
+    height, columns = min(height, TILE_HEIGHT), slice(column, column + WIDEST)
+    factors = x.take(start + np.arange(height)[:, None] * across + np.arange(count) * along)
+    out[o : o + height, columns] += factors.dot(y[j : j + count, columns])
+
+
+def prefetch(x: Floats, i: int) -> None:
+    """Ask for x[i] to be brought into the cache. The row need not exist."""
+
+
+def dot(x: Floats, i: int, y: Floats, j: int) -> float:
+    first, second = _shortened(x[i], y[j])
+    return first.dot(second)
+
+
+def dot_of_differences(a: Floats, i: int, b: Floats, j: int, c: Floats, k: int, d: Floats, m: int) -> float:
+    n = min(a.shape[1], b.shape[1], c.shape[1], d.shape[1])
+    return (a[i, :n] - b[j, :n]).dot(c[k, :n] - d[m, :n])
+
+
+def _shortened(first: Floats, second: Floats) -> tuple[Floats, Floats]:
+    return (first, second) if len(first) == len(second) else (first[: len(second)], second[: len(first)])
 
 
 class RowCode:
@@ -145,45 +217,38 @@ def are_matrices(kinds: tuple[Any, ...]) -> bool:
     return all(isinstance(kind.dtype, types.Float) and (kind.ndim, kind.layout) == (2, "C") for kind in arrays)
 
 
-@intrinsic
-def clear(_context: Any, out: Any, o: Any) -> Any:
-    """out[o] = 0"""
+@instructions_for(clear)
+def _clear(out: Any, o: Any) -> Any:
     return _assignment(out, o)
 
 
-@intrinsic
-def scale(_context: Any, out: Any, o: Any, a: Any, x: Any, i: Any) -> Any:
-    """out[o] = a · x[i]"""
+@instructions_for(scale)
+def _scale(out: Any, o: Any, a: Any, x: Any, i: Any) -> Any:
     return _assignment(out, o, a, x, i)
 
 
-@intrinsic
-def add_scaled(_context: Any, out: Any, o: Any, a: Any, x: Any, i: Any) -> Any:
-    """out[o] += a · x[i]"""
+@instructions_for(add_scaled)
+def _add_scaled(out: Any, o: Any, a: Any, x: Any, i: Any) -> Any:
     return _assignment(out, o, a, x, i, add=True)
 
 
-@intrinsic
-def combine(_context: Any, out: Any, o: Any, a: Any, x: Any, i: Any, b: Any, y: Any, j: Any) -> Any:
-    """out[o] = a · x[i] + b · y[j]"""
+@instructions_for(combine)
+def _combine(out: Any, o: Any, a: Any, x: Any, i: Any, b: Any, y: Any, j: Any) -> Any:
     return _assignment(out, o, a, x, i, b, y, j)
 
 
-@intrinsic
-def multiply(_context: Any, out: Any, o: Any, x: Any, i: Any, y: Any, j: Any) -> Any:
-    """out[o] = x[i] ⊙ y[j]"""
+@instructions_for(multiply)
+def _multiply(out: Any, o: Any, x: Any, i: Any, y: Any, j: Any) -> Any:
     return _assignment(out, o, x, i, y, j)
 
 
-@intrinsic
-def add_product(_context: Any, out: Any, o: Any, x: Any, i: Any, y: Any, j: Any) -> Any:
-    """out[o] += x[i] ⊙ y[j]"""
+@instructions_for(add_product)
+def _add_product(out: Any, o: Any, x: Any, i: Any, y: Any, j: Any) -> Any:
     return _assignment(out, o, x, i, y, j, add=True)
 
 
-@intrinsic
-def sum_rows(_context: Any, out: Any, o: Any, a: Any, x: Any, first: Any, last: Any, weights: Any) -> Any:
-    """out[o] = a · Σ weights[i] x[i] for first ≤ i < last. The sum stays in a register."""
+@instructions_for(sum_rows)
+def _sum_rows(out: Any, o: Any, a: Any, x: Any, first: Any, last: Any, weights: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         rows = RowCode(context, builder, types.void(*signature.args[:5]), arguments[:5])
@@ -210,13 +275,8 @@ def sum_rows(_context: Any, out: Any, o: Any, a: Any, x: Any, first: Any, last: 
     return (types.void(out, o, a, x, first, last, weights), generate) if fits else None
 
 
-@intrinsic
-def add_tile(_context: Any, out: Any, o: Any, y: Any, j: Any, x: Any, shape: Any, path: Any) -> Any:
-    """A tile of a matrix product, summed in registers. `out` and `y` must have all of the tile's columns.
-
-    With shape = (column, height, count) and path = (start, across, along), for each r < min(height, TILE_HEIGHT):
-    out[o + r] += Σ x.flat[start + r · across + n · along] · y[j + n] for n < count, in WIDEST columns from `column`.
-    """
+@instructions_for(add_tile)
+def _add_tile(out: Any, o: Any, y: Any, j: Any, x: Any, shape: Any, path: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         rows = RowCode(context, builder, types.void(*signature.args[:4]), arguments[:4])
@@ -247,9 +307,8 @@ def add_tile(_context: Any, out: Any, o: Any, y: Any, j: Any, x: Any, shape: Any
     return (types.void(out, o, y, j, x, shape, path), generate) if are_matrices((out, y, x)) else None
 
 
-@intrinsic
-def prefetch(_context: Any, x: Any, i: Any) -> Any:
-    """Ask for x[i] to be brought into the cache. The row need not exist."""
+@instructions_for(prefetch)
+def _prefetch(x: Any, i: Any) -> Any:
 
     def generate(*call: Any) -> None:
         rows = RowCode(*call)
@@ -259,15 +318,13 @@ def prefetch(_context: Any, x: Any, i: Any) -> Any:
     return (types.void(x, i), generate) if are_matrices((x,)) else None
 
 
-@intrinsic
-def dot(_context: Any, x: Any, i: Any, y: Any, j: Any) -> Any:
-    """x[i] · y[j]"""
+@instructions_for(dot)
+def _dot(x: Any, i: Any, y: Any, j: Any) -> Any:
     return _reduction((x, i, y, j), lambda builder, x, y: (x, y))
 
 
-@intrinsic
-def dot_of_differences(_context: Any, a: Any, i: Any, b: Any, j: Any, c: Any, k: Any, d: Any, m: Any) -> Any:
-    """(a[i] − b[j]) · (c[k] − d[m])"""
+@instructions_for(dot_of_differences)
+def _dot_of_differences(a: Any, i: Any, b: Any, j: Any, c: Any, k: Any, d: Any, m: Any) -> Any:
     return _reduction((a, i, b, j, c, k, d, m), lambda builder, a, b, c, d: (builder.fsub(a, b), builder.fsub(c, d)))
 
 

@@ -1,7 +1,7 @@
-"""An `exp` and a `log` that let loops vectorize, and sums that do.
+"""An `exp` and a `log` that let loops vectorize, sums that do, and indices that need no test.
 
 Numba calls the C library for both, one number at a time, which keeps the whole loop around the call scalar.
-These are plain arithmetic, good to a few units in the last place.
+Compiled, these are plain arithmetic, good to a few units in the last place.
 """
 
 from typing import Any
@@ -10,7 +10,7 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from hlik.jit.compiler import inline, summing_kernel
+from hlik.jit.compiler import inline, inline_for, instructions_for, summing_kernel
 
 # ln 2 in two parts, so that k · LN2_HIGH is exact.
 LN2_HIGH = 6.93147180369123816490e-01
@@ -19,6 +19,16 @@ LOG2_E = 1.4426950408889634
 ROUNDER = 1.5 * 2.0**52  # adding it rounds to an integer, which lands in the low bits
 SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 EXP_LIMIT = 300.0  # products and squares of two results stay finite and normal
+
+
+def unsigned(index: Any) -> Any:
+    """Marks an index that is not negative. Compiled code then leaves out the test for one that counts from the end."""
+    return index
+
+
+@instructions_for(unsigned)
+def _unsigned(index: Any) -> Any:
+    return types.uint64(index), lambda c, builder, s, args: c.cast(builder, args[0], index, types.uint64)
 
 
 @intrinsic
@@ -35,9 +45,19 @@ def _from_bits(_context: Any, bits: Any) -> Any:
     )
 
 
-@inline
 def exp(x: float) -> float:
-    """eˣ = 2ᵏ eʳ with |r| ≤ ½ ln 2. The argument is clamped to ±EXP_LIMIT."""
+    """The argument is clamped to ±EXP_LIMIT."""
+    return np.exp(EXP_LIMIT if x > EXP_LIMIT else -EXP_LIMIT if x < -EXP_LIMIT else x)
+
+
+def log(x: float) -> float:
+    """For positive, finite, normal x."""
+    return np.log(x)
+
+
+@inline_for(exp)
+def _exp(x: float) -> float:
+    """eˣ = 2ᵏ eʳ with |r| ≤ ½ ln 2."""
     x = EXP_LIMIT if x > EXP_LIMIT else x
     x = -EXP_LIMIT if x < -EXP_LIMIT else x
     shifted = x * LOG2_E + ROUNDER
@@ -51,9 +71,9 @@ def exp(x: float) -> float:
     return (1.0 + (r + r2 * (low + r4 * (middle + r4 * high)))) * _from_bits((_bits_of(shifted) + 1023) << 52)
 
 
-@inline
-def log(x: float) -> float:
-    """ln x = k ln 2 + 2 atanh(s), with x = 2ᵏ m and s = (m − 1) / (m + 1). For positive, finite, normal x."""
+@inline_for(log)
+def _log(x: float) -> float:
+    """ln x = k ln 2 + 2 atanh(s), with x = 2ᵏ m and s = (m − 1) / (m + 1)."""
     k = (_bits_of(x) - SQRT_HALF_BITS) >> 52
     m = _from_bits(_bits_of(x) - (k << 52))
     s = (m - 1.0) / (m + 1.0)

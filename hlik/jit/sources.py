@@ -19,7 +19,7 @@ ROOT = Path(__file__).parents[2]
 # Parsing the files would take fifty times as long. The tests check that both ways find the same imports.
 IMPORT = re.compile(rb"\n([ \t]*)(?:from (hlik[\w.]*) import (\([^)]*\)|.*)|import (hlik[\w.]*))")
 LATE_IMPORT = re.compile(rb'import_module\("(hlik[\w.]*)"\)')  # as in a module's `__getattr__`
-NEVER_COMPILED = {"hlik.interrupts"}  # every kernel's file imports it, but no kernel can use it
+NEVER_COMPILED = {"hlik.interrupts", "hlik.jit.policy"}  # every kernel's file imports them, but no kernel can use them
 
 
 class Source(NamedTuple):

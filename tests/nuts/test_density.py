@@ -1,5 +1,6 @@
 """The compiled density against the posterior as the manual writes it, with a numerical Jacobian."""
 
+import ctypes
 from itertools import combinations
 
 import numpy as np
@@ -11,7 +12,7 @@ from hlik import Model, Term
 from hlik.estimators.nuts.anchor import find_anchor
 from hlik.estimators.nuts.coordinates import coordinates_around, scattered_start
 from hlik.estimators.nuts.kernels.density import parameters
-from hlik.estimators.nuts.packing import Packed, log_posterior_for
+from hlik.estimators.nuts.packing import Packed, callbacks_for
 from hlik.estimators.nuts.target import Target
 
 DESIGNS = {
@@ -103,12 +104,15 @@ def plain_log_posterior(target, priors, sd, corr, spread, beta, u):
 def check_density(model, priors, rng):
     target = Target.of(model, priors)
     at = coordinates_around(find_anchor(target), target)
-    packed, kernel = Packed.of(target, at), log_posterior_for(target.family, model.weights is not None)
+    packed = Packed.of(target, at)
+    signature = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_size_t, *[ctypes.c_void_p] * 4)
+    log_posterior = signature(callbacks_for(target.family, model.weights is not None)[0])
     steps = 1e-5 * np.eye(target.dimension)
 
     def density(position):
-        gradient = np.full(len(position), np.nan)
-        return kernel(position, gradient, *packed), gradient
+        arrays = _, gradient, value, _ = position, np.full(len(position), np.nan), np.empty(1), packed.addresses
+        assert log_posterior(len(position), *(array.ctypes.data for array in arrays)) == 0
+        return value[0], gradient
 
     def natural(positions):
         return target.on_model_scale(*parameters(positions, at))

@@ -1,7 +1,5 @@
 """Tolerances are Monte Carlo errors. All binomial models here have 20 parameters, so they share one compilation."""
 
-import time
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +11,7 @@ from scipy.special import expit, softmax
 
 from hlik import InputError, Model, Term
 from hlik.estimators.nuts import sample, solve
+from hlik.estimators.nuts.packing import callbacks_for
 
 
 @pytest.fixture(scope="module")
@@ -151,21 +150,6 @@ def test_any_name_of_a_factor_can_be_in_the_draws(cbpp):
     assert posterior["sd"].sel(factor="farm/herd").mean() == pytest.approx(found.sd["farm/herd"])
 
 
-def test_compiling_in_threads_leaves_pytensors_settings_alone(cbpp, monkeypatch):
-    from hlik.estimators.nuts import compile_for, program
-
-    def settings():
-        return [getattr(program.pytensor.config, name) for name in ("mode", "cxx", "floatX")]
-
-    before, delays = settings(), [0.3, 0.1]  # the second to start is the last to end
-    monkeypatch.setattr(program, "_compile", program._compile.__wrapped__)
-    monkeypatch.setattr(program.nutpie, "compile_pymc_model", lambda model: time.sleep(delays.pop()))
-    with ThreadPoolExecutor(2) as pool:
-        list(pool.map(compile_for, [cbpp, cbpp]))
-    assert not delays
-    assert settings() == before
-
-
 @pytest.mark.parametrize("seed", range(3))
 def test_a_factor_without_variance_among_precise_data_converges(seed):
     rng = np.random.default_rng(seed)
@@ -184,12 +168,10 @@ def test_the_seed_decides_the_draws_and_threads_do_not(cbpp):
 
 
 def test_new_rows_are_swapped_in_without_compiling():
-    from hlik.estimators.nuts.program import _compile
-
     first = sample(one_way(1), seed=1, threads=1, draws=300)
-    misses = _compile.cache_info().misses
+    misses = callbacks_for.cache_info().misses
     second = sample(one_way(1, rows_per_level=30), seed=1, threads=1, draws=300)
-    assert _compile.cache_info().misses == misses
+    assert callbacks_for.cache_info().misses == misses
     assert second.solution("nuts").ranef_se["g"].mean() < 0.7 * first.solution("nuts").ranef_se["g"].mean()
 
 

@@ -13,6 +13,7 @@ import pandas as pd
 import hlik
 from harness.paper.case_study.plan import FORMULAS, Job
 from harness.paper.case_study.records import Estimates, Numbers, Setting
+from hlik.jit import policy
 from scenarios import cohort
 
 POTASSIUM_GRID = np.arange(50, 141) / 20  # 2.5 to 7 mEq/l
@@ -43,6 +44,7 @@ def count_sample(table: pd.DataFrame) -> dict[str, int]:
     }
 
 
+@policy.fitting(compiled=True)
 def attempt(job: Job, table: pd.DataFrame, seed: int, columns: int) -> dict[str, Any]:
     """The fields of a `Record` that the fit decides. A fit that fails is an outcome like any other."""
     from numba.core import event

@@ -12,6 +12,7 @@ from numba.extending import overload
 from hlik.arrays import Floats
 from hlik.core.design.block import INLINE, Block, Indices, entry, width
 from hlik.jit.compiler import kernel
+from hlik.jit.simd import unsigned
 
 
 class Positions(NamedTuple):
@@ -24,36 +25,38 @@ class Positions(NamedTuple):
 
 def row_position(positions: Positions | int, columns: Indices, i: int, f: int, g: int) -> Any:
     """Where the entry for row i's columns f and g ≤ f is. A number in place of the tables is the width of a dense S."""
-    raise NotImplementedError("only for compiled code")
+    return (_in_dense_row if isinstance(positions, int) else _in_sparse_row)(positions, columns, i, f, g)
 
 
 def group_position(positions: Positions | int, touched: Indices, j: int, first: Any, s: Any, t: Any) -> Any:
     """The same for the touches s and t ≤ s of group j, whose touches begin at `first`."""
-    raise NotImplementedError("only for compiled code")
+    return (_in_dense_group if isinstance(positions, int) else _in_sparse_group)(positions, touched, j, first, s, t)
+
+
+def _in_dense_row(positions: Any, columns: Any, i: Any, f: Any, g: Any) -> Any:
+    return unsigned(columns[i, f] * positions + columns[i, g])
+
+
+def _in_sparse_row(positions: Any, columns: Any, i: Any, f: Any, g: Any) -> Any:
+    return positions.of_rows[i, (f * (f + 1) >> 1) + g]
+
+
+def _in_dense_group(positions: Any, touched: Any, j: Any, first: Any, s: Any, t: Any) -> Any:
+    return unsigned(touched[unsigned(s)] * positions + touched[unsigned(t)])
+
+
+def _in_sparse_group(positions: Any, touched: Any, j: Any, first: Any, s: Any, t: Any) -> Any:
+    return positions.of_groups[unsigned(positions.group_starts[j] + ((s - first) * (s - first + 1) >> 1) + t - first)]
 
 
 @overload(row_position, jit_options=INLINE)
 def _row_position(positions: Any, columns: Any, i: Any, f: Any, g: Any) -> Any:
-    def dense(positions: Any, columns: Any, i: Any, f: Any, g: Any) -> Any:
-        return np.uint64(columns[i, f] * positions + columns[i, g])
-
-    def sparse(positions: Any, columns: Any, i: Any, f: Any, g: Any) -> Any:
-        return positions.of_rows[i, (f * (f + 1) >> 1) + g]
-
-    return dense if isinstance(positions, types.Integer) else sparse
+    return _in_dense_row if isinstance(positions, types.Integer) else _in_sparse_row
 
 
 @overload(group_position, jit_options=INLINE)
 def _group_position(positions: Any, touched: Any, j: Any, first: Any, s: Any, t: Any) -> Any:
-    def dense(positions: Any, touched: Any, j: Any, first: Any, s: Any, t: Any) -> Any:
-        return np.uint64(touched[np.uint64(s)] * positions + touched[np.uint64(t)])
-
-    def sparse(positions: Any, touched: Any, j: Any, first: Any, s: Any, t: Any) -> Any:
-        return positions.of_groups[
-            np.uint64(positions.group_starts[j] + ((s - first) * (s - first + 1) >> 1) + t - first)
-        ]
-
-    return dense if isinstance(positions, types.Integer) else sparse
+    return _in_dense_group if isinstance(positions, types.Integer) else _in_sparse_group
 
 
 @kernel
@@ -70,9 +73,9 @@ def add_entries(block: Block, positions: Any, W: Floats, C: Floats, D: Floats, S
         for c in range(k):
             reciprocal = 1.0 / D[j * k + c]
             for s in range(first, touch_starts[j + 1]):
-                share = C[np.uint64(s * k + c)] * reciprocal
+                share = C[unsigned(s * k + c)] * reciprocal
                 for t in range(first, s + 1):
-                    S[group_position(positions, touched, j, first, s, t)] -= share * C[np.uint64(t * k + c)]
+                    S[group_position(positions, touched, j, first, s, t)] -= share * C[unsigned(t * k + c)]
 
 
 @kernel
@@ -90,11 +93,11 @@ def contract_entries(block: Block, positions: Any, C: Floats, P: Floats) -> tupl
         first = np.int64(touch_starts[j])
         for c in range(k):
             for s in range(first, touch_starts[j + 1]):
-                own = C[np.uint64(s * k + c)]
+                own = C[unsigned(s * k + c)]
                 total = own * P[group_position(positions, touched, j, first, s, s)]
                 for t in range(first, s):
                     value = P[group_position(positions, touched, j, first, s, t)]
-                    total += value * C[np.uint64(t * k + c)]
-                    PC[np.uint64(t * k + c)] += value * own
-                PC[np.uint64(s * k + c)] = total
+                    total += value * C[unsigned(t * k + c)]
+                    PC[unsigned(t * k + c)] += value * own
+                PC[unsigned(s * k + c)] = total
     return of_rows, PC

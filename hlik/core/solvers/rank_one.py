@@ -2,22 +2,30 @@
 
 from typing import Any
 
+import numpy as np
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
+from hlik.arrays import Floats
+from hlik.jit.compiler import instructions_for
 from hlik.jit.rowops import FLAGS, RowCode, are_matrices, emit_prefetch, rolled_loop, zero_vector
 
 LOOK_AHEAD = 24  # rows; enough to cover a read from main memory
 
 
-@intrinsic
-def add_rank_one(_context: Any, out: Any, x: Any, a: Any, rows: Any, weights: Any, span: Any) -> Any:
+def add_rank_one(out: Floats, x: Floats, a: float, rows: Any, weights: Floats, span: tuple[int, ...]) -> None:
     """out += a · ccᵀx, for a sparse vector c. The product cᵀx stays in a register.
 
     With span = (first, last, start, stride), c has weights[start + s · stride] at rows[s], for first ≤ s < last.
-    The rows that come LOOK_AHEAD places later are prefetched, since they lie anywhere in memory.
     """
+    first, last, start, stride = span
+    c = weights[start + np.arange(first, last, dtype=np.int64) * stride]
+    np.add.at(out, rows[first:last], np.outer(c, a * c.dot(x[rows[first:last]])))
+
+
+@instructions_for(add_rank_one)
+def _add_rank_one(out: Any, x: Any, a: Any, rows: Any, weights: Any, span: Any) -> Any:
+    """The rows that come LOOK_AHEAD places later are prefetched, since they lie anywhere in memory."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         zero = context.get_constant(types.intp, 0)

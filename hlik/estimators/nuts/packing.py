@@ -1,4 +1,4 @@
-"""All that the density needs, in three flat arrays. nutpie takes about a second to compile each array that it swaps."""
+"""All that the density needs, in three flat arrays. A C function can take them by their addresses."""
 
 from functools import cache
 from typing import Any, NamedTuple
@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hlik.arrays import Floats, Integers, Mask
+from hlik.estimators.nuts.kernels.callbacks import keep_draw, log_posterior_for
 from hlik.estimators.nuts.kernels.coordinates import Coordinates
-from hlik.estimators.nuts.kernels.density import forward, reverse
 from hlik.estimators.nuts.kernels.likelihood import Rows, log_likelihood_for
-from hlik.estimators.nuts.kernels.unpacking import ENTRY, unpack
+from hlik.estimators.nuts.kernels.unpacking import ENTRY
 from hlik.estimators.nuts.target import Target
 from hlik.families.compiled import Compiled
 
@@ -23,6 +23,7 @@ class Packed(NamedTuple):
     floats: Floats
     indices: NDArray[np.uint32]
     table: Integers  # for each array: where it starts and ends, and its shape, filled up to three axes
+    sizes: Integers  # of those three
 
     @classmethod
     def of(cls, target: Target, at: Coordinates) -> "Packed":
@@ -35,27 +36,18 @@ class Packed(NamedTuple):
             start = sum(earlier.size for earlier in alike)
             table += [start, start + array.size, *array.shape, 0, 0][:ENTRY]
             alike.append(array)
-        return cls(np.concatenate(floats, axis=None), np.concatenate(indices, axis=None), np.array(table, np.int64))
+        flat = np.concatenate(floats, axis=None), np.concatenate(indices, axis=None), np.array(table, np.int64)
+        return cls(*flat, np.array([array.size for array in flat], np.int64))
+
+    @property
+    def addresses(self) -> NDArray[np.uintp]:
+        return np.array([array.ctypes.data for array in self], np.uintp)
 
 
 @cache
-def log_posterior_for(family: Compiled, weighted: bool) -> Any:
-    """The log-posterior for one family, as calls to compiled kernels. Python can run it, and Numba can compile it."""
-    log_likelihood, power = log_likelihood_for(family.kernel, weighted), family.spread_power
-
-    def log_posterior(
-        position: Floats, gradient: Floats, floats: Floats, indices: NDArray[np.uint32], table: Integers
-    ) -> float:
-        """Its value, up to a constant. Fills `gradient`."""
-        rows, at, priors = unpack(floats, indices, table)
-        point = forward(position, at)
-        parameters = point.sd[len(at.lkj) :].copy()
-        for j in range(len(parameters)):
-            parameters[j] **= power
-        value, d_log_dispersion, d_coef, d_u = log_likelihood(rows, point.coef, point.u, parameters)
-        return value + reverse(position, at, point, priors, power * d_log_dispersion, d_coef, d_u, gradient)
-
-    return log_posterior
+def callbacks_for(family: Compiled, weighted: bool) -> tuple[int, int]:
+    """The addresses of the two `callbacks`. They serve every model of this family."""
+    return log_posterior_for(log_likelihood_for(family.kernel, weighted), family.spread_power), keep_draw()
 
 
 def _rows(target: Target) -> Rows:

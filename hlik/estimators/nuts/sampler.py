@@ -13,9 +13,15 @@ from hlik.estimators.nuts.anchor import find_anchor
 from hlik.estimators.nuts.chains import run_chains
 from hlik.estimators.nuts.checks import Checks
 from hlik.estimators.nuts.coordinates import coordinates_around, scattered_start
+from hlik.estimators.nuts.kernels.density import forward, parameters, reverse
+from hlik.estimators.nuts.kernels.likelihood import log_likelihood_for
+from hlik.estimators.nuts.kernels.unpacking import unpack
+from hlik.estimators.nuts.packing import Packed, callbacks_for
 from hlik.estimators.nuts.posterior import Posterior
 from hlik.estimators.nuts.settings import Settings
 from hlik.estimators.nuts.target import Target
+from hlik.interrupts import deferred_signals
+from hlik.jit import policy
 from hlik.jit.blas import one_blas_thread
 from hlik.memory import total_bytes
 from hlik.model import Model
@@ -25,6 +31,8 @@ CAUTIOUS_ACCEPTANCE = (0.95, 0.99)
 BYTES_PER_NUMBER = 3 * 8
 
 
+# A chain amplifies rounding, so the same seed gives the same draws only if the code is always compiled.
+@policy.fitting(compiled=True)
 def sample(
     model: Model,
     *,
@@ -51,7 +59,7 @@ def sample(
         at = coordinates_around(find_anchor(target), target)
     prepared = perf_counter()
 
-    announce("compiling")
+    announce("loading the sampler")
     from hlik.estimators.nuts.program import load
 
     program = load(target, at)
@@ -76,11 +84,20 @@ def sample(
 
 
 def compile_for(model: Model) -> None:
-    """Compile now what `sample` would, for every model with this family and number of parameters."""
+    """Compile now what `sample` would, for every model of this family. Other processes may take a share."""
     target = Target.of(model, Settings.priors)
-    from hlik.estimators.nuts.program import program_for
-
-    program_for(target)
+    with policy.sharing(), deferred_signals():
+        # The C function calls these. One at a time, they can be left to another process that is at them.
+        with one_blas_thread():
+            at = coordinates_around(find_anchor(target), target)
+        position = scattered_start(at, np.random.default_rng(0))
+        rows, at, priors = unpack(*Packed.of(target, at)[:3])
+        point = forward(position, at)
+        reverse(position, at, point, priors, 0.0, point.coef.copy(), point.u.copy(), position.copy())
+        log_likelihood = log_likelihood_for(target.family.kernel, target.weights is not None)
+        log_likelihood(rows, point.coef, point.u, point.sd[len(at.lkj) :])
+        parameters(position[None], at)
+    callbacks_for(target.family, target.weights is not None)
 
 
 def _more_draws(drawn: int, checks: Checks) -> int:

@@ -3,6 +3,8 @@
 import sys
 from time import perf_counter
 
+from hlik.jit.policy import has_terminal
+
 QUIET_SECONDS = 2.0  # with progress=None, a shorter fit shows nothing
 REDRAW_SECONDS, PLAIN_SECONDS = 0.2, 10.0
 
@@ -11,8 +13,9 @@ class Stages:
     def __init__(self, method: str, progress: bool | None) -> None:
         self.timings: dict[str, float] = {}
         self.passes = 0
+        self.is_wanted = bool(progress)
         self._method = method
-        self._redraws = (sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules
+        self._redraws = has_terminal()
         self._stage = "setup"
         self._began = self._stage_began = perf_counter()
         self._shown = False

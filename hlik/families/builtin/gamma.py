@@ -35,7 +35,7 @@ class Gamma(Compiled):
     ) -> None:
         shape = 1.0 / parameters[0] ** 2
         error, error_slope = numerics.stirling_error(shape)
-        level, level_slope = 0.5 * math.log(shape / (2 * math.pi)) - error, 0.5 - shape * error_slope
+        level, level_slope = 0.5 * np.log(shape / (2 * math.pi)) - error, 0.5 - shape * error_slope
         for i in range(len(eta)):
             z = numerics.log(y[i]) - eta[i]
             ratio = numerics.exp(z)

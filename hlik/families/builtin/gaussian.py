@@ -25,7 +25,7 @@ class Gaussian(Compiled):
     def loop(
         y: Floats, trials: Floats, weights: Floats | None, eta: Floats, parameters: Floats, derivatives: Floats
     ) -> None:
-        log_sd, unit_precision = math.log(parameters[0]), 1.0 / parameters[0] ** 2
+        log_sd, unit_precision = np.log(parameters[0]), 1.0 / parameters[0] ** 2
         for i in range(len(eta)):
             precision = unit_precision if weights is None else unit_precision * weights[i]
             error = y[i] - eta[i]

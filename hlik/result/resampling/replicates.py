@@ -1,21 +1,19 @@
 """Many refits of simulated data: seeded, in parallel, with progress, and with the failures counted."""
 
-import os
-import signal
-import sys
 from collections import Counter
 from collections.abc import Callable, Generator, Sequence
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import dataclass
 from numbers import Integral
-from threading import Thread
-from time import perf_counter, sleep
+from time import perf_counter
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hlik.arrays import Floats
 from hlik.errors import InputError, NotEstimableError
+from hlik.jit import policy
+from hlik.jit.processes import worker_processes
 from hlik.model import Model
 from hlik.solution import Solution
 
@@ -25,8 +23,8 @@ Task = Callable[[np.random.Generator], Floats]
 TRIAL_SECONDS = 1.0  # with jobs=None, refits run in this process for so long, to learn their pace
 PARALLEL_SECONDS = 10.0  # and go on here if the rest will take less, since workers are slow to start
 BATCHES_PER_JOB = 16
+MANY = 100  # replicates that repay compiling at once
 MOST_REPLICATES = 1_000_000
-WATCH_SECONDS = 0.25  # between a worker's looks at its parent
 
 
 class RefitFailure(Exception):
@@ -85,8 +83,7 @@ class Resampling:
         from rich.console import Console
         from rich.progress import track
 
-        interactive = (sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules
-        shown = interactive if self.progress is None else self.progress
+        shown = policy.has_terminal() if self.progress is None else self.progress
         with closing(self._outcomes(task, generator(self.seed))) as outcomes:  # which stops the workers, after Ctrl-C
             results = list(track(outcomes, title, self.replicates, console=Console(stderr=True)) if shown else outcomes)
         failures = dict(Counter(result for result in results if isinstance(result, str)))
@@ -97,16 +94,17 @@ class Resampling:
 
     def _outcomes(self, task: Task, rng: np.random.Generator) -> Generator[Floats | str, None, None]:
         """A stream takes a kilobyte, so each is spawned when its turn comes."""
-        from joblib import Parallel, cpu_count, delayed
+        from joblib import cpu_count, delayed
 
         total = self.replicates
         jobs = min(self.jobs or total, cpu_count(), total)
-        done = 0
+        attempt = policy.fitting(compiled=total >= MANY or (jobs > 1 and self.jobs is not None))(_attempt)
+        yield attempt(task, *rng.spawn(1))  # it may compile, so it says nothing of the pace
+        done = 1
         if self.jobs is None or jobs == 1:
-            yield _attempt(task, *rng.spawn(1))  # it may compile, so it says nothing of the pace
             start = perf_counter()
             for done in range(2, total + 1):
-                yield _attempt(task, *rng.spawn(1))
+                yield attempt(task, *rng.spawn(1))
                 spent = perf_counter() - start
                 if jobs > 1 and spent > TRIAL_SECONDS and spent * (total - done) / done > PARALLEL_SECONDS:
                     break
@@ -114,8 +112,7 @@ class Resampling:
                 return
         size = 1 + (total - done) // (jobs * BATCHES_PER_JOB)
         batches = (delayed(_batch)(task, rng.spawn(min(size, total - first))) for first in range(done, total, size))
-        workers = Parallel(jobs, return_as="generator", initializer=_end_with, initargs=(os.getpid(),))
-        with closing(workers(batches)) as finished:
+        with closing(worker_processes(jobs)(batches)) as finished:
             for batch in finished:
                 yield from batch
 
@@ -125,21 +122,6 @@ def generator(seed: Seed) -> np.random.Generator:
         return np.random.default_rng(seed)
     except (TypeError, ValueError) as error:
         raise InputError(f"The seed must be a whole number from 0 up, or a NumPy Generator, not {seed!r}.") from error
-
-
-def _end_with(parent: int) -> None:
-    """Make this worker end when its parent does, however that ends. A kernel lets the watching thread run."""
-    import psutil
-
-    def watch() -> None:
-        with suppress(psutil.NoSuchProcess):
-            process = psutil.Process(parent)
-            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
-                sleep(WATCH_SECONDS)
-        os._exit(1)
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # a terminal sends it to all, and the parent decides what follows
-    Thread(target=watch, daemon=True).start()
 
 
 def _batch(task: Task, streams: Sequence[np.random.Generator]) -> list[Floats | str]:

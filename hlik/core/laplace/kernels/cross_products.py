@@ -1,6 +1,5 @@
 """The passes of the Gaussian likelihood. `laplace/cross_products.py` has the formula and the notation."""
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +11,7 @@ from hlik.jit.cholesky import invert, substitute
 from hlik.jit.compiler import kernel, subroutine
 from hlik.jit.products import add_gram, linear_predictor, padded
 from hlik.jit.rowops import add_scaled, dot, scale, sum_rows
-from hlik.jit.simd import log, total
+from hlik.jit.simd import log, total, unsigned
 
 
 class GroupProducts(NamedTuple):
@@ -157,8 +156,8 @@ def _reduce(touch_starts: Indices, Z: Any, products: GroupProducts, tau: Floats,
             for c in range(k):
                 value = 0.0
                 for a in range(k):
-                    value += F[c, a] * C[np.uint64(s * k + a)]
-                new_C[np.uint64(s * k + c)] = value
+                    value += F[c, a] * C[unsigned(s * k + a)]
+                new_C[unsigned(s * k + c)] = value
     return Reduced(D, M, new_ZY, new_C)
 
 
@@ -203,7 +202,7 @@ def eliminate(
     for j in range(len(logs)):
         for c in range(k):
             for s in range(touch_starts[j], touch_starts[j + 1]):
-                add_scaled(mixed, touched[s], weights[j * k + c] * C[np.uint64(s * k + c)], ZY, j * k + c)
+                add_scaled(mixed, touched[s], weights[j * k + c] * C[unsigned(s * k + c)], ZY, j * k + c)
     return Reduced(D, M, ZY, C)
 
 
@@ -232,14 +231,14 @@ def back_substitute(
             reciprocal = 1.0 / D[n]
             scale(U, n, reciprocal, ZY, n)
             for s in range(touch_starts[j], touch_starts[j + 1]):
-                add_scaled(U, n, -reciprocal * C[np.uint64(s * k + c)], B, touched[s])
+                add_scaled(U, n, -reciprocal * C[unsigned(s * k + c)], B, touched[s])
             for a in range(c):
                 add_scaled(U, j * k + a, entry(M, n, a), U, n)
     add_gram(U.reshape(groups, len(UU)), np.ones(groups), UU)
     V, each = elimination.variances_of_u(M, elimination.group_variances(touch_starts, k, D, C, PC)), np.empty(groups)
     for a in range(k):
         for b in range(k):
-            root = math.sqrt(tau[a] * tau[b])
+            root = np.sqrt(tau[a] * tau[b])
             for j in range(groups):
                 each[j] = root * V[j * k + a, b] - (a == b)
             variances[a, b] += total(each)
@@ -268,22 +267,22 @@ def conclude(L: Floats, YY: Floats, n: int, question: Question, sums: EffectSums
     for a in range(len(shift)):
         by_coef[a] = dot(L, a, half, 0) / variance
     inverse, Omega, count = invert(L_coef), np.empty((p + 1, p + 1)), n - p * over_coef
-    value = -0.5 * (count * math.log(2 * math.pi * variance) + squares)
+    value = -0.5 * (count * np.log(2 * np.pi * variance) + squares)
     for a in range(p + 1):
-        value -= math.log(L[a, a]) if over_coef and a < p else 0.0
+        value -= np.log(L[a, a]) if over_coef and a < p else 0.0
         for b in range(p + 1):
             Omega[a, b] = e[a] * e[b] / variance + (inverse[a, b] if over_coef and max(a, b) < p else 0.0)
 
     moments, BOmega, none = P.copy(), np.empty(B.shape), np.zeros(len(B))
     for column in range(len(B)):
         sum_rows(BOmega, column, 1.0, Omega, 0, p + 1, B[column])
-        value += 0.5 * math.log(tau[effect_of_column[column]])
+        value += 0.5 * np.log(tau[effect_of_column[column]])
     for pair in range(len(high)):
         moments[pair] += dot(BOmega, high[pair], B, low[pair])
     G = passes.column_gradient(none, none, tau, index, moments)
     for a in range(k):
         for b in range(k):
-            trace, root = 0.0, math.sqrt(tau[a] * tau[b])
+            trace, root = 0.0, np.sqrt(tau[a] * tau[b])
             for c in range(p + 1):
                 for d in range(p + 1):
                     trace += Omega[c, d] * UU[a * (p + 1) + c, b * (p + 1) + d]

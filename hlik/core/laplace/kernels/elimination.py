@@ -26,6 +26,7 @@ from hlik.jit.products import (
     padded,
 )
 from hlik.jit.rowops import add_scaled, clear, combine, dot, dot_of_differences, prefetch, scale, sum_rows
+from hlik.jit.simd import unsigned
 
 
 @subroutine
@@ -128,7 +129,7 @@ def couple(block: Block, W: Floats, T: Any) -> Floats:
         for i in range(len(W)):
             weight = W[i] * entry(Z_other, i, f)
             for c in range(k):
-                C[np.uint64(slots[i, f] * k + c)] += weight * entry(T, i, c)
+                C[unsigned(slots[i, f] * k + c)] += weight * entry(T, i, c)
     return C
 
 
@@ -216,7 +217,7 @@ def add_column_Bu(block: Block, groups: Elimination, Bu: Floats) -> None:
                 for c in range(a, k):
                     factor = entry(M, j * k + c, a) * u[j * k + b] / D[j * k + c]
                     for s in range(touch_starts[j], touch_starts[j + 1]):
-                        of_columns[touched[s]] += factor * C[np.uint64(s * k + c)]
+                        of_columns[touched[s]] += factor * C[unsigned(s * k + c)]
 
 
 @subroutine
@@ -271,7 +272,7 @@ def group_variances(touch_starts: Any, k: int, D: Floats, C: Floats, PC: Floats)
             for e in range(c + 1):
                 total = 0.0
                 for s in range(touch_starts[j], touch_starts[j + 1]):
-                    total += C[np.uint64(s * k + c)] * PC[np.uint64(s * k + e)]
+                    total += C[unsigned(s * k + c)] * PC[unsigned(s * k + e)]
                 own = 1.0 / D[j * k + c]
                 V[j * k + c, e] = V[j * k + e, c] = own * (total / D[j * k + e] + (c == e))
     return V
@@ -287,7 +288,7 @@ def add_row_variances(block: Block, groups: Elimination, V: Floats, PC: Floats, 
         for c in range(k):
             factor = 2.0 / D[j * k + c]
             for s in range(touch_starts[j], touch_starts[j + 1]):
-                scaled[np.uint64(s * k + c)] = factor * PC[np.uint64(s * k + c)]
+                scaled[unsigned(s * k + c)] = factor * PC[unsigned(s * k + c)]
             for e in range(k):
                 variance = V[j * k + c, e]
                 for i in range(starts[j], starts[j + 1]):
@@ -295,7 +296,7 @@ def add_row_variances(block: Block, groups: Elimination, V: Floats, PC: Floats, 
     for f in range(slots.shape[1]):
         for i in range(len(of_row)):
             for c in range(k):
-                of_row[i] -= entry(Z_other, i, f) * entry(T, i, c) * scaled[np.uint64(slots[i, f] * k + c)]
+                of_row[i] -= entry(Z_other, i, f) * entry(T, i, c) * scaled[unsigned(slots[i, f] * k + c)]
 
 
 @subroutine

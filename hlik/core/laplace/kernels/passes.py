@@ -47,7 +47,7 @@ class BlockInverse(NamedTuple):
 
 
 def packed_size(p: int, size: int, k: int) -> int:
-    return 2 + 2 * k + (1 + k * k) * size + p * padded_width.py_func(p) + (size - p) * p
+    return 2 + 2 * k + (1 + k * k) * size + p * padded_width(p) + (size - p) * p
 
 
 @kernel

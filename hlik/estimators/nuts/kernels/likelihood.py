@@ -1,6 +1,7 @@
 """The log-likelihood and its gradient in one pass over the rows, a cache-sized block at a time."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,6 +31,7 @@ class Rows(NamedTuple):
     columns: NDArray[np.uint32]  # the coefficient of each column of `X`, and then of `level_X`
 
 
+@cache
 def log_likelihood_for(family_kernel: Callable[..., None], weighted: bool) -> Any:
     """The compiled pass for one family."""
 
