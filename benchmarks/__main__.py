@@ -1,7 +1,7 @@
 """Time hlik and its peers, and print Markdown tables with each target met or missed.
 
-`quick` names the suites that take five minutes together, and `targets` those that hold a target against a peer or at
-full size.
+`quick` names the suites that take five minutes together, `targets` those that hold a target against a peer, an older
+version or at full size, and `page` those that the manual's tables come from.
 """
 
 import argparse
@@ -13,7 +13,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from benchmarks import report
+from benchmarks import page, report
 from benchmarks.baseline import names_a_version
 from benchmarks.contenders import PEERS
 from benchmarks.data import Library
@@ -28,12 +28,12 @@ def main(arguments: Sequence[str]) -> int:
     options = _parse(arguments)
 
     if options.publish:
-        for name in report.publish(options.publish, options.page):
-            print(f"The run has no suite {name!r}, so its tables are unchanged.", file=sys.stderr)
+        for name in page.publish(options.publish, options.page):
+            print(f"The run lacks a suite for the table {name!r}, which is unchanged.", file=sys.stderr)
         return 0
 
     def show(name: str, lead: str, tables: str, rest: str = "") -> None:
-        """Print a section and add it to the report. Its `tables` are also saved alone, for `--publish`."""
+        """Print a section and add it to the report. Its `tables` are also saved alone."""
         (options.output / f"{name}.md").write_text(tables, encoding="utf-8")
         markdown = "\n\n".join(filter(None, (lead, tables, rest)))
         print(markdown, end="\n\n", flush=True)

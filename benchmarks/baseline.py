@@ -13,7 +13,7 @@ from statistics import median
 from typing import Any
 
 from benchmarks.description import Data
-from benchmarks.process import ROOT, with_threads
+from benchmarks.process import COMPILED, ROOT, with_threads
 from benchmarks.session import Measurement, Session
 
 LEAST_TURNS, ENOUGH_SECONDS = 3, 2.0
@@ -44,7 +44,7 @@ def names_a_version(version: str) -> bool:
 
 def in_turn(session: Session, version: str, cases: Sequence[tuple[Data, str]]) -> Iterator[float]:
     """For each data set and method, the median over the turns of our time over the older version's."""
-    with _fitter(ROOT) as ours, _fitter(_folder_of(version, session.library.folder)) as theirs:
+    with _fitter(ROOT) as ours, _fitter(folder_of(version, session.library.folder)) as theirs:
         for data, method in cases:
             turns: list[tuple[Any, Any]] = []
             try:
@@ -63,19 +63,20 @@ def in_turn(session: Session, version: str, cases: Sequence[tuple[Data, str]]) -
             yield median(new[0] / old[0] for new, old in turns)
 
 
-def _folder_of(version: str, scratch: Path) -> Path:
+def folder_of(version: str, scratch: Path) -> Path:
     if Path(version, "hlik").is_dir():
         return Path(version).resolve()
-    archive = subprocess.run(["git", "archive", version, "hlik"], cwd=ROOT, capture_output=True, check=True).stdout
-    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(scratch / "baseline")
-    return scratch / "baseline"
+    if not (folder := scratch / "baseline").exists():
+        archive = subprocess.run(["git", "archive", version], cwd=ROOT, capture_output=True, check=True).stdout
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder)
+    return folder
 
 
 @contextmanager
 def _fitter(folder: Path) -> Iterator[Callable[[Data, str], Any]]:
     """A call that gives the seconds, status and log-likelihood of one fit by the hlik in `folder`."""
-    environment = with_threads(1) | {"PYTHONPATH": str(folder)}
+    environment = with_threads(1) | COMPILED | {"PYTHONPATH": str(folder)}
     pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "bufsize": 0}
     process: Any = subprocess.Popen([sys.executable, "-c", FITTER], cwd=folder, env=environment, **pipes)
 

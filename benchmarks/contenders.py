@@ -3,6 +3,7 @@
 Each imports its own library, so that a process holds only that. The peers in R are in worker.R.
 """
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -19,6 +20,7 @@ Answer = dict[str, Any]
 Call = Callable[[], Answer]
 
 OUR_WARM_UP_ROWS, PEER_WARM_UP_ROWS = 10_000, 500  # enough to load the libraries
+WARM_UP_FORMULA, OFFSET = "y ~ 1 + (1|g0)", " + offset(shift)"
 GLMM_FAMILIES = {"nbinom2": "negativebinomial"}
 GPBOOST_FAMILIES = {"binomial": "bernoulli_logit", "nbinom2": "negative_binomial"}
 
@@ -117,7 +119,7 @@ def _glmm(data: Data, table: pd.DataFrame, threads: int) -> Call:
         seconds, found = _timed(fit, table, data.formula)
         return _peer_answer(seconds, found.loglik, found.converged)
 
-    fit(table.head(PEER_WARM_UP_ROWS), "y ~ 1 + (1|g0)")
+    fit(_warm_up_table(), WARM_UP_FORMULA)
     return call
 
 
@@ -146,6 +148,79 @@ def _gpboost(solver: str, data: Data, table: pd.DataFrame, threads: int) -> Call
     return call
 
 
+def _mixedlm(data: Data, table: pd.DataFrame, threads: int) -> Call:
+    import mixedlm
+
+    def fit(formula: str, table: pd.DataFrame) -> Any:
+        formula, offset = formula.removesuffix(OFFSET), "shift" if "shift" in table else None
+        if data.family == "gaussian":
+            found = mixedlm.lmer(formula, table, REML=False, offset=offset)
+        else:
+            found = mixedlm.glmer(formula, table, getattr(mixedlm.families, data.family.title())(), offset=offset)
+        found.vcov()
+        return found
+
+    def call() -> Answer:
+        seconds, found = _timed(fit, data.formula, table)
+        return _peer_answer(seconds, float(found.logLik().value), bool(found.converged))
+
+    fit(WARM_UP_FORMULA, _warm_up_table())
+    return call
+
+
+def _mixedlm_rs(data: Data, table: pd.DataFrame, threads: int) -> Call:
+    import mixedlm_rs
+
+    def fit(formula: str, table: pd.DataFrame) -> tuple[Any, Any]:
+        fixed, effects, factor, _ = re.split(r" \+ \(|\||\)", formula)
+        found = mixedlm_rs.mixedlm(fixed, table, groups=factor, re_formula=f"~{effects}").fit(reml=False)
+        return found, found.bse
+
+    def call() -> Answer:
+        seconds, (found, _) = _timed(fit, data.formula, table)
+        return _peer_answer(seconds, float(found.llf), bool(found.converged))
+
+    fit(WARM_UP_FORMULA, _warm_up_table())
+    return call
+
+
+def _lme_python(data: Data, table: pd.DataFrame, threads: int) -> Call:
+    import lme_python
+    import polars
+
+    def own(table: pd.DataFrame) -> Any:
+        """It takes a Polars table with its factors as text, and gets that for free."""
+        return polars.from_pandas(table.astype(dict.fromkeys(table.filter(regex="^g"), str)))
+
+    def fit(formula: str, table: Any) -> Any:
+        if data.family == "gaussian":
+            return lme_python.lmer(formula, table, reml=False)
+        return lme_python.glmer(formula, table, data.family)
+
+    def call() -> Answer:
+        seconds, found = _timed(fit, data.formula, converted)
+        answer = _peer_answer(seconds, found.log_likelihood, bool(found.converged))
+        return answer | {"criterion": None} if data.family == "poisson" else answer  # it leaves out a constant
+
+    converted = own(table)
+    fit(WARM_UP_FORMULA, own(_warm_up_table()))
+    return call
+
+
+def _warm_up_table() -> pd.DataFrame:
+    rows = np.arange(PEER_WARM_UP_ROWS)
+    return pd.DataFrame({"y": 1.0 * (rows % 11 < rows % 7), "g0": pd.Categorical(rows % 7)})
+
+
+def _has_no_dispersion_to_estimate(data: Data) -> bool:
+    """Beside a Gaussian's."""
+    return data.family in ("gaussian", "binomial", "poisson")
+
+
+def _is_linear_with_one_factor(data: Data) -> bool:
+    return data.family == "gaussian" and data.formula.count("|") == 1
+
+
 def _only_intercepts(data: Data) -> bool:
     return data.formula.count("|") == data.formula.count("(1|")
 
@@ -166,6 +241,9 @@ def _smallest_ess(draws: np.ndarray) -> float:
 
 PEERS = {
     "glmm": Contender(_glmm, "glmm"),
+    "mixedlm": Contender(_mixedlm, "mixedlm", _has_no_dispersion_to_estimate),
+    "mixedlm-rs": Contender(_mixedlm_rs, "mixedlm_rs", _is_linear_with_one_factor),
+    "lme-python": Contender(_lme_python, "lme_python", _has_no_dispersion_to_estimate),
     "gpboost-cholesky": Contender(partial(_gpboost, "cholesky"), "gpboost", _only_intercepts),
     "gpboost-iterative": Contender(partial(_gpboost, "iterative"), "gpboost", _only_intercepts),
     "glmmTMB": Contender(None, "glmmTMB"),

@@ -33,10 +33,14 @@ def intercepts(rng: Generator, rows: int) -> list[Factor]:
     return [_at_random(rng, rows, rows // 5, 0.6**2), _at_random(rng, rows, 50, 0.4**2)]
 
 
+def subjects(rng: Generator, rows: int) -> list[Factor]:
+    """An intercept and a slope for each patient, from eight rows."""
+    return [_at_random(rng, rows, rows // 8, np.array([[0.36, 0.06], [0.06, 0.09]]))]
+
+
 def growth(rng: Generator, rows: int) -> list[Factor]:
-    """An intercept and a slope for each patient, from eight rows, crossed with 50 facilities."""
-    line = np.array([[0.36, 0.06], [0.06, 0.09]])
-    return [_at_random(rng, rows, rows // 8, line), _at_random(rng, rows, 50, 0.4**2)]
+    """The same, crossed with 50 facilities."""
+    return [*subjects(rng, rows), _at_random(rng, rows, 50, 0.4**2)]
 
 
 def maximal(rng: Generator, rows: int) -> list[Factor]:
@@ -55,7 +59,7 @@ def three_levels(rng: Generator, rows: int) -> list[Factor]:
     return [Factor(patient // count, np.array([[sd**2]])) for count, sd in ((1, 0.6), (8, 0.4), (800, 0.3))]
 
 
-GENERATORS = {kind.__name__: kind for kind in (intercepts, growth, maximal, two_large, three_levels)}
+GENERATORS = {kind.__name__: kind for kind in (intercepts, subjects, growth, maximal, two_large, three_levels)}
 OUTCOMES: dict[str, Callable[[Generator, Floats], Floats | Integers]] = {
     "gaussian": lambda rng, eta: rng.normal(eta),
     "binomial": lambda rng, eta: rng.binomial(1, expit(eta)),

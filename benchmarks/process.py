@@ -14,6 +14,8 @@ import psutil
 ROOT = Path(__file__).resolve().parent.parent
 POLL_SECONDS = 0.1
 THREAD_VARIABLES = [f"{library}_NUM_THREADS" for library in ("OMP", "OPENBLAS", "MKL", "NUMBA", "RAYON")]
+THREAD_VARIABLES.append("POLARS_MAX_THREADS")
+COMPILED = {"HLIK_COMPILE": "always"}  # for a warm fit
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,9 @@ def with_threads(threads: int) -> dict[str, str]:
     return {**os.environ, **dict.fromkeys(THREAD_VARIABLES, str(threads))}
 
 
-def watch(command: Sequence[str], threads: int, overdue: Callable[[], bool], variables: Mapping[str, str]) -> Ended:
+def watch(
+    command: Sequence[str], threads: int, overdue: Callable[[], bool], variables: Mapping[str, str], folder: Path = ROOT
+) -> Ended:
     """Run `command` to its end, or stop it and its children once `overdue()`."""
     environment = {**with_threads(threads), **variables}
     peak = 0
@@ -39,7 +43,7 @@ def watch(command: Sequence[str], threads: int, overdue: Callable[[], bool], var
     with TemporaryFile("w+", errors="replace") as output:
         began = perf_counter()
         process = psutil.Popen(
-            command, cwd=ROOT, env=environment, stdin=subprocess.DEVNULL, stdout=output, stderr=output
+            command, cwd=folder, env=environment, stdin=subprocess.DEVNULL, stdout=output, stderr=output
         )
         try:
             while code is None and not overdue():

@@ -1,8 +1,7 @@
-"""Markdown for the machine and for each suite, and its place in a page of the docs."""
+"""Markdown for the machine and for each suite."""
 
 import math
 import platform
-import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import astuple
@@ -16,10 +15,11 @@ from benchmarks.session import Measurement
 from benchmarks.targets import Finding, number
 from methods._rscript import r_version
 
-PYTHON_PACKAGES = ("hlik", "numpy", "scipy", "pandas", "numba", "nutpie", "glmm", "gpboost")
+PYTHON_PACKAGES = (
+    *("hlik", "numpy", "scipy", "pandas", "numba", "nutpie"),
+    *("glmm", "gpboost", "mixedlm", "mixedlm-rs", "lme-python"),
+)
 R_PACKAGES = ("base", "lme4", "glmmTMB", "rstanarm")
-# In a page, what stands between <!-- benchmark NAME --> and <!-- end --> is NAME.md of a saved run.
-SLOT = re.compile(r"(<!-- benchmark (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
 MACHINE = "machine"
 
 
@@ -48,34 +48,20 @@ def summary(measurements: Sequence[Measurement], findings: Sequence[Finding]) ->
         if not math.isnan(found.seconds) or found.status.startswith("error"):
             cells.setdefault(found.data, {}).setdefault(fitter, []).append(found)
     fitters = list(dict.fromkeys(fitter for row in cells.values() for fitter in row))
-    rows = [[data, *(", ".join(map(_seconds, row.get(name, []))) for name in fitters)] for data, row in cells.items()]
+    rows = [[data, *(", ".join(map(seconds_of, row.get(name, []))) for name in fitters)] for data, row in cells.items()]
     width = 5 if any(finding.logliks for finding in findings) else 4
     columns = ("What", "Measured", "Target", "Verdict", "Log-likelihoods")
-    targets = _table(columns[:width], (astuple(finding)[:width] for finding in findings))
-    return f"{_table(['Seconds', *fitters], rows)}\n\n{targets}" if rows else targets
+    targets = table(columns[:width], (astuple(finding)[:width] for finding in findings))
+    return f"{table(['Seconds', *fitters], rows)}\n\n{targets}" if rows else targets
 
 
 def details(measurements: Sequence[Measurement]) -> str:
     """A row for each measurement."""
     columns = ("Data", "Rows", "Fitter", "Threads", "Seconds", "Runs", "Peak MB", "Log-likelihood", "Status")
-    return _table(columns, map(_cells, measurements))
+    return table(columns, map(_cells, measurements))
 
 
-def publish(run: Path, page: Path) -> list[str]:
-    """Fill the page's slots from a saved run. Returns the names of those that the run lacks, which stay as they are."""
-    missing = []
-
-    def fill(slot: re.Match[str]) -> str:
-        if (saved := run / f"{slot[2]}.md").exists():
-            return f"{slot[1]}\n{saved.read_text(encoding='utf-8')}\n\n{slot[3]}"
-        missing.append(slot[2])
-        return slot[0]
-
-    page.write_text(SLOT.sub(fill, page.read_text(encoding="utf-8")), encoding="utf-8")
-    return missing
-
-
-def _seconds(found: Measurement) -> str:
+def seconds_of(found: Measurement) -> str:
     if found.status.startswith("error"):
         return "failed"
     note = " (not converged)" if found.status == "not_converged" else ""
@@ -86,7 +72,7 @@ def _cells(found: Measurement) -> tuple[str, ...]:
     loglik = found.detail("loglik")
     return (
         found.data,
-        f"{found.rows:,}",
+        f"{found.rows:,}" if found.rows else "–",
         found.contender,
         str(found.threads),
         ("> " if found.status == "stopped" else "") + number(found.seconds),
@@ -97,7 +83,7 @@ def _cells(found: Measurement) -> tuple[str, ...]:
     )
 
 
-def _table(columns: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+def table(columns: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     lines = [columns, ["---"] * len(columns), *rows]
     return "\n".join("| " + " | ".join(cell.replace("|", r"\|") for cell in line) + " |" for line in lines)
 

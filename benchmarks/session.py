@@ -14,7 +14,7 @@ from typing import Any
 from benchmarks.contenders import CONTENDERS, PEERS
 from benchmarks.data import Library
 from benchmarks.description import Data
-from benchmarks.process import watch
+from benchmarks.process import COMPILED, ROOT, watch
 from benchmarks.worker import REPEATS
 from methods._rscript import r_version
 
@@ -92,18 +92,14 @@ class Session:
         return found
 
     def command(
-        self, name: str, arguments: Sequence[str], data: Data, threads: int, repeats: int, **variables: str
+        self, name: str, work: str, arguments: Sequence[str], threads: int, folder: Path = ROOT, **variables: str
     ) -> Measurement:
-        """Time new Python processes from start to end."""
+        """Time a new Python process from start to end."""
         deadline = perf_counter() + OUR_LIMIT
-        command = [sys.executable, *arguments]
-        ends = [watch(command, threads, lambda: perf_counter() > deadline, variables) for _ in range(repeats)]
-        if failed := [end for end in ends if end.code != 0]:
-            found = Measurement(name, data.name, data.rows, threads, f"error: {failed[0].last_line}")
-        else:
-            seconds, peak = median(end.seconds for end in ends), max(end.peak for end in ends)
-            found = Measurement(name, data.name, data.rows, threads, "done", seconds, repeats, peak)
-        return self.save(found)
+        end = watch([sys.executable, *arguments], threads, lambda: perf_counter() > deadline, variables, folder)
+        if end.code != 0:
+            return self.save(Measurement(name, work, 0, threads, f"error: {end.last_line}"))
+        return self.save(Measurement(name, work, 0, threads, "done", end.seconds, 1, end.peak))
 
     def save(self, found: Measurement) -> Measurement:
         """Record a measurement, and show it under the current suite."""
@@ -140,7 +136,7 @@ class Session:
         else:
             arguments = [name, json.dumps(asdict(data)), threads, log]
             command = [sys.executable, "-m", "benchmarks.worker", *map(str, arguments)]
-        ended = watch(command, threads, overdue, {"TMPDIR": str(self.library.folder)})
+        ended = watch(command, threads, overdue, COMPILED | {"TMPDIR": str(self.library.folder)})
         answers: list[Mapping[str, Any]] = [json.loads(line) for line in log.read_text().splitlines()[1:]]
         about, peak = (name, data.name, data.rows, threads), ended.peak
         if ended.code:

@@ -1,25 +1,43 @@
 """The suites. Each takes measurements and yields what they show; its docstring heads its tables."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from statistics import median
-from tempfile import mkdtemp
 
 from joblib import cpu_count
 
 from benchmarks.baseline import in_turn
+from benchmarks.commands import HLIK, ahead, demo, nested, startup
 from benchmarks.data import FULL_ROWS
 from benchmarks.session import Session
-from benchmarks.targets import Finding, at_least, at_most, converged, faster, figure
-
-Findings = Iterator[Finding]
+from benchmarks.targets import Finding, Findings, at_least, at_most, converged, faster, figure
 
 # Peers are tried in this order, the likeliest winner first, since the rest are stopped once they have lost.
-LAPLACE_PEERS = ("glmm", "gpboost-cholesky", "gpboost-iterative", "glmmTMB", "glmer")
+LAPLACE_PEERS = (
+    *("glmm", "mixedlm", "mixedlm-rs", "lme-python"),
+    *("gpboost-cholesky", "gpboost-iterative", "glmmTMB", "glmer"),
+)
 TWO_STAGE = "glmmTMB-two-stage"
 STUDY_SIZES = ("poisson-partcrossed-100", "poisson-partcrossed-1000", "morevar-partcrossed-10000")
 LARGE_MODELS = (("three_levels", "poisson"), ("two_large", "binomial"), ("two_large", "gaussian"))
 MILLION = 1_000_000
+# A generator, its rows and family, and how many times faster than the fastest peer the fit should be.
+INTERCEPTS = (
+    ("intercepts", 500, "gaussian", 1),
+    ("intercepts", 500, "binomial", 2.5),
+    ("intercepts", 500, "nbinom2", 3),
+    ("intercepts", 50_000, "gaussian", 5),
+    ("intercepts", 50_000, "nbinom2", 10),
+)
+SLOPES = (
+    ("subjects", 200, "gaussian", 0.3),
+    ("subjects", 5000, "gaussian", 2),
+    ("subjects", 200_000, "gaussian", 5),
+    ("growth", 200_000, "gaussian", 5),
+    ("growth", 50_000, "poisson", 5),
+    ("maximal", 2000, "gaussian", 2),
+    ("maximal", 4000, "binomial", 10),
+)
 
 
 def study(session: Session) -> Findings:
@@ -55,30 +73,18 @@ def _against_peers(session: Session, *cases: tuple[str, int, str, float]) -> Fin
 
 
 def families(session: Session) -> Findings:
-    """Two crossed intercepts with a Gaussian or negative binomial outcome, on one thread."""
-    yield from _against_peers(
-        session,
-        ("intercepts", 500, "gaussian", 1),
-        ("intercepts", 500, "nbinom2", 3),
-        ("intercepts", 50_000, "gaussian", 5),
-        ("intercepts", 50_000, "nbinom2", 10),
-    )
+    """Two crossed intercepts, on one thread."""
+    yield from _against_peers(session, *INTERCEPTS)
 
 
 def slopes(session: Session) -> Findings:
     """Correlated random slopes, on one thread. GPBoost has none."""
-    yield from _against_peers(
-        session,
-        ("growth", 200_000, "gaussian", 5),
-        ("growth", 50_000, "poisson", 5),
-        ("maximal", 2000, "gaussian", 5),
-        ("maximal", 4000, "binomial", 10),
-    )
+    yield from _against_peers(session, *SLOPES)
 
 
 def levels(session: Session) -> Findings:
     """Many levels in several factors, on one thread: nested, and crossed at random."""
-    nested_peers = ("gpboost-cholesky", "gpboost-iterative", "glmmTMB", "glmm", "glmer")
+    nested_peers = ("gpboost-cholesky", "gpboost-iterative", "glmmTMB", "glmm", "mixedlm", "lme-python", "glmer")
     for kind, family in LARGE_MODELS:
         data = session.library.simulated(kind, 400_000, family)
         peers, target = (nested_peers, 10) if kind == "three_levels" else (["gpboost-iterative"], 3)
@@ -115,14 +121,16 @@ def profile(session: Session) -> Findings:
 
 
 def baseline(session: Session) -> Findings:
-    """The paper's models against the version that --baseline names, on one thread. The two fit in turn, and the ratio
-    is the median over the turns."""
+    """The other suites' models against the version that --baseline names, on one thread. The two fit in turn, and the
+    ratio is the median over the turns."""
     if session.baseline is None:
         yield Finding("Needs --baseline", "–", verdict="not measured")
         return
     cases = [(session.library.scenario(name), method) for name in STUDY_SIZES for method in ("hl11", "agh1", "agh25")]
     cases += [(session.library.cohort(MILLION), method) for method in ("hl11", "agh1")]
     cases.append((session.library.cohort(FULL_ROWS), "hl11"))
+    simulated = [case[:3] for case in (*INTERCEPTS, *SLOPES)] + [(kind, 400_000, f) for kind, f in LARGE_MODELS]
+    cases += [(session.library.simulated(*case), method) for case in simulated for method in ("hl11", "agh1")]
     for (data, method), ratio in zip(cases, in_turn(session, session.baseline, cases), strict=True):
         yield at_most(f"{data.name}: time of {method} over the baseline's", ratio, 1.1)
 
@@ -179,8 +187,8 @@ def quadrature(session: Session) -> Findings:
 def command(session: Session) -> Findings:
     """`hlik fit` on the full synthetic cohort in a Parquet file, from the start of the process to its end."""
     data = session.library.cohort(FULL_ROWS)
-    arguments = ["-c", "import sys, hlik.cli; sys.exit(hlik.cli.main())", "fit", data.path, data.formula]
-    found = session.command("hlik fit", [*arguments, "--family", data.family, "--json"], data, cpu_count(), repeats=1)
+    arguments = [*HLIK, "fit", data.path, data.formula]
+    found = session.command("hlik fit", data.name, [*arguments, "--family", data.family, "--json"], cpu_count())
     yield figure("Seconds", found.seconds)
     yield figure("Peak GB", found.peak_bytes / 1e9 if found.runs else math.nan)
 
@@ -195,19 +203,6 @@ def linear(session: Session) -> Findings:
         yield at_most(f"{layout.capitalize()}: growth of the time per row", growth, 1.5)
 
 
-def startup(session: Session) -> Findings:
-    """`import hlik`, reading a table and a small fit, in a new process. The cold start compiles the kernels."""
-    data = session.library.scenario("poisson-partcrossed-100")
-    table = f"pandas.read_parquet({data.path!r})"
-    fit = ["-c", f"import hlik, pandas; hlik.fit({data.formula!r}, {table}, family={data.family!r})"]
-    cache = mkdtemp(dir=session.library.folder)
-    cold = session.command("cold cache", fit, data, 1, repeats=1, NUMBA_CACHE_DIR=cache)
-    warm = session.command("warm cache", fit, data, 1, repeats=5, NUMBA_CACHE_DIR=cache)
-    imports = session.command("import pandas, scipy, numba", ["-c", "import pandas, scipy, numba"], data, 1, repeats=5)
-    yield figure("Seconds for the cold start", cold.seconds)
-    yield at_most("Warm start over the time of those imports", warm.seconds / imports.seconds, 2)
-
-
 def insteval(session: Session) -> Findings:
     """lme4's InstEval, Gaussian, on one thread: a dense block of 1,128 levels."""
     data = session.library.insteval()
@@ -215,8 +210,12 @@ def insteval(session: Session) -> Findings:
         yield converged(session.fit(method, data))
 
 
-TARGETS = (families, slopes, levels, accuracy, profile, baseline, full, cohort, scaling)
-SUITES: dict[str, Callable[[Session], Findings]] = {
-    suite.__name__: suite for suite in (*TARGETS, study, quadrature, nuts, threads, command, linear, startup, insteval)
+PAGE = (slopes, families, study, cohort, levels, profile, startup, ahead, full, scaling)
+TARGETS = (families, slopes, startup, levels, accuracy, profile, baseline, demo, nested, full, cohort, scaling)
+OTHERS = (quadrature, nuts, threads, command, linear, insteval)
+SUITES: dict[str, Callable[[Session], Findings]] = {suite.__name__: suite for suite in (*TARGETS, *PAGE, *OTHERS)}
+GROUPS = {
+    "quick": ["study", "families", "accuracy", "profile"],
+    "targets": [suite.__name__ for suite in TARGETS],
+    "page": [suite.__name__ for suite in PAGE],
 }
-GROUPS = {"quick": ["study", "families", "accuracy", "profile"], "targets": [suite.__name__ for suite in TARGETS]}

@@ -1,7 +1,7 @@
 """Targets, and whether a measured value meets them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from benchmarks.session import Measurement
@@ -19,6 +19,9 @@ class Finding:
     target: str = ""
     verdict: str = ""
     logliks: str = ""  # of the fits that were compared
+
+
+Findings = Iterator[Finding]
 
 
 def figure(what: str, value: float) -> Finding:
@@ -49,10 +52,8 @@ def faster(ours: Measurement, peers: Sequence[Measurement], target: float) -> Fi
     """
     if ours.status not in FITTED:
         return converged(ours)
-    timed = [peer for peer in peers if not math.isnan(peer.seconds)]
-    if not timed:
+    if (best := fastest(peers)) is None:
         return at_least(f"{ours.data}: times {ours.contender} is faster than a peer", math.nan, target)
-    best = min(timed, key=lambda peer: (peer.seconds, not peer.runs))
     what = f"{ours.data}: times {ours.contender} is faster than {best.contender}"
     found = at_least(what, best.seconds / ours.seconds, target)
     if not best.runs:
@@ -66,6 +67,11 @@ def faster(ours: Measurement, peers: Sequence[Measurement], target: float) -> Fi
     if not is_random and ours.detail("loglik") < highest.detail("loglik") - SAME_LOGLIK:
         return replace(found, verdict="missed: lower likelihood")
     return found
+
+
+def fastest(peers: Sequence[Measurement]) -> Measurement | None:
+    timed = [peer for peer in peers if not math.isnan(peer.seconds)]
+    return min(timed, key=lambda peer: (peer.seconds, not peer.runs), default=None)
 
 
 def number(value: float) -> str:

@@ -1,0 +1,100 @@
+"""The tables of the manual's page, from a saved run. They hold times, and no target."""
+
+import json
+import re
+from collections.abc import Callable
+from pathlib import Path
+from statistics import median
+
+from benchmarks.commands import COLD, COMPILE, THREE_FITS, WARM
+from benchmarks.contenders import PEERS
+from benchmarks.report import MACHINE, seconds_of, table
+from benchmarks.session import Measurement
+from benchmarks.suites import TWO_STAGE
+from benchmarks.targets import fastest, number
+
+# A table stands between <!-- benchmark NAME --> and <!-- end -->.
+SLOT = re.compile(r"(<!-- benchmark (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
+LEAST_LARGE_ROWS = 4_000_000
+WORDS = {
+    "subjects": "One factor with a slope",
+    "growth": "A slope, crossed with facilities",
+    "maximal": "Two crossed factors, four effects each",
+    "intercepts": "Two crossed intercepts",
+    "three_levels": "Three nested levels",
+    "two_large": "Two large factors crossed at random",
+    "cohort": "The hospital cohort",
+    "gaussian": "Gaussian",
+    "poisson": "Poisson",
+    "nbinom2": "negative binomial",
+    "precomputed": "splines precomputed",
+}
+
+
+def publish(run: Path, page: Path) -> list[str]:
+    """Fill the page's slots. Returns the names of those for which the run lacks a suite, which stay as they are."""
+    record, missing = run / "measurements.jsonl", []
+    lines = record.read_text(encoding="utf-8").splitlines() if record.exists() else []
+    taken = [Measurement(**{k: v for k, v in json.loads(line).items() if k != "format"}) for line in lines]
+
+    def fill(slot: re.Match[str]) -> str:
+        suites, make = TABLES[slot[2]]
+        if not all((run / f"{suite}.md").exists() for suite in suites):
+            missing.append(slot[2])
+            return slot[0]
+        text = make(taken) if make else (run / f"{MACHINE}.md").read_text(encoding="utf-8")
+        return f"{slot[1]}\n{text}\n\n{slot[3]}"
+
+    page.write_text(SLOT.sub(fill, page.read_text(encoding="utf-8")), encoding="utf-8")
+    return missing
+
+
+def _against_peers(taken: list[Measurement]) -> str:
+    rows = {}
+    for ours in taken:
+        peers = [peer for peer in taken if peer.data == ours.data and peer.contender in PEERS.keys() - {TWO_STAGE}]
+        if ours.contender in ("agh1", "agh1, profile") and ours.threads == 1 and (best := fastest(peers)):
+            model = f"Profile intervals, {ours.data}" if "profile" in ours.contender else _in_words(ours)
+            ratio = ("" if best.runs else "> ") + number(float(f"{best.seconds / ours.seconds:.2g}"))
+            cells = [model, f"{ours.rows:,}", seconds_of(ours), best.contender, seconds_of(best), ratio]
+            rows.setdefault(ours.data, cells)
+    return table(["Model", "Rows", "hlik, seconds", "Fastest peer", "Its seconds", "Times faster"], rows.values())
+
+
+def _first_fit(taken: list[Measurement]) -> str:
+    def seconds(work: str, cache: str) -> str:
+        return f"{median(one.seconds for one in taken if (one.data, one.contender) == (work, cache)):,.1f}"
+
+    rows = [
+        [name, seconds(work, COLD), seconds(work, WARM)]
+        for name, work in ((THREE_FITS, THREE_FITS), (f"`{COMPILE}`", COMPILE))
+    ]
+    return table(["Seconds for a new process", "Empty cache", "Warm cache"], rows)
+
+
+def _scale(taken: list[Measurement]) -> str:
+    columns = ["Model", "Rows", "Method", "Threads", "Seconds", "GB that the fit adds"]
+    large = [one for one in taken if one.rows >= LEAST_LARGE_ROWS and one.runs]
+    rows = {
+        one.data: [
+            *(_in_words(one), f"{one.rows:,}", f"`{one.contender}`", str(one.threads), seconds_of(one)),
+            f"{one.detail('added_bytes') / 1e9:.1f}",
+        ]
+        for one in large
+        if "solver" in one.details and one.contender in ("hl11", "agh1")
+    }
+    return table(columns, rows.values())
+
+
+def _in_words(found: Measurement) -> str:
+    parts = [part for part in found.data.split(", ") if not re.fullmatch("[0-9,]+|full", part)]
+    return ", ".join(WORDS.get(part, part) for part in parts) if len(parts) > 1 else f"The study's `{found.data}`"
+
+
+# The suites that each table needs, and what makes it.
+TABLES: dict[str, tuple[tuple[str, ...], Callable[[list[Measurement]], str] | None]] = {
+    MACHINE: ((MACHINE,), None),
+    "peers": (("slopes", "families", "study", "cohort", "levels", "profile"), _against_peers),
+    "first_fit": (("startup", "ahead"), _first_fit),
+    "scale": (("full", "scaling"), _scale),
+}
