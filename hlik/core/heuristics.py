@@ -8,6 +8,7 @@ KEPT_DERIVATIVES = 16  # blocks whose family's derivatives a mode keeps for the 
 # scaled column suffers no more than any other: one part in 10⁷.
 LARGEST_DOUBLE = 100_000_000
 LARGEST_HESSIAN = 4_000_000  # columns² × parameters; with more, differences of the gradient beat the Hessian's formula
+MOST_EFFECTS = 16  # for the same in a Gaussian model, whose formula holds a number for every four effects
 
 # Steps.
 MAX_ETA_STEP = 3.0  # the longest Newton step for η, in units of the distance over which W changes by a factor of e

@@ -41,6 +41,7 @@ SATURATED = 100.0  # a row whose η is this far toward its outcome adds nothing,
 SPANNED = 1e-6  # the share of a variance component that the fixed terms must leave
 CONFOUNDED = 1e-10  # the share of its square that the other components must leave
 CANCELLATION = 1e-6  # the share of a Gaussian cross-product that must survive the elimination, or the rows are used
+HESSIAN_CANCELLATION = 1e-4  # the same for the formula of the Hessian, or differences of the gradient are used
 
 # Profile intervals.
 PROFILE = 0.03  # in the root of the likelihood ratio, for the last point; a Newton step then leaves about its cube

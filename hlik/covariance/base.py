@@ -11,7 +11,9 @@ from hlik.arrays import Floats, Mask
 from hlik.parameters import Parameter
 
 FLOOR = 1e-8  # times the noise: the variance that stands for zero, and keeps the precision finite
+LOWEST = float(np.log1p(FLOOR))  # its coordinate
 NEAR_FLOOR = 100.0  # times its new floor, below which a variance is put there
+LEAST_START = 0.1  # times the noise: the least variance from which a search starts
 MISJUDGED = 10.0  # a scale whose noise is wrong by this factor is replaced
 CLEAR_SIGNAL = 100.0  # but not while the variance is so many times the noise
 
@@ -32,9 +34,13 @@ class VarianceScale(NamedTuple):
     def of(self, variances: Floats | float) -> Floats:
         return np.log1p(variances / self.noise)
 
+    def start_at(self, variances: Floats) -> Floats:
+        """For rough estimates, which may be negative."""
+        return self.of(np.minimum(np.maximum(variances, LEAST_START * self.noise), self.ceiling / 2))
+
     @property
     def bounds(self) -> tuple[Floats, Floats]:
-        return np.full(len(self.noise), np.log1p(FLOOR)), self.of(self.ceiling)
+        return np.full(len(self.noise), LOWEST), self.of(self.ceiling)
 
 
 def damped(ratios: Floats) -> Floats:
@@ -100,7 +106,7 @@ class Structure(ABC):
     @cached_property
     def is_variance(self) -> Mask:
         """Which coordinates are those of a `VarianceScale`. By default, those that have its floor as their bound."""
-        return self.lower == np.log1p(FLOOR)
+        return self.lower == LOWEST
 
     @staticmethod
     @abstractmethod
@@ -142,3 +148,13 @@ class Structure(ABC):
     def recentred(self, theta: Floats, G: Floats, *, at_end: bool) -> tuple[Self, Floats] | None:
         """Better coordinates around θ, and θ in them; or None if these will do. `at_end` says that the search stops."""
         return None
+
+    # What `support.LINEAR_HESSIAN` needs of the structures that it declares
+
+    def derivatives(self, theta: Floats, variances: Floats, G: Floats) -> tuple[Floats, Floats]:
+        """∂Σ/∂θ along the axes, a matrix for each coordinate; and tr(G ∂²Σ/∂θ∂θᵀ)."""
+        raise NotImplementedError
+
+    def nearest(self, covariance: Floats) -> tuple[Self, Floats]:
+        """Good coordinates around a symmetric matrix of this form, and θ in them. No variance is left near zero."""
+        raise NotImplementedError

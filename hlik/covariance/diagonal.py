@@ -52,3 +52,12 @@ class Diagonal(Structure):
             return None
         new = type(self)(self.scale._replace(noise=np.where(wrong, variances / measured, self.scale.noise)))
         return new, np.where(wrong, np.log1p(floored(measured)), theta)
+
+    def derivatives(self, theta: Floats, variances: Floats, G: Floats) -> tuple[Floats, Floats]:
+        slopes, each = variances + self.scale.noise, np.arange(len(theta))
+        first = np.zeros((len(theta),) * 3)
+        first[each, each, each] = slopes
+        return first, np.diag(G.diagonal() * slopes)
+
+    def nearest(self, covariance: Floats) -> tuple[Self, Floats]:
+        return self, self.scale.start_at(covariance.diagonal())

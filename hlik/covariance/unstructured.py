@@ -10,13 +10,15 @@ Q is a rotation, unless the data show some directions far better than others. It
 the same along all its columns, and the eigenvectors are those in that metric. Its determinant stays ±1.
 """
 
+from functools import cache
 from itertools import combinations
 from typing import Self
 
 import numpy as np
 
-from hlik.arrays import Floats, Mask
-from hlik.covariance.base import FLOOR, Structure, VarianceScale, damped, floored, is_misjudged, signal_to_noise
+from hlik.arrays import Floats, Integers, Mask
+from hlik.covariance import kernels
+from hlik.covariance.base import FLOOR, LOWEST, Structure, VarianceScale, damped, floored, is_misjudged, signal_to_noise
 from hlik.parameters import Parameter
 
 LARGEST_ENTRY, LARGEST_RISE = 1.0, 4.0  # of L, and from one variance to a later one
@@ -29,13 +31,11 @@ class Unstructured(Structure):
     def __init__(self, scale: VarianceScale, basis: Floats | None = None) -> None:
         super().__init__(scale)
         self._k = k = len(scale.noise)
-        self._basis, self._identity = basis, np.eye(k)
-        self._below = np.nonzero(np.tri(k, k, -1))
-        (lower, upper), free = scale.bounds, np.full(len(self._below[0]), np.inf)
-        if basis is not None:
-            upper = scale.of(scale.ceiling / np.square(basis).sum(axis=0))
-        self.lower, self.upper = np.concatenate([lower, -free]), np.concatenate([upper, free])
-        self.is_variance = np.arange(len(self.lower)) < k
+        self._basis, (self._identity, self._below, self._no_entries) = basis, _triangle_of(k)
+        self.lower, self.upper = np.full(self.count(k), -np.inf), np.full(self.count(k), np.inf)
+        self.lower[:k] = LOWEST
+        self.upper[:k] = scale.of(scale.ceiling if basis is None else scale.ceiling / np.square(basis).sum(axis=0))
+        self.is_variance = self.lower == LOWEST
 
     @classmethod
     def parameters(cls, effects: tuple[str, ...]) -> tuple[Parameter, ...]:
@@ -57,16 +57,21 @@ class Unstructured(Structure):
         return matrices
 
     def start(self, variances: Floats) -> Floats:
-        return np.concatenate([self.scale.of(variances), np.zeros(len(self._below[0]))])
+        return np.concatenate([self.scale.of(variances), self._no_entries])
 
     def factor(self, theta: Floats) -> tuple[Floats, Floats]:
         L = self._triangle(theta)
         return self.scale.noise * np.expm1(theta[: self._k]), L if self._basis is None else self._basis.dot(L)
 
     def adjoint(self, theta: Floats, variances: Floats, G: Floats) -> Floats:
-        """Along the axes, a change dL adds E·diag(variances) and its transpose, with E = L⁻¹dL."""
-        by_L = np.linalg.solve(self._triangle(theta).T, 2.0 * G * variances)
-        return np.concatenate([G.diagonal() * (variances + self.scale.noise), by_L[self._below]])
+        return kernels.adjoint(theta, variances, self.scale.noise, np.ascontiguousarray(G))
+
+    def derivatives(self, theta: Floats, variances: Floats, G: Floats) -> tuple[Floats, Floats]:
+        return kernels.derivatives(theta, variances, self.scale.noise, np.ascontiguousarray(G))
+
+    def nearest(self, covariance: Floats) -> tuple[Self, Floats]:
+        values, vectors = np.linalg.eigh(-covariance)
+        return type(self)(self.scale, vectors), np.concatenate([self.scale.start_at(-values), self._no_entries])
 
     def information(self, theta: Floats, variances: Floats, G: Floats, of_variances: Floats) -> Floats:
         (a, b), noise = self._below, self.scale.noise
@@ -79,10 +84,11 @@ class Unstructured(Structure):
 
     def recentred(self, theta: Floats, G: Floats, *, at_end: bool) -> tuple[Self, Floats] | None:
         variances = self.scale.noise * np.expm1(theta[: self._k])
-        in_order = (variances <= LARGEST_RISE * np.minimum.accumulate(variances)).all()
-        if self._basis is not None and in_order and np.abs(theta[self._k :]).max() <= LARGEST_ENTRY:
-            zero = self.is_zero(variances)
-            if not at_end or zero.sum() < 2 or np.linalg.eigvalsh(G[np.ix_(zero, zero)])[-1] <= 0:
+        in_order = all(later <= LARGEST_RISE * earlier for earlier, later in combinations(variances.tolist(), 2))
+        if self._basis is not None and in_order and max(map(abs, theta[self._k :].tolist())) <= LARGEST_ENTRY:
+            if not at_end or np.count_nonzero(zero := self.is_zero(variances)) < 2:
+                return None
+            if np.linalg.eigvalsh(G[np.ix_(zero, zero)])[-1] <= 0:
                 return None
         L, floor = self._triangle(theta), FLOOR * self.scale.noise[0]
         rotation, roots, _ = np.linalg.svd(L * np.sqrt(variances))
@@ -108,10 +114,16 @@ class Unstructured(Structure):
         noise = np.exp(np.log(variances / ratios).mean())
         basis = (axes * np.sqrt(variances)) @ vectors[:, ::-1] / np.sqrt(ratios * noise)
         new = type(self)(self.scale._replace(noise=np.full(self._k, noise)), basis)
-        theta = np.concatenate([np.log1p(floored(ratios)), np.zeros(len(self._below[0]))])
+        theta = np.concatenate([np.log1p(floored(ratios)), self._no_entries])
         return new, np.minimum(theta, new.upper)
 
     def _triangle(self, theta: Floats) -> Floats:
         L = self._identity.copy()
         L[self._below] = theta[self._k :]
         return L
+
+
+@cache
+def _triangle_of(k: int) -> tuple[Floats, tuple[Integers, ...], Floats]:
+    """The identity, the places below its diagonal, and its entries there."""
+    return np.eye(k), np.nonzero(np.tri(k, k, -1)), np.zeros(k * (k - 1) // 2)

@@ -22,10 +22,10 @@ class Cholesky:
     """S = LLᵀ, from the lower triangle of S, which may be overwritten. S may be empty."""
 
     def __init__(self, S: Floats) -> None:
-        self._inverse: Floats | None = None
+        self._inverse = None if len(S) else S
         if len(S) <= LARGEST_SMALL:
             self.lower = np.zeros(S.shape)
-            self.log_determinant = factorize(S, self.lower)
+            self.log_determinant = factorize(S, self.lower) if len(S) else 0.0
         else:
             # LAPACK reads the transposed view in place, and sees our lower triangle as its upper one.
             upper, failed = _lapack("dpotrf", S.T, overwrite_a=True)
@@ -36,9 +36,11 @@ class Cholesky:
 
     def solve(self, b: Floats) -> Floats:
         """S⁻¹b, for a vector or a C-ordered matrix of columns."""
+        if not b.size:
+            return b
         if b.ndim == 1:
             return substitute(self.lower, b)
-        if len(b) <= LARGEST_SMALL or not b.size:
+        if len(b) <= LARGEST_SMALL:
             return _substitute_columns(self.lower, b)
         return np.ascontiguousarray(_lapack("dpotrs", self.lower.T, b)[0])
 

@@ -5,8 +5,11 @@ import pytest
 
 import hlik
 from hlik.core import heuristics, tolerances
+from hlik.core.laplace.linear_hessian import linear_hessian
 from hlik.core.parameters import Covariance
 from hlik.estimators.search.objectives import at_joint_mode, marginal_laplace, marginal_quadrature
+from hlik.estimators.search.optimize import Search, measure
+from hlik.estimators.search.surface import Free, Surface
 from tests.engine.dense import Dense, covariance_of, slope_of
 
 INTERCEPTS = ["(1|a)", "(1|a) + (1|b)", "(1|c) + (1|a) + (1|b)"]
@@ -89,8 +92,53 @@ def test_hessian_of_laplace_is_the_slope_of_its_gradient(random, family, small_m
     np.testing.assert_allclose(evaluate(0 * axes[0])[0].information(), -hessian, rtol=1e-6, atol=1e-7)
 
 
+@pytest.mark.parametrize("over_coef", [False, True])
+@pytest.mark.parametrize("random", [*ONE_EFFECT_FIRST, *SEVERAL_FIRST[:-1], "(x|a:b) + (1|c)", "(1|a:b) + (x|c)"])
+def test_the_gaussian_hessian_is_the_slope_of_its_gradient(random, over_coef, small_model, problem_of, start_of):
+    """The last two have more groups than the formula keeps rows for, and the first of them a residual that may be 0."""
+    problem = problem_of(small_model(random, "gaussian", weighted=True, rows=100))
+    x = somewhere(problem)
+    surface = Surface(problem, problem.coordinates, at_joint_mode(problem, over_coef=over_coef), Free.VARIANCES, x)
+    point = surface.at_origin(1e-18, start_of(problem))
+    axes = np.arange(len(point.x))
+    search, measured = measure(Search(surface, point, np.eye(len(axes))), axes)
+    assert search.point.hessian is not None
+
+    def slopes(of):
+        return [slope_of(lambda t, e=e: of(surface(point.x + t * e, 1e-18, point.state))) for e in np.eye(len(axes))]
+
+    np.testing.assert_allclose(-search.information, slopes(lambda found: found.gradient), rtol=1e-6, atol=1e-7)
+    np.testing.assert_allclose(measured.coef_slopes.T, slopes(lambda found: found.parameters.coef), atol=1e-8)
+    of_covariance = slopes(lambda found: found.evaluation.coef_covariance)
+    np.testing.assert_allclose(measured.covariance_slopes, of_covariance, atol=1e-8)
+
+
+@pytest.mark.parametrize("random", ["(1|a)", "(1|a) + (x|b)", "(x + z|a) + (x||b)"])
+def test_the_expected_gaussian_information_is_half_the_trace(random, small_model, problem_of, start_of):
+    problem = problem_of(model := small_model(random, "gaussian"))
+    x, coordinates = somewhere(problem), problem.coordinates
+    fit = at_joint_mode(problem, over_coef=False)(at := coordinates.parameters(x), 1e-18, start_of(problem)).linear
+    directions = coordinates.derivatives(x, at.covariance.variances, fit.found.by_covariance)[0]
+    Z = np.hstack([np.ones((len(model.y), 1)) if term.Z is None else term.Z for term in model.terms])
+    factors = np.array(list(model.effects.values()))
+
+    def covariance(x):
+        Sigma, (sd,), _ = in_model_terms(problem, x)
+        return sd**2 * np.eye(len(Z)) + sum(
+            (codes[:, None] == codes) * ((own := Z * (factors == name)) @ Sigma @ own.T)
+            for name, codes in model.groups.items()
+        )
+
+    changes = [slope_of(lambda t, e=e: covariance(x + t * e)) for e in np.eye(len(x))[: len(directions)]]
+    turned = np.linalg.solve(covariance(x), [*changes, at.family**2 * np.eye(len(Z))])
+    information = linear_hessian(fit, directions, expected=True).information
+    np.testing.assert_allclose(information, np.einsum("mij,nji->mn", turned, turned) / 2, rtol=1e-6, atol=1e-8)
+
+
 @pytest.mark.parametrize("method", ["hl11", "agh1"])
-@pytest.mark.parametrize(("family", "sd"), [("poisson", 0.8), ("poisson", (0.0, 0.8)), ("nbinom2", 0.8)])
+@pytest.mark.parametrize(
+    ("family", "sd"), [("poisson", 0.8), ("poisson", (0.0, 0.8)), ("nbinom2", 0.8), ("gaussian", (0.0, 0.8))]
+)
 def test_too_many_levels_for_the_hessian_get_it_by_differences(method, family, sd, simulate, monkeypatch):
     model = simulate(family, sd=sd)
     exact = hlik.estimate(model, method)

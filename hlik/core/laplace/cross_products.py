@@ -22,7 +22,7 @@ from hlik.core.design.layout import rotate
 from hlik.core.laplace.data import Data
 from hlik.core.laplace.kernels import cross_products as kernels
 from hlik.core.laplace.mode import NO_MATRIX, NOTHING, Effects, zero_effects
-from hlik.core.parameters import Covariance
+from hlik.core.parameters import Covariance, Parameters
 from hlik.core.solvers.base import Coupling
 from hlik.core.solvers.schur import Schur
 
@@ -31,17 +31,26 @@ class LinearFit(NamedTuple):
     """One evaluation. Variances are in units of σ²."""
 
     data: Data
+    covariance: Covariance
+    question: kernels.Question
     value: float
     coef: Floats
     found: kernels.Conclusion
     of_groups: list[tuple[Floats, Floats]]  # by part: U, and the effects' covariance if β is known
     of_columns: tuple[Floats, Floats]  # the same, for `Layout.column_pairs`
+    eliminated: list[tuple[Block, kernels.Reduced]]  # by part
+    schur: Schur
+    UU: Floats  # as from `kernels.back_substitute`
     batches: Callable[[], Iterable[Any]] = tuple  # the same evaluation for each of `Factorization.batches`
 
     @property
     def effects(self) -> Effects:
         """Newton's method needs no start when h is quadratic."""
         return zero_effects(self.data, self.coef)
+
+    def is_at(self, at: Parameters) -> bool:
+        same = self.question.sd == at.family.item() and np.array_equal(self.covariance.matrix, at.covariance.matrix)
+        return same and all(abs(self.coef - at.coef) <= 1e-12 * abs(at.coef))
 
 
 class CrossProducts:
@@ -97,21 +106,23 @@ class CrossProducts:
             solver.add(block, positions, NOTHING, own.C, own.D, S)
 
         log_determinant, YY, mixed, S = sweep(eliminate, every, 1, self._YY.shape, self._mixed.shape, solver.size)
-        columns = self._columns if covariance.axes is None else rotate(self._columns, covariance.axes)
-        solver.add(columns, self._column_positions, self._column_W, NOTHING, NOTHING, S)
+        if layout.column_count:
+            columns = self._columns if covariance.axes is None else rotate(self._columns, covariance.axes)
+            solver.add(columns, self._column_positions, self._column_W, NOTHING, NOTHING, S)
         factorization = solver.factorize(S, tau[effect_of_column], couplings, tolerance)
         schur = Schur(
             factorization, kernels.add_totals(self._YY, self._mixed, axes, effect_of_column, YY, mixed), mixed
         )
         shift = NOTHING if coef is None else coef - self._origin
         question = kernels.Question(tau=tau, sd=sd, shift=shift, over_coef=over_coef)
-        conclude = partial(self._finish, reduced, log_determinant.item(), question)
+        conclude = partial(self._finish, covariance, reduced, log_determinant.item(), question)
         fit = conclude(schur)
         return fit if solver.is_exact else fit._replace(batches=lambda: map(conclude, schur.batches()))
 
     def _finish(
-        self, reduced: list[kernels.Reduced], log_determinant: float, question: kernels.Question, schur: Schur
-    ) -> LinearFit:
+        self, covariance: Covariance, reduced: list[kernels.Reduced], log_determinant: float,
+        question: kernels.Question, schur: Schur,
+    ) -> LinearFit:  # fmt: skip
         """All that follows the factorization. `log_determinant` is the groups' share."""
         layout, inverse = self.data.layout, schur.columns.inverse
         k, pairs = layout.widths[0], layout.column_pairs
@@ -127,11 +138,16 @@ class CrossProducts:
         found = kernels.conclude(schur.coef.lower, self._YY, layout.rows, question, sums, layout.column_index)
         return LinearFit(
             data=self.data,
+            covariance=covariance,
+            question=question,
             value=found.value + 0.5 * (self._constant - log_determinant - schur.columns.log_determinant),
             coef=self._origin - found.e[:-1],
             found=found,
             of_groups=of_groups,
             of_columns=(sums.B, sums.P),
+            eliminated=[(part[0], own) for part, own in zip(self._groups, reduced, strict=True)],
+            schur=schur,
+            UU=UU,
         )
 
 

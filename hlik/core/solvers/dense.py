@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from hlik.arrays import Floats, Integers
 from hlik.core.design.block import Block
 from hlik.core.solvers.base import Coupling, Factorization, Inverse, Solver
@@ -20,7 +22,8 @@ class DenseSolver(Solver):
         return self._columns
 
     def add(self, block: Block, positions: Any, W: Floats, C: Floats, D: Floats, sums: Floats) -> None:
-        add_entries(block, positions, W, C, D, sums)
+        if self._columns:
+            add_entries(block, positions, W, C, D, sums)
 
     def factorize(self, sums: Floats, prior: Floats, couplings: Sequence[Coupling], tolerance: float) -> Factorization:
         diagonal = sums[:: self._columns + 1]
@@ -49,7 +52,7 @@ class DenseInverse(Inverse):
         self.matrix, self.values = matrix, matrix.ravel()
 
     def contract(self, block: Block, positions: Any, C: Floats) -> tuple[Floats, Floats]:
-        return contract_entries(block, positions, C, self.values)
+        return contract_entries(block, positions, C, self.values) if positions else (np.zeros(len(block.columns)), C)
 
     def entries(self, high: Integers, low: Integers) -> Floats:
         return self.matrix.diagonal()[high] if high is low else self.matrix[high, low]

@@ -36,8 +36,11 @@ def random_effects(problem: Problem, found: Estimate) -> RandomEffects:
     """Where a search by quadrature failed, the rule may be too coarse to have a mode, so the joint mode is taken."""
     layout, at, start = problem.data.layout, found.parameters, found.state
     if problem.is_linear:
-        is_there = isinstance(start, LinearFit) and all(abs(start.coef - at.coef) <= 1e-12 * abs(at.coef))
-        start = start if is_there else marginal_laplace(problem)(at, TIGHT, start).state
+        start = (
+            start
+            if isinstance(start, LinearFit) and start.is_at(at)
+            else marginal_laplace(problem)(at, TIGHT, start).state
+        )
         if isinstance(start, LinearFit):
             return _linear(problem, start, at.family.item() ** 2)
     state: State

@@ -115,9 +115,7 @@ class Coordinates:
 
     def start(self, variances: Floats, family: Floats, coef: Floats) -> Floats:
         """x for independent effects."""
-        thetas = [structure.start(variances[effects]) for structure, effects, _ in self.placed]
-        of_family = [scale.of(phi) for scale, phi in zip(self.family, family.tolist(), strict=True)]
-        return np.minimum(np.concatenate((*thetas, of_family, coef)), self.upper)
+        return self._joined([structure.start(variances[some]) for structure, some, _ in self.placed], family, coef)
 
     def capped(self, variances: Floats, at: Parameters) -> Floats:
         """Upper bounds that keep each effect's variance below these, and leave the other coordinates alone."""
@@ -160,6 +158,27 @@ class Coordinates:
             for structure, some, theta in self.placed
         ]
         return np.concatenate((*of_theta, of_log_family * np.square(self.log_slopes(at.family)))) + 1e-6
+
+    def derivatives(self, x: Floats, variances: Floats, G: Floats) -> tuple[Floats, Floats]:
+        """As `Structure.derivatives`, for all of them."""
+        found = [s.derivatives(x[theta], variances[some], G[some, some]) for s, some, theta in self.placed]
+        if len(found) == 1:
+            return found[0]
+        first, second = np.zeros((self.first_family, self.effects, self.effects)), np.zeros((self.first_family,) * 2)
+        for (_, some, theta), own in zip(self.placed, found, strict=True):
+            first[theta, some, some], second[theta, theta] = own
+        return first, second
+
+    def nearest(self, covariance: Floats, family: Floats, coef: Floats) -> tuple["Coordinates", Floats]:
+        """As `Structure.nearest`, for all of them."""
+        structures, thetas = zip(*(s.nearest(covariance[some, some]) for s, some, _ in self.placed), strict=True)
+        is_same = all(new is old.structure for new, old in zip(structures, self.placed, strict=True))
+        new = self if is_same else Coordinates(structures, self.family, self._coef_count, self._max_step)
+        return new, new._joined(thetas, family, coef)
+
+    def _joined(self, thetas: Sequence[Floats], family: Floats, coef: Floats) -> Floats:
+        of_family = [scale.of(phi) for scale, phi in zip(self.family, family.tolist(), strict=True)]
+        return np.minimum(np.concatenate((*thetas, of_family, coef)), self.upper)
 
     def is_zero(self, variances: Floats) -> Mask:
         return np.concatenate([np.empty(0, bool), *(s.is_zero(variances[some]) for s, some, _ in self.placed)])

@@ -141,6 +141,15 @@ class Problem:
     def has_exact_hessian(self) -> bool:
         return bool(self.factors) and self.is_served_by(support.EXACT_HESSIAN)
 
+    @cached_property
+    def has_linear_hessian(self) -> bool:
+        """Whether there is a formula for the Hessian in the variances, and it is cheaper than differences."""
+        layout = self.data.layout
+        if not (self.factors and self.data.solver.name == "dense" and self.is_served_by(support.LINEAR_HESSIAN)):
+            return False
+        size = (layout.widths[0] + 1) * layout.column_count
+        return sum(layout.widths) <= heuristics.MOST_EFFECTS and size**2 <= heuristics.LARGEST_HESSIAN
+
     def release_memory(self) -> None:
         """Between the stages of a huge fit, whose arrays have other sizes and cannot reuse each other's memory."""
         if self.X.size > heuristics.LARGEST_DOUBLE:

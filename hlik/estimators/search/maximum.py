@@ -28,7 +28,7 @@ def best_variances(problem: Problem, stages: Stages, *, over_coef: bool) -> tupl
     stages.begin("variances")
     best = maximize(variance_search(problem, at_joint_mode(problem, over_coef=over_coef)), stages)
     assert best.coef_covariance is not None
-    return replace(best, state=best.state.effects), best.coef_covariance
+    return best if problem.has_linear_hessian else replace(best, state=best.state.effects), best.coef_covariance
 
 
 def with_carried_error(variances: Optimum, coef_covariance: Floats) -> Floats:

@@ -38,6 +38,7 @@ class Evaluation(NamedTuple):
     information: Callable[[], Floats | None] | None = None  # minus the Hessian in (β, log τ), if there is a formula
     batches: Callable[[], Iterable[Any]] = tuple  # the same evaluation for each of `Factorization.batches`
     restricted: bool = False  # whether the coefficients are integrated out
+    linear: LinearFit | None = None  # if `linear_hessian` serves this evaluation
 
 
 # The second argument is the Newton decrement to which inner problems are solved, and the third is their start.
@@ -149,10 +150,13 @@ def _from_cross_products(
         fit = problem.cross_products.evaluate(at.covariance, sd, coef, tolerance, over_coef=over_coef)
     except NumericalFailure:
         return None
-    return _of_linear_fit(sd, constant, over_coef, fit) if fit.found.surviving > tolerances.CANCELLATION else None
+    if not fit.found.surviving > tolerances.CANCELLATION:
+        return None
+    has_formula = coef is None and problem.has_linear_hessian and fit.found.surviving > tolerances.HESSIAN_CANCELLATION
+    return _of_linear_fit(constant, has_formula, fit)
 
 
-def _of_linear_fit(sd: float, constant: float, restricted: bool, fit: LinearFit) -> Evaluation:
+def _of_linear_fit(constant: float, has_formula: bool, fit: LinearFit) -> Evaluation:
     return Evaluation(
         value=fit.value + constant,
         by_covariance=fit.found.by_covariance,
@@ -160,9 +164,10 @@ def _of_linear_fit(sd: float, constant: float, restricted: bool, fit: LinearFit)
         by_coef=fit.found.by_coef,
         coef=fit.coef,
         state=fit,
-        coef_covariance=sd**2 * fit.found.inverse,
-        batches=lambda: map(partial(_of_linear_fit, sd, constant, restricted), fit.batches()),
-        restricted=restricted,
+        coef_covariance=fit.question.sd**2 * fit.found.inverse,
+        batches=lambda: map(partial(_of_linear_fit, constant, False), fit.batches()),
+        restricted=fit.question.over_coef,
+        linear=fit if has_formula else None,
     )
 
 

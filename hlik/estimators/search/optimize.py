@@ -1,4 +1,7 @@
-"""A bounded quasi-Newton search that spends few evaluations, and judges convergence in standard errors."""
+"""A bounded quasi-Newton search that spends few evaluations, and judges convergence in standard errors.
+
+Where the Hessian is about as cheap as an evaluation, it is Newton's method.
+"""
 
 from contextlib import suppress
 from dataclasses import dataclass
@@ -88,7 +91,16 @@ def recentre(search: Search, *, at_end: bool) -> Search | None:
     point, which = surface.at_origin(search.point.tolerance, search.point.state), changed.nonzero()[0]
     information = steps.cut_off(search.information, ~changed)
     information[which, which] = surface.variance_information(point)[which]
-    return Search(surface, point, information)
+    return with_formula(Search(surface, point, information))
+
+
+def with_formula(search: Search) -> Search:
+    """With the exact information, if the point has a formula for it and the objective is concave there."""
+    surface, point = search.surface, search.surface.with_hessian(search.point)
+    if point.hessian is None:
+        return search
+    moving = is_inside(surface, point) & surface.matters(point.x)
+    return Search(surface, point, steps.if_concave(point.hessian.information, search.information, moving))
 
 
 def check_hessian(search: Search) -> Optimum:
@@ -121,7 +133,7 @@ def check_hessian(search: Search) -> Optimum:
             converged = True
             break
     x, coef, value = point.x, point.parameters.coef, point.value
-    if converged:  # take the last Newton step too
+    if converged and not (point.hessian and decrement < TIGHT):  # take the last Newton step too
         x, coef = steps.advance(x, step, 1.0, *surface.bounds), coef + measured.coef_slopes.dot(step)
         value += decrement / 2
     return Optimum(
@@ -162,6 +174,8 @@ def measure(search: Search, axes: Integers, *, central: bool = False) -> tuple[S
     The search's own information sets the size of the differences, and fills the diagonal for the other axes.
     """
     surface, point, guess = search
+    if (point := surface.with_hessian(point)).hessian is not None:
+        return _measure_by_formula(Search(surface, point, guess), axes)
     size, p = len(guess), len(point.parameters.coef)
     information, differenced = np.diag(guess.diagonal()), np.zeros(size, dtype=bool)
     coef_slopes, covariance_slopes = (
@@ -197,6 +211,19 @@ def measure(search: Search, axes: Integers, *, central: bool = False) -> tuple[S
         curvature=curvature, coef_slopes=coef_slopes, covariance_slopes=covariance_slopes, by_held=by_held
     )
     return Search(surface, point, information), measured
+
+
+def _measure_by_formula(search: Search, axes: Integers) -> tuple[Search, Measurements]:
+    (surface, point, guess), fit = search, search.point.evaluation.linear
+    assert point.hessian is not None and fit is not None
+    (exact, coef_slopes, precision_slopes), wanted = point.hessian, np.zeros(len(guess), dtype=bool)
+    wanted[axes], inverse = True, fit.found.inverse
+    measured = Measurements(
+        curvature=None,
+        coef_slopes=coef_slopes.T * wanted,
+        covariance_slopes=inverse @ precision_slopes @ inverse * (-(fit.question.sd**2) * wanted[:, None, None]),
+    )
+    return Search(surface, point, np.where(wanted | wanted[:, None], exact, np.diag(guess.diagonal()))), measured
 
 
 def _beside(surface: Surface, point: Point, axis: int, step: float) -> Point:
@@ -246,7 +273,7 @@ def _step_along(search: Search, step: Floats, slope: float) -> Search:
             gain = ahead.value - point.value
             if gain > -noise:
                 updated = steps.damped_bfgs(information, ahead.x, point.x, ahead.gradient, point.gradient)
-                return Search(surface, ahead, updated)
+                return with_formula(Search(surface, ahead, updated))
             shrink = max(0.1, 0.5 * length * slope / (length * slope - gain))  # the top of the parabola
             if ((ahead.x == surface.bounds[0]) > (point.x == surface.bounds[0])).any():
                 shrink = 0.5  # the fall may all come just before the bound

@@ -7,6 +7,7 @@ import numpy as np
 
 from hlik.arrays import Floats
 from hlik.core import heuristics
+from hlik.core.laplace.linear_hessian import linear_hessian
 from hlik.core.laplace.mode import Mode, zero_effects
 from hlik.core.tolerances import LOOSE
 from hlik.estimators.prepare.coordinates import Coordinates, block_diagonal
@@ -21,8 +22,8 @@ from hlik.estimators.search.objectives import (
     marginal_quadrature,
     mode_of,
 )
-from hlik.estimators.search.optimize import Search, bfgs, measure, positive_definite, recentre
-from hlik.estimators.search.surface import Free, Surface
+from hlik.estimators.search.optimize import Search, bfgs, measure, positive_definite, recentre, with_formula
+from hlik.estimators.search.surface import Free, Point, Surface
 from hlik.jit.cholesky import Cholesky, NumericalFailure
 
 
@@ -31,7 +32,25 @@ def variance_search(problem: Problem, objective: Objective) -> Search:
     coordinates, x, start, correction = _warm_start_on_sample(problem)
     surface = Surface(problem, coordinates, objective, Free.VARIANCES, x)
     point = surface.at_origin(LOOSE, start)
-    return Search(surface, point, np.diag(correction * surface.variance_information(point)))
+    surface, point = _scoring_step(surface, point) or (surface, point)
+    return with_formula(Search(surface, point, np.diag(correction * surface.variance_information(point))))
+
+
+def _scoring_step(surface: Surface, point: Point) -> tuple[Surface, Point] | None:
+    """One step of Fisher's scoring in Σ and σ² themselves. For a balanced Gaussian model it ends at the optimum."""
+    if (fit := point.evaluation.linear) is None:
+        return None
+    coordinates, (covariance, sd, coef) = surface.coordinates, point.parameters
+    directions = coordinates.derivatives(point.x, covariance.variances, fit.found.by_covariance)[0]
+    with suppress(NumericalFailure):
+        information = linear_hessian(fit, directions, expected=True).information
+        step = Cholesky(information).solve(np.append(point.gradient[:-1], fit.found.by_log_sd / 2))
+        sd = sd * max(1.0 + step.item(-1), 1.0 / heuristics.DWARFED) ** 0.5
+        coordinates, x = coordinates.nearest(covariance.matrix + directions.T.dot(step[:-1]), sd, coef)
+        surface = Surface(surface.problem, coordinates, surface.objective, Free.VARIANCES, x)
+        if (ahead := surface.at_origin(LOOSE, point.state)).value > point.value:
+            return surface, ahead
+    return None
 
 
 def _warm_start_on_sample(problem: Problem) -> tuple[Coordinates, Floats, State, Floats | float]:

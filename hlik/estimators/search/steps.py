@@ -28,6 +28,17 @@ def cut_off(information: Floats, moving: Mask) -> Floats:
 
 
 @kernel
+def if_concave(exact: Floats, guess: Floats, moving: Mask) -> Floats:
+    """`exact` for the coordinates that move, if it is positive definite there, and otherwise `guess`."""
+    cut = cut_off(exact, moving)
+    if not abs(factorize(cut, np.zeros(cut.shape))) < np.inf:
+        return guess
+    for a in range(len(cut)):
+        cut[a, a] = cut[a, a] if moving[a] else guess[a, a]
+    return cut
+
+
+@kernel
 def bounded_newton(information: Floats, x: Floats, gradient: Floats, lower: Floats, upper: Floats) -> Floats:
     """The step to the quadratic model's maximum, or NaN. A coordinate that would cross its bound stops there."""
     size = len(x)

@@ -10,6 +10,7 @@ import numpy as np
 
 from hlik.arrays import Floats, Mask
 from hlik.core import heuristics, tolerances
+from hlik.core.laplace.linear_hessian import LinearHessian, linear_hessian
 from hlik.core.parameters import Parameters
 from hlik.estimators.prepare.coordinates import Coordinates
 from hlik.estimators.prepare.problem import Problem
@@ -30,6 +31,7 @@ class Point(NamedTuple):
     parameters: Parameters
     tolerance: float  # to which the inner problems were solved
     evaluation: Evaluation
+    hessian: LinearHessian | None = None  # in x, from `Surface.with_hessian`
 
     @property
     def state(self) -> State:
@@ -98,9 +100,25 @@ class Surface:
             value=found.value,
             gradient=gradient,
             parameters=Parameters(at.covariance, at.family, found.coef),
-            tolerance=tolerance,
+            tolerance=tolerance if found.linear is None else tolerances.TIGHT,
             evaluation=found,
         )
+
+    def with_hessian(self, point: Point) -> Point:
+        """The same point. A Gaussian model's gets its Hessian, unless the residual is so near zero that digits lack."""
+        fit, at = point.evaluation.linear, point.parameters
+        if fit is None or point.hessian is not None:
+            return point
+        scale = self.coordinates.family[0]
+        if (slope := 2.0 * scale.log_slope(at.family.item())) ** 2 * tolerances.HESSIAN_CANCELLATION > 1:  # of log σ²
+            return point
+        first, second = self.coordinates.derivatives(point.x, at.covariance.variances, fit.found.by_covariance)
+        found = information, _, _ = linear_hessian(fit, first)
+        for by_direction in (*found, information.T):
+            by_direction[-1] *= slope
+        information[:-1, :-1] -= second
+        information[-1, -1] -= point.gradient[-1] * (1.0 if scale.is_residual else 2.0)  # σ² is e^2x, or e^x less one
+        return point._replace(hessian=found)
 
     def held_gradient(self, point: Point) -> Floats:
         """By the coordinates before β, on a surface that holds them."""
