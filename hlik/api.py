@@ -136,7 +136,7 @@ def _check_options(method: str, options: dict[str, Any]) -> None:
 
 def _check_values(seed: Any, **switches: Any) -> None:
     """Those that a method may never look at, or would take as true."""
-    if seed is not None:
+    if seed is not None and not (isinstance(seed, int) and seed >= 0):
         generator(seed)
     for name, value in switches.items():
         if value is not None and not isinstance(value, Integral | np.bool_):

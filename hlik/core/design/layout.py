@@ -14,10 +14,12 @@ import numpy as np
 from hlik.arrays import Floats, Integers
 from hlik.core.design.block import Block, ColumnIndex, Indices
 from hlik.jit.compiler import kernel
+from hlik.jit.rowops import prefetch
 
 SORT_WINDOW = 8192  # groups that are put in order of size together
 SIZE_CLASSES = 32
 CACHED_LEVELS = 4096  # of the second factor; with more, groups are first put in order of the smallest factor
+LOOK_AHEAD = 16  # rows; a row is fetched from memory while so many others are moved
 PLAIN_GROUP = 256  # rows, in a model with no random effect
 
 
@@ -173,7 +175,7 @@ def arrange(
     Z_group = None if designs[0] is None else np.empty((rows, widths[0]))
     Z_other = None if all(Z is None for Z in designs) else np.ones(columns.shape)
     if Z_group is not None:
-        Z_group[position] = designs[0]
+        scatter(np.ascontiguousarray(designs[0]), position, Z_group)
     first = f = 0
     for factor in range(1, len(codes)):
         k = widths[factor]
@@ -218,6 +220,15 @@ def rotate(block: Block, axes: Floats) -> Block:
         Z_group=None if block.Z_group is None else block.Z_group.dot(axes[:k, :k]),
         Z_other=block.Z_other.dot(axes[k:, k:]),
     )
+
+
+@kernel
+def scatter(rows: Floats, position: Indices, out: Floats) -> None:
+    """out[position] = rows"""
+    for i in range(len(rows)):
+        prefetch(out, position[min(i + LOOK_AHEAD, len(rows) - 1)])
+        for a in range(rows.shape[1]):
+            out[position[i], a] = rows[i, a]
 
 
 @kernel

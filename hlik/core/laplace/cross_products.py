@@ -49,8 +49,10 @@ class LinearFit(NamedTuple):
         return zero_effects(self.data, self.coef)
 
     def is_at(self, at: Parameters) -> bool:
-        same = self.question.sd == at.family.item() and np.array_equal(self.covariance.matrix, at.covariance.matrix)
-        return same and all(abs(self.coef - at.coef) <= 1e-12 * abs(at.coef))
+        """Whether these are its own parameters, to the last bit."""
+        own, other = (*self.covariance, self.coef), (*at.covariance, at.coef)
+        is_same = (a is b or np.array_equal(a, b) for a, b in zip(own, other, strict=True))
+        return self.question.sd == at.family.item() and all(is_same)
 
 
 class CrossProducts:

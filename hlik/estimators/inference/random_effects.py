@@ -12,6 +12,7 @@ import numpy as np
 from hlik.arrays import Floats
 from hlik.core.laplace.approximation import Uncertainty
 from hlik.core.laplace.cross_products import LinearFit
+from hlik.core.laplace.kernels.cross_products import write_effects
 from hlik.core.laplace.mode import Effects
 from hlik.core.parameters import Parameters
 from hlik.core.quadrature.integration import Integrals, Rule, conditional_modes
@@ -42,7 +43,7 @@ def random_effects(problem: Problem, found: Estimate) -> RandomEffects:
             else marginal_laplace(problem)(at, TIGHT, start).state
         )
         if isinstance(start, LinearFit):
-            return _linear(problem, start, at.family.item() ** 2)
+            return _linear(problem, start)
     state: State
     if found.converged and isinstance(start, Integrals | LevelIntegrals):
         state = effects = _quadrature_modes(problem, at, start)
@@ -65,18 +66,11 @@ def _quadrature_modes(problem: Problem, at: Parameters, start: Integrals | Level
     return conditional_modes(Rule(fixed.data, *problem.cells, 1), *point, start.effects, hold_columns=True)
 
 
-def _linear(problem: Problem, fit: LinearFit, variance: float) -> RandomEffects:
-    layout, (B, P) = problem.data.layout, fit.of_columns
-    shape, (high, low) = (layout.groups, layout.widths[0]), layout.column_pairs
-    U, V = (np.concatenate(parts) for parts in zip(*fit.of_groups, strict=True))
-    by_coef = U[:, :-1].reshape(*shape, len(fit.coef))
-    carried = np.einsum("jap,jbp->jab", U[:, :-1].dot(fit.found.inverse).reshape(by_coef.shape), by_coef)
-    of_columns = P + np.einsum("sp,sp->s", B[:, :-1].dot(fit.found.inverse)[high], B[low, :-1])
-    of_groups = V.reshape(carried.shape) + carried
-    return RandomEffects(
-        u=U.dot(fit.found.e).reshape(shape),
-        v=B.dot(fit.found.e),
-        of_groups=variance * of_groups,
-        of_columns=variance * of_columns,
-        state=fit,
-    )
+def _linear(problem: Problem, fit: LinearFit) -> RandomEffects:
+    layout, variance = problem.data.layout, fit.question.sd**2
+    k, (high, low), (B, P) = layout.widths[0], layout.column_pairs, fit.of_columns
+    u, of_groups = np.empty((layout.groups, k)), np.empty((layout.groups, k, k))
+    for part, (U, V) in zip(problem.data.parts, fit.of_groups, strict=True):
+        write_effects(U, V, fit.found, variance, u[part.groups], of_groups[part.groups])
+    of_columns = P + (B[:, :-1].dot(fit.found.inverse)[high] * B[low, :-1]).sum(axis=1) if len(B) else P
+    return RandomEffects(u=u, v=B.dot(fit.found.e), of_groups=of_groups, of_columns=variance * of_columns, state=fit)

@@ -20,7 +20,7 @@ from hlik.core.laplace.data import Response
 from hlik.covariance import Structure
 from hlik.errors import InputError
 from hlik.estimators.prepare import kernels, unidentified
-from hlik.estimators.prepare.screening import independent_columns
+from hlik.estimators.prepare.screening import independent_columns, plain_triangle
 from hlik.families.base import Family
 from hlik.terms import Term, check_size
 
@@ -31,6 +31,8 @@ ROUNDING = 1e-13  # of an eigenvalue, as a share of the largest
 
 def whitening(term: Term, Z: Floats) -> Floats:
     """The basis that makes a term's columns of Z well scaled. Refuses columns that repeat others."""
+    if (R := plain_triangle(Z)) is not None:
+        return term.covariance.whitening(R / len(Z) ** 0.5)
     kept, R = independent_columns(Z, np.arange(len(Z)))
     if not kept.all():
         column = term.columns[int(kept.argmin())]

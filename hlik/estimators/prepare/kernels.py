@@ -1,4 +1,4 @@
-"""The compiled loops of the GLM, of sorting the rows, and of the test of identifiability."""
+"""The compiled loops of the GLM, of the search for outliers, and of the test of identifiability."""
 
 import numpy as np
 
@@ -38,12 +38,9 @@ def quadratic_model(X: Floats, share: Floats, W: Floats, score: Floats) -> tuple
 
 
 @kernel
-def scatter(rows: Floats, target: Integers, X: Floats) -> float:
-    """X[target] = rows. Returns the largest magnitude, if it is above 1."""
+def largest_entry(rows: Floats) -> float:
+    """The largest magnitude, if it is above 1."""
     largest = 1.0
-    for i in range(len(rows)):
-        for a in range(rows.shape[1]):
-            X[target[i], a] = rows[i, a]
     for value in rows.reshape(rows.size):
         if abs(value) > largest:
             largest = abs(value)

@@ -11,7 +11,7 @@ from hlik import covariance, support
 from hlik.arrays import Floats, Integers
 from hlik.core import heuristics, tolerances
 from hlik.core.design.block import Indices
-from hlik.core.design.layout import Layout, arrange
+from hlik.core.design.layout import Layout, arrange, scatter
 from hlik.core.laplace.cross_products import CrossProducts
 from hlik.core.laplace.data import Data, Response, cut_into_parts
 from hlik.core.laplace.fixed_coef import FixedCoef, PooledRates
@@ -233,23 +233,26 @@ def _sort_rows(
     """X in the screened basis, the offset and the response; and the outlying rows that the screening has not seen."""
     shape = len(position), screened.basis.shape[1]
     X = np.empty(shape, dtype=np.float32 if shape[0] * shape[1] > heuristics.LARGEST_DOUBLE else np.float64)
-    sources = [model.offset, model.y, model.trials if model.distribution.takes_trials else None, model.weights]
+    offset = model.offset if model.offset.any() else None
+    sources = [offset, model.y, model.trials if model.distribution.takes_trials else None, model.weights]
     offset, y, trials, weights = targets = [None if source is None else np.empty(len(X)) for source in sources]
     outlying: list[Integers] = [np.empty(0, dtype=np.intp)]
 
     def copy(first: int) -> None:
         some = slice(first, first + heuristics.BLOCK_ROWS)
-        rows, target = some if used is None else used[some], position[some].astype(np.intp)
+        rows, target = some if used is None else used[some], position[some]
         whitened = model.fixed[rows] @ screened.basis
-        if kernels.scatter(whitened, target, X) > heuristics.OUTLYING and screened.may_miss_outliers:
+        scatter(whitened, target, X)
+        if screened.may_miss_outliers and kernels.largest_entry(whitened) > heuristics.OUTLYING:
             found = first + np.flatnonzero(np.abs(whitened).max(axis=1) > heuristics.OUTLYING)
             outlying.append(found if used is None else used[found])
         for source, values in zip(sources, targets, strict=True):
             if source is not None and values is not None:
-                values[target] = source[rows]
+                scatter(np.array(source[rows])[:, None], target, values[:, None])
 
     workers.sweep(copy, range(0, len(X), heuristics.BLOCK_ROWS))
-    assert offset is not None and y is not None
+    assert y is not None
+    offset = np.zeros(len(X)) if offset is None else offset
     return X, offset, Response(y, y if trials is None else trials, weights), np.concatenate(outlying)
 
 

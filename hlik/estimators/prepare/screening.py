@@ -125,7 +125,7 @@ def _without_separated(model: Model, whole: Screened, picked: Integers, escaping
 def independent_columns(X: Floats | LazyMatrix, rows: Integers) -> tuple[Mask, Floats]:
     """Which columns are not linear functions of earlier ones, on these rows; and R of their QR factorization."""
     kept, R = np.ones(X.shape[1], dtype=bool), np.zeros((X.shape[1], X.shape[1]))
-    if len(rows) <= QR_ROWS and (plain := _plain_triangle(X[rows])) is not None:
+    if len(rows) <= QR_ROWS and (plain := plain_triangle(X[rows])) is not None:
         return kept, plain
     for first in range(0, len(rows), QR_ROWS):
         R = _triangle(np.vstack([R, X[rows[first : first + QR_ROWS]]]))
@@ -136,7 +136,7 @@ def independent_columns(X: Floats | LazyMatrix, rows: Integers) -> tuple[Mask, F
     return kept, R
 
 
-def _plain_triangle(A: Floats) -> Floats | None:
+def plain_triangle(A: Floats) -> Floats | None:
     """R from AᵀA, which is quick but halves the digits. None unless every column is clearly independent."""
     with np.errstate(all="ignore"), suppress(NumericalFailure):
         gram = A.T.dot(A)

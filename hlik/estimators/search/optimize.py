@@ -221,7 +221,10 @@ def _measure_by_formula(search: Search, axes: Integers) -> tuple[Search, Measure
     measured = Measurements(
         curvature=None,
         coef_slopes=coef_slopes.T * wanted,
-        covariance_slopes=inverse @ precision_slopes @ inverse * (-(fit.question.sd**2) * wanted[:, None, None]),
+        covariance_slopes=inverse
+        @ precision_slopes[:, :-1, :-1]
+        @ inverse
+        * (-(fit.question.sd**2) * wanted[:, None, None]),
     )
     return Search(surface, point, np.where(wanted | wanted[:, None], exact, np.diag(guess.diagonal()))), measured
 

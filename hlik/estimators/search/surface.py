@@ -10,7 +10,8 @@ import numpy as np
 
 from hlik.arrays import Floats, Mask
 from hlik.core import heuristics, tolerances
-from hlik.core.laplace.linear_hessian import LinearHessian, linear_hessian
+from hlik.core.laplace.kernels.linear_hessian import LinearHessian
+from hlik.core.laplace.linear_hessian import linear_hessian
 from hlik.core.parameters import Parameters
 from hlik.estimators.prepare.coordinates import Coordinates
 from hlik.estimators.prepare.problem import Problem
@@ -113,11 +114,9 @@ class Surface:
         if (slope := 2.0 * scale.log_slope(at.family.item())) ** 2 * tolerances.HESSIAN_CANCELLATION > 1:  # of log σ²
             return point
         first, second = self.coordinates.derivatives(point.x, at.covariance.variances, fit.found.by_covariance)
-        found = information, _, _ = linear_hessian(fit, first)
-        for by_direction in (*found, information.T):
-            by_direction[-1] *= slope
-        information[:-1, :-1] -= second
-        information[-1, -1] -= point.gradient[-1] * (1.0 if scale.is_residual else 2.0)  # σ² is e^2x, or e^x less one
+        found = linear_hessian(fit, first, slope)
+        found.information[:-1, :-1] -= second
+        found.information[-1, -1] -= point.gradient[-1] * (1 if scale.is_residual else 2)  # σ² ∝ e^x − 1, or e^2x
         return point._replace(hessian=found)
 
     def held_gradient(self, point: Point) -> Floats:

@@ -294,3 +294,18 @@ def conclude(L: Floats, YY: Floats, n: int, question: Question, sums: EffectSums
     return Conclusion(
         value=value, by_covariance=G, by_log_sd=by_log_sd, by_coef=by_coef, e=e, inverse=inverse, surviving=surviving
     )
+
+
+@kernel
+def write_effects(U: Floats, V: Floats, found: Conclusion, variance: float, u: Floats, covariance: Floats) -> None:
+    """Each group's effects, and their covariance with the error in β. U and V are from `back_substitute`."""
+    k, p, e = u.shape[1], len(found.inverse), found.e.reshape(1, len(found.e))
+    coef, carried = np.empty(p), np.empty((1, p))
+    for j in range(len(u)):
+        for a in range(k):
+            u[j, a] = dot(U, j * k + a, e, 0)
+            for c in range(p):
+                coef[c] = U[j * k + a, c]
+            sum_rows(carried, 0, 1.0, found.inverse, 0, p, coef)
+            for b in range(a + 1):
+                covariance[j, a, b] = covariance[j, b, a] = variance * (V[j * k + a, b] + dot(carried, 0, U, j * k + b))
