@@ -27,7 +27,7 @@ def startup(session: Session) -> Findings:
     program = ["-c", "; ".join(["import hlik, pandas", *(f"print({fit}.summary())" for fit in fits)])]
 
     def seconds(name: str, **variables: str) -> float:
-        return session.command(name, THREE_FITS, program, 1, **variables).seconds
+        return session.command(name, THREE_FITS, program, 1, ROOT, **variables).seconds
 
     seconds("compiling", NUMBA_CACHE_DIR=(cache := _new_folder(session)), **COMPILED)
     turns = [

@@ -153,6 +153,7 @@ def _mixedlm(data: Data, table: pd.DataFrame, threads: int) -> Call:
 
     def fit(formula: str, table: pd.DataFrame) -> Any:
         formula, offset = formula.removesuffix(OFFSET), "shift" if "shift" in table else None
+        found: Any
         if data.family == "gaussian":
             found = mixedlm.lmer(formula, table, REML=False, offset=offset)
         else:

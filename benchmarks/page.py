@@ -50,7 +50,7 @@ def publish(run: Path, page: Path) -> list[str]:
 
 
 def _against_peers(taken: list[Measurement]) -> str:
-    rows = {}
+    rows: dict[str, list[str]] = {}
     for ours in taken:
         peers = [peer for peer in taken if peer.data == ours.data and peer.contender in PEERS.keys() - {TWO_STAGE}]
         if ours.contender in ("agh1", "agh1, profile") and ours.threads == 1 and (best := fastest(peers)):

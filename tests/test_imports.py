@@ -17,7 +17,7 @@ LAYERS = [
     "hlik.errors hlik.checks hlik.keywords hlik.lazy hlik.memory hlik.parameters",
     "hlik.families",
     "hlik.covariance",
-    "hlik.features hlik.terms hlik.model hlik.solution hlik.satterthwaite hlik.support",
+    "hlik.features hlik.terms hlik.model hlik.solution hlik.reuse hlik.satterthwaite hlik.support",
     "hlik.core",
     "hlik.core.design",
     "hlik.core.solvers",

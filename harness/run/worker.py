@@ -10,8 +10,9 @@ import faulthandler
 import os
 import pickle
 import sys
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from multiprocessing.connection import Connection
 from pathlib import Path
@@ -24,6 +25,7 @@ from harness.run.fitting import Replicate, explain
 from harness.run.messages import Generated, Setup, Task
 from hlik import InputError
 from hlik.jit import policy
+from hlik.reuse import Designs
 from methods._engine import Compilation
 from methods._registry import Method
 from methods._rsession import SCRATCH, VERSIONS
@@ -46,6 +48,7 @@ class Worker:
         for entry in sorted(setup.sources):
             self._load(entry, setup)
         self.versions: dict[str, str] = {}  # of R and its packages, as last reported
+        self.designs: dict[str, Designs] = defaultdict(Designs)  # by method
         self.unreported: dict[Entry, Loaded] = {}
         self.reported: dict[Entry, Found] = {entry: {} for entry in setup.sources if catalog.is_watched(entry)}
 
@@ -65,7 +68,9 @@ class Worker:
             for method in methods:
                 if held > HELD_SECONDS and (stage is None or method.shared is not stage):
                     return
-                with self._watching(Entry("method", method.name)):
+                # A generator may keep its design, as in a power analysis. No method gains from another's work.
+                reusing = self.designs[method.name].reused() if isinstance(task.scenario, Generated) else nullcontext()
+                with self._watching(Entry("method", method.name)), reusing:
                     row = replicate.row(method)
                 if self.versions != VERSIONS:
                     self.versions = dict(VERSIONS)

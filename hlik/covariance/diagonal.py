@@ -1,5 +1,6 @@
 """Independent effects, each with its own variance. A scalar term is the case of one."""
 
+from functools import cache
 from typing import Self
 
 import numpy as np
@@ -54,10 +55,14 @@ class Diagonal(Structure):
         return new, np.where(wrong, np.log1p(floored(measured)), theta)
 
     def derivatives(self, theta: Floats, variances: Floats, G: Floats) -> tuple[Floats, Floats]:
-        slopes, each = variances + self.scale.noise, np.arange(len(theta))
-        first = np.zeros((len(theta),) * 3)
-        first[each, each, each] = slopes
-        return first, np.diag(G.diagonal() * slopes)
+        slopes, identity = variances + self.scale.noise, _identity(len(theta))
+        return identity * slopes, identity.diagonal() * (G.diagonal() * slopes)
 
     def nearest(self, covariance: Floats) -> tuple[Self, Floats]:
         return self, self.scale.start_at(covariance.diagonal())
+
+
+@cache
+def _identity(k: int) -> Floats:
+    """Of three axes."""
+    return Diagonal.components(k)

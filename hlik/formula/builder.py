@@ -156,9 +156,9 @@ def _describe(rows: Rows, names: tuple[str, ...]) -> tuple[dict[str, Scalar], di
             typical[name] = bool(column.all())
         else:
             sample = column[:: 1 + len(column) // MEDIAN_SAMPLE].copy()
-            sample.sort()
-            typical[name] = sample.item((len(sample) - 1) // 2)  # a value that occurs, so that factor(x) knows it
-            ends = (sample[0], sample[-1]) if len(sample) == len(column) else (column.min(), column.max())
+            sample.partition(middle := (len(sample) - 1) // 2)
+            typical[name] = sample.item(middle)  # a value that occurs, so that factor(x) knows it
+            ends = column.item(column.argmin()), column.item(column.argmax())  # quicker than min and max, if few
             ranges[name] = low, high = float(ends[0]), float(ends[1])
             if math.isinf(low) or math.isinf(high):
                 row = int(np.isinf(column).argmax())

@@ -50,9 +50,10 @@ class LinearFit(NamedTuple):
 
     def is_at(self, at: Parameters) -> bool:
         """Whether these are its own parameters, to the last bit."""
-        own, other = (*self.covariance, self.coef), (*at.covariance, at.coef)
-        is_same = (a is b or np.array_equal(a, b) for a, b in zip(own, other, strict=True))
-        return self.question.sd == at.family.item() and all(is_same)
+        pairs: Any = zip((*self.covariance, self.coef), (*at.covariance, at.coef), strict=True)
+        return self.question.sd == at.family.item() and all(
+            own is its or np.array_equal(own, its) for own, its in pairs
+        )
 
 
 class CrossProducts:

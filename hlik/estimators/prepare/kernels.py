@@ -1,4 +1,4 @@
-"""The compiled loops of the GLM, of the search for outliers, and of the test of identifiability."""
+"""The compiled loops of the GLM and of the test of identifiability."""
 
 import numpy as np
 
@@ -35,16 +35,6 @@ def quadratic_model(X: Floats, share: Floats, W: Floats, score: Floats) -> tuple
     for a in range(p):
         information[a, a] += ridge
     return information, gradient
-
-
-@kernel
-def largest_entry(rows: Floats) -> float:
-    """The largest magnitude, if it is above 1."""
-    largest = 1.0
-    for value in rows.reshape(rows.size):
-        if abs(value) > largest:
-            largest = abs(value)
-    return largest
 
 
 @subroutine

@@ -11,15 +11,14 @@ from hlik import covariance, support
 from hlik.arrays import Floats, Integers
 from hlik.core import heuristics, tolerances
 from hlik.core.design.block import Indices
-from hlik.core.design.layout import Layout, arrange, scatter
+from hlik.core.design.layout import Layout, scatter
 from hlik.core.laplace.cross_products import CrossProducts
 from hlik.core.laplace.data import Data, Response, cut_into_parts
 from hlik.core.laplace.fixed_coef import FixedCoef, PooledRates
 from hlik.core.parameters import Parameters
-from hlik.core.solvers.choice import choose_solver
-from hlik.estimators.prepare import kernels
+from hlik.estimators.prepare.arrangement import arrange_model, terms_of
 from hlik.estimators.prepare.coordinates import Coordinates, FamilyScale
-from hlik.estimators.prepare.identifiability import refuse_unidentified, whitening
+from hlik.estimators.prepare.identifiability import refuse_unidentified
 from hlik.estimators.prepare.screening import Screened, screen
 from hlik.families.compiled import Compiled
 from hlik.families.derivatives import LOGLIK_BY_PHI, WEIGHT, WEIGHT_SLOPE
@@ -28,6 +27,7 @@ from hlik.jit.workers import Workers
 from hlik.memory import release_freed_memory
 from hlik.model import Model
 from hlik.parameters import POSITIVE
+from hlik.reuse import design_key, designs_in_use
 from hlik.terms import Term
 
 
@@ -164,24 +164,24 @@ def prepare(
     model: Model, workers: Workers, solver: str | None = None, *, exact: bool = False, keep_outliers: bool = False
 ) -> Problem:
     """`exact` rules out the iterative solver."""
-    levels = dict(sorted(model.levels.items(), key=lambda item: -item[1]))
-    terms = tuple(term for factor in levels for term in model.terms if term.factor == factor)
-    family = model.distribution
+    family, designs = model.distribution, designs_in_use.get()
     family.begin_fit()
     screened = screen(model, family, keep_outliers=keep_outliers)
     while True:
-        kept = screened.used(len(model.y))
-        used = slice(None) if kept is None else kept
-        Z_basis, designs = _whiten(terms, used)
-        codes, rows = [model.groups[name][used] for name in levels], len(model.y[used])
-        layout, position, group_of_code = arrange(rows, codes, list(levels.values()), designs)
-        del designs
-        chosen = choose_solver(layout, list(levels), screened.basis.shape[1], solver, workers, exact=exact)
-        X, offset, response, outlying = _sort_rows(model, screened, kept, position, workers)
+        kept, coef_count, key, known = screened.used(len(model.y)), screened.basis.shape[1], None, None
+        if designs and kept is None and isinstance(model.fixed, np.ndarray):
+            known = designs.find(key := design_key(model, coef_count, solver, exact))
+        arrangement = known or arrange_model(model, kept, coef_count, workers, solver, exact=exact)
+        X, offset, response, outlying = _sort_rows(model, screened, kept, arrangement.position, workers)
         if not len(outlying):
             break
         screened = screen(model, family, outlying, keep_outliers=keep_outliers)
-    refuse_unidentified(terms, layout, X, response, family)
+    factors, Z_basis, layout, _, group_of_code, chosen = arrangement
+    terms = terms_of(model, factors)
+    if not known:
+        refuse_unidentified(terms, layout, X, response, family)
+        if designs and key and chosen.is_exact:  # the iterative solver changes as it is used
+            designs.keep(key, arrangement)
     constant = family.constant(*response)
     if terms and support.POOLED_TRIALS.serves(family, model.features):
         layout, X, offset, response, group_of_code = _pool_equal_rows(layout, X, offset, response, group_of_code)
@@ -199,7 +199,7 @@ def prepare(
     return Problem(
         model=model,
         screened=screened,
-        factors=tuple(levels),
+        factors=factors,
         terms=terms,
         Z_basis=Z_basis,
         group_of_code=group_of_code,
@@ -208,23 +208,6 @@ def prepare(
         offset=offset,
         scales=scales,
     )
-
-
-def _whiten(terms: tuple[Term, ...], used: slice | Integers) -> tuple[Floats, list[Floats | None]]:
-    """The basis of Z, and each factor's columns in it; None for an intercept alone."""
-    basis, designs, first = np.eye(sum(len(term.columns) for term in terms)), [], 0
-    for _, own in groupby(terms, lambda term: term.factor):
-        columns: list[Floats | None] = []
-        for term in own:
-            some, first = slice(first, first + len(term.columns)), first + len(term.columns)
-            if term.Z is not None:
-                basis[some, some] = whitening(term, Z := term.Z[used])
-            columns.append(None if term.Z is None else Z @ basis[some, some])
-        if len(columns) > 1:
-            ones = np.ones((len(Z), 1))
-            columns = [np.hstack([ones if part is None else part for part in columns])]
-        designs.append(columns[0])
-    return basis, designs
 
 
 def _sort_rows(
@@ -243,7 +226,7 @@ def _sort_rows(
         rows, target = some if used is None else used[some], position[some]
         whitened = model.fixed[rows] @ screened.basis
         scatter(whitened, target, X)
-        if screened.may_miss_outliers and kernels.largest_entry(whitened) > heuristics.OUTLYING:
+        if screened.may_miss_outliers and np.vdot(whitened, whitened) > heuristics.OUTLYING**2:
             found = first + np.flatnonzero(np.abs(whitened).max(axis=1) > heuristics.OUTLYING)
             outlying.append(found if used is None else used[found])
         for source, values in zip(sources, targets, strict=True):

@@ -91,10 +91,10 @@ def recentre(search: Search, *, at_end: bool) -> Search | None:
     point, which = surface.at_origin(search.point.tolerance, search.point.state), changed.nonzero()[0]
     information = steps.cut_off(search.information, ~changed)
     information[which, which] = surface.variance_information(point)[which]
-    return with_formula(Search(surface, point, information))
+    return _with_formula(Search(surface, point, information))
 
 
-def with_formula(search: Search) -> Search:
+def _with_formula(search: Search) -> Search:
     """With the exact information, if the point has a formula for it and the objective is concave there."""
     surface, point = search.surface, search.surface.with_hessian(search.point)
     if point.hessian is None:
@@ -276,7 +276,7 @@ def _step_along(search: Search, step: Floats, slope: float) -> Search:
             gain = ahead.value - point.value
             if gain > -noise:
                 updated = steps.damped_bfgs(information, ahead.x, point.x, ahead.gradient, point.gradient)
-                return with_formula(Search(surface, ahead, updated))
+                return _with_formula(Search(surface, ahead, updated))
             shrink = max(0.1, 0.5 * length * slope / (length * slope - gain))  # the top of the parabola
             if ((ahead.x == surface.bounds[0]) > (point.x == surface.bounds[0])).any():
                 shrink = 0.5  # the fall may all come just before the bound

@@ -22,7 +22,7 @@ from hlik.estimators.search.objectives import (
     marginal_quadrature,
     mode_of,
 )
-from hlik.estimators.search.optimize import Search, bfgs, measure, positive_definite, recentre, with_formula
+from hlik.estimators.search.optimize import Search, bfgs, measure, positive_definite, recentre
 from hlik.estimators.search.surface import Free, Point, Surface
 from hlik.jit.cholesky import Cholesky, NumericalFailure
 
@@ -33,7 +33,11 @@ def variance_search(problem: Problem, objective: Objective) -> Search:
     surface = Surface(problem, coordinates, objective, Free.VARIANCES, x)
     point = surface.at_origin(LOOSE, start)
     surface, point = _scoring_step(surface, point) or (surface, point)
-    return with_formula(Search(surface, point, np.diag(correction * surface.variance_information(point))))
+    if (point := surface.with_hessian(point)).hessian is not None:
+        with suppress(NumericalFailure):
+            Cholesky(point.hessian.information.copy())
+            return Search(surface, point, point.hessian.information)
+    return Search(surface, point, np.diag(correction * surface.variance_information(point)))
 
 
 def _scoring_step(surface: Surface, point: Point) -> tuple[Surface, Point] | None:

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Generator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from numbers import Integral
 from time import perf_counter
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ from hlik.errors import InputError, NotEstimableError
 from hlik.jit import policy
 from hlik.jit.processes import worker_processes
 from hlik.model import Model
+from hlik.reuse import Designs
 from hlik.solution import Solution
 
 Seed = int | np.random.Generator | None
@@ -98,13 +100,14 @@ class Resampling:
 
         total = self.replicates
         jobs = min(self.jobs or total, cpu_count(), total)
-        attempt = policy.fitting(compiled=total >= MANY or (jobs > 1 and self.jobs is not None))(_attempt)
-        yield attempt(task, *rng.spawn(1))  # it may compile, so it says nothing of the pace
+        compiled = total >= MANY or (jobs > 1 and self.jobs is not None)
+        attempt = policy.fitting(compiled=compiled)(partial(_attempt, Designs(), task))
+        yield attempt(*rng.spawn(1))  # it may compile, so it says nothing of the pace
         done = 1
         if self.jobs is None or jobs == 1:
             start = perf_counter()
             for done in range(2, total + 1):
-                yield attempt(task, *rng.spawn(1))
+                yield attempt(*rng.spawn(1))
                 spent = perf_counter() - start
                 if jobs > 1 and spent > TRIAL_SECONDS and spent * (total - done) / done > PARALLEL_SECONDS:
                     break
@@ -125,12 +128,13 @@ def generator(seed: Seed) -> np.random.Generator:
 
 
 def _batch(task: Task, streams: Sequence[np.random.Generator]) -> list[Floats | str]:
-    return [_attempt(task, stream) for stream in streams]
+    return list(map(partial(_attempt, Designs(), task), streams))
 
 
-def _attempt(task: Task, stream: np.random.Generator) -> Floats | str:
+def _attempt(designs: Designs, task: Task, stream: np.random.Generator) -> Floats | str:
     try:
-        return task(stream)
+        with designs.reused():
+            return task(stream)
     except RefitFailure as failure:
         return str(failure)
     except (InputError, NotEstimableError):

@@ -1,4 +1,8 @@
-"""The passes of the Gaussian likelihood. `laplace/cross_products.py` has the formula and the notation."""
+"""The passes of the Gaussian likelihood. `laplace/cross_products.py` has the formula and the notation.
+
+An intercept and a slope is the commonest model. So loops over a group's k effects are in inline functions, and a call
+with the constant 2 gives that case a copy in which they are unrolled. That saves a third of their time.
+"""
 
 from typing import Any, NamedTuple
 
@@ -8,8 +12,8 @@ from hlik.arrays import Floats, Integers
 from hlik.core.design.block import Block, ColumnIndex, Indices, entry, shaped_like, width
 from hlik.core.laplace.kernels import elimination, passes
 from hlik.jit.cholesky import invert, substitute
-from hlik.jit.compiler import kernel, subroutine
-from hlik.jit.products import add_gram, linear_predictor, padded
+from hlik.jit.compiler import inline, kernel, subroutine
+from hlik.jit.products import add_gram, padded
 from hlik.jit.rowops import add_scaled, dot, scale, sum_rows
 from hlik.jit.simd import log, total, unsigned
 
@@ -65,11 +69,10 @@ def sum_products(
 ) -> GroupProducts:
     starts, _, _, columns, _, Z, Z_other, X = block
     k, p, groups = width(Z), X.shape[1], len(starts) - 1
-    Y, fitted = np.empty((len(y), p + 1)), np.empty(len(y))
-    linear_predictor(X, origin, offset, fitted)
+    Y, coef = np.empty((len(y), p + 1)), origin.reshape(1, p)
     for i in range(len(y)):
         scale(Y, i, 1.0, X, i)
-        Y[i, p] = y[i] - fitted[i]
+        Y[i, p] = y[i] - (offset[i] + dot(X, i, coef, 0))
     add_gram(Y, W, YY)
     for f in range(columns.shape[1]):
         for i in range(len(y)):
@@ -79,9 +82,11 @@ def sum_products(
         weights = WZ[a]
         for j in range(groups):
             sum_rows(ZY, j * k + a, 1.0, Y, starts[j], starts[j + 1], weights)
-            for i in range(starts[j], starts[j + 1]):
-                for b in range(k):
-                    ZZ[j * k + a, b] += weights[i] * entry(Z, i, b)
+            for b in range(a + 1):
+                value = 0.0
+                for i in range(starts[j], starts[j + 1]):
+                    value += weights[i] * entry(Z, i, b)
+                ZZ[j * k + a, b] = ZZ[j * k + b, a] = value
     return GroupProducts(ZZ, ZY, elimination.couple(block, W, Z))
 
 
@@ -130,6 +135,16 @@ def _reduce(touch_starts: Indices, Z: Any, products: GroupProducts, tau: Floats,
         for j in range(len(D)):
             D[j] = ZZ[j, 0] + tau[0]
         return Reduced(D, M, ZY, C)
+    if k == 2:
+        return _reduce_slopes(np.int64(2), touch_starts, products, tau, axes, D, M)
+    return _reduce_slopes(k, touch_starts, products, tau, axes, D, M)
+
+
+@inline
+def _reduce_slopes(
+    k: int, touch_starts: Indices, products: GroupProducts, tau: Floats, axes: Floats, D: Floats, M: Floats
+) -> Reduced:
+    ZZ, ZY, C = products
     A, half, F, own = np.empty((k, k)), np.empty((k, k)), np.empty((k, k)), np.empty((k, k))
     for a in range(k):
         for b in range(k):
@@ -223,8 +238,17 @@ def back_substitute(
     block: Block, reduced: Reduced, PC: Floats, B: Floats, tau: Floats, UU: Floats, variances: Floats
 ) -> tuple[Floats, Floats]:
     """U and the groups' variances. Adds up UᵀU, with a group to a row, and Σ (√τ Var √τ − I)."""
+    if width(reduced.M) == 2:
+        return _back_substitute(np.int64(2), block, reduced, PC, B, tau, UU, variances)
+    return _back_substitute(width(reduced.M), block, reduced, PC, B, tau, UU, variances)
+
+
+@inline
+def _back_substitute(
+    k: int, block: Block, reduced: Reduced, PC: Floats, B: Floats, tau: Floats, UU: Floats, variances: Floats
+) -> tuple[Floats, Floats]:
     touch_starts, touched, (D, M, ZY, C) = block.touch_starts, block.touched, reduced
-    k, groups, U = width(M), len(touch_starts) - 1, np.empty(ZY.shape)
+    groups, U = len(touch_starts) - 1, np.empty(ZY.shape)
     for j in range(groups):
         for c in range(k):
             n = j * k + c

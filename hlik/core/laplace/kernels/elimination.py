@@ -263,7 +263,7 @@ def add_coef_rows(block: Block, groups: Elimination, S_coef: Floats, S_mixed: Fl
     add_cross_product(X, len(X) - filled, centred, filled, S_coef)
 
 
-@subroutine
+@inline
 def group_variances(touch_starts: Any, k: int, D: Floats, C: Floats, PC: Floats) -> Floats:
     """Vⱼ = diag(1/Dⱼ) + (Cⱼ/Dⱼ)ᵀP(Cⱼ/Dⱼ), one below the other: the groups' block of H⁻¹, with β known."""
     V = np.empty((len(D), k))
@@ -310,7 +310,7 @@ def add_coef_variances(block: Block, groups: Elimination, R: Floats, V: Floats, 
     k, WT, p, first = width(T), weights_by_effect(W, T), X.shape[1], 0
     Y, y_bar, fitted = padded(2 * CHUNK_ROWS, p), padded(CHUNK_ROWS * k, p), padded(1, p)
     while first < len(starts) - 1:
-        last, top = first + 1, np.int64(starts[first])
+        last, top = first + 1, int(np.int64(starts[first]))
         while last < min(len(starts) - 1, first + CHUNK_ROWS) and starts[last] < top + CHUNK_ROWS:
             last += 1
         count = starts[last] - top
@@ -345,7 +345,7 @@ def add_coef_variances(block: Block, groups: Elimination, R: Floats, V: Floats, 
         first = last
 
 
-@subroutine
+@inline
 def variances_of_u(M: Any, V: Floats) -> Floats:
     """MⱼᵀVⱼMⱼ for each group. It may be V itself."""
     if M is None:

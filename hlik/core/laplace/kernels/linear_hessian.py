@@ -8,7 +8,7 @@ from hlik.arrays import Floats, Integers
 from hlik.core.design.block import Block, ColumnIndex, entry, width
 from hlik.core.laplace.kernels.cross_products import Conclusion, Question, Reduced
 from hlik.jit.cholesky import factorize
-from hlik.jit.compiler import kernel, summing_kernel
+from hlik.jit.compiler import inline, kernel, summing_kernel
 from hlik.jit.rowops import add_scaled, dot, scale, sum_rows
 from hlik.jit.simd import unsigned
 
@@ -64,8 +64,18 @@ def root_of_omega(e: Floats, inverse: Floats, question: Question) -> Floats:
 
 @kernel
 def add_groups(block: Block, reduced: Reduced, U: Floats, V: Floats, tau: Floats, root: Floats, to: GroupTerms) -> None:
+    if width(reduced.M) == 2:  # as in `cross_products`
+        _add_groups(np.int64(2), block, reduced, U, V, tau, root, to)
+    else:
+        _add_groups(width(reduced.M), block, reduced, U, V, tau, root, to)
+
+
+@inline
+def _add_groups(
+    k: int, block: Block, reduced: Reduced, U: Floats, V: Floats, tau: Floats, root: Floats, to: GroupTerms
+) -> None:
     touch_starts, touched, (D, M, _, C), (own, rows, first_row) = block.touch_starts, block.touched, reduced, to
-    k, rank = width(M), len(root)
+    rank = len(root)
     columns = (rows.shape[1] - k * rank) // k
     w, a, other = np.empty((k, rank)), np.empty(k * k), np.empty((1, k * k))
     places, values = np.empty(rows.shape[1], dtype=np.int64), np.empty(rows.shape[1])
