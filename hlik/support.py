@@ -42,6 +42,7 @@ LINEAR = Support(  # h is quadratic and W constant: Laplace's method is exact, a
 LINEAR_HESSIAN = Support(families=LINEAR.families, features=PLAIN_SLOPES | {WEIGHTS})
 EXACT_HESSIAN = Support(features=frozenset({WEIGHTS}))
 TWO_FACTOR_QUADRATURE = Support(features=frozenset({WEIGHTS}))
+REPEATED_GROUPS = Support(features=frozenset({WEIGHTS}))
 POOLED_RATES = Support(families=lambda family: family.pools_by_rate)
 POOLED_TRIALS = Support(families=lambda family: family.pools_by_trials)
 

@@ -3,6 +3,7 @@
 # Passes.
 BLOCK_ROWS = 16384  # few enough to stay in cache between the steps of a pass, enough to hide the interpreter
 BLOCK_NODES = 49152  # rows × nodes that quadrature holds at once
+PATTERN_ROWS = 500  # that tell whether groups may repeat each other; with fewer groups, quadrature does not ask
 KEPT_DERIVATIVES = 16  # blocks whose family's derivatives a mode keeps for the gradient, at up to a megabyte each
 # A design with more entries is stored in single precision. It is rounded after it is made orthonormal, so a badly
 # scaled column suffers no more than any other: one part in 10⁷.

@@ -23,6 +23,7 @@ from hlik.core.laplace.kernels import passes
 from hlik.core.laplace.mode import Effects, step_fraction
 from hlik.core.parameters import Covariance, LogLikelihood
 from hlik.core.quadrature import nodes
+from hlik.core.quadrature.repeats import Repeats
 from hlik.core.solvers.base import Factorization
 from hlik.families.derivatives import LOGLIK_BY_PHI
 from hlik.jit.cholesky import NumericalFailure
@@ -39,10 +40,18 @@ class CellBlock(NamedTuple):
 
 
 class Rule:
-    """The data, cut up for a rule of `order` nodes. `cell_of_row` is None if each row is its own cell."""
+    """The data, cut up for a rule of `order` nodes. `cell_of_row` is None if each row is its own cell.
 
-    def __init__(self, data: Data, cells: Layout, cell_of_row: Indices | None, order: int) -> None:
-        self.data, self.cells = data, cells
+    With `repeats` it holds only the distinct groups.
+    """
+
+    def __init__(
+        self, data: Data, cells: Layout, cell_of_row: Indices | None, order: int, repeats: Repeats | None = None
+    ) -> None:
+        if repeats:
+            data, cells = repeats.data, repeats.data.layout
+        self.data, self.cells, self.repeats = data, cells, repeats
+        self.copies = repeats.copies if repeats else np.ones(cells.groups)
         self.cell_of_row = None if cells.rows == data.layout.rows else cell_of_row
         self.nodes = nodes.hermite_rule(order)
         self.only_centre = np.ascontiguousarray(self.nodes[:, -1:])
@@ -69,7 +78,7 @@ class Integrals(NamedTuple):
     blocks: list[CellBlock]  # rotated to the effects' axes
     base: Floats
     factorization: Factorization
-    mean_W: Floats
+    mean_W: Floats  # over all of a group's copies
     mean_D: Floats
 
 
@@ -93,12 +102,14 @@ class _Integration:
     def __init__(
         self, rule: Rule, base: Floats, covariance: Covariance, family: Floats, start: Integrals | Effects
     ) -> None:
-        self._rule, self._data, self._base, self._family, self._axes = rule, rule.data, base, family, covariance.axes
+        self._rule, self._data, self._family, self._axes = rule, rule.data, family, covariance.axes
+        self._base = base[rule.repeats.rows] if rule.repeats else base
         self._tau = 1.0 / covariance.variances
         self._prior = self._tau[rule.cells.effect_of_column]
         effects = start if isinstance(start, Effects) else self._predict_mode(start)
         self._coef, centre, self._v, _ = effects.along(self._axes, rule.data)
-        self._centre, self._spread = centre.copy(), np.ones_like(centre)
+        self._centre = centre[rule.repeats.groups] if rule.repeats else centre.copy()
+        self._spread = np.ones_like(self._centre)
         self._z = np.zeros_like(self._v) if isinstance(start, Effects) else start.z
         self._mean_W, self._mean_D = np.empty(rule.cells.rows), np.empty(rule.cells.groups)
         self._blocks = rule.blocks
@@ -108,10 +119,11 @@ class _Integration:
     def run(self, tolerance: float) -> tuple[LogLikelihood, Integrals]:
         factorization, residual = self._find_columns(tolerance)
         loglik = self._differentiate(factorization, residual, tolerance)
-        effects = Effects(self._coef, self._centre, self._v, self._axes)
+        if repeats := self._rule.repeats:
+            loglik = loglik._replace(by_base=loglik.by_base[repeats.of_rows])
         return loglik, Integrals(
             rule=self._rule,
-            effects=effects,
+            effects=self._effects(),
             z=self._z,
             blocks=self._blocks,
             base=self._base,
@@ -125,7 +137,11 @@ class _Integration:
             self._data.workers.sweep(self._find_centres, self._blocks)
         else:
             self._find_columns(tolerances.TIGHT)
-        return Effects(self._coef, self._centre, self._v, self._axes)
+        return self._effects()
+
+    def _effects(self) -> Effects:
+        repeats = self._rule.repeats
+        return Effects(self._coef, self._centre[repeats.of_groups] if repeats else self._centre, self._v, self._axes)
 
     def _predict_mode(self, old: Integrals) -> Effects:
         """Move v as a `Mode` would for this change of the base, with E W for W. That often saves a pass."""
@@ -161,9 +177,9 @@ class _Integration:
     def _add_curvature(self, cells: CellBlock, score: Floats, S: Floats) -> None:
         self._find_centres(cells)
         if score.size:
-            _, pi, _, moments = self._moments(cells, self._nodes(cells, self._rule.nodes), score)
-            nodes.add_curvature(cells.block, cells.positions, pi, moments, S)
-            self._mean_W[cells.cells], self._mean_D[cells.groups] = moments.mean_W, moments.mean_D
+            _, pi, _, moments = self._moments(cells, at := self._nodes(cells, self._rule.nodes), score)
+            nodes.add_curvature(cells.block, cells.positions, pi, moments, at.copies, S)
+            self._mean_W[cells.cells], self._mean_D[cells.groups] = moments.mean_W, at.copies * moments.mean_D
 
     def _differentiate(self, factorization: Factorization, residual: Floats, tolerance: float) -> LogLikelihood:
         data, v, prior, P = self._data, self._v, self._prior, factorization.inverse
@@ -178,6 +194,8 @@ class _Integration:
             totals[:2] += value, by_tau
             if extra:  # `by_derivatives` is by ℓ, −r and W
                 slopes = derivatives[LOGLIK_BY_PHI:].reshape(extra, *by_derivatives.shape)
+                if self._rule.repeats:
+                    slopes = slopes * at.copies.repeat(np.diff(cells.block.starts))[:, None]
                 totals[2:] += np.einsum("tik,mtik->mt", by_derivatives, slopes) @ [1.0, -1.0, 1.0]
             if self._rule.cell_of_row is None:
                 by_base[cells.rows] = by_cell
@@ -206,7 +224,8 @@ class _Integration:
         return LogLikelihood(float(totals[0] + data.constant + of_columns), G, totals[2:], by_base)
 
     def _nodes(self, cells: CellBlock, rule: Floats) -> nodes.Nodes:
-        return nodes.Nodes(self._tau.item(0), self._centre[cells.groups], self._spread[cells.groups], rule)
+        own = cells.groups
+        return nodes.Nodes(self._tau.item(0), self._centre[own], self._spread[own], rule, self._rule.copies[own])
 
     def _moments(self, cells: CellBlock, at: nodes.Nodes, score: Floats) -> tuple[Floats, Floats, float, nodes.Moments]:
         derivatives = self._cell_derivatives(cells, at)

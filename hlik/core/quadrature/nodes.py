@@ -25,7 +25,7 @@ from hlik.core.solvers.entries import group_position, row_position
 from hlik.families.derivatives import LOGLIK, SCORE, WEIGHT, WEIGHT_SLOPE
 from hlik.jit.compiler import kernel
 from hlik.jit.rowops import add_product, add_scaled, clear, combine, dot, multiply, scale
-from hlik.jit.simd import exp, log, total
+from hlik.jit.simd import exp, inner, log
 
 ONE, X, X_SQUARED, LOG_WEIGHT = range(4)  # the rows of a rule
 
@@ -37,11 +37,12 @@ class Nodes(NamedTuple):
     centre: Floats
     spread: Floats
     rule: Floats
+    copies: Floats  # how many equal groups each stands for, in every sum over the groups
 
 
 class Moments(NamedTuple):
     rho: Floats
-    mean_W: Floats  # E W
+    mean_W: Floats  # E W, over all copies
     mean_D: Floats  # τ + Σ z² E W
     B: Floats
     C: Floats
@@ -69,7 +70,7 @@ def improve_centres(
     block: Block, derivatives: Floats, nodes: Nodes, max_step: float, low: Floats, high: Floats
 ) -> float:
     """A Newton step toward each group's mode, or a bisection if it leaves the bracket. Returns the longest, in SDs."""
-    starts, Z, (tau, centre, spread, _), longest = block.starts, block.Z_group, nodes, 0.0
+    starts, Z, (tau, centre, spread, _, _), longest = block.starts, block.Z_group, nodes, 0.0
     for j in range(len(centre)):
         slope, D, D_slope = -tau * centre[j], tau, 0.0
         for i in range(starts[j], starts[j + 1]):
@@ -92,7 +93,7 @@ def improve_centres(
 def place(block: Block, base: Floats, v: Floats, nodes: Nodes) -> Floats:
     """η of each cell at each node."""
     starts, columns, Z, Z_other = block.starts, block.columns, block.Z_group, block.Z_other
-    _, centre, spread, rule = nodes
+    _, centre, spread, rule, _ = nodes
     eta = np.empty((len(columns), rule.shape[1]))
     for j in range(len(centre)):
         for i in range(starts[j], starts[j + 1]):
@@ -114,7 +115,7 @@ def add_by_cell(of_rows: Floats, cell_of_row: Indices, of_cells: Floats) -> None
 @kernel
 def weigh(starts: Indices, derivatives: Floats, nodes: Nodes) -> tuple[Floats, float]:
     """The posterior weights π, and the sum of the log-integrals."""
-    tau, centre, spread, rule = nodes
+    tau, centre, spread, rule, copies = nodes
     loglik, last = derivatives[LOGLIK], rule.shape[1] - 1
     pi = np.empty((len(centre), rule.shape[1]))
     at_centres = 0.0
@@ -122,7 +123,7 @@ def weigh(starts: Indices, derivatives: Floats, nodes: Nodes) -> tuple[Floats, f
         at_centre = 0.0  # the integrand is largest there, so dividing by it prevents overflow
         for i in range(starts[j], starts[j + 1]):
             at_centre += loglik[i, last]
-        at_centres += at_centre - 0.5 * tau * centre[j] ** 2
+        at_centres += copies[j] * (at_centre - 0.5 * tau * centre[j] ** 2)
         combine(pi, j, -tau * centre[j] * spread[j], rule, X, -0.5 * tau * spread[j] ** 2, rule, X_SQUARED)
         add_scaled(pi, j, 1.0, rule, LOG_WEIGHT)
         add_scaled(pi, j, -at_centre, rule, ONE)
@@ -141,14 +142,14 @@ def weigh(starts: Indices, derivatives: Floats, nodes: Nodes) -> tuple[Floats, f
         mass[j] *= spread[j] * root
     for j in range(len(centre)):
         mass[j] = log(mass[j]) if 1e-300 < mass[j] < np.inf else np.nan
-    return pi, at_centres + total(mass)
+    return pi, at_centres + inner(mass, copies)
 
 
 @kernel
 def moments(block: Block, derivatives: Floats, pi: Floats, nodes: Nodes, score: Floats) -> Moments:
     """Also adds E t to `score`, by column."""
     starts, touch_starts, touched, columns, slots, Z, Z_other, _ = block
-    tau, centre, spread, rule = nodes
+    tau, centre, spread, rule, copies = nodes
     r, W, last = derivatives[SCORE], derivatives[WEIGHT], rule.shape[1] - 1
     rho, mean_W, mean_D = np.empty_like(pi), np.zeros(len(columns)), np.zeros(len(centre))
     B, C, d = np.zeros(len(touched)), np.zeros(len(touched)), np.zeros((len(touched), rule.shape[1]))
@@ -158,24 +159,25 @@ def moments(block: Block, derivatives: Floats, pi: Floats, nodes: Nodes, score: 
         for i in range(starts[j], starts[j + 1]):
             z = entry(Z, i, 0)
             add_scaled(rho, j, z, r, i)
-            mean_W[i] = dot(pi, j, W, i)
-            mean_D[j] += z * z * mean_W[i]
+            mean = dot(pi, j, W, i)
+            mean_W[i] = copies[j] * mean
+            mean_D[j] += z * z * mean
             for f in range(columns.shape[1]):
                 slot, a = slots[i, f], entry(Z_other, i, f)
                 B[slot] += a * z * W[i, last] * spread[j] ** 2
-                C[slot] += a * z * mean_W[i]
+                C[slot] += a * z * mean
                 add_scaled(d, slot, a, r, i)
     for j in range(len(centre)):
         for s in range(touch_starts[j], touch_starts[j + 1]):
             add_scaled(d, s, -B[s], rho, j)
             mean = dot(pi, j, d, s)
-            score[touched[s]] += mean
+            score[touched[s]] += copies[j] * mean
             add_scaled(d, s, -mean, rule, ONE)
     return Moments(rho=rho, mean_W=mean_W, mean_D=mean_D, B=B, C=C, d=d)
 
 
 @kernel
-def add_curvature(block: Block, positions: Any, pi: Floats, moments: Moments, S: Floats) -> None:
+def add_curvature(block: Block, positions: Any, pi: Floats, moments: Moments, copies: Floats, S: Floats) -> None:
     """Add minus the Hessian, by column: Aᵀ diag(E W) A − CBᵀ − BCᵀ + (τ + Σ E W) BBᵀ − E[ddᵀ]."""
     _, touch_starts, touched, columns, _, _, Z_other, _ = block
     _, mean_W, mean_D, B, C, d = moments
@@ -190,7 +192,7 @@ def add_curvature(block: Block, positions: Any, pi: Floats, moments: Moments, S:
             multiply(weighted, 0, pi, j, d, s)
             for t in range(first, s + 1):
                 change = (mean_D[j] * B[s] - C[s]) * B[t] - B[s] * C[t] - dot(weighted, 0, d, t)
-                S[group_position(positions, touched, j, first, s, t)] += change
+                S[group_position(positions, touched, j, first, s, t)] += copies[j] * change
 
 
 @kernel
@@ -206,11 +208,11 @@ def reverse(
 ) -> tuple[Floats, Floats, float]:
     """Differentiate T = Σ log-integrals − ½ tr(P · curvature) + zᵀscore, in reverse, the nodes' movement included.
 
-    Returns the derivatives of T by each cell's ℓ, −r and W at each node, by each cell's offset, and by τ. The second
-    are also added to `by_v`, by column. A name `by_q` is ∂T/∂q.
+    Returns the derivatives of T by each cell's ℓ, −r and W at each node, by each cell's offset, and by τ. The first
+    two are for one copy, and the second are also added to `by_v`, by column. A name `by_q` is ∂T/∂q.
     """
     starts, touch_starts, touched, columns, slots, Z, Z_other, _ = block
-    tau, centre, spread, rule = nodes
+    tau, centre, spread, rule, copies = nodes
     rho, _, mean_D, B, C, d = moments
     P, z = multipliers
     r, W, W_slope, last = derivatives[SCORE], derivatives[WEIGHT], derivatives[WEIGHT_SLOPE], rule.shape[1] - 1
@@ -272,8 +274,8 @@ def reverse(
             by_base[i] = dot(work, scratch, rule, ONE)
         by_mu = dot(work, by_node, rule, ONE) - tau * s * mean_x
         by_log_D -= 0.5 * s * (dot(work, by_node, rule, X) - tau * s * mean_x_squared)
-        by_tau += 0.5 * (1.0 / tau - mu * mu - s * s * mean_x_squared - BPB) - mu * s * mean_x
-        by_tau += mu * dot(work, Bh, rule, ONE) + s * (dot(work, Bh, rule, X) + s * by_log_D)
+        own_by_tau = 0.5 * (1.0 / tau - mu * mu - s * s * mean_x_squared - BPB) - mu * s * mean_x
+        own_by_tau += mu * dot(work, Bh, rule, ONE) + s * (dot(work, Bh, rule, X) + s * by_log_D)
 
         # Through D and b, which depend on W at the centre, and last through the equation that μ solves.
         for i in range(starts[j], starts[j + 1]):
@@ -284,12 +286,12 @@ def reverse(
             by_W[i, last] = slope * through * s * s
             by_mu += slope * by_W[i, last] * W_slope[i, last]
         by_r = by_mu * s * s
-        by_tau -= by_r * mu
+        by_tau += copies[j] * (own_by_tau - by_r * mu)
         for i in range(starts[j], starts[j + 1]):
             by_minus_r[i, last] = -by_r * entry(Z, i, 0)
             by_base[i] += by_W[i, last] * W_slope[i, last] + by_minus_r[i, last] * W[i, last]
             for f in range(columns.shape[1]):
-                by_v[columns[i, f]] += entry(Z_other, i, f) * by_base[i]
+                by_v[columns[i, f]] += copies[j] * entry(Z_other, i, f) * by_base[i]
     return by_derivatives, by_base, by_tau
 
 

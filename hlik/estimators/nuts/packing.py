@@ -64,7 +64,10 @@ def _rows(target: Target) -> Rows:
     Z = np.vstack([np.empty((0, rows)), *(factor.Z.T for factor in target.factors)])
     is_intercept = np.all(Z == 1, axis=1)
     weights = np.ones(rows) if target.weights is None else target.weights
-    level_X, level_start, by_level = _level_columns(target)
+    level_X, level_start, by_level = _by_level(target, target.X)
+    level_places, _, is_nested = _by_level(target, places.T)
+    is_nested &= is_intercept & (places[:, 0] < (target.factors[-1].start if target.factors else 0))
+    places, Z, is_intercept = places[~is_nested], Z[~is_nested], is_intercept[~is_nested]
     return Rows(
         places=in_blocks(places[np.argsort(is_intercept, kind="stable")]),
         outcome=in_blocks(np.vstack([target.y, target.trials, weights, target.offset])),
@@ -72,16 +75,16 @@ def _rows(target: Target) -> Rows:
         Z=in_blocks(Z[~is_intercept]),
         lengths=np.bincount(np.arange(rows) % blocks).astype(np.uint32),
         level_X=np.ascontiguousarray(level_X[:, by_level].T),
+        level_places=np.ascontiguousarray(level_places[:, is_nested].T),
         level_start=np.array([level_start], np.uint32),
         columns=np.argsort(by_level, kind="stable").astype(np.uint32),
     )
 
 
-def _level_columns(target: Target) -> tuple[Floats, int, Mask]:
+def _by_level(target: Target, X: NDArray[Any]) -> tuple[NDArray[Any], int, Mask]:
     """X at one row of each level, where the levels' intercepts start in u, and which columns never differ from it."""
-    X = target.X
     if not target.factors or (largest := target.factors[-1]).intercept is None:
         return X[:0], 0, np.zeros(X.shape[1], dtype=bool)
-    level_X = np.zeros((largest.levels, X.shape[1]))
+    level_X = np.zeros((largest.levels, X.shape[1]), dtype=X.dtype)
     level_X[largest.codes] = X
     return level_X, largest.start + largest.intercept * largest.levels, np.all(level_X[largest.codes] == X, axis=0)

@@ -5,6 +5,7 @@ record is filled in here, and pyproject.toml admits one minor version of nutpie.
 """
 
 import warnings
+from contextlib import suppress
 from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
@@ -16,6 +17,8 @@ from hlik.estimators.nuts.target import Target
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore", FutureWarning)  # ArviZ announces its next major version on import
+    with suppress(FileNotFoundError):  # two processes may race to note that the day's announcement has been made
+        import arviz
     import arviz as arviz
     import nutpie
     from nutpie.compile_pymc import CompiledPyMCModel

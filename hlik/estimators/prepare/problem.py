@@ -16,6 +16,7 @@ from hlik.core.laplace.cross_products import CrossProducts
 from hlik.core.laplace.data import Data, Response, cut_into_parts
 from hlik.core.laplace.fixed_coef import FixedCoef, PooledRates
 from hlik.core.parameters import Parameters
+from hlik.core.quadrature.repeats import Repeats, find_repeats, hash_rows
 from hlik.estimators.prepare.arrangement import arrange_model, terms_of
 from hlik.estimators.prepare.coordinates import Coordinates, FamilyScale
 from hlik.estimators.prepare.identifiability import refuse_unidentified
@@ -126,6 +127,16 @@ class Problem:
         """Those of `fixed_coef.data`, and each row's cell. With a slope, or if rows are pooled, each row is a cell."""
         layout = self.fixed_coef.data.layout
         return (layout, None) if layout.has_slopes or self._pools_rates else layout.cells()
+
+    @cached_property
+    def repeats(self) -> Repeats | None:
+        """Looked for if each row is a cell, the groups are many, and a sample has few covariate patterns."""
+        layout, sample = self.fixed_coef.data.layout, self.X[-heuristics.PATTERN_ROWS :]
+        if layout.groups < heuristics.PATTERN_ROWS or not self.is_served_by(support.REPEATED_GROUPS):
+            return None
+        patterns = np.unique(hash_rows([self.offset[-len(sample) :], sample.sum(axis=1, dtype=np.float64)]))
+        is_worth_it = self.cells[0].rows == layout.rows and len(patterns) < heuristics.PATTERN_ROWS / 10
+        return find_repeats(self.fixed_coef) if is_worth_it else None
 
     @cached_property
     def fixed_coef(self) -> FixedCoef:

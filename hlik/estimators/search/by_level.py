@@ -6,6 +6,7 @@ from hlik.arrays import Floats, Integers
 from hlik.core import heuristics
 from hlik.core.laplace.mode import Effects
 from hlik.core.parameters import Parameters
+from hlik.core.quadrature.repeats import telling_columns
 from hlik.core.quadrature.two_factor.likelihood import LevelIntegrals, TwoFactorLikelihood
 from hlik.core.quadrature.two_factor.patterns import find_patterns
 from hlik.estimators.prepare.problem import Problem
@@ -22,11 +23,9 @@ def quadrature_by_level(problem: Problem) -> Objective | None:
     data, layout = fixed.data, fixed.data.layout
     if len(problem.factors) != 2 or not problem.is_served_by(TWO_FACTOR_QUADRATURE) or layout.rows > MAX_ROWS:
         return None
-    # Rows whose base is the same at these arbitrary coefficients have the same base at all.
-    probe = fixed.base(np.random.default_rng(0).uniform(-0.5, 0.5, (fixed.coef_count,))).values
-    (y, trials, weights), levels = data.response, layout.levels[1]
+    (y, *others), levels = telling_columns(fixed), layout.levels[1]
     group = np.arange(layout.groups).repeat(np.diff(layout.starts))
-    patterns = find_patterns(group, layout.columns[:, 0], y, [probe, trials, *([] if weights is None else [weights])])
+    patterns = find_patterns(group, layout.columns[:, 0], y, others)
     is_crossed = len(patterns.table_of_cell) > len(patterns.copies)
     if len(patterns.rows) > MAX_DISTINCT_ROWS or (is_crossed and levels > MAX_CROSSED_LEVELS):
         return None

@@ -121,7 +121,7 @@ def marginal_laplace(problem: Problem) -> Objective:
 def marginal_quadrature(problem: Problem, nodes: int) -> Objective:
     """The likelihood with `nodes` nodes for the largest factor, which must have one effect."""
     fixed = problem.fixed_coef
-    rule = Rule(fixed.data, *problem.cells, nodes)
+    rule = Rule(fixed.data, *problem.cells, nodes, problem.repeats)
 
     def evaluate(at: Parameters, tolerance: float, start: State) -> Evaluation:
         base = fixed.base(at.coef)

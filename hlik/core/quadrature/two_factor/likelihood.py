@@ -37,7 +37,6 @@ KEPT_ENTRIES = 1_000_000  # the family's derivatives are kept for the gradient u
 MAX_ENTRIES = 20_000_000  # cells × a group's nodes
 MAX_LEVEL_NODES = 61
 SMALL_STEP = 1e-5  # a tolerance below this marks a search that is near its end
-DEEPEST = 1e6  # below its peak, a table's ℓ is cut off here, so that it can be subtracted from a sum again
 
 # The family's derivatives for some rows, at a row of η for each, given its parameters.
 Derivatives = Callable[[Integers, Floats, Floats], Floats]
@@ -198,9 +197,9 @@ class TwoFactorLikelihood:
             if len(p.table_of_cell) * grids.z.shape[1] > MAX_ENTRIES:
                 raise NumericalFailure("the groups' integrals need too many nodes")
             blocks = self._tabulate(point, grids, sd * b[:, None])
-            tables = np.concatenate([block.tables for block in blocks()], axis=1)
-            peaks = tables[LOGLIK].max(axis=1)
-            np.maximum(tables[LOGLIK], peaks[:, None] - DEEPEST, out=tables[LOGLIK])
+            parts = [block.tables for block in blocks()]
+            tables = np.concatenate(parts, axis=1) if len(parts) > 1 else parts[0]
+            peaks = passes.cut_off(tables[LOGLIK])
             at = passes.integrate(p, tables, grids.log_weight, self._levels)
             value = p.copies @ at.log_f - b @ b / 2
             if not np.isfinite(value):
@@ -226,7 +225,7 @@ class TwoFactorLikelihood:
         """The tables for each level's nodes `v`, in blocks that can be gone through repeatedly."""
         p, u, nodes = self._patterns, point.sd[0] * grids.z, v.shape[1]
         width = nodes * u.shape[1]
-        inner = np.searchsorted(p.row_starts, np.arange(0, len(p.rows), max(BLOCK_ENTRIES // width, 1)))
+        inner = p.row_starts.searchsorted(range(0, len(p.rows), max(BLOCK_ENTRIES // width, 1)))
         cuts = sorted({*inner.tolist(), len(p.level_of_table)})
 
         def blocks() -> Iterator[_Block]:
@@ -236,9 +235,10 @@ class TwoFactorLikelihood:
                 derivatives = self._derivatives(rows, eta.reshape(len(rows), width), point.parameters).reshape(
                     -1, *eta.shape
                 )
-                summed = derivatives[: 3 if nodes == 1 else 1]
-                tables = passes.add_by_table(p, first, last, summed.reshape(len(summed), len(rows), width))
-                tables = tables.reshape(len(summed), -1, u.shape[1])
+                tables = derivatives[: 3 if nodes == 1 else 1]  # nothing else reads their ℓ, so it may be overwritten
+                if len(rows) > last - first:
+                    tables = passes.add_by_table(p, first, last, tables.reshape(len(tables), len(rows), width))
+                    tables = tables.reshape(len(tables), -1, u.shape[1])
                 yield _Block(
                     first, derivatives, tables, np.empty(0) if nodes == 1 else passes.exponentiate(tables[LOGLIK])
                 )

@@ -11,11 +11,12 @@ import numpy as np
 from hlik.arrays import Floats
 from hlik.core.quadrature.two_factor.patterns import Patterns
 from hlik.families.derivatives import LOGLIK, SCORE, WEIGHT
-from hlik.jit.compiler import kernel, subroutine
+from hlik.jit.compiler import inline, kernel, subroutine
 from hlik.jit.rowops import add_product, add_scaled, clear, combine, dot, multiply, scale, sum_rows
 from hlik.jit.simd import EXP_LIMIT, exp, log
 
 TINY = 1e-280  # keeps a ratio that has underflowed positive
+DEEPEST = 1e6  # below its peak, a table's ℓ is cut off here, so that it can be subtracted from a sum again
 
 
 class Posterior(NamedTuple):
@@ -57,15 +58,32 @@ def add_by_table(p: Patterns, first: int, last: int, of_rows: Floats) -> Floats:
     return of_tables
 
 
+@inline
+def _peak(values: Floats, i: int) -> float:
+    even = odd = values[i, 0]
+    for k in range(0, values.shape[1], 2):  # the width is even, and two chains run side by side
+        even, odd = max(even, values[i, k]), max(odd, values[i, k + 1])
+    return max(even, odd)
+
+
+@kernel
+def cut_off(values: Floats) -> Floats:
+    """Raise what is DEEPEST below its row's maximum, and return the maxima."""
+    peaks = np.empty(len(values))
+    for i in range(len(values)):
+        peaks[i] = _peak(values, i)
+        floor = peaks[i] - DEEPEST
+        for k in range(values.shape[1]):
+            values[i, k] = floor if values[i, k] < floor else values[i, k]
+    return peaks
+
+
 @kernel
 def exponentiate(values: Floats) -> Floats:
     """Replace each row by exp(row − its maximum), and return the maxima."""
     peaks = np.empty(len(values))
     for i in range(len(values)):
-        even = odd = values[i, 0]
-        for k in range(0, values.shape[1], 2):  # the width is even, and two chains run side by side
-            even, odd = max(even, values[i, k]), max(odd, values[i, k + 1])
-        peak = peaks[i] = max(even, odd)
+        peak = peaks[i] = _peak(values, i)
         for k in range(values.shape[1]):
             values[i, k] -= peak
     _exponentiate(values.reshape(values.size))

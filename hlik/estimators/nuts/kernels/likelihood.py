@@ -27,6 +27,7 @@ class Rows(NamedTuple):
     # Columns that are constant within each level of the largest factor, such as a patient's sex, are added to its
     # random intercepts instead of to the rows.
     level_X: Floats  # as (column, level)
+    level_places: NDArray[np.uint32]  # as (effect, level). So are the intercepts of factors in which it is nested
     level_start: NDArray[np.uint32]  # one number: where those intercepts are in u
     columns: NDArray[np.uint32]  # the coefficient of each column of `X`, and then of `level_X`
 
@@ -46,12 +47,15 @@ def log_likelihood_for(family_kernel: Callable[..., None], weighted: bool) -> An
             ordered[c] = coef[columns[c]]
         of_rows, d_of_rows, shifted = ordered[:varying], d_ordered[:varying], u.copy()
         add_rows(ordered[varying:], rows.level_X, shifted[intercepts])
+        _add_effects(rows.level_places, Z[0, :0], u, shifted[intercepts])
 
         eta, derivatives = np.empty(length), np.empty((4 + 3 * len(parameters), length))
         loglik, score = derivatives[LOGLIK], derivatives[SCORE]
         value = d_log_dispersion = 0.0
         for b in range(len(outcome)):
-            _start_predictor(outcome[b, OFFSET], places[b], Z[b], shifted, eta)
+            for i in range(length):
+                eta[i] = outcome[b, OFFSET, i]
+            _add_effects(places[b], Z[b], shifted, eta)
             add_rows(of_rows, X[b], eta)
             if weighted:
                 family_kernel(outcome[b, Y], outcome[b, TRIALS], outcome[b, WEIGHTS], eta, parameters, derivatives)
@@ -67,6 +71,7 @@ def log_likelihood_for(family_kernel: Callable[..., None], weighted: bool) -> An
             _add_scores(places[b], Z[b], score, d_u)
 
         add_products(rows.level_X, d_u[intercepts], d_ordered[varying:])
+        _add_scores(rows.level_places, Z[0, :0], d_u[intercepts], d_u)
         d_coef = ordered
         for c in range(len(coef)):
             d_coef[columns[c]] = d_ordered[c]
@@ -76,10 +81,8 @@ def log_likelihood_for(family_kernel: Callable[..., None], weighted: bool) -> An
 
 
 @kernel
-def _start_predictor(offset: Floats, places: NDArray[np.uint32], Z: Floats, u: Floats, eta: Floats) -> None:
-    """η = offset + Z u."""
-    for i in range(len(eta)):
-        eta[i] = offset[i]
+def _add_effects(places: NDArray[np.uint32], Z: Floats, u: Floats, eta: Floats) -> None:
+    """η += Z u"""
     for a in range(len(Z)):
         for i in range(len(eta)):
             eta[i] += Z[a, i] * u[places[a, i]]

@@ -23,8 +23,9 @@ def unpack(floats: Floats, indices: NDArray[np.uint32], table: Integers) -> tupl
         Z=_cube(floats, table, 3),
         lengths=_vector(indices, table, 4),
         level_X=_matrix(floats, table, 5),
-        level_start=_vector(indices, table, 6),
-        columns=_vector(indices, table, 7),
+        level_places=_matrix(indices, table, 6),
+        level_start=_vector(indices, table, 7),
+        columns=_vector(indices, table, 8),
     )
     table = table[ENTRY * ROW_ARRAYS :]
     at = Coordinates(
