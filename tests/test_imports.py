@@ -12,9 +12,9 @@ ROOT = Path(__file__).parents[1]
 # From the bottom up. A module is in the layer that has the longest start of its name, and imports from that layer and
 # from those below. A package's name alone stands for those of its files that no other entry covers.
 LAYERS = [
-    "hlik.arrays hlik.files hlik.interrupts",
+    "hlik.arrays hlik.errors hlik.files hlik.interrupts",
     "hlik.jit",
-    "hlik.errors hlik.checks hlik.keywords hlik.lazy hlik.memory hlik.parameters",
+    "hlik.checks hlik.keywords hlik.lazy hlik.memory hlik.parameters",
     "hlik.families",
     "hlik.covariance",
     "hlik.features hlik.terms hlik.model hlik.solution hlik.reuse hlik.satterthwaite hlik.support",

@@ -30,7 +30,7 @@ def imported(*folders):
             elif isinstance(node, ast.ImportFrom) and not node.level:
                 modules |= {node.module.partition(".")[0]} - neighbours
     foreign = modules - sys.stdlib_module_names - {*PACKAGES, "benchmarks", "tests", "orders"}  # a test writes the last
-    return {DISTRIBUTIONS.get(module, module.lower()) for module in foreign}
+    return {DISTRIBUTIONS.get(module, module.lower().replace("_", "-")) for module in foreign}
 
 
 @pytest.mark.parametrize(

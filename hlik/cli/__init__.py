@@ -7,18 +7,17 @@ import time
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
-from tempfile import TemporaryFile
 
 import pandas as pd
 
 from hlik.cli.arguments import FILE_OPTIONS, SAMPLER_OPTIONS, given, parse
+from hlik.cli.compile import compile_all
 from hlik.cli.outputs import check_curve, check_destinations, deliver
 from hlik.errors import InputError, NotEstimableError
 from hlik.estimators import estimate
 from hlik.families import find_family
-from hlik.files import cache_folders
 from hlik.formula import build, variables
 from hlik.result.fit import Fit, load
 from hlik.result.inference.intervals import QUICK_PROFILES, profiled_levels
@@ -37,7 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         args = parse(argv)
         if args.command == "compile":
-            _compile(args.jobs)
+            compile_all(args.jobs)
             return DONE
         check_destinations(args)
         with warnings.catch_warnings():
@@ -53,25 +52,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return _stop("interrupted", INTERRUPTED)
     return DONE
-
-
-def _compile(jobs: int | None) -> None:
-    from hlik.estimators.ahead import compile_all
-
-    began, folder = time.perf_counter(), _writable_cache()
-    print(printable(f"Compiling into {folder}. With an empty cache this takes a few minutes."), flush=True)
-    compile_all(jobs)
-    print(f"The cache is complete, after {time.perf_counter() - began:.0f} s.")
-
-
-def _writable_cache() -> Path:
-    for folder in cache_folders():
-        with suppress(OSError):
-            folder.mkdir(parents=True, exist_ok=True)
-            TemporaryFile(dir=folder).close()
-            return folder
-    tried = " or ".join(map(str, cache_folders()))
-    raise InputError(f"Cannot write to {tried}. Name a folder for compiled code in the variable NUMBA_CACHE_DIR.")
 
 
 def _fit(args: Namespace) -> Fit:

@@ -12,12 +12,11 @@ the same along all its columns, and the eigenvectors are those in that metric. I
 
 from functools import cache
 from itertools import combinations
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from hlik.arrays import Floats, Integers, Mask
-from hlik.covariance import kernels
 from hlik.covariance.base import FLOOR, LOWEST, Structure, VarianceScale, damped, floored, is_misjudged, signal_to_noise
 from hlik.parameters import Parameter
 
@@ -64,10 +63,10 @@ class Unstructured(Structure):
         return self.scale.noise * np.expm1(theta[: self._k]), L if self._basis is None else self._basis.dot(L)
 
     def adjoint(self, theta: Floats, variances: Floats, G: Floats) -> Floats:
-        return kernels.adjoint(theta, variances, self.scale.noise, np.ascontiguousarray(G))
+        return _kernels().adjoint(theta, variances, self.scale.noise, np.ascontiguousarray(G))
 
     def derivatives(self, theta: Floats, variances: Floats, G: Floats) -> tuple[Floats, Floats]:
-        return kernels.derivatives(theta, variances, self.scale.noise, np.ascontiguousarray(G))
+        return _kernels().derivatives(theta, variances, self.scale.noise, np.ascontiguousarray(G))
 
     def nearest(self, covariance: Floats) -> tuple[Self, Floats]:
         values, vectors = np.linalg.eigh(-covariance)
@@ -127,3 +126,11 @@ class Unstructured(Structure):
 def _triangle_of(k: int) -> tuple[Floats, tuple[Integers, ...], Floats]:
     """The identity, the places below its diagonal, and its entries there."""
     return np.eye(k), np.nonzero(np.tri(k, k, -1)), np.zeros(k * (k - 1) // 2)
+
+
+@cache
+def _kernels() -> Any:
+    """A model can be built without importing Numba."""
+    from hlik.covariance import kernels
+
+    return kernels

@@ -3,7 +3,7 @@
 Numba's own cache watches only a function's own file, and its index can point to the wrong data after a failed write
 or a race. Here an entry is one file, written whole, checksummed, and named after all that went into it.
 
-This uses private parts of Numba. So pyproject.toml admits only versions on which tests/engine/test_cache.py has passed.
+This uses private parts of Numba. So pyproject.toml admits only versions on which tests/compiling has passed.
 """
 
 import hashlib

@@ -11,6 +11,7 @@ import pytest
 from benchmarks.__main__ import main
 from benchmarks.contenders import CONTENDERS, Contender
 from benchmarks.data import Library
+from benchmarks.page import TABLES
 from benchmarks.process import watch
 from benchmarks.session import Measurement, Session
 from benchmarks.targets import at_most, faster
@@ -89,14 +90,24 @@ def test_speed_at_a_lower_likelihood_wins_nothing(theirs, verdict):
     assert faster(ours, [replace(measured("peer", "converged", 9), details=theirs)], 5).verdict == verdict
 
 
-def test_a_saved_run_fills_the_page(tmp_path):
-    (tmp_path / "report.md").touch()
-    (tmp_path / "slopes.md").write_text("| new |")
-    page, other = tmp_path / "page.txt", "<!-- benchmark full -->\nkept\n<!-- end -->\n"
-    page.write_text(f"Text\n<!-- benchmark slopes -->\nold\n<!-- end -->\n{other}")
+def test_a_saved_run_fills_the_page_with_wins_and_losses(tmp_path, capsys):
+    session = Session(Library(tmp_path, 1), [], 1, tmp_path / "measurements.jsonl")
+    for name, status, seconds in (("agh1", "converged", 2), ("glmm", "converged", 1), ("glmer", "stopped", 1)):
+        session.save(replace(measured(name, status, seconds), data="subjects, gaussian, 100"))
+    for name, status, seconds in (("hl11", "converged", 1), ("agh1", "converged", 2), ("glmm", "stopped", 60)):
+        session.save(replace(measured(name, status, seconds), data="cohort, 100, precomputed"))
+    for suite in ("report", *TABLES["peers"][0]):
+        (tmp_path / f"{suite}.md").touch()
+    page, other = tmp_path / "page.txt", "<!-- benchmark scale -->\nkept\n<!-- end -->\n"
+    page.write_text(f"Text\n<!-- benchmark peers -->\nold\n<!-- end -->\n{other}")
     for _ in range(2):
         assert main(["--publish", str(tmp_path), "--page", str(page)]) == 0
-        assert page.read_text() == f"Text\n<!-- benchmark slopes -->\n\n| new |\n\n<!-- end -->\n{other}"
+        assert page.read_text().endswith(
+            "| One factor with a slope, Gaussian | 100 | 2 | glmm | 1 | 0.5 |\n"
+            "| The hospital cohort, splines precomputed | 100 | 2 | glmm | > 60 | > 30 |\n"
+            f"\n<!-- end -->\n{other}"
+        )
+    assert "lacks a suite for the table 'scale'" in capsys.readouterr().err
 
 
 def test_a_fit_is_measured_in_its_own_process(tmp_path):

@@ -20,7 +20,8 @@ from hlik.result.resampling.replicates import MOST_REPLICATES, Resampling
 ENDLESS = """
 import os, time
 from hlik.result.resampling.replicates import Resampling
-Resampling(2, jobs=2).run(lambda rng: (os.write(1, b"working\\n"), time.sleep(600)), "")
+parent = os.getpid()  # which takes the first replicate
+Resampling(3, jobs=2).run(lambda rng: os.getpid() == parent or (os.write(1, b"working\\n"), time.sleep(600)), "")
 """
 
 

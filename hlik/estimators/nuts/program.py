@@ -1,12 +1,12 @@
 """Our compiled log-posterior, in the form that nutpie samples from. Importing this takes seconds.
 
 nutpie would make that form from a PyMC model, but spends ten seconds on it in every process and cannot cache it. So its
-record is filled in here, and pyproject.toml admits one minor version of nutpie.
+record is filled in here, and pyproject.toml admits only versions on which tests/nuts has passed.
 """
 
 import warnings
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import MISSING, fields, replace
 from types import SimpleNamespace
 from typing import Any
 
@@ -28,21 +28,20 @@ def load(target: Target, at: Coordinates) -> Any:
     """A model with one free vector, `position`."""
     packed, size = Packed.of(target, at), target.dimension
     log_posterior, keep_draw = callbacks_for(target.family, target.weights is not None)
-    return CompiledPyMCModel(
-        compiled_logp_func=SimpleNamespace(address=log_posterior),
-        compiled_expand_func=SimpleNamespace(address=keep_draw),
-        user_data=packed.addresses,
-        shared_data=packed._asdict(),  # which keeps the arrays alive while a chain runs
-        initial_point_func=None,
-        logp_func=None,
-        expand_func=None,
-        n_expanded=size,
-        shape_info=(["position"], [slice(size)], [(size,)]),
-        dims={},
-        _n_dim=size,
-        _shapes={"position": (size,)},
-        _coords={},
-    )
+    unused = {field.name: None for field in fields(CompiledPyMCModel) if field.default is MISSING}
+    used = {
+        "compiled_logp_func": SimpleNamespace(address=log_posterior),
+        "compiled_expand_func": SimpleNamespace(address=keep_draw),
+        "user_data": packed.addresses,
+        "shared_data": packed._asdict(),  # which keeps the arrays alive while a chain runs
+        "n_expanded": size,
+        "shape_info": (["position"], [slice(size)], [(size,)]),
+        "dims": {},
+        "_n_dim": size,
+        "_shapes": {"position": (size,)},
+        "_coords": {},
+    }
+    return CompiledPyMCModel(**unused | used)
 
 
 def start_chain(program: Any, start: Floats, seed: int, **settings: Any) -> Any:

@@ -16,7 +16,8 @@ from hlik.core.laplace.cross_products import CrossProducts
 from hlik.core.laplace.data import Data, Response, cut_into_parts
 from hlik.core.laplace.fixed_coef import FixedCoef, PooledRates
 from hlik.core.parameters import Parameters
-from hlik.core.quadrature.repeats import Repeats, find_repeats, hash_rows
+from hlik.core.quadrature.hashing import hash_rows
+from hlik.core.quadrature.repeats import Repeats, find_repeats
 from hlik.estimators.prepare.arrangement import arrange_model, terms_of
 from hlik.estimators.prepare.coordinates import Coordinates, FamilyScale
 from hlik.estimators.prepare.identifiability import refuse_unidentified

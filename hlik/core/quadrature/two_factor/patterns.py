@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hlik.arrays import Floats, Integers
-from hlik.core.quadrature.repeats import distinct, hash_rows, mix, select
+from hlik.core.quadrature.hashing import distinct, hash_rows, mix, select
 
 
 class Patterns(NamedTuple):
