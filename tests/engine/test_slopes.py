@@ -10,6 +10,7 @@ import statsmodels.api as sm
 import hlik
 from hlik.core import heuristics
 from hlik.formula import build
+from tests.engine.dense import Dense
 
 CASES = [("gaussian", "hl11"), ("gaussian", "agh1"), ("poisson", "hl11"), ("poisson", "agh1"), ("nbinom2", "agh0")]
 
@@ -120,3 +121,24 @@ def test_one_row_to_a_level_serves_counts_and_known_precisions(small_table):
 def test_a_method_that_cannot_serve_names_one_that_can(method, random, small_table):
     with pytest.raises(hlik.InputError, match=f"{method} .* Use hl11"):
         solve(random, small_table("poisson"), "poisson", method)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_sds_of_a_singular_covariance_have_the_errors_of_the_model_of_that_rank(seed):
+    rng, codes = np.random.default_rng(seed), np.arange(80) // 8
+    x, noise = np.tile(np.linspace(0, 2, 8), 10), rng.normal(size=80)
+    noise -= 0.9 * np.repeat(np.polyfit(x[:8], noise.reshape(10, 8).T, 1)[0], 8) * (x - 1)  # slopes vary too little
+    table = pd.DataFrame({"y": rng.normal(size=10)[codes] * (1 + 0.4 * x) + noise, "x": x, "a": codes})
+    model = build("y ~ x + (x|a)", table, family="gaussian").model
+    fit, dense = hlik.estimate(model, "agh1"), Dense(model)
+    assert list(fit.corr.values()) == [1.0]
+
+    def loglik(at):
+        return dense.laplace("marginal", np.outer(at[:2], at[:2]), at[2:3], at[3:])
+
+    top, steps = np.array([*fit.sd.values(), fit.dispersion, *fit.coef]), 1e-3 * np.eye(5)
+    hessian = [
+        [sum(s * t * loglik(top + s * a + t * b) for s in (1, -1) for t in (1, -1)) for a in steps] for b in steps
+    ]
+    errors = np.sqrt(np.linalg.inv(-np.array(hessian) / 4e-6).diagonal())
+    np.testing.assert_allclose(list(fit.sd_se.values()), errors[:2], rtol=1e-3)

@@ -26,16 +26,19 @@ class Variation:
         variances, axes, position = at.covariance.variances, at.covariance.axes, problem.effect_positions
         self.is_zero = coordinates.is_zero(variances)
         # Row a gives the model's effect a from those that the passes see.
-        self.loadings = (problem.Z_basis if axes is None else problem.Z_basis @ axes) * ~self.is_zero
+        loadings = problem.Z_basis if axes is None else problem.Z_basis @ axes
+        self.loadings = loadings * ~self.is_zero
+        # An axis without variance keeps its loadings in the slopes, since a singular covariance can turn toward it.
+        variances = variances * ~self.is_zero
         self.values: dict[str, float] = {}
         self.slopes: dict[str, Floats] = {}
         self.corr: dict[Pair, float] = {}
 
         def rows(effects: tuple[str, ...]) -> Floats:
-            return self.loadings[[position[effect] for effect in effects]]
+            return loadings[[position[effect] for effect in effects]]
 
         for effect in model.effects:
-            row = self.loadings[position[effect]]
+            row = loadings[position[effect]]
             sd = math.sqrt(row.dot(row * variances))
             self._add(sd_name(effect), sd, row[:, None] * (0.5 * row / sd) if sd else None)
         for pair in (pair for term in model.terms for pair in term.correlated):
