@@ -51,6 +51,12 @@ def test_an_overdue_command_is_stopped_with_its_children(tmp_path):
     assert all(p.status() == psutil.STATUS_ZOMBIE for p in psutil.wait_procs(left, timeout=2)[1])
 
 
+def test_a_command_fails_before_memory_runs_out(monkeypatch):
+    monkeypatch.setattr("benchmarks.process.LEAST_FREE_MEMORY", 1.0)
+    ended = watch([sys.executable, "-c", "import time; time.sleep(600)"], 1, lambda: False, {})
+    assert (ended.code, ended.last_line) == (1, "out of memory")
+
+
 def test_peers_that_do_not_run_say_why(tmp_path, monkeypatch):
     monkeypatch.setitem(CONTENDERS, "glmer", Contender(print, "no_such_package"))
     monkeypatch.setitem(CONTENDERS, "gpboost-cholesky", replace(CONTENDERS["gpboost-cholesky"], package="json"))
