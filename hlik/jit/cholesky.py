@@ -106,13 +106,10 @@ def invert(L: Floats) -> Floats:
     """(LLᵀ)⁻¹ = MᵀM, with M = L⁻¹."""
     size = len(L)
     M, copy, lower, inverse = np.zeros(L.shape), padded(size, size), padded(size, size), np.zeros(L.shape)
-    for b in range(size):
-        M[b, b] = 1.0
-    for b in range(size):
-        scale(M, b, 1.0 / L[b, b], M, b)
-        scale(copy, b, 1.0, M, b)
-        for a in range(b + 1, size):
-            add_scaled(M, a, -L[a, b], M, b)
+    for a in range(size):
+        sum_rows(M, a, -1.0 / L[a, a], M, 0, a, L[a])
+        M[a, a] = 1.0 / L[a, a]
+        scale(copy, a, 1.0, M, a)
     add_cross_product(M, 0, copy, size, lower)
     add_symmetric(lower, inverse)
     return inverse
