@@ -13,7 +13,7 @@ import psutil
 
 ROOT = Path(__file__).resolve().parent.parent
 POLL_SECONDS = 0.1
-LEAST_FREE_MEMORY = 0.1  # a share of the machine's; a peer that makes a large matrix dense would take it all
+LEAST_FREE_MEMORY = 0.1  # a share of the total; a peer that makes a large matrix dense would take it all
 THREAD_VARIABLES = [f"{library}_NUM_THREADS" for library in ("OMP", "OPENBLAS", "MKL", "NUMBA", "RAYON")]
 THREAD_VARIABLES.append("POLARS_MAX_THREADS")
 COMPILED = {"HLIK_COMPILE": "always"}  # for a warm fit
@@ -38,8 +38,10 @@ def watch(
     command: Sequence[str], threads: int, overdue: Callable[[], bool], variables: Mapping[str, str], folder: Path = ROOT
 ) -> Ended:
     """Run `command` to its end, or stop it and its children once `overdue()`. It fails if memory runs short."""
+    from hlik.memory import available_bytes, total_bytes  # a peer's process imports this module, and must hold no hlik
+
     environment = {**with_threads(threads), **variables}
-    peak = 0
+    peak, reserve = 0, LEAST_FREE_MEMORY * total_bytes()
     code, short = None, False
     with TemporaryFile("w+", errors="replace") as output:
         began = perf_counter()
@@ -47,7 +49,7 @@ def watch(
             command, cwd=folder, env=environment, stdin=subprocess.DEVNULL, stdout=output, stderr=output
         )
         try:
-            while code is None and not overdue() and not (short := _short_of_memory()):
+            while code is None and not overdue() and not (short := available_bytes() < reserve):
                 with suppress(psutil.Error):
                     peak = max(peak, peak_bytes(process))
                 with suppress(psutil.TimeoutExpired):
@@ -63,11 +65,6 @@ def watch(
             return Ended(1, seconds, peak, "out of memory")
         output.seek(0)
         return Ended(code, seconds, peak, output.read().strip().rpartition("\n")[2])
-
-
-def _short_of_memory() -> bool:
-    memory = psutil.virtual_memory()
-    return memory.available < LEAST_FREE_MEMORY * memory.total
 
 
 def _children(process: psutil.Process) -> list[psutil.Process]:
