@@ -9,7 +9,7 @@ from hlik.solution import Solution
 from hlik.terms import Term
 
 if TYPE_CHECKING:
-    from hlik.api import fit
+    from hlik.api import compare, fit
     from hlik.estimators import estimate
     from hlik.result.fit import Fit, load
 
@@ -21,13 +21,14 @@ __all__ = [
     "NotEstimableError",
     "Solution",
     "Term",
+    "compare",
     "estimate",
     "fit",
     "load",
 ]
 
 # Imported on first use: a study's worker needs no pandas, and a program that only builds models needs no Numba.
-_HOMES = {"fit": "api", "estimate": "estimators", "Fit": "result.fit", "load": "result.fit"}
+_HOMES = {"fit": "api", "compare": "api", "estimate": "estimators", "Fit": "result.fit", "load": "result.fit"}
 
 
 def __getattr__(name: str) -> Any:

@@ -1,6 +1,6 @@
 """What hlik raises and warns."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 
 
@@ -33,6 +33,11 @@ class NotEstimableError(ValueError):
 
 class FitWarning(UserWarning):
     """A fit finished, with something that its reader should know."""
+
+
+def check_choice(what: str, choice: object, known: Sequence[str]) -> None:
+    if not isinstance(choice, str) or choice not in known:
+        raise InputError(f"Unknown {what} {choice!r}. {did_you_mean(str(choice), known)}")
 
 
 def listed(words: Iterable[str]) -> str:

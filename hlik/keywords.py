@@ -30,7 +30,7 @@ KEYWORDS = {
     "offset": "An offset goes in the formula, as in y ~ x + offset(log(days)).",
     "exposure": "An exposure goes in the formula as an offset, as in y ~ x + offset(log(days)).",
     "subset": "Choose the rows first, as in data[data.age > 18].",
-    "contrasts": "Contrasts go in the formula, as in C(f, contr.sum) or relevel(f, ref='b').",
+    "covtype": "Other standard errors come after the fit, as in fit.with_se('cr2', cluster='clinic').",
     "naaction narm missing dropna": (
         "Rows with a missing value are always left out, as by na.exclude, and `fit.missing` counts them."
     ),

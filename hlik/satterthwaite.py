@@ -13,7 +13,7 @@ import numpy as np
 import scipy
 
 from hlik.arrays import Floats
-from hlik.solution import Solution
+from hlik.solution import CovarianceSlopes, Solution
 
 __all__ = ["coefficient_df", "coefficient_intervals", "coefficient_p_values", "contrast_df", "denominator_df"]
 
@@ -26,12 +26,16 @@ def contrast_df(solution: Solution, contrasts: Floats) -> Floats:
     """The degrees of freedom of each row of `contrasts` times β. NaN for a contrast of aliased columns alone."""
     if solution.covariance_slopes is None:
         return np.full(len(contrasts), np.inf)
-    cov, slopes, theta_cov = solution.covariance_slopes
+    return np.maximum(matched_df(solution.covariance_slopes, contrasts), solution.least_df)
+
+
+def matched_df(parts: CovarianceSlopes, contrasts: Floats) -> Floats:
+    """The formula above, for each row."""
+    cov, slopes, theta_cov = parts
     variances = ((contrasts @ cov) * contrasts).sum(axis=1)
     with np.errstate(divide="ignore", invalid="ignore"):
         relative = ((contrasts @ slopes) * contrasts).sum(axis=2) / variances  # g / v, a column for each contrast
-        df = 2 / np.maximum(((theta_cov @ relative) * relative).sum(axis=0), 0)
-    return np.maximum(df, solution.least_df)
+        return 2 / np.maximum(((theta_cov @ relative) * relative).sum(axis=0), 0)
 
 
 def t_quantile(df: Floats, level: float) -> Floats:
@@ -56,25 +60,30 @@ def coefficient_intervals(solution: Solution, level: float = 0.95) -> tuple[Floa
 
 def coefficient_p_values(solution: Solution) -> Floats:
     """Two-sided, against zero. NaN for a separated column."""
-    df, se = coefficient_df(solution), solution.se
-    t = -np.abs(solution.coef) / np.where(np.isinf(se), np.nan, se)
-    return 2 * np.where(np.isinf(df), scipy.special.ndtr(t), scipy.special.stdtr(df, t))
+    return two_sided_p(solution.coef / np.where(np.isinf(solution.se), np.nan, solution.se), coefficient_df(solution))
+
+
+def two_sided_p(t: Floats, df: Floats) -> Floats:
+    return 2 * np.where(np.isinf(df), scipy.special.ndtr(-np.abs(t)), scipy.special.stdtr(df, -np.abs(t)))
 
 
 def denominator_df(solution: Solution, columns: Sequence[int]) -> float:
-    """For the F test that these q coefficients are all zero (Fai and Cornelius, 1996).
+    """For the F test that these coefficients are all zero."""
+    return hypothesis_df(solution, np.eye(len(solution.coef))[list(columns)])
+
+
+def hypothesis_df(solution: Solution, contrasts: Floats) -> float:
+    """For the F test that q independent contrasts are all zero (Fai and Cornelius, 1996).
 
     Along the eigenvectors of their covariance, qF is a sum of independent t², with mean E = Σ νᵢ / (νᵢ − 2). The F
     distribution with that mean has 2E / (E − q) degrees of freedom, which is 2 plus the harmonic mean of νᵢ − 2.
     """
     if solution.covariance_slopes is None:
         return np.inf
-    block = solution.covariance_slopes.cov[np.ix_(columns, columns)]
-    if not len(columns) or not np.isfinite(block).all():
+    block = contrasts @ solution.covariance_slopes.cov @ contrasts.T
+    if not len(contrasts) or not np.isfinite(block).all():
         return np.nan
-    contrasts = np.zeros((len(columns), len(solution.coef)))
-    contrasts[:, columns] = np.linalg.eigh(block).eigenvectors.T
-    df = contrast_df(solution, contrasts)
+    df = contrast_df(solution, np.linalg.eigh(block).eigenvectors.T @ contrasts)
     if df.min() <= 2:  # E is infinite, and the heaviest tail decides
         return float(df.min())
     with np.errstate(divide="ignore"):

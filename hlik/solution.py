@@ -104,6 +104,10 @@ class Solution:
     # Of an iterative fit, by the labels of `Fit.confint`, and for "loglik".
     monte_carlo_error: dict[str, float] = field(default_factory=dict)
     joint_cov: JointCovariance | None = None  # None in a fit that an earlier release saved
+    # How β's estimate moves with each of `Model.variance_parameters`, if `joint_cov` leaves that out and it is known.
+    coef_slopes: Floats | None = None
+    # By label, the derivatives by those parameters of each SD and correlation that is not one of them.
+    implied_slopes: dict[str, Floats] = field(default_factory=dict)
 
     @property
     def se(self) -> Floats:

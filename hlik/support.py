@@ -48,6 +48,8 @@ POOLED_TRIALS = Support(families=lambda family: family.pools_by_trials)
 
 # The check that one model is nested in another takes each term's covariance to be free, or diagonal.
 LIKELIHOOD_RATIO_TEST = Support(features=PLAIN_SLOPES | {WEIGHTS})
+# It takes the covariance of the rows to be linear in the parameters.
+KENWARD_ROGER = Support(families=LINEAR.families, features=PLAIN_SLOPES | {WEIGHTS})
 
 
 class Route(NamedTuple):
@@ -66,6 +68,7 @@ class Estimator:
     maximum_likelihood: str = "agh1"  # the method that maximizes the likelihood on which this one rests
     maximizes_loglik: bool = False  # whether its estimates maximize the log-likelihood that it reports
     is_two_stage: bool = False  # θ comes from the restricted likelihood, and then β with θ held
+    has_joint_mode: bool = False  # β maximizes h, and not an integral of it
     is_penalized: bool = False  # then profile intervals are part of its definition
     is_sampler: bool = False
     has_df: bool = False  # Satterthwaite's, in every family
@@ -97,7 +100,7 @@ class Estimator:
         return "iterative" in own and SOLVERS["iterative"].serves(family, features)
 
 
-def refusal(title: str, support: Support, family: Family, features: Mapping[Feature, str]) -> str:
+def refusal(title: str, support: Support, family: Family, features: Mapping[Feature, str], verb: str = "fit") -> str:
     """A sentence on why a path does not serve a model. `features` is as in `Model`."""
     if not support.families(family):
         link = f" with the {family.link.name} link" if family.name in support.links else ""
@@ -105,7 +108,7 @@ def refusal(title: str, support: Support, family: Family, features: Mapping[Feat
     feature = support.lacks(features)[0]
     where = f" ({features[feature]})" if features[feature] else ""
     needs = f" It needs {feature.instead}." if feature.instead else ""
-    return f"{title} cannot fit this model, which has {feature.text}{where}.{needs}"
+    return f"{title} cannot {verb} this model, which has {feature.text}{where}.{needs}"
 
 
 _BY_LAPLACE = (Route(LAPLACE, tuple(SOLVERS)),)
@@ -125,11 +128,11 @@ ESTIMATORS = {
     for estimator in (
         Estimator(name="hl11", routes=_BY_LAPLACE, is_two_stage=True, has_df=True),
         Estimator(name="agh1", routes=_BY_LAPLACE, maximizes_loglik=True),
-        Estimator(name="hl01", routes=_BY_LAPLACE, is_two_stage=True, maximizes_loglik=True),
+        Estimator(name="hl01", routes=_BY_LAPLACE, is_two_stage=True, has_joint_mode=True, maximizes_loglik=True),
         Estimator(name="hl11-3", routes=_BY_LAPLACE, is_two_stage=True, has_df=True),
-        Estimator(name="agh0", routes=_BY_LAPLACE),
+        Estimator(name="agh0", routes=_BY_LAPLACE, has_joint_mode=True),
         Estimator(name="pagh", routes=_BY_PENALTY, maximum_likelihood="agh25", is_penalized=True, has_df=True),
-        Estimator(name="iglm", routes=_BY_IGLM),
+        Estimator(name="iglm", routes=_BY_IGLM, has_joint_mode=True),
         Estimator(name="iglm1", routes=_BY_IGLM),
         Estimator(name="nuts", routes=_BY_NUTS, is_sampler=True),
         Estimator(name="nuts-mode", routes=_BY_NUTS, is_sampler=True),

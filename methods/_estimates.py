@@ -87,8 +87,7 @@ class Estimates:
 def _inference(fit: "Fit") -> dict[str, Any]:
     """A profile also has the intervals of the SDs. Otherwise those are scored as the built-in methods' are."""
     from hlik.result.inference.intervals import plain_limits, shows_profile
-    from hlik.satterthwaite import coefficient_p_values
 
     fields = interval_fields(plain_limits(fit, LEVEL), fit.coef.index, fit.effects)
     fields = fields if shows_profile(fit, LEVEL) else {"coef_interval": fields["coef_interval"]}
-    return fields | {"p_value": dict(zip(fit.coef.index, coefficient_p_values(fit.solution)[fit.kept], strict=True))}
+    return fields | {"p_value": fit.pvalues.to_dict()}

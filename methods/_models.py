@@ -23,7 +23,7 @@ from methods._registry import CUSTOM, REGISTERED, checked_families, register
 
 TESTS = ("wald", "satterthwaite", "z", "lrt", "bootstrap")
 INTERVALS = ("wald", "profile", "bootstrap", "posterior")
-NEED_TABLE = ("weights", "mean")  # the keywords that `hlik.fit` has and `hlik.estimate` lacks
+NEED_TABLE = ("weights", "mean", "contrasts")  # the keywords that `hlik.fit` has and `hlik.estimate` lacks
 REFUSED = {
     "data": "The data are the scenario's.",
     "seed": "Each fit is seeded from the study's --seed.",
@@ -160,9 +160,10 @@ def _recipe(
 
 
 def _check_options(method: str, options: dict[str, Any]) -> None:
-    from hlik.api import check_settings, fit
+    from hlik.api import fit
     from hlik.estimators.nuts.priors import PRIORS
     from hlik.estimators.nuts.settings import Settings
+    from hlik.result.fitting import check_settings
 
     signatures = chain(*(inspect.signature(function).parameters for function in (register_model, fit)))
     known = [key for key in dict.fromkeys(signatures) if key not in (*REFUSED, "options")]

@@ -60,6 +60,11 @@ def from_fit(
     from scenarios.resizing.resizer import Resizer
     from scenarios.resizing.sizer import Sizer
 
+    if fit.design.codings:
+        raise InputError(
+            "A study's methods get the formula alone, and would code the factors differently. In place of "
+            "`contrasts=`, fit the pilot with the contrasts in its formula, as in C(arm, contr.sum)."
+        )
     # Each change is (argument, key), and has a name as a design factor.
     changes: dict[tuple[str, str], Any] = {}
     for argument, given in {"groups": groups, "size": size, "coef": coef, "sd": sd}.items():

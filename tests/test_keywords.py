@@ -28,7 +28,7 @@ def refusal(*arguments, **keywords):
         ("subset", "Choose the rows first"),
         ("control", "no settings"),
         ("start", "own starting values"),
-        ("contrasts", "C(f, contr.sum)"),
+        ("cov_type", "with_se"),
         ("na.action", "always left out"),
         ("na_action", "always left out"),
         ("re_formula", "(x|g)"),

@@ -12,9 +12,10 @@ from pathlib import Path
 
 import pandas as pd
 
-from hlik.cli.arguments import FILE_OPTIONS, SAMPLER_OPTIONS, given, parse
+from hlik.cli.analyses import check_analyses, needing_rows, other_columns
+from hlik.cli.arguments import FILE_OPTIONS, MEANS_OPTIONS, SAMPLER_OPTIONS, given, parse
 from hlik.cli.compile import compile_all
-from hlik.cli.outputs import check_curve, check_destinations, deliver
+from hlik.cli.outputs import check_destinations, deliver
 from hlik.errors import InputError, NotEstimableError
 from hlik.estimators import estimate
 from hlik.families import find_family
@@ -64,16 +65,21 @@ def _fit(args: Namespace) -> Fit:
     start = time.perf_counter()
     remarks = remarks_of(table)
     with _remarking(remarks):
-        built = build(args.formula, table, family=args.family, link=args.link, weights=args.weights)
+        built = build(
+            args.formula, table, family=args.family, link=args.link, weights=args.weights, contrasts=args.contrasts
+        )
     design_seconds = time.perf_counter() - start
-    # Wald's tables also consult a quick profile. Otherwise a large table is freed before the fit.
-    profiled = (
-        args.intervals == "profile" or find_estimator(args.method).is_penalized or len(built.model.y) <= QUICK_PROFILES
+    # Wald's tables also consult a quick profile. A large table that nothing needs is freed before the fit.
+    is_needed = (
+        args.intervals == "profile"
+        or find_estimator(args.method).is_penalized
+        or len(built.model.y) <= QUICK_PROFILES
+        or given(args, (*MEANS_OPTIONS, "standardized", "r2", "se", "at", "save", "report"))
     )
-    source = Source(given(args, ("solver", *SAMPLER_OPTIONS)), table if profiled else None, threads=args.threads)
+    source = Source(given(args, ("solver", *SAMPLER_OPTIONS)), table if is_needed else None, threads=args.threads)
     del table
     with _remarking(remarks):
-        check_curve(args, built.design, family)
+        check_analyses(args, built.design, family)
     options = given(args, ("seed", "threads", "progress", "check_laplace")) | source.options
     fit = Fit.of(built, estimate(built.model, args.method, **options), design_seconds, source)
     return fit if args.intervals is None or fit.status == "not_converged" else fit.with_intervals(args.intervals)
@@ -81,12 +87,16 @@ def _fit(args: Namespace) -> Fit:
 
 def _load(args: Namespace) -> Fit:
     fit = load(args.file)
-    check_curve(args, fit.design, fit.distribution)
+    check_analyses(args, fit.design, fit.distribution)
     method = args.intervals or fit.intervals
     if args.data is not None:
         table = _read(args.data, fit.formula, fit.design.weights, args)
         with _remarking(remarks_of(table)):
             return fit.with_intervals(method, data=table)
+    if options := needing_rows(args):
+        raise InputError(
+            f"--{options[0]} needs the rows, which a saved fit does not hold. Name their file with --data."
+        )
     if method == "profile" and fit.status != "not_converged" and args.level not in profiled_levels(fit):
         raise InputError(
             f"The saved fit has no profile intervals at the level {args.level:g}. Name the file that it was fitted to "
@@ -96,8 +106,9 @@ def _load(args: Namespace) -> Fit:
 
 
 def _read(path: Path, formula: str, weights: str | None, args: Namespace) -> pd.DataFrame:
-    columns, labels = variables(formula)
-    wanted = list(dict.fromkeys([*columns] if weights is None else [*columns, weights]))
+    (columns, labels), (subgroups, clusters) = variables(formula), other_columns(args, formula)
+    wanted = list(dict.fromkeys([*columns, *subgroups, *clusters, *([] if weights is None else [weights])]))
+    labels += tuple(name for name in clusters if name not in columns and name != weights)
     return read_table(path, wanted, labels=labels, **given(args, FILE_OPTIONS))
 
 

@@ -10,13 +10,25 @@ from typing import Any, NoReturn
 from hlik.errors import InputError
 from hlik.families import FAMILIES
 from hlik.files import user_path
+from hlik.formula.columns.contrasts import KINDS
+from hlik.result.errors import CR0, CR2, MODEL
+from hlik.result.errors import KINDS as ERROR_KINDS
 from hlik.result.inference.intervals import TABLE_METHODS, normal_quantile
+from hlik.result.marginal.multiplicity import ADJUSTMENTS
 from hlik.result.prediction.curve import BAND, check_band
 from hlik.support import SOLVERS
 
 FILE_OPTIONS = ("encoding", "separator", "decimal", "quote", "sheet", "header_row", "value_labels", "dates")
 SAMPLER_OPTIONS = ("priors", "chains", "draws")
-CURVE_OPTIONS = ("reference", "span", "band", "at")
+MEANS_OPTIONS = ("means", "trends", "averages")
+# Each option, with those that it needs one of.
+NEEDS = {
+    **dict.fromkeys(("reference", "span", "band"), ("curve",)),
+    **dict.fromkeys(("by", "against", "adjust", "measure"), MEANS_OPTIONS),
+    "at": ("curve", *MEANS_OPTIONS),
+    "overdispersion": ("standardized",),
+    "cluster": ("se",),
+}
 EXAMPLE = 'Example: hlik fit visits.csv "died ~ ns(k, df=3) + (1|patient)" --family poisson --curve k --reference 4'
 
 
@@ -32,8 +44,14 @@ def parse(argv: Sequence[str] | None) -> Namespace:
         if args.jobs is not None and args.jobs < 1:
             raise InputError(f"--jobs must be at least 1, not {args.jobs}.")
         return args
-    if args.curve is None and (stray := given(args, CURVE_OPTIONS)):
-        raise InputError(f"--{next(iter(stray))} describes a curve. Name its covariate with --curve.")
+    for name in given(args, NEEDS):
+        if not given(args, NEEDS[name]):
+            what = "describes a curve. Name its covariate with" if NEEDS[name] == ("curve",) else "needs"
+            raise InputError(f"--{name} {what} {' or '.join(f'--{other}' for other in NEEDS[name])}.")
+    if args.cluster is not None and args.se not in (CR0, CR2):
+        raise InputError(f"--cluster is for --se {CR2} and --se {CR0}.")
+    if args.se not in (None, MODEL) and args.intervals == "profile":
+        raise InputError("A profile does not use standard errors, so --se needs --intervals wald.")
     if args.command == "show" and args.data is None and given(args, FILE_OPTIONS):
         raise InputError("The options for reading a data file need one. Name it with --data.")
     if args.span and args.span[0] >= args.span[1]:
@@ -63,7 +81,7 @@ def _parser() -> Parser:
 
     show = commands.add_parser("show", help="print, plot or report a saved fit", allow_abbrev=False)
     show.add_argument("file", type=_path, help="written by hlik fit --save")
-    show.add_argument("--data", type=_path, metavar="FILE", help="the data that were fitted, for --intervals profile")
+    show.add_argument("--data", type=_path, metavar="FILE", help="the data that were fitted, for what needs their rows")
     _add_file_options(show)
     _add_output_options(show)
 
@@ -78,6 +96,7 @@ def _add_model_options(parser: ArgumentParser) -> None:
     add("--family", required=True, help=", ".join(FAMILIES))
     add("--link", help="probit or cloglog, in place of the binomial's logit")
     add("--weights", metavar="COLUMN", help="trials of a proportion, Gaussian precisions, or else multipliers")
+    add("--contrasts", choices=KINDS, help="the coding of every factor (default: treatment)")
     methods = "hl11 (default), hl01, hl11-3, agh0, agh1, aghK, pagh, iglm, iglm1, nuts, nuts-mode"
     add("--method", default="hl11", help=methods)
     add("--solver", choices=tuple(SOLVERS), help="default: chosen from the factors' structure")
@@ -110,7 +129,27 @@ def _add_output_options(parser: ArgumentParser) -> None:
     add("--reference", type=_finite, metavar="VALUE", help="where the ratio is 1 (default: the median)")
     add("--band", type=_finite, nargs=2, metavar=("LOW", "HIGH"), help="ratios that bound the range (default: 0.9 1.1)")
     add("--span", type=_finite, nargs=2, metavar=("FROM", "TO"), help="of the curve (default: that of the data)")
-    add("--at", action="append", metavar="COLUMN=VALUE", help="hold an interacting covariate or a group; repeatable")
+
+    add = parser.add_argument_group(
+        "means and their comparisons", "An option that takes a column may be repeated."
+    ).add_argument
+    add("--means", action="append", metavar="COLUMN", help="marginal means at its levels")
+    add("--trends", metavar="COLUMN", help="its slope, at each level of --by")
+    add("--averages", action="append", nargs="?", const="", metavar="COLUMN", help="population averages at its levels")
+    add("--by", action="append", metavar="COLUMN", help="compare within its levels")
+    add("--at", action="append", metavar="COLUMN=VALUE", help="set a covariate, or a group for --curve")
+    add("--against", metavar="LEVEL", help="compare with this control (default: all pairs)")
+    add("--adjust", choices=ADJUSTMENTS, help="default: tukey for pairs, and holm against a control")
+    add("--measure", choices=("difference", "ratio", "odds-ratio"), help="of the comparisons")
+
+    add = parser.add_argument_group("groups, standard errors and tests").add_argument
+    add("--standardized", metavar="FACTOR", help="observed over expected outcomes by level, with a funnel plot")
+    spread = "flag only the levels that stand out from the factor's own spread"
+    add("--overdispersion", action="store_const", const=True, help=spread)
+    add("--r2", action="store_const", const=True, help="R2, intraclass correlations and median ratios")
+    add("--se", choices=ERROR_KINDS, help="the kind of standard error (default: model)")
+    add("--cluster", metavar="COLUMN", help="for --se cr2 (default: the factor with the fewest levels)")
+    add("--type", type=int, choices=(2, 3), help="add type 2 or type 3 tests of the terms")
 
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print one JSON object in place of the summary")
@@ -119,7 +158,7 @@ def _add_output_options(parser: ArgumentParser) -> None:
     add("--report", type=_path, metavar="FILE", help="write a one-file HTML report")
     add("--title", help="of the report (default: from the name of the input file)")
     add("--tables", type=_path, metavar="FOLDER", help="write the tables as CSV")
-    add("--plots", type=_path, metavar="FOLDER", help="write the curve, forest and caterpillar plots")
+    add("--plots", type=_path, metavar="FOLDER", help="write each plot to a file")
     add("--plot-format", choices=("png", "pdf", "svg"), default="png", help="default: png")
     add("--save", type=_path, metavar="FILE", help="save the fit, for hlik show and hlik.load")
 

@@ -1,4 +1,4 @@
-"""What the command prints and writes, and the checks that let it refuse before a long fit and not after."""
+"""What the command prints and writes, and where it cannot write."""
 
 import json
 import os
@@ -7,20 +7,16 @@ import tempfile
 from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-
+from hlik.cli.analyses import curve_of, results_of
 from hlik.cli.record import record
 from hlik.errors import InputError
-from hlik.families import Family
 from hlik.files import replacing
-from hlik.formula import Design
+from hlik.result.display.layout import Shown, as_results
 from hlik.result.display.spreadsheet import TABLE_NAMES
 from hlik.result.display.summary import curve_text
 from hlik.result.fit import Fit
-from hlik.result.inference.tables import ratio_name
-from hlik.result.prediction.curve import GRID_POINTS, RiskCurve, check_curve_variable, chosen_levels, held_values
+from hlik.result.prediction.curve import RiskCurve
 from hlik.result.text import printable, slug
 
 PLOT_DPI = 200
@@ -42,38 +38,36 @@ def check_destinations(args: Namespace) -> None:
         _check_writable(option, path)
 
 
-def check_curve(args: Namespace, design: Design, family: Family) -> None:
-    if args.curve is not None:
-        ratio_name(family)
-        check_curve_variable(design, args.curve)
-        held_values(design, args.curve, _at(args, design))
-        chosen_levels(design, args.curve, _at(args, design))
-
-
 def deliver(fit: Fit, args: Namespace) -> None:
     """Save first and print next, so that a failure further on does not cost the fit."""
+    if args.save and (args.se or fit.intervals == "profile"):
+        replace(fit, intervals="wald").save(args.save)  # in case what follows is refused or interrupted
+        fit.coef_table(args.level)
+    if args.se:
+        fit = fit.with_se(args.se, args.cluster)
     if args.save:
-        if fit.intervals == "profile":
-            replace(fit, intervals="wald").save(args.save)  # in case the profile is interrupted
-            fit.coef_table(args.level)
         fit.save(args.save)
     if not args.json:
         _print(fit.summary(args.level))
-    curve = None if args.curve is None else _curve(fit, args)
+    curve, results = curve_of(fit, args), []
+    if curve and not args.json:
+        _print("\n" + curve_text(curve, curve.reference_range(*args.band)))
+    for result in results_of(fit, args):
+        results.append(result)
+        if not args.json:
+            _print(f"\n{result}")
     if args.json:
-        _print(json.dumps(record(fit, curve, args.band, args.level), allow_nan=False))
+        _print(json.dumps(record(fit, curve, as_results(results), args.band, args.level), allow_nan=False))
         for sentence in dict.fromkeys(fit.warnings + fit.notes):
             print(f"hlik: {'warning' if sentence in fit.warnings else 'note'}: {printable(sentence)}", file=sys.stderr)
-    elif curve:
-        _print("\n" + curve_text(curve, curve.reference_range(*args.band)))
     curves = [curve] if curve else []
     if args.tables:
-        fit.write_tables(args.tables, curves, args.level)
+        fit.write_tables(args.tables, curves, args.level, results=results)
     if args.plots:
-        _write_plots(fit, curve, args)
+        _write_plots(fit, curve, as_results(results), args)
     if args.report:
         title = args.title or f"Mixed model report: {args.file.name}"
-        fit.write_report(args.report, curves, band=args.band, level=args.level, title=title)
+        fit.write_report(args.report, curves, band=args.band, level=args.level, title=title, results=results)
 
 
 def _check_writable(option: str, path: Path) -> None:
@@ -88,30 +82,9 @@ def _check_writable(option: str, path: Path) -> None:
         raise InputError(f"{option} cannot write in {folder}: {error.strerror}.") from error
 
 
-def _curve(fit: Fit, args: Namespace) -> RiskCurve:
-    grid = np.linspace(args.span[0], args.span[1], GRID_POINTS) if args.span else None
-    return fit.risk_curve(args.curve, args.reference, grid, args.level, at=_at(args, fit.design))
-
-
-def _at(args: Namespace, design: Design) -> dict[str, Any]:
-    """The values of --at, each in the type of its column."""
-    values: dict[str, Any] = {}
-    for setting in args.at or []:
-        name, equals, text = map(str.strip, setting.partition("="))
-        if not equals:
-            raise InputError(f"--at takes COLUMN=VALUE, such as sex=female, not {setting!r}.")
-        try:
-            if isinstance(design.typical.get(name), bool):
-                values[name] = {"true": True, "false": False}[text.lower()]
-            else:
-                values[name] = float(text) if name in design.ranges else text
-        except (KeyError, ValueError):
-            raise InputError(f"--at needs a value like {design.typical[name]} for {name!r}, not {text!r}.") from None
-    return values
-
-
-def _write_plots(fit: Fit, curve: RiskCurve | None, args: Namespace) -> None:
+def _write_plots(fit: Fit, curve: RiskCurve | None, results: dict[str, Shown], args: Namespace) -> None:
     figures = {"curve": curve.plot(*args.band)} if curve else {}
+    figures |= {name: figure for name, result in results.items() if (figure := result.figure())}
     if len(fit.coef):
         figures["forest"] = fit.forest_plot(level=args.level)
     for effect in fit.effects:

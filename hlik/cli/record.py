@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from hlik.result.display.layout import Shown
 from hlik.result.fit import Fit
 from hlik.result.inference.intervals import shows_profile, table_limits
 from hlik.result.prediction.curve import RiskCurve
@@ -15,7 +16,9 @@ ATTRIBUTES = (
 )
 
 
-def record(fit: Fit, curve: RiskCurve | None, band: tuple[float, float], level: float) -> dict[str, Any]:
+def record(
+    fit: Fit, curve: RiskCurve | None, results: dict[str, Shown], band: tuple[float, float], level: float
+) -> dict[str, Any]:
     """The fit as plain data. JSON has no NaN or infinity, so such a number becomes null."""
     table = fit.coef_table(level)
     fields = {
@@ -29,10 +32,13 @@ def record(fit: Fit, curve: RiskCurve | None, band: tuple[float, float], level: 
         "intervals": "profile" if shows_profile(fit, level) else "wald",
         "limits": table_limits(fit, level),
         "ranef_cov": {factor: matrix.to_dict() for factor, matrix in fit.ranef_cov.items()},
+        "se_kind": fit.errors.kind,
         "weights": fit.design.weights,
         "term_tests": fit.term_tests().to_dict("index"),
         **{name: getattr(fit, name) for name in ATTRIBUTES},
     }
+    if results:
+        fields["results"] = {name: _result(result) for name, result in results.items()}
     if curve:
         found = curve.reference_range(*band)
         fields["curve"] = {
@@ -42,6 +48,11 @@ def record(fit: Fit, curve: RiskCurve | None, band: tuple[float, float], level: 
         fields["curve"] |= curve.table.to_dict("list")
         fields["reference_range"] = {"lower": found.lower, "upper": found.upper, **vars(found)}
     return _strict(fields)
+
+
+def _result(result: Shown) -> dict[str, Any]:
+    title, _, notes = result.section()
+    return {"title": title, "rows": result.flat_table().to_dict("records"), "notes": list(notes)}
 
 
 def _strict(value: Any) -> Any:

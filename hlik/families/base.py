@@ -10,7 +10,7 @@ import numpy as np
 from hlik.arrays import Floats
 from hlik.errors import InputError
 from hlik.families.derivatives import LOGLIK
-from hlik.families.links import Link
+from hlik.families.links import LOG, Link
 from hlik.parameters import DISPERSION, POSITIVE, Kind, Parameter
 
 
@@ -132,6 +132,15 @@ class Family(ABC):
     def variance(self, eta: Floats, trials: Floats, parameters: Floats) -> Floats:
         """Var y, for a weight of 1."""
         raise InputError("A log-density does not define Pearson residuals. Ask for residuals('response').")
+
+    def latent_variance(self, mean: float, parameters: Floats) -> float:
+        """The residual variance on the scale of η, at this mean: a lognormal's, or else by the delta method."""
+        eta = self.link.function(np.array([mean]))
+        variance = self.variance(eta, np.ones(1), parameters).item()
+        if self.link is LOG:
+            return float(np.log1p(variance / self.mean(eta, parameters).item() ** 2))
+        step = 1e-5 * (1 + np.abs(eta))
+        return variance / ((self.link.inverse(eta + step) - self.link.inverse(eta - step)) / (2 * step)).item() ** 2
 
     def zero_probability(self, eta: Floats, trials: Floats, parameters: Floats) -> Floats:
         """P(y = 0), in a family of counts."""

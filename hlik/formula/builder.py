@@ -12,6 +12,7 @@ from hlik.arrays import Floats, Mask
 from hlik.errors import BadValueError, InputError
 from hlik.families import LogDensity, find_family
 from hlik.formula.arguments import check_specials
+from hlik.formula.codings import coded, read_codings
 from hlik.formula.columns.factor import Codes, Factor
 from hlik.formula.columns.matrix import Predictor, plan_matrix, unused_contrasts
 from hlik.formula.columns.rows import Rows, as_frame
@@ -50,10 +51,12 @@ def build(
     family: str | LogDensity,
     link: str | None = None,
     weights: str | ArrayLike | None = None,
+    contrasts: Any = None,
 ) -> Built:
     """The model that `formula` describes on the rows of `data` that have a value in every column it uses.
 
     `weights` is the name of a column, or a number for each row. Rows with a weight of zero are left out.
+    `contrasts` is as for `hlik.fit`.
     """
     distribution = find_family(family, link)
     parsed = parse(formula)
@@ -69,6 +72,9 @@ def build(
     offset = total_offset(parsed.offsets, evaluator)
     groupings, codes = _group(parsed, evaluator, notes)
     predictors = {node: _predictor(evaluator, node, notes) for node in parsed.predictors}
+    codings = {} if contrasts is None else read_codings(contrasts, predictors)
+    if codings:
+        predictors = {node: coded(node, value, codings) for node, value in predictors.items()}
     check_specials(parsed, predictors)
     plan = plan_matrix(parsed.fixed, predictors)
     notes += [
@@ -122,6 +128,7 @@ def build(
         effect_variables={effect: columns_of(nodes) for effect, nodes in sources.items()},
         weights=weights if isinstance(weights, str) else None,
         notation=NOTATION,
+        codings=codings,
     )
     return Built(
         model=model,

@@ -11,10 +11,11 @@ import pandas as pd
 
 from hlik.arrays import Floats
 from hlik.errors import InputError, did_you_mean
+from hlik.formula.codings import Codings, coded, coding_from_json, coding_json
 from hlik.formula.columns.contrasts import Contrasts
 from hlik.formula.columns.factor import Codes, Factor
 from hlik.formula.columns.labels import as_levels, level_texts
-from hlik.formula.columns.matrix import Predictor, plan_matrix
+from hlik.formula.columns.matrix import MatrixPlan, Predictor, plan_matrix
 from hlik.formula.columns.rows import Rows, as_frame
 from hlik.formula.columns.values import Basis
 from hlik.formula.evaluate import Evaluator, Learnt
@@ -25,7 +26,7 @@ from hlik.formula.notation.syntax import Node, Scalar
 from hlik.formula.random_effects import random_terms, without_rows
 from hlik.terms import Term
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 NOTATION = 2  # rises when a formula comes to mean something else
 
 
@@ -44,6 +45,7 @@ class Design:
     effect_variables: dict[str, tuple[str, ...]] = field(default_factory=dict)  # random effect -> its data columns
     weights: str | None = None  # their column, if they came from one
     notation: int = 1  # that by which the formula was read
+    codings: Codings = field(default_factory=dict)  # from the argument `contrasts`
 
     @property
     def term_variables(self) -> dict[str, tuple[str, ...]]:
@@ -117,10 +119,14 @@ class Design:
 
     def contrasts(self, node: Node) -> Floats:
         """The contrasts of a predictor that is a factor, with a row for each level."""
-        evaluator = Evaluator(Rows(pd.DataFrame([self.typical]), columns_of([node])), self.learnt)
-        factor = self._predictor(evaluator, node)
+        factor = self._by_level(node)
         assert isinstance(factor, Factor)
         return (factor.contrasts or Contrasts("treatment")).columns(level_texts(factor.levels))[0]
+
+    def coding_plan(self) -> MatrixPlan:
+        """The fixed terms' plan, in which the basis of each factor has a row for each of its levels."""
+        fixed = parse(self.formula).fixed
+        return plan_matrix(fixed, {node: self._by_level(node) for node in fixed.predictors})
 
     def for_new_groups(self, data: Any) -> "Design":
         """The design for a table whose groups are all new, whatever their labels: ave() summarizes its own rows."""
@@ -160,6 +166,7 @@ class Design:
             "effect_variables": {effect: list(names) for effect, names in self.effect_variables.items()},
             "weights": self.weights,
             "notation": self.notation,
+            "codings": {text: coding_json(coding) for text, coding in self.codings.items()},
         }
 
     @classmethod
@@ -194,6 +201,7 @@ class Design:
                 },
                 weights=_items([stored["weights"]], str | None)[0],
                 notation=_items([stored["notation"]], int)[0],
+                codings={text: coding_from_json(coding) for text, coding in stored["codings"].items()},
             )
         except InputError:
             raise
@@ -223,7 +231,17 @@ class Design:
         levels = self.factor_levels[node.text]
         factor = evaluator.factor(node, value)
         with evaluator.blaming(node):
-            return replace(factor, codes=factor.known_codes(levels, "the levels that were fitted"), levels=levels)
+            codes = factor.known_codes(levels, "the levels that were fitted")
+        return coded(node, replace(factor, codes=codes, levels=levels), self.codings)
+
+    def _by_level(self, node: Node) -> Predictor:
+        """A factor with one row for each level. Any other predictor at the typical values."""
+        evaluator = Evaluator(Rows(pd.DataFrame([self.typical]), node.columns), self.learnt)
+        if (levels := self.factor_levels.get(node.text)) is None:
+            value = evaluator.value(self._as_fitted(node))
+            return value if isinstance(value, Basis) else np.zeros(1)
+        factor = evaluator.factor(self._as_fitted(node))
+        return coded(node, replace(factor, codes=np.arange(len(levels), dtype=np.int32), levels=levels), self.codings)
 
     def _check_against_formula(self) -> None:
         formula = parse(self.formula)
@@ -233,6 +251,7 @@ class Design:
             or positions != list(range(formula.fixed.intercept, len(self.names)))
             or {n: len(g.parts) for n, g in self.groupings.items()} != {n: len(p) for n, p in formula.groups.items()}
             or [name for name, _ in groupby(term.factor for term in self.random_terms)] != list(formula.groups)
+            or not self.codings.keys() <= self.factor_levels.keys()
             or self.notation not in (1, NOTATION)
             or [effect for term in self.random_terms for effect in term.effects] != list(self.effect_variables)
         ):

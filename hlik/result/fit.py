@@ -1,31 +1,32 @@
 """The result of `hlik.fit`."""
 
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from numbers import Real
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from hlik.errors import FitWarning, InputError, did_you_mean
+from hlik.errors import FitWarning, InputError, check_choice
 from hlik.result import storage
+from hlik.result.analysis import AnalysedModel
 from hlik.result.comparison import likelihood_ratio
+from hlik.result.display.layout import Shown, as_results
 from hlik.result.display.summary import Summary
-from hlik.result.fitted import FittedModel
 from hlik.result.inference import intervals, tables, wald
 from hlik.result.inference.significance import ChiSquareTest
 from hlik.result.prediction import predictor
 from hlik.result.prediction.curve import BAND, RiskCurve, as_curves
 from hlik.result.prediction.residuals import residuals
-from hlik.result.rebuild import rebuild
+from hlik.result.rebuild import rebuild, with_table
 from hlik.result.resampling import simulation
 from hlik.result.resampling.bootstrap import Bootstrap, bootstrap
 from hlik.result.resampling.replicates import Resampling, Seed, generator
 from hlik.result.resampling.residual_check import ResidualCheck, check_residuals
-from hlik.result.source import snapshot
-from hlik.result.text import printable
+from hlik.result.text import printable, warn
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,7 +35,7 @@ if TYPE_CHECKING:
 REPLICATES = 999  # so that 2.5% of one more is a whole number
 
 
-class Fit(FittedModel):
+class Fit(AnalysedModel):
     """A fitted model, made by `hlik.fit` or `hlik.load`.
 
     A loaded fit does not hold its covariates. Whatever needs them takes `data`, the table that was fitted, and checks
@@ -63,6 +64,38 @@ class Fit(FittedModel):
         """Every random effect: `factor` (the effect's name), `level`, `estimate`, `se`, `lower` and `upper`."""
         return tables.ranef_table(self, level)
 
+    def tidy(self, level: float = 0.95, *, exponentiate: bool = False) -> pd.DataFrame:
+        """Every parameter, by its `effect` ("fixed", "random" or "family"), `group` and `term`.
+
+        The numbers are `estimate`, `se`, `statistic`, `df`, `p_value`, `lower` and `upper`. With `exponentiate`, the
+        coefficients are ratios.
+        """
+        return tables.tidy_table(self, level, exponentiate)
+
+    # The names of statsmodels
+
+    @property
+    def params(self) -> pd.Series:
+        return self.coef
+
+    @property
+    def bse(self) -> pd.Series:
+        return self.se
+
+    @property
+    def pvalues(self) -> pd.Series:
+        return tables.t_tests(self)[1].rename("p_value")
+
+    @property
+    def nobs(self) -> int:
+        return self.n
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The limits of `coef_table`, in the columns 0 and 1."""
+        if not (isinstance(alpha, Real) and 0 < alpha < 0.5):
+            raise InputError(f"alpha is 1 less the level, such as 0.05, and must be below 0.5, not {alpha!r}.")
+        return self.coef_table(round(1 - alpha, 15))[["lower", "upper"]].set_axis([0, 1], axis=1).rename_axis(None)
+
     # Intervals
 
     def confint(
@@ -81,11 +114,14 @@ class Fit(FittedModel):
 
         The rows are `names`, or else all: the coefficients, `sd(effect)`, `cor(effect, effect)` and `dispersion`.
         """
-        _check_choice("method of intervals", method, ("profile", "wald", "bootstrap"))
+        check_choice("method of intervals", method, ("profile", "wald", "bootstrap"))
         intervals.normal_quantile(level)
         labels = intervals.chosen_labels(self, names)
         if method == "wald":
             return intervals.limits_table(intervals.wald_limits(self, level), labels)
+        if self.adjusted:
+            sentence = f"A {method} interval does not use the {self.adjusted.kind} errors. Those of confint('wald') do."
+            warnings.warn(sentence, FitWarning, stacklevel=2)
         if method == "profile":
             return intervals.limits_table(intervals.profile_limits(self, level, labels, data), labels)
         refits = self.bootstrap(replicates, data=data, seed=seed, jobs=jobs, progress=progress)
@@ -95,17 +131,18 @@ class Fit(FittedModel):
 
     def with_intervals(self, method: str, *, data: pd.DataFrame | None = None) -> Self:
         """The same fit, whose tables, summary, forest plot and report show "profile" or "wald" intervals."""
-        _check_choice("method of intervals", method, intervals.TABLE_METHODS)
+        check_choice("method of intervals", method, intervals.TABLE_METHODS)
         if method == "profile":
             intervals.check_refittable(self, "profile")
+            if self.adjusted:
+                raise InputError(f"A profile cannot use the {self.adjusted.kind} errors. Call with_se('model') first.")
+        if self.source.table is None and data is not None:
+            return replace(with_table(self, data), intervals=method)
         if data is not None or (
             method == "profile" and self.source.table is None and not intervals.profiled_levels(self)
         ):
             rebuild(self, data)
-        source = self.source
-        if data is not None and source.table is None:
-            source = replace(source, table=snapshot(data), table_is_foreign=True)
-        return replace(self, intervals=method, source=source)
+        return replace(self, intervals=method)
 
     # Tests
 
@@ -113,13 +150,20 @@ class Fit(FittedModel):
         """The joint test that all coefficients of the terms are zero. A variable stands for every term that uses it."""
         return wald.wald_test(self, terms)
 
-    def term_tests(self) -> pd.DataFrame:
-        """The Wald test of each term, given all the others: `statistic`, `df` and `p_value`.
+    def term_tests(self, type: int | None = None) -> pd.DataFrame:
+        """The Wald test of each term: `statistic`, `df` and `p_value`.
+
+        Without a `type`, it is that the term's own coefficients are zero, so a term inside an interaction is tested
+        where the other variables' columns are zero. Types 2 and 3 do not depend on the factors' coding. Type 3 averages
+        over the other factors' levels, and type 2 takes the interactions that contain the term to be absent.
 
         Where `coef_table` has `df`, the p-value is that of `F`, with `df_denominator`. A term with a separated column
-        has none. A term inside an interaction is tested where the other variables' columns are zero.
+        has none.
         """
-        return wald.term_tests(self)
+        table = wald.term_tests(self, type)
+        if type is not None:
+            warn((f"{term}: {note}" for term, note in table.attrs["notes"].items()), stacklevel=2)
+        return table
 
     def lr_test(
         self,
@@ -138,7 +182,7 @@ class Fit(FittedModel):
         """
         if not isinstance(other, Fit):
             raise InputError(f"A likelihood-ratio test needs another Fit, not {type(other).__name__}.")
-        _check_choice("method of test", method, ("chisq", "bootstrap"))
+        check_choice("method of test", method, ("chisq", "bootstrap"))
         resampling = Resampling(replicates, seed, jobs, progress) if method == "bootstrap" else None
         return likelihood_ratio.lr_test(self, other, data, resampling)
 
@@ -179,13 +223,17 @@ class Fit(FittedModel):
         self,
         replicates: int = REPLICATES,
         *,
+        statistic: Callable[[Self], Any] | None = None,
         data: pd.DataFrame | None = None,
         seed: Seed = None,
         jobs: int | None = None,
         progress: bool | None = None,
     ) -> Bootstrap:
-        """The estimates from refits of simulated outcomes, with the failed refits counted."""
-        return bootstrap(self, data, Resampling(replicates, seed, jobs, progress))
+        """The estimates from refits of simulated outcomes, with the failed refits counted.
+
+        `statistic` replaces the estimates. It takes a fit, and returns a number, or several as a Series, dict or list.
+        """
+        return bootstrap(self, statistic, data, Resampling(replicates, seed, jobs, progress))
 
     def check_residuals(
         self,
@@ -212,14 +260,27 @@ class Fit(FittedModel):
         return rows.aligned(residuals(kind, self.distribution, parameters, rows.eta, *rows.outcomes), "residual")
 
     def predict(
-        self, data: pd.DataFrame | None = None, *, random: bool | str | Iterable[str] = True, scale: str = "response"
-    ) -> pd.Series:
+        self,
+        data: pd.DataFrame | None = None,
+        *,
+        random: bool | str | Iterable[str] = True,
+        scale: str = "response",
+        integrate: bool = False,
+        interval: str | None = None,
+        level: float = 0.95,
+    ) -> pd.Series | pd.DataFrame:
         """The mean (or η, with `scale="link"`) for each row of `data`, or of the fitted data if none is given.
 
         `random` says whose effects to add: every factor's, none, or those named. A group that the fit has not seen has
-        effects of zero. A row with a missing covariate gives NaN, as does one for which the data hold no estimate.
+        effects of zero. With `integrate`, the mean is averaged over the effects of such groups and of the factors left
+        out. A row with a missing covariate gives NaN, as does one for which the data hold no estimate.
+
+        With an `interval` the result is a table of `estimate`, `se`, `lower` and `upper`: "confidence" is for that
+        mean, and "prediction" for a new outcome. Both allow for the unknown effects of a group that the fit has not
+        seen. A new outcome is in such a group of each factor that is left out.
         """
-        return predictor.predict(self, data, random, scale)
+        request = predictor.Request(scale=scale, interval=interval, level=level, integrate=integrate)
+        return predictor.predict(self, data, random, request)
 
     def risk_curve(
         self,
@@ -265,17 +326,28 @@ class Fit(FittedModel):
         band: tuple[float, float] = BAND,
         level: float = 0.95,
         title: str = "Mixed model report",
+        results: Iterable[Shown] = (),
     ) -> None:
-        """Write one self-contained HTML page: the summary, each curve with its reference range, and the plots."""
+        """Write one self-contained HTML page: the summary, each curve with its reference range, and the plots.
+
+        `results` adds means, contrasts and facility profiles, each with its plot.
+        """
         from hlik.result.display.report import write_report
 
-        write_report(self, path, as_curves(curves), band, level, title)
+        write_report(self, path, as_curves(curves), as_results(results), band, level, title)
 
-    def write_tables(self, folder: str | PathLike[str], curves: Iterable[RiskCurve] = (), level: float = 0.95) -> None:
+    def write_tables(
+        self,
+        folder: str | PathLike[str],
+        curves: Iterable[RiskCurve] = (),
+        level: float = 0.95,
+        *,
+        results: Iterable[Shown] = (),
+    ) -> None:
         """Write the tidy tables as CSV files that are safe to open in a spreadsheet."""
         from hlik.result.display.spreadsheet import write_tables
 
-        write_tables(self, folder, as_curves(curves), level)
+        write_tables(self, folder, as_curves(curves), as_results(results), level)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fit to one file, for `hlik.load`. It holds the outcomes and the groups' labels, but no draws."""
@@ -288,11 +360,9 @@ class Fit(FittedModel):
         return self.summary()._repr_html_()
 
 
-def load(path: str | PathLike[str]) -> Fit:
-    """Read a fit that `Fit.save` wrote. The file holds a formula, which is code: load only what you trust."""
-    return storage.load(path, Fit)
+def load(path: str | PathLike[str], data: pd.DataFrame | None = None) -> Fit:
+    """Read a fit that `Fit.save` wrote. The file holds a formula, which is code: load only what you trust.
 
-
-def _check_choice(what: str, choice: str, known: Sequence[str]) -> None:
-    if choice not in known:
-        raise InputError(f"Unknown {what} {choice!r}. {did_you_mean(str(choice), known)}")
+    `data` is the table that was fitted. With it, no method of the fit needs that table again.
+    """
+    return with_table(storage.load(path, Fit), data)

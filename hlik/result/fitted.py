@@ -14,10 +14,12 @@ from hlik.families import Family, saved_family
 from hlik.families.means import StoredMean
 from hlik.formula import Built, Design
 from hlik.parameters import DISPERSION, Pair, Parameter, correlation_name
+from hlik.result.errors import Errors, ModelErrors
 from hlik.result.parameters import Estimated, estimate_of, family_values
 from hlik.result.rows import FittedRows
 from hlik.result.source import Source, used_columns
 from hlik.result.spans import Aliasing
+from hlik.result.summaries import Summaries
 from hlik.solution import Solution, Status
 from hlik.support import find_estimator
 from hlik.terms import effect_name, variance_parameters
@@ -40,6 +42,8 @@ class FittedModel:
     intervals: str = "wald"  # or "profile": those that tables and plots show
     # The profile intervals found so far, by level and label.
     profiles: dict[float, dict[str, tuple[float, float]]] = field(default_factory=dict)
+    adjusted: Errors | None = None  # from `with_se`. The solution keeps the estimator's own
+    summaries: Summaries | None = None  # of a loaded fit; None in a file before version 5
 
     @classmethod
     def of(cls, built: Built, solution: Solution, design_seconds: float, source: Source | None = None) -> Self:
@@ -72,12 +76,12 @@ class FittedModel:
     @cached_property
     def se(self) -> pd.Series:
         """Standard errors of the fixed effects: infinite for a separated column."""
-        return pd.Series(self.solution.se[self.kept], index=self._names, name="se")
+        return pd.Series(np.sqrt(self.errors.cov.diagonal())[self.kept], index=self._names, name="se")
 
     @cached_property
     def cov(self) -> pd.DataFrame:
         """The covariance matrix of the fixed effects."""
-        return pd.DataFrame(self.solution.cov[np.ix_(self.kept, self.kept)], index=self._names, columns=self._names)
+        return pd.DataFrame(self.errors.cov[np.ix_(self.kept, self.kept)], index=self._names, columns=self._names)
 
     @cached_property
     def sd(self) -> pd.Series:
@@ -240,6 +244,11 @@ class FittedModel:
     # For the functions of a fit
 
     @property
+    def errors(self) -> Errors:
+        """The kind of standard error that is in use."""
+        return self.adjusted or ModelErrors(self.solution)
+
+    @property
     def distribution(self) -> Family:
         """The family as an object."""
         stored = None if self.rows.means is None else StoredMean(self.rows.eta, self.rows.means)
@@ -288,6 +297,15 @@ class FittedModel:
     def kept(self) -> Mask:
         """Which columns of X are not aliased."""
         return np.array([name not in self.aliased for name in self.design.names], dtype=bool)
+
+    @cached_property
+    def regular(self) -> Mask:
+        """Which are neither aliased nor separated."""
+        return self.kept & ~np.isinf(self.solution.cov.diagonal())
+
+    def violated(self, X: Floats) -> Mask:
+        """By row and aliased column, whether xᵀβ would change if another column had been dropped in its place."""
+        return np.zeros((len(X), len(self.aliased)), dtype=bool) if self.aliasing is None else self.aliasing.violated(X)
 
     @cached_property
     def _names(self) -> pd.Index:

@@ -17,6 +17,7 @@ from hlik.formula.grouping import Grouping
 from hlik.formula.large import LAZY_FROM
 from hlik.formula.notation.algebra import columns_of, parse
 from hlik.lazy import LazyMatrix, RowIndex
+from hlik.result.fitted import FittedModel
 from hlik.result.source import used_columns
 from hlik.terms import Term
 
@@ -57,6 +58,20 @@ def covariates(design: Design, frame: pd.DataFrame, wanted: Mask, *, new_groups:
     return Covariates(used=used, X=X, offset=design.offset(part), groups=groups, terms=terms)
 
 
+def sizes_of(fit: FittedModel, frame: pd.DataFrame) -> tuple[Floats, Floats | None]:
+    """The trials and the weights of new rows, as a `Model` holds them."""
+    design = fit.design
+    if design.weights is None and fit.rows.given_weights is not None:
+        raise InputError("The weights were an array, so new rows have none. Fit with the name of a column of weights.")
+    weights = None if design.weights is None else weights_of(frame, design.weights)
+    trials = trials_of(design, frame)
+    if fit.rows.proportions and weights is not None:
+        trials, weights = weights, None
+    if ((trials < 0) | (np.abs(trials - np.rint(trials)) > 1e-7 * trials)).any():
+        raise InputError("The numbers of trials in the new rows must be whole and not negative.")
+    return trials, weights
+
+
 def trials_of(design: Design, frame: pd.DataFrame) -> Floats:
     """The sum of a cbind outcome's two parts, and NaN where it is unknown. Any other outcome has one trial.
 
@@ -93,10 +108,10 @@ def trials_of(design: Design, frame: pd.DataFrame) -> Floats:
 
 def weights_of(frame: pd.DataFrame, name: str) -> Floats:
     if name not in frame:
-        raise InputError(f"`newdata` has no column {name!r}, which holds the weights.")
+        raise InputError(f"The new rows have no column {name!r}, which holds the weights.")
     weights = pd.to_numeric(frame[name], errors="coerce").to_numpy(dtype=np.float64, na_value=np.nan)
     if (frame[name].notna() & ~(np.isfinite(weights) & (weights >= 0))).any():
-        raise InputError(f"The weights in column {name!r} of `newdata` must be finite numbers from 0 up.")
+        raise InputError(f"The weights in column {name!r} of the new rows must be finite numbers from 0 up.")
     return weights
 
 

@@ -1,11 +1,12 @@
 """A fit's `Model` again, from the table that the fit kept or from one that the user passes."""
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from hlik.arrays import Floats
+from hlik.arrays import Floats, Mask
 from hlik.errors import InputError, NotEstimableError
 from hlik.families import LogDensity
 from hlik.formula import Built, as_frame, build
@@ -14,20 +15,24 @@ from hlik.model import Model
 from hlik.result.fitted import FittedModel
 from hlik.result.new_rows import covariates
 from hlik.result.rows import FittedRows
+from hlik.result.source import snapshot
+
+Fitted = TypeVar("Fitted", bound=FittedModel)
 
 ETA_TOLERANCE = 1e-6  # relative to the largest η; covariates that went through single precision pass
 
 
 def rebuild(fit: FittedModel, data: Any = None) -> Built:
     """The model that was fitted. `data` must hold the same rows, in any order."""
+    if data is None and fit.source.simulated is not None:
+        return fit.source.simulated
     if data is not None or fit.source.table_is_foreign:
         frame = as_frame(fit.source.table if data is None else data)
-        return on_table(fit, frame, _weights(fit, len(frame)))
-    if fit.source.table is None:
-        raise InputError("A saved fit does not hold its covariates. Pass the table that it was fitted to as `data=`.")
-    table = fit.source.table
+        return on_table(fit, frame, given_weights(fit, len(frame)))
+    table = table_of(fit)
     try:
-        built = build(fit.formula, table, family=_family(fit), link=fit.link, weights=_weights(fit, len(table)))
+        weights, contrasts = given_weights(fit, len(table)), fit.design.codings or None
+        built = build(fit.formula, table, family=family_of(fit), link=fit.link, weights=weights, contrasts=contrasts)
         _check_rows(fit, built)
     except InputError as error:
         raise InputError(
@@ -36,9 +41,29 @@ def rebuild(fit: FittedModel, data: Any = None) -> Built:
     return built
 
 
+def table_of(fit: FittedModel) -> pd.DataFrame:
+    if fit.source.table is None:
+        raise InputError("A saved fit does not hold its covariates. Pass the table that it was fitted to as `data=`.")
+    return fit.source.table
+
+
+def with_table(fit: Fitted, data: Any) -> Fitted:
+    """The fit with `data` as its table, once that is known to hold the fitted rows. None changes nothing."""
+    if data is None:
+        return fit
+    table = snapshot(data)
+    rebuild(fit, table)
+    return replace(fit, source=replace(fit.source, table=table, table_is_foreign=True))
+
+
+def used_rows(fit: FittedModel) -> Mask:
+    """Which rows of its table were fitted."""
+    return rebuild(fit).used if fit.source.table_is_foreign else fit.rows.used
+
+
 def on_table(fit: FittedModel, frame: pd.DataFrame, weights: str | Floats | None) -> Built:
     """Read with the fit's own design, so that the order of levels and the types of labels do not matter."""
-    design, family = fit.design, _family(fit)
+    design, family = fit.design, family_of(fit)
     try:
         left = build(f"{parse(fit.formula).outcome.text} ~ 1", frame, family=family, link=fit.link, weights=weights)
         right = covariates(design, frame, left.used, new_groups=False)
@@ -99,7 +124,7 @@ def _check_rows(fit: FittedModel, built: Built) -> None:
         raise InputError("Its covariates, offsets or groups differ.")
 
 
-def _family(fit: FittedModel) -> str | LogDensity:
+def family_of(fit: FittedModel) -> str | LogDensity:
     if fit.source.log_density is not None:
         return fit.source.log_density
     if fit.distribution.is_custom:
@@ -107,7 +132,7 @@ def _family(fit: FittedModel) -> str | LogDensity:
     return fit.family
 
 
-def _weights(fit: FittedModel, rows: int) -> str | Floats | None:
+def given_weights(fit: FittedModel, rows: int) -> str | Floats | None:
     """Their column, or else the array that was given, for a table of the input's rows or of those that were used."""
     given = fit.rows.given_weights
     if fit.design.weights is not None or given is None:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from hlik.families import LogDensity
 from hlik.families.means import GivenMean
-from hlik.formula import Design, as_frame, variables
+from hlik.formula import Built, Design, as_frame, variables
 
 COPIED_CELLS = 10**7
 
@@ -24,6 +24,7 @@ class Source:
     threads: int | None = None
     table_is_foreign: bool = False  # it was passed later, so its rows and levels may be in another order
     mean: GivenMean | None = None  # of the log-density
+    simulated: Built | None = None  # the model of a bootstrap's refit, whose outcome is not the table's
 
     def portable(self, design: Design) -> "Source":
         """For a pickle: without the table's other columns, and without a function that cannot be pickled."""

@@ -9,6 +9,7 @@ from hlik.arrays import Floats, Mask
 from hlik.model import Model
 
 BLOCK_ROWS = 32768
+LONG_BLOCK = 4 * BLOCK_ROWS  # where each block has a fixed cost of some milliseconds
 # The share of a column's length that may be left unexplained: a little above that at which a fit calls it aliased.
 SPAN_TOLERANCE = 3e-7
 ESTIMABLE_TOLERANCE = 1e-5  # looser, since one row's error is not averaged over many
@@ -26,8 +27,8 @@ class Regression(NamedTuple):
         return self.error <= SPAN_TOLERANCE * self.length
 
 
-def row_blocks(rows: int) -> Iterator[slice]:
-    return (slice(first, first + BLOCK_ROWS) for first in range(0, rows, BLOCK_ROWS))
+def row_blocks(rows: int, size: int = BLOCK_ROWS) -> Iterator[slice]:
+    return (slice(first, first + size) for first in range(0, rows, size))
 
 
 def triangle(blocks: Iterable[Floats], columns: int) -> Floats:

@@ -3,14 +3,16 @@
 fit.json       the format's version, the list of these members, and everything that is not an array
 design.json    the formula with its knots, levels, random terms and group labels
 rows.parquet   the input's index, and which of its rows were used
-*.npy          coef, cov and joint_cov; ranef-K and ranef_se-K for the Kth random effect; ranef_error_cov-K for the Kth
-               pair; by used row, y, trials, eta, weights, given_weights and means; the parts of slopes-* and aliasing-*
+*.npy          coef, cov, joint_cov and coef_slopes; ranef-K and ranef_se-K for the Kth random effect; ranef_error_cov-K
+               for the Kth pair; by used row, y, trials, eta, weights, given_weights and means; the parts of slopes-*,
+               aliasing-* and errors-*
 
 An array that a fit does not have is absent. No checksum covers the archive's directory, so it is held against the list.
 A version lacks the keys of each later `ADDED_IN_`. Before 4 there is no joint_cov, and before 3 no list and no means.
 Version 1 had random intercepts only.
 """
 
+import dataclasses
 import json
 import zipfile
 from collections import Counter
@@ -27,17 +29,20 @@ import pandas as pd
 from hlik.errors import InputError, NotEstimableError
 from hlik.files import replacing, user_path
 from hlik.formula import Design
+from hlik.result.describe import covariates_of, moments_of
+from hlik.result.errors import STORED_KINDS
 from hlik.result.fitted import FittedModel
 from hlik.result.inference.intervals import DEFAULT_LEVEL, Limits, table_limits
 from hlik.result.rows import FittedRows
 from hlik.result.source import Source
 from hlik.result.spans import Aliasing
+from hlik.result.summaries import Covariate, Moments, Summaries
 from hlik.solution import CovarianceSlopes, JointCovariance, Solution
 
 Loaded = TypeVar("Loaded", bound=FittedModel)
 
 FORMAT = "hlik fit"
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 TEXT_FIELDS = ("method", "status", "criterion", "solver")
 NUMBER_FIELDS = ("loglik", "dispersion", "dispersion_se", "least_df")
 SENTENCE_FIELDS = ("aliased", "separated", "warnings")
@@ -53,6 +58,7 @@ ADDED_IN_2: dict[str, Any] = {
 }
 ADDED_IN_3 = {"least_df": 0.0}
 ADDED_IN_4 = {"joint_labels": None}
+ADDED_IN_5: dict[str, Any] = {"implied_slopes": {}, "errors": None, "summaries": None}
 
 
 def save(fit: FittedModel, path: str | PathLike[str]) -> None:
@@ -60,8 +66,13 @@ def save(fit: FittedModel, path: str | PathLike[str]) -> None:
     if fit.source.table is not None:
         with suppress(InputError, NotEstimableError):  # a fit is worth saving without its profile
             table_limits(fit, DEFAULT_LEVEL)  # now, since the file will not have the data for it
+        with suppress(InputError):
+            fit = dataclasses.replace(fit, summaries=Summaries(covariates_of(fit), moments_of(fit)))
     arrays = {"coef": solution.coef, "cov": solution.cov}
     arrays |= {} if solution.joint_cov is None else {"joint_cov": solution.joint_cov.matrix}
+    arrays |= {} if solution.coef_slopes is None else {"coef_slopes": solution.coef_slopes}
+    errors = {} if fit.adjusted is None else vars(fit.adjusted)
+    arrays |= {f"errors-{name}": values for name, values in errors.items() if isinstance(values, np.ndarray)}
     arrays |= {name: values for name in ROW_ARRAYS if (values := getattr(rows, name)) is not None}
     for k, effect in enumerate(solution.sd):
         arrays |= {f"ranef-{k}": solution.ranef[effect], f"ranef_se-{k}": solution.ranef_se[effect]}
@@ -95,6 +106,8 @@ def load(path: str | PathLike[str], kind: type[Loaded]) -> Loaded:
                 header = ADDED_IN_3 | header
             if header["version"] <= 3:
                 header = ADDED_IN_4 | header
+            if header["version"] <= 4:
+                header = ADDED_IN_5 | header
             _check_members(archive, header["members"] if header["version"] >= 3 else _implied_members(header, archive))
             fit = _checked(_restored(header, archive, kind))
             if header["version"] < 3:
@@ -123,6 +136,9 @@ def _header(fit: FittedModel) -> dict[str, Any]:
         "intervals": fit.intervals,
         "profiles": [[float(level), _shown_profiles(fit, limits)] for level, limits in fit.profiles.items()],
         "joint_labels": None if solution.joint_cov is None else solution.joint_cov.labels,
+        "implied_slopes": {label: slopes.tolist() for label, slopes in solution.implied_slopes.items()},
+        "errors": fit.adjusted and {k: v for k, v in vars(fit.adjusted).items() if not isinstance(v, np.ndarray)},
+        "summaries": fit.summaries and _summaries_json(fit.summaries),
         "error_pairs": list(solution.ranef_error_cov),
         **{name: [[*pair, _encoded(value)] for pair, value in getattr(solution, name).items()] for name in PAIR_TABLES},
         **{name: getattr(solution, name) for name in TEXT_FIELDS + SENTENCE_FIELDS},
@@ -205,7 +221,14 @@ def _restored(header: dict[str, Any], archive: zipfile.ZipFile, kind: type[Loade
     fields["ranef_error_cov"] = {tuple(p): array(f"ranef_error_cov-{k}") for k, p in enumerate(header["error_pairs"])}
     if header["joint_labels"] is not None:
         fields["joint_cov"] = JointCovariance(tuple(header["joint_labels"]), array("joint_cov"))
-    solution = Solution(**fields, covariance_slopes=parts("slopes", CovarianceSlopes))
+    fields["implied_slopes"] = {label: np.array(own, dtype=float) for label, own in header["implied_slopes"].items()}
+    if (adjusted := header["errors"]) is not None:
+        whole = STORED_KINDS[adjusted["kind"]]
+        own = [field.name for field in dataclasses.fields(whole) if field.name not in adjusted]
+        adjusted = whole(**adjusted, **{name: array(f"errors-{name}") for name in own})
+    solution = Solution(
+        **fields, coef_slopes=optional("coef_slopes"), covariance_slopes=parts("slopes", CovarianceSlopes)
+    )
     used = pd.read_parquet(BytesIO(archive.read("rows.parquet")))["used"]
     by_row = {name: (array if name in ("y", "eta") else optional)(name) for name in ROW_ARRAYS}
     return kind(
@@ -220,6 +243,8 @@ def _restored(header: dict[str, Any], archive: zipfile.ZipFile, kind: type[Loade
         source=Source(dict(header["options"])),
         aliasing=parts("aliasing", Aliasing),
         intervals=header["intervals"],
+        adjusted=adjusted,
+        summaries=header["summaries"] and _summaries(header["summaries"]),
         profiles={
             level: {label: (float(lower), float(upper)) for label, (lower, upper) in limits.items()}
             for level, limits in header["profiles"]
@@ -242,11 +267,30 @@ def _checked(fit: Loaded) -> Loaded:
         shapes += zip(slopes, [(columns, columns), (size, columns, columns), (size, size)], strict=True)
     if solution.joint_cov is not None:
         shapes.append((solution.joint_cov.matrix, (columns + len(fit.variance_estimates),) * 2))
+    count = len(fit.variance_parameters)
+    shapes += [(values, (count,)) for values in solution.implied_slopes.values()]
+    shapes += [] if solution.coef_slopes is None else [(solution.coef_slopes, (columns, count))]
+    if fit.adjusted is not None:
+        shapes.append((fit.adjusted.cov, (columns, columns)))
+        fit.adjusted.df(np.ones((1, columns)))  # which reads all its other arrays
     if fit.aliasing is not None:
         shapes += zip(fit.aliasing, [(columns, len(fit.aliased)), (len(fit.aliased),)], strict=True)
     if any(values.shape != shape for values, shape in shapes):
         raise ValueError("its arrays do not fit together")
     return fit
+
+
+def _summaries_json(summaries: Summaries) -> dict[str, Any]:
+    fixed_variance, of_designs = summaries.moments
+    covariates = {name: {"mean": _encoded(mean), "values": own} for name, (mean, own) in summaries.covariates.items()}
+    return {"covariates": covariates, "fixed_variance": _encoded(fixed_variance), "of_designs": of_designs}
+
+
+def _summaries(stored: dict[str, Any]) -> Summaries:
+    covariates = {
+        name: Covariate(_decoded(one["mean"]), list(one["values"])) for name, one in stored["covariates"].items()
+    }
+    return Summaries(covariates, Moments(float(stored["fixed_variance"]), dict(stored["of_designs"])))
 
 
 def _shown_profiles(fit: FittedModel, limits: Limits) -> dict[str, list[float | str | None]]:

@@ -3,7 +3,10 @@
 import math
 import re
 import unicodedata
+import warnings
 from collections.abc import Iterable
+
+from hlik.errors import FitWarning
 
 # Control characters, line breaks, the marks that reverse the direction of text, and code points that XML forbids.
 _ACTIVE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
@@ -16,6 +19,12 @@ SMALLEST_P = 1e-4
 def printable(value: object) -> str:
     """The value as one line in which no character can steer a terminal: ESC is spelt out as `\\x1b`."""
     return _ACTIVE.sub(lambda match: match[0].encode("unicode_escape").decode(), str(value))
+
+
+def warn(sentences: Iterable[str], stacklevel: int) -> None:
+    """Issue each as a `FitWarning`. `stacklevel` counts from the caller."""
+    for sentence in sentences:
+        warnings.warn(printable(sentence), FitWarning, stacklevel=stacklevel + 1)
 
 
 def shortened(value: object, limit: int) -> str:
@@ -57,6 +66,22 @@ def stretch_text(lower: float, upper: float, lower_open: bool, upper_open: bool)
         return "-"
     digits = max(4, 1 + digits_apart(lower, upper))
     return f"{number(lower, digits)}{' or below' * lower_open} to {number(upper, digits)}{' or above' * upper_open}"
+
+
+def span_text(lower: float, upper: float) -> str:
+    if math.isnan(lower) and math.isnan(upper):
+        return "-"
+    digits = max(3, digits_apart(lower, upper))
+    return f"{number(lower, digits)} to {number(upper, digits)}"
+
+
+def df_text(df: float) -> str:
+    return "-" if math.isnan(df) else f"{df:.1f}" if df < 1000 else f"{df:.0f}" if df < 1e8 else "inf"
+
+
+def label_text(label: object) -> str:
+    """A factor's level, or the value of a covariate."""
+    return f"{label:.6g}" if isinstance(label, float) else str(label)
 
 
 def p_text(p: float) -> str:

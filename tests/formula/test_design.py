@@ -164,8 +164,8 @@ def test_format_version_3_loads(table):
 
 
 def test_a_newer_format_is_refused(stored):
-    with pytest.raises(InputError, match="format version 4"):
-        Design.from_json(stored | {"format_version": 4})
+    with pytest.raises(InputError, match="format version 5"):
+        Design.from_json(stored | {"format_version": 5})
 
 
 @pytest.mark.parametrize("call", ["eval('n')", "open(n)", "__import__('math')", "n.__class__()", "(lambda: n)()"])

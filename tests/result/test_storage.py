@@ -90,7 +90,7 @@ def test_the_stored_sample_of_version_2_still_loads(sleep):
         assert fit.predict(table[:1].assign(twice=1)).isna().all()
 
 
-@pytest.mark.parametrize("version", [3, 4])
+@pytest.mark.parametrize("version", [3, 4, 5])
 def test_the_stored_samples_of_later_versions_still_load(sleep, version):
     """data/save_sample.py made them. The density is the lognormal, so each is a Gaussian fit of the logarithm."""
     fit = hlik.load(SAMPLES / f"version-{version}.hlik")
@@ -110,8 +110,10 @@ def test_the_stored_samples_of_later_versions_still_load(sleep, version):
 def in_format(version, source, target):
     def header(members):
         content = json.loads(members["fit.json"]) | {"version": version}
-        later = {"joint_cov.npy"} if version < 4 else set()
+        later = {name for name, first in {"joint_cov.npy": 4, "coef_slopes.npy": 5}.items() if version < first}
         content["members"] = [name for name in content["members"] if name not in later]
+        if version < 5:
+            del content["implied_slopes"], content["errors"], content["summaries"]
         if version < 4:
             del content["joint_labels"]
         if version < 3:
@@ -136,7 +138,7 @@ def test_a_stored_sample_with_a_member_too_few_or_too_many_is_refused(sample, tm
     assert_every_member_matters(SAMPLES / sample, tmp_path / "damaged")
 
 
-@pytest.mark.parametrize("version", [2, 3, 4])
+@pytest.mark.parametrize("version", [2, 3, 4, 5])
 @pytest.mark.parametrize(
     ("outcome", "weights"),
     [("cbind(incidence, size - incidence)", None), ("cbind(incidence, size - incidence)", "period"), ("share", "size")],
@@ -179,9 +181,9 @@ def test_every_field_of_a_solution_is_saved(slope_fit, tmp_path):
 
 def test_a_newer_version_is_refused(saved, tmp_path):
     newer = rewritten(
-        saved, tmp_path / "newer", lambda _: {"fit.json": json.dumps({"format": "hlik fit", "version": 5})}
+        saved, tmp_path / "newer", lambda _: {"fit.json": json.dumps({"format": "hlik fit", "version": 6})}
     )
-    with pytest.raises(hlik.InputError, match=r"format 5.*Upgrade"):
+    with pytest.raises(hlik.InputError, match=r"format 6.*Upgrade"):
         hlik.load(newer)
 
 

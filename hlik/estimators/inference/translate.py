@@ -28,6 +28,8 @@ def solution_of(problem: Problem, method: str, estimate: Estimate, effects: Rand
     variation = Variation(problem, estimate)
     values, errors = variation.values, variation.errors(estimate.covariance)
     others = [one.label for one in model.variance_parameters if one.kind in (Kind.STRUCTURE, Kind.FAMILY)]
+    slopes = np.array([variation.slopes[one.label] for one in model.variance_parameters])
+    slopes = slopes.reshape(len(slopes), first_coef)
     doubts = list(notes(problem, estimate, variation))
     monte_carlo_error, remarks = _monte_carlo(problem, estimate, variation)
     return Solution(
@@ -43,7 +45,8 @@ def solution_of(problem: Problem, method: str, estimate: Estimate, effects: Rand
         dispersion_se=errors.get(DISPERSION),
         extra={label: values[label] for label in others if label != DISPERSION},
         extra_se={label: errors[label] for label in others if label != DISPERSION},
-        joint_cov=_joint_covariance(problem, estimate, variation, cov),
+        joint_cov=_joint_covariance(problem, estimate, slopes, cov),
+        **_dependents(problem, estimate, variation, slopes),
         **_random_effects(problem, effects, variation.loadings),
         loglik=float(estimate.loglik),
         criterion=str(estimate.criterion),
@@ -56,11 +59,10 @@ def solution_of(problem: Problem, method: str, estimate: Estimate, effects: Rand
     )
 
 
-def _joint_covariance(problem: Problem, estimate: Estimate, variation: Variation, of_coef: Floats) -> JointCovariance:
-    """By the delta method."""
+def _joint_covariance(problem: Problem, estimate: Estimate, slopes: Floats, of_coef: Floats) -> JointCovariance:
+    """By the delta method. `slopes` are those of the variance parameters, by the coordinates before β."""
     model, screened, first_coef = problem.model, problem.screened, estimate.coordinates.first_coef
     labels, count = [one.label for one in model.variance_parameters], len(of_coef)
-    slopes = np.array([variation.slopes[label] for label in labels]).reshape(len(labels), first_coef)
     carried = estimate.covariance[:, :first_coef].dot(slopes.T)
     mixed = screened.basis.dot(carried[first_coef:])
     if screened.basis.shape[1] < count:
@@ -70,6 +72,25 @@ def _joint_covariance(problem: Problem, estimate: Estimate, variation: Variation
     matrix[:count, :count], matrix[count:, count:] = of_coef, slopes.dot(carried[:first_coef])
     matrix[:count, count:], matrix[count:, :count] = mixed, mixed.T
     return JointCovariance((*model.names, *labels), matrix)
+
+
+def _dependents(problem: Problem, estimate: Estimate, variation: Variation, slopes: Floats) -> dict[str, Any]:
+    """The derivatives by the variance parameters of what follows from them. A parameter on a bound is held."""
+    implied = variation.slopes.keys() - {one.label for one in problem.model.variance_parameters}
+    if not estimate.converged or not len(slopes) or (estimate.coef_slopes is None and not implied):
+        return {}
+    free, diagonal = estimate.covariance.diagonal()[: len(slopes)] > 0, slopes.diagonal()
+    if not np.count_nonzero(slopes - np.diag(diagonal)) and diagonal.all():  # as with random intercepts, and quicker
+        of_coordinates = np.diag(free / diagonal)
+    else:
+        moves = np.nan_to_num(slopes) * free
+        lengths = np.linalg.norm(moves, axis=1).clip(np.finfo(float).tiny)  # so that units do not decide the rank
+        of_coordinates = np.linalg.pinv(moves / lengths[:, None]) * (moves.any(axis=1) / lengths)
+    of_coef = estimate.coef_slopes
+    return {
+        "coef_slopes": None if of_coef is None else problem.screened.basis.dot(of_coef).dot(of_coordinates),
+        "implied_slopes": {label: np.nan_to_num(variation.slopes[label]) @ of_coordinates for label in sorted(implied)},
+    }
 
 
 def _monte_carlo(problem: Problem, estimate: Estimate, variation: Variation) -> tuple[dict[str, float], list[str]]:

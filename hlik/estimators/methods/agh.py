@@ -14,7 +14,8 @@ from hlik.solution import LAPLACE, Criterion, Integration
 def agh0(problem: Problem, stages: Stages) -> Estimate:
     """Variances from the Laplace formula at the joint mode, which also gives the coefficients."""
     best, coef_covariance = best_variances(problem, stages, over_coef=False)
-    return Estimate.of(best, block_diagonal(best.covariance, coef_covariance), LAPLACE)
+    found = Estimate.of(best, block_diagonal(best.covariance, coef_covariance), LAPLACE)
+    return replace(found, coef_slopes=best.measured.coef_slopes)
 
 
 def agh1(problem: Problem, stages: Stages) -> Estimate:

@@ -2,6 +2,9 @@
 
 from dataclasses import replace
 
+import numpy as np
+
+from hlik.arrays import Floats
 from hlik.core.laplace.mode import zero_effects
 from hlik.core.tolerances import LOOSE, TIGHT
 from hlik.estimators.prepare.coordinates import block_diagonal
@@ -10,7 +13,7 @@ from hlik.estimators.search.estimates import Estimate
 from hlik.estimators.search.maximum import best_variances, maximize
 from hlik.estimators.search.monte_carlo import in_two_stages
 from hlik.estimators.search.objectives import marginal_laplace
-from hlik.estimators.search.optimize import Search
+from hlik.estimators.search.optimize import Optimum, Search
 from hlik.estimators.search.stages import Stages
 from hlik.estimators.search.surface import Free, Surface
 from hlik.jit.cholesky import Cholesky
@@ -32,6 +35,7 @@ def hl11(problem: Problem, stages: Stages) -> Estimate:
     best = maximize(Search(surface, surface.at_origin(LOOSE, first.state), Cholesky(coef_covariance).inverse), stages)
     return replace(
         first,
+        coef_slopes=_coef_slopes(restricted, best),
         x=best.x,
         covariance=block_diagonal(restricted.covariance, best.covariance),
         loglik=best.value,
@@ -40,6 +44,16 @@ def hl11(problem: Problem, stages: Stages) -> Estimate:
         curvature=best.measured.curvature,
         monte_carlo=in_two_stages(restricted, best),
     )
+
+
+def _coef_slopes(restricted: Optimum, best: Optimum) -> Floats:
+    """From the Hessian of p_u(h), where that has a formula. Elsewhere the joint mode's slopes stand in."""
+    slopes, curvature = restricted.measured.coef_slopes, best.measured.curvature
+    if curvature is None:
+        return slopes
+    count = slopes.shape[1]
+    exact = -best.covariance.dot(curvature[count:, :count])
+    return np.where(np.isnan(exact), slopes, exact)
 
 
 def hl11_3(problem: Problem, stages: Stages) -> Estimate:

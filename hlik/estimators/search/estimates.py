@@ -26,6 +26,7 @@ class Estimate:
     curvature: Floats | None = None  # of p_u(h), as from `Surface.curvature`, if the estimator came by it
     covariance_slopes: CovarianceSlopes | None = None
     monte_carlo: MonteCarlo | None = None
+    coef_slopes: Floats | None = None  # dβ/dθ, where `covariance` takes θ as known
 
     @classmethod
     def of(cls, best: Optimum, covariance: Floats, criterion: Criterion, *, restricted_variances: bool = False) -> Self:

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import scipy
 
 from hlik.arrays import Floats
 from hlik.checks import refuse
@@ -43,6 +44,10 @@ class Beta(Automatic):
 
     def variance(self, eta: Floats, trials: Floats, parameters: Floats) -> Floats:
         return self.link.inverse(eta) * self.link.inverse(-eta) / (1 + parameters[0])
+
+    def latent_variance(self, mean: float, parameters: Floats) -> float:
+        """That of logit y."""
+        return float(scipy.special.polygamma(1, parameters[0] * np.array([mean, 1 - mean])).sum())
 
     def simulate(
         self, rng: np.random.Generator, eta: Floats, trials: Floats, weights: Floats | None, parameters: Floats

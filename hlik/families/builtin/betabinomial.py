@@ -52,6 +52,9 @@ class BetaBinomial(Successes, Automatic):
     def variance(self, eta: Floats, trials: Floats, parameters: Floats) -> Floats:
         return trials * (trials + parameters[0]) * Beta().variance(eta, trials, parameters)
 
+    def latent_variance(self, mean: float, parameters: Floats) -> float:
+        return np.pi**2 / 3 + Beta().latent_variance(mean, parameters)
+
     def simulate(
         self, rng: np.random.Generator, eta: Floats, trials: Floats, weights: Floats | None, parameters: Floats
     ) -> Floats:

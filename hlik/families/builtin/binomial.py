@@ -20,6 +20,7 @@ SMALL_HAZARD = 0.1  # below it, the series for the complementary log-log link ar
 class Binomial(Successes, Compiled):
     name = "binomial"
     pools_by_trials = True
+    threshold_variance: float  # of the latent error e, where a success is η + e > 0
 
     @abstractmethod
     def log_probabilities(self, eta: Floats) -> tuple[Floats, Floats]:
@@ -28,6 +29,9 @@ class Binomial(Successes, Compiled):
     def variance(self, eta: Floats, trials: Floats, parameters: Floats) -> Floats:
         log_success, log_failure = self.log_probabilities(eta)
         return trials * np.exp(log_success + log_failure)
+
+    def latent_variance(self, mean: float, parameters: Floats) -> float:
+        return self.threshold_variance
 
     def unit_deviance(self, y: Floats, trials: Floats, eta: Floats, parameters: Floats) -> Floats:
         def half(count: Floats, log_probability: Floats) -> Floats:
@@ -45,6 +49,7 @@ class Binomial(Successes, Compiled):
 
 class Logit(Binomial):
     link = LOGIT
+    threshold_variance = math.pi**2 / 3
     is_canonical = True
 
     @staticmethod
@@ -71,6 +76,7 @@ class Logit(Binomial):
 
 class Probit(Binomial):
     link = PROBIT
+    threshold_variance = 1.0
 
     @staticmethod
     def loop(
@@ -103,6 +109,7 @@ class Probit(Binomial):
 
 class Cloglog(Binomial):
     link = CLOGLOG
+    threshold_variance = math.pi**2 / 6
 
     @staticmethod
     def loop(

@@ -64,6 +64,12 @@ class Formula:
         return columns_of((*self.predictors, *self.offsets))
 
     @cached_property
+    def fixed_labels(self) -> frozenset[str]:
+        """The columns that some fixed term reads as labels, even if they hold numbers."""
+        predictors = self.fixed.predictors
+        return frozenset(name for node in predictors for name in set(node.columns) - set(_value_columns(node)))
+
+    @cached_property
     def columns(self) -> tuple[str, ...]:
         return columns_of((self.outcome, *self.predictors, *self.offsets, *chain(*self.groups.values())))
 
@@ -170,7 +176,7 @@ class _Expansion:
             return self.without([], self.expand(node.arguments[0], added=not added))
         elif node.calls("(", "+"):
             return self.expand(node.arguments[0], summand=summand, added=added)
-        elif not (node.calls("offset") or _is_bar(node)):
+        elif not (node.calls("offset") or is_bar(node)):
             return [self.variable(node)]
         elif not summand:
             slopes = "" if node.calls("offset") else " A random slope is written (x|patient)."
@@ -252,7 +258,7 @@ def _structure_functions() -> dict[str, str]:
     return PLAIN_FUNCTIONS | {name: name for name in BY_NAME if name not in WRITTEN_AS_BARS}
 
 
-def _is_bar(node: Node) -> bool:
+def is_bar(node: Node) -> bool:
     """Whether this is x | g, x || g, or a covariance structure such as diag(x | g) or ar1(x | g)."""
     if node.calls(*_structure_functions(), "homdiag", "ar1", "cs", "homcs", "toep", "ou", "gau", "mat", "rr", "propto"):
         return len(node.arguments) > 0 and node.arguments[0].calls("|", "||")

@@ -19,6 +19,8 @@ def migrated(stored: dict[str, Any]) -> dict[str, Any]:
         }
     if version < 3:  # no ave()
         stored = stored | {"group_values": {}, "notation": 1}
+    if version < 4:
+        stored = stored | {"codings": {}}
     return stored
 
 

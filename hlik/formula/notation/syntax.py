@@ -57,6 +57,11 @@ def parse_expression(text: str) -> Node:
     return _Parser(text).whole()
 
 
+def replace_dots(text: str, replacement: str) -> str:
+    """In an expression, each name that is only a dot."""
+    return _TOKEN.sub(lambda token: token[0][:-1] + replacement if token["name"] == "." else token[0], text)
+
+
 def number_text(value: float) -> str:
     """Fifteen significant digits, in fixed notation unless scientific is shorter."""
     if not math.isfinite(value):

@@ -12,9 +12,10 @@ import scipy
 from hlik.arrays import Floats, Integers
 from hlik.errors import FitWarning, InputError
 from hlik.formula import as_frame
+from hlik.formula.codings import coding_json
 from hlik.formula.notation.algebra import parse
 from hlik.model import Model
-from hlik.result.comparison.nesting import Nesting, nesting, not_nested
+from hlik.result.comparison.nesting import Nesting, fixed_shift, nesting, not_nested
 from hlik.result.fitted import FittedModel
 from hlik.result.inference.cautions import far_peak, few_groups
 from hlik.result.inference.significance import BootstrapTest, ChiSquareTest
@@ -73,6 +74,23 @@ def lr_test(first: FittedModel, second: FittedModel, data: Any, resampling: Resa
         p_value=p_value,
         notes=(*mixture, *notes, *_caveats(small, large)),
     )
+
+
+def check_comparable(first: FittedModel, second: FittedModel) -> None:
+    """Refuse two fits whose log-likelihoods are not on one scale. They need not be nested."""
+    _check_outcomes(first, second)
+    _check_criteria(*sorted((first, second), key=lambda fit: bool(fit.levels)))
+    families = first.distribution, second.distribution
+    if families[0].is_discrete != families[1].is_discrete and not any(family.is_custom for family in families):
+        raise InputError(f"Of {first.family} and {second.family}, one gives probabilities and the other a density.")
+    models = _on_common_rows(first, second, None)
+    if _is_restricted(first):
+        is_same = len(first.coef) == len(second.coef) and _coding(first) == _coding(second)
+        if models and len(first.coef) == len(second.coef):
+            with suppress(InputError):
+                is_same = abs(fixed_shift(*models, first.kept, second.kept)) < LOGLIK_SLACK
+        if not is_same or first.link != second.link:
+            raise _other_fixed_effects(first)
 
 
 def _p_value(statistic: float, df: int, zero_variances: int) -> tuple[float, list[str]]:
@@ -251,10 +269,11 @@ def _parts(name: str) -> tuple[str, ...]:
 
 
 def _coding(fit: FittedModel) -> tuple[set[tuple[str, ...]], dict[str, object]]:
-    """What stands for X: its columns' names, and the extent of the variables behind them."""
+    """What stands for X: its columns' names, and the extent or the contrasts of the variables behind them."""
     design = fit.design
     variables = {variable for used in design.term_variables.values() for variable in used}
-    return set(map(_parts, fit.coef.index)), {name: design.ranges.get(name) for name in variables}
+    codings = {text: coding_json(coding) for text, coding in design.codings.items()}
+    return set(map(_parts, fit.coef.index)), {**{name: design.ranges.get(name) for name in variables}, **codings}
 
 
 def _caveats(small: FittedModel, large: FittedModel) -> list[str]:

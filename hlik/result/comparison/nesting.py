@@ -42,7 +42,7 @@ class EffectBlock(NamedTuple):
 
 def nesting(small: Model, large: Model, small_kept: Mask, large_kept: Mask) -> Nesting:
     """Refuse models that are not nested. The masks pick the columns of X that are not aliased."""
-    shift = _fixed_part(small, large, small_kept, large_kept)
+    shift = fixed_shift(small, large, small_kept, large_kept)
     return Nesting(_random_part(_blocks(small), _blocks(large), len(large.y)), shift)
 
 
@@ -50,7 +50,7 @@ def not_nested(reason: str) -> InputError:
     return InputError(f"{reason}, so neither is nested in the other. Compare their AIC.")
 
 
-def _fixed_part(small: Model, large: Model, small_kept: Mask, large_kept: Mask) -> float:
+def fixed_shift(small: Model, large: Model, small_kept: Mask, large_kept: Mask) -> float:
     leading, others = int(large_kept.sum()), int(small_kept.sum())
     blocks = (
         np.column_stack(

@@ -20,9 +20,9 @@ from hlik.result.style import (
     MAX_LOG_RATIO,
     ORANGE,
     ROW_HEIGHT,
-    WIDTH,
     canvas,
-    ratio_ticks,
+    interval_rows,
+    label_rows,
 )
 from hlik.result.text import brief_names, number, percent, shortened
 
@@ -41,19 +41,8 @@ def forest_plot(fit: FittedModel, names: Sequence[str] | None, level: float, ax:
     as_ratios = measure and not (table.abs() > MAX_LOG_RATIO).any(axis=None)
     if as_ratios:
         table = np.exp(table)
-    figure, ax = canvas(ax, height=1.2 + ROW_HEIGHT * len(table), width=WIDTH + 1)
-    positions = np.arange(len(table))
-    ax.hlines(positions, table["lower"], table["upper"], color=BLUE, linewidth=1.6)
-    ax.plot(table["estimate"], positions, "s", color=BLUE, markersize=5)
-    ax.axvline(1 if as_ratios else 0, color=GREY, linewidth=0.8)
-    if as_ratios:
-        ax.set_xscale("log")
-        ratio_ticks(ax.xaxis)
-    _label_rows(ax, list(brief_names(table.index).values()))
-    for position, (name, estimate, lower, upper) in enumerate(table.itertuples()):
-        text = f"{number(estimate, 3)} ({number(lower, 3)} to {number(upper, 3)})"
-        text = "separated" if name in fit.separated else text
-        ax.text(1.02, position, text, transform=ax.get_yaxis_transform(), va="center", fontsize="small")
+    labels = list(brief_names(table.index).values())
+    figure, ax = interval_rows(labels, table, "separated", as_ratios=bool(as_ratios), ax=ax)
     ax.set_xlabel(f"{measure.capitalize() if as_ratios else 'Coefficient'}, {percent(level)} interval")
     if len(chosen) > len(table):
         ax.set_title(f"The first {len(table)} of {len(chosen):,} coefficients", fontsize="medium")
@@ -75,7 +64,7 @@ def caterpillar_plot(fit: FittedModel, effect: str, level: float, ax: Axes | Non
     ax.scatter(table["estimate"], positions, s=22 if labelled else 4, c=colours.tolist(), linewidths=0, zorder=3)
     ax.axvline(0, color=GREY, linewidth=0.8)
     if labelled:
-        _label_rows(ax, table.index)
+        label_rows(ax, table.index)
         ax.invert_yaxis()  # the largest effect on top, as with ranks
     else:
         ax.set_ylabel("Rank")
@@ -102,11 +91,3 @@ def _known_names(fit: FittedModel, names: Sequence[str]) -> list[str]:
         if name not in fit.coef:
             raise InputError(f"The fit has no coefficient {name!r}. {did_you_mean(str(name), fit.coef.index)}")
     return chosen
-
-
-def _label_rows(ax: Axes, labels: Sequence[object]) -> None:
-    """Name the rows at 0, 1, ..., from the top down."""
-    texts = [shortened(label, LABEL_LENGTH) for label in labels]
-    ax.set_yticks(range(len(texts)), texts, fontsize="small", **LITERAL)
-    ax.set_ylim(len(texts) - 0.4, -0.6)
-    ax.tick_params(axis="y", length=0)

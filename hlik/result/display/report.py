@@ -2,6 +2,7 @@
 
 import base64
 import warnings
+from contextlib import suppress
 from importlib.metadata import version
 from io import BytesIO
 from os import PathLike
@@ -9,9 +10,12 @@ from os import PathLike
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
+from hlik.errors import InputError
 from hlik.files import replacing
 from hlik.result.display.html import render
+from hlik.result.display.layout import Shown
 from hlik.result.display.plots import caterpillar_plot, forest_plot, slope_names
+from hlik.result.display.sections import EXPLAINED, explained
 from hlik.result.display.summary import Summary, curve_sentences
 from hlik.result.fitted import FittedModel
 from hlik.result.inference.intervals import shows_profile
@@ -24,16 +28,25 @@ def write_report(
     fit: FittedModel,
     path: str | PathLike[str],
     curves: list[RiskCurve],
+    results: dict[str, Shown],
     band: tuple[float, float],
     level: float,
     title: str,
 ) -> None:
+    if EXPLAINED not in results and fit.status != "not_converged" and not fit.separated:
+        with suppress(InputError):  # as for a log-density, or an old saved fit
+            results = results | {EXPLAINED: explained(fit, level)}
+    figures = [result.figure() for result in results.values()]
     page = render(
         "report.html",
         title=printable(title),
         summary=Summary.of(fit, level),
         level=percent(level),
         intervals="profile-likelihood" if shows_profile(fit, level) else "Wald",
+        results=[
+            (result.section().harmless(), figure and _image(figure))
+            for result, figure in zip(results.values(), figures, strict=True)
+        ],
         curves=[_curve_section(curve, band) for curve in curves],
         forest=_image(forest_plot(fit, None, level, None)) if slope_names(fit) else None,
         caterpillars=[

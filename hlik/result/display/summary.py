@@ -1,14 +1,13 @@
 """The one-page summary of a fit. It is laid out once, then set as text or as HTML."""
 
-import textwrap
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from hlik.parameters import Kind
+from hlik.result.display.layout import Table, prose
 from hlik.result.fitted import FittedModel
 from hlik.result.inference import wald
 from hlik.result.inference.cautions import large_sample_wald
@@ -17,17 +16,7 @@ from hlik.result.inference.main_effects import conditions, interaction_note
 from hlik.result.inference.tables import coef_table, ratio_table, variance_table
 from hlik.result.parameters import estimates
 from hlik.result.prediction.curve import ReferenceRange, RiskCurve
-from hlik.result.text import (
-    brief_names,
-    digits_apart,
-    number,
-    p_text,
-    percent,
-    printable,
-    shortened,
-    stretch_text,
-    width,
-)
+from hlik.result.text import brief_names, df_text, number, p_text, percent, printable, span_text, stretch_text
 
 STATUS_TEXT = {
     "converged": "converged",
@@ -35,29 +24,6 @@ STATUS_TEXT = {
     "separated": "separated (a coefficient has no finite estimate)",
     "not_converged": "NOT CONVERGED (do not rely on these numbers)",
 }
-PROSE_WIDTH, LABEL_WIDTH = 100, 72
-
-
-@dataclass(frozen=True)
-class Table:
-    """Cells that are ready to print. The first column holds labels, and the others numbers."""
-
-    title: str
-    header: list[str]
-    rows: list[list[str]]
-
-    def text(self) -> str:
-        lines = [
-            [self.title, *self.header],
-            *([f"  {shortened(label, LABEL_WIDTH)}", *cells] for label, *cells in self.rows),
-        ]
-        widths = [max(map(width, column)) for column in zip(*lines, strict=True)]
-
-        def aligned(line: list[str]) -> str:
-            gaps = [" " * (room - width(cell)) for cell, room in zip(line, widths, strict=True)]
-            return "  ".join([line[0] + gaps[0], *map(str.__add__, gaps[1:], line[1:])]).rstrip()
-
-        return "\n".join(map(aligned, lines))
 
 
 class Summary(str):
@@ -77,7 +43,7 @@ class Summary(str):
         warnings, notes = list(map(printable, fit.warnings)), list(map(printable, _notes(fit, level, held)))
         blocks = ["\n".join(f"{name + ':':<12}{fact}" for name, fact in facts.items())]
         blocks += [table.text() for table in tables]
-        blocks += [_prose("Warning: ", warnings), _prose("Note: ", notes)]
+        blocks += [prose("Warning: ", warnings), prose("Note: ", notes)]
         summary = cls("\n\n".join(filter(None, blocks)))
         summary.facts, summary.tables, summary.warnings, summary.notes = facts, tables, warnings, notes
         return summary
@@ -110,7 +76,7 @@ def curve_sentences(curve: RiskCurve, found: ReferenceRange) -> list[str]:
 
 
 def curve_text(curve: RiskCurve, found: ReferenceRange) -> str:
-    return f"Reference range of {printable(curve.variable)}: {found}\n{_prose('  ', curve_sentences(curve, found))}"
+    return f"Reference range of {printable(curve.variable)}: {found}\n{prose('  ', curve_sentences(curve, found))}"
 
 
 def _facts(fit: FittedModel) -> dict[str, str]:
@@ -160,7 +126,7 @@ def _variances(fit: FittedModel, level: float) -> Table:
             label = f"Correlation of {one.effects[0]} and {one.effects[1]}"
         elif one.kind is Kind.STRUCTURE:
             label = one.label
-        interval = _span(row.lower, row.upper) if profiled or row.lower > 0 or np.isfinite(row.upper) else "-"
+        interval = span_text(row.lower, row.upper) if profiled or row.lower > 0 or np.isfinite(row.upper) else "-"
         rows.append([printable(label), levels, number(row.estimate), number(row.se), interval])
     heading = f"{percent(level)} {'profile' if profiled else 'Wald'} interval"
     return Table("Variance components", ["Levels", "Estimate", "SE", heading], rows)
@@ -175,11 +141,11 @@ def _coefficients(fit: FittedModel, level: float) -> Table:
         ("p", p_text, ["p_value"]),
     ]
     if "df" in table:
-        columns.insert(2, ("df", _df_text, ["df"]))
+        columns.insert(2, ("df", df_text, ["df"]))
     if measure := fit.distribution.ratio_name:
         table = table.assign(**ratio_table(fit, level))
         columns.append((measure.capitalize(), lambda ratio: number(ratio, 3), ["ratio"]))
-    columns.append((f"{percent(level)} interval", _span, ["lower", "upper"]))
+    columns.append((f"{percent(level)} interval", span_text, ["lower", "upper"]))
     rows, labels = [], brief_names(table.index)
     for name, row in table.to_dict("index").items():
         cells = [write(*(row[key] for key in keys)) for _, write, keys in columns]
@@ -191,24 +157,28 @@ def _coefficients(fit: FittedModel, level: float) -> Table:
 
 def _joint_tests(fit: FittedModel, held: dict[str, str]) -> Table:
     """Only for terms of several columns: the test of a single column is its z or t."""
-    labels, rows, tests = brief_names(fit.design.terms), [], wald.term_tests(fit)
+    tests, labels = wald.term_tests(fit), brief_names(fit.design.terms)
+    labels |= {term: f"{labels[term]} (at {where})" for term, where in held.items()}
+    return tests_table(
+        "Joint Wald tests", tests.loc[[t for t, own in fit.design.terms.items() if len(own) > 1]], labels
+    )
+
+
+def tests_table(title: str, tests: pd.DataFrame, labels: dict[str, str]) -> Table:
+    rows = []
     for row in tests.itertuples():
-        if len(fit.design.terms[row.Index]) > 1:
-            cells = [number(row.statistic), str(row.df)]
-            if "F" in tests:
-                cells = [number(row.F), str(row.df), _df_text(row.df_denominator)]
-            label = labels[row.Index] + (f" (at {held[row.Index]})" if row.Index in held else "")
-            rows.append([printable(label), *cells, p_text(row.p_value)])
-    header = ["F", "df", "Denominator df", "p"] if "F" in tests else ["Chi-square", "df", "p"]
-    return Table("Joint Wald tests", header, rows)
+        cells = [number(row.statistic), str(row.df)]
+        if "F" in tests:
+            cells = [number(row.F), str(row.df), df_text(row.df_denominator)]
+        rows.append([printable(labels[row.Index]), *cells, p_text(row.p_value)])
+    return Table(title, ["F", "df", "Denominator df", "p"] if "F" in tests else ["Chi-square", "df", "p"], rows)
 
 
 def _notes(fit: FittedModel, level: float, held: dict[str, str]) -> list[str]:
     notes = [note for note in fit.notes if note not in fit.warnings]
     if fit.separated:
         notes.append("A term with a separated column has no Wald test. Use lr_test against a fit without the term.")
-    if fit.solution.covariance_slopes is not None:
-        notes.append("Degrees of freedom are Satterthwaite's.")
+    notes += fit.errors.notes
     notes += interaction_note(held) + large_sample_wald(fit)
     if fit.solution.likelihood is None:
         notes.append("SE is the posterior SD. Intervals and tests take the posterior to be normal.")
@@ -225,21 +195,3 @@ def _wald_note(variances: pd.DataFrame) -> str:
         doubt = "Near the edge of a parameter's range, they are taken to the edge or left out."
     advice = "For the profile likelihood, call confint(), or pass --intervals profile."
     return f"These are Wald intervals, from standard errors. {doubt} {advice}"
-
-
-def _df_text(df: float) -> str:
-    return "-" if np.isnan(df) else f"{df:.1f}" if df < 1000 else f"{df:.0f}" if df < 1e8 else "inf"
-
-
-def _span(lower: float, upper: float) -> str:
-    if np.isnan(lower) and np.isnan(upper):
-        return "-"
-    digits = max(3, digits_apart(lower, upper))
-    return f"{number(lower, digits)} to {number(upper, digits)}"
-
-
-def _prose(lead: str, sentences: Iterable[str]) -> str:
-    wrapper = textwrap.TextWrapper(
-        PROSE_WIDTH, initial_indent=lead, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
-    )
-    return "\n".join(map(wrapper.fill, sentences))

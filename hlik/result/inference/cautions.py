@@ -15,7 +15,7 @@ UNKNOWN_SHARE = 0.5  # of the SD; at Laplace's false peak, most groups' effects 
 
 def large_sample_wald(fit: FittedModel) -> list[str]:
     """For Wald tests that take the variances as known, or rest on variances that are not restricted."""
-    if (likelihood := fit.solution.likelihood) is None:
+    if (likelihood := fit.solution.likelihood) is None or fit.adjusted:
         return []
     has_df = find_estimator(fit.method).has_df
     if (has_df or likelihood.restricted) and fit.solution.covariance_slopes is not None:

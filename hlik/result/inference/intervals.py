@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from hlik.arrays import Floats
 from hlik.errors import FitWarning, InputError, NotEstimableError, did_you_mean
 from hlik.parameters import DISPERSION, Kind, sd_labels
 from hlik.result.fitted import FittedModel
 from hlik.result.parameters import Estimated
 from hlik.result.rebuild import rebuild
 from hlik.result.text import printable
-from hlik.satterthwaite import coefficient_intervals
+from hlik.satterthwaite import t_quantile
 
 Limits = dict[str, tuple[float, float]]  # by the labels of `parameters`
 
@@ -39,10 +40,14 @@ def with_interval(table: pd.DataFrame, level: float) -> pd.DataFrame:
     return table.assign(lower=table["estimate"] - margin, upper=table["estimate"] + margin)
 
 
+def coefficient_df(fit: FittedModel) -> Floats:
+    return fit.errors.df(np.eye(len(fit.kept))[fit.kept])
+
+
 def wald_limits(fit: FittedModel, level: float) -> Limits:
     z = normal_quantile(level)
-    lower, upper = coefficient_intervals(fit.solution, level)
-    limits = {name: (lower[j], upper[j]) for j, name in enumerate(fit.design.names) if name not in fit.aliased}
+    margin = t_quantile(coefficient_df(fit), level) * fit.se.to_numpy()
+    limits = {name: (value - m, value + m) for (name, value), m in zip(fit.coef.items(), margin, strict=True)}
     return limits | {one.parameter.label: _wald(one, z) for one in fit.variance_estimates}
 
 

@@ -30,7 +30,7 @@ def interaction_note(held: dict[str, str]) -> list[str]:
     places = "; ".join(f"{term} at {text}" for term, text in held.items())
     return [
         f"A term that is part of an interaction is estimated and tested at one value of the other variables, and not "
-        f"on average: {places}. For the average, write a factor as C(f, contr.sum), and centre a number."
+        f"on average: {places}. For the average, call term_tests(type=3) or means(), and centre a number."
     ]
 
 

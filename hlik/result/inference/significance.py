@@ -24,7 +24,7 @@ class ChiSquareTest:
 
 @dataclass(frozen=True, repr=False)
 class FTest(ChiSquareTest):
-    """A Wald test with Satterthwaite's degrees of freedom, whose p-value is that of F = statistic / df."""
+    """A Wald test with degrees of freedom for its standard errors, whose p-value is that of F = statistic / df."""
 
     df_denominator: float = field(kw_only=True)
 

@@ -3,12 +3,13 @@
 import numpy as np
 import pandas as pd
 
+from hlik.arrays import Floats
 from hlik.errors import InputError
 from hlik.families import Family
 from hlik.parameters import DISPERSION, Kind
 from hlik.result.fitted import FittedModel
-from hlik.result.inference.intervals import limits_table, plain_limits, table_limits, with_interval
-from hlik.satterthwaite import coefficient_df, coefficient_p_values
+from hlik.result.inference.intervals import coefficient_df, limits_table, plain_limits, table_limits, with_interval
+from hlik.satterthwaite import two_sided_p
 
 
 def ratio_name(family: Family) -> str:
@@ -23,11 +24,16 @@ def ratio_name(family: Family) -> str:
 def coef_table(fit: FittedModel, level: float) -> pd.DataFrame:
     limits = limits_table(plain_limits(fit, level), fit.coef.index)
     table = pd.DataFrame({"estimate": fit.coef, "se": fit.se, **limits}).rename_axis("term")
-    table["z"] = (fit.coef / fit.se).where(np.isfinite(fit.se))
-    table["p_value"] = coefficient_p_values(fit.solution)[fit.kept]
-    if fit.solution.covariance_slopes is not None:
-        table["df"] = coefficient_df(fit.solution)[fit.kept]
+    table["z"], table["p_value"], df = t_tests(fit)
+    if fit.errors.has_df:
+        table["df"] = df
     return table
+
+
+def t_tests(fit: FittedModel) -> tuple[pd.Series, pd.Series, Floats]:
+    """Each coefficient's statistic, p-value and degrees of freedom."""
+    t, df = (fit.coef / fit.se).where(np.isfinite(fit.se)), coefficient_df(fit)
+    return t, pd.Series(two_sided_p(t.to_numpy(), df), t.index), df
 
 
 def ratio_table(fit: FittedModel, level: float) -> pd.DataFrame:
@@ -49,6 +55,22 @@ def variance_table(fit: FittedModel, level: float) -> pd.DataFrame:
     numbers = ["estimate", "se", "lower", "upper"]
     table = pd.DataFrame(records, columns=["factor", "parameter", "levels", *numbers])
     return table.astype({"levels": "Int64"} | dict.fromkeys(numbers, float)).set_index("factor")
+
+
+def tidy_table(fit: FittedModel, level: float, exponentiate: bool) -> pd.DataFrame:
+    fixed = coef_table(fit, level).rename(columns={"z": "statistic"}).assign(df=coefficient_df(fit))
+    if exponentiate:
+        ratios = ratio_table(fit, level)
+        fixed = fixed.assign(estimate=ratios["ratio"], se=ratios["ratio"] * fixed["se"], **ratios[["lower", "upper"]])
+    parameters = fit.variance_parameters
+    others = variance_table(fit, level).assign(
+        effect=["random" if one.effects else "family" for one in parameters],
+        group=[fit.effects[one.effects[0]] if one.effects else "" for one in parameters],
+        term=[one.label for one in parameters],
+    )
+    stacked = pd.concat([fixed.reset_index().assign(effect="fixed", group=""), others], ignore_index=True)
+    labels = dict.fromkeys(["effect", "group", "term"], str)
+    return stacked[[*labels, "estimate", "se", "statistic", "df", "p_value", "lower", "upper"]].astype(labels)
 
 
 def ranef_table(fit: FittedModel, level: float) -> pd.DataFrame:

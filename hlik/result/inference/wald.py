@@ -1,7 +1,8 @@
-"""Contrasts and joint tests of the fixed effects, from their covariance matrix."""
+"""Joint tests of the fixed effects, from their covariance matrix."""
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -11,76 +12,65 @@ from hlik.arrays import Floats
 from hlik.errors import InputError, did_you_mean
 from hlik.formula import Design
 from hlik.formula.notation.algebra import parse, term_label
+from hlik.result.errors import FRule
 from hlik.result.fitted import FittedModel
 from hlik.result.inference.cautions import large_sample_wald
+from hlik.result.inference.hypotheses import term_hypotheses
 from hlik.result.inference.main_effects import conditions, interaction_note
 from hlik.result.inference.significance import ChiSquareTest, FTest
-from hlik.result.rows import working_coef
-from hlik.satterthwaite import denominator_df
-from hlik.solution import Solution
-
-
-def contrast(solution: Solution, weights: Floats) -> tuple[Floats, Floats]:
-    """Lβ and its standard error for each row of L. A row that involves a separated column gives NaN and ∞."""
-    variances = np.diagonal(solution.cov)
-    separated = np.isinf(variances)
-    regular = ~separated & ~np.isnan(solution.coef)
-    part = weights[:, regular]
-    estimate = weights @ working_coef(solution)
-    se = np.sqrt(np.maximum(((part @ solution.cov[np.ix_(regular, regular)]) * part).sum(axis=1), 0))
-    unbounded = (weights[:, separated] != 0).any(axis=1)
-    return np.where(unbounded, np.nan, estimate), np.where(unbounded, np.inf, se)
 
 
 def wald_test(fit: FittedModel, terms: Sequence[str]) -> ChiSquareTest:
     if not terms or not all(isinstance(term, str) for term in terms):
         raise InputError("Name the terms to test, as in wald_test('age', 'sex'), or call term_tests().")
     columns = sorted({j for term in terms for j in _columns(fit.design, term)})
-    test = joint_test(fit, columns, f"Wald test of {', '.join(terms)}")
+    test = _test_of_columns(fit, columns, f"Wald test of {', '.join(terms)}")
     notes = *interaction_note(_conditions_of(fit.design, set(columns))), *large_sample_wald(fit)
     return replace(test, notes=(*test.notes, *notes))
 
 
-def term_tests(fit: FittedModel) -> pd.DataFrame:
-    terms = fit.design.terms
-    headings = ["statistic", "df", "p_value"]
-    if fit.solution.covariance_slopes is not None:
-        headings += ["F", "df_denominator"]
-    tests = [joint_test(fit, columns, term) for term, columns in terms.items()]
-    records = [[getattr(test, heading) for heading in headings] for test in tests]
-    return pd.DataFrame(records, columns=headings, index=pd.Index(terms, name="term", dtype=str))
-
-
-def joint_test(fit: FittedModel, columns: list[int], title: str) -> ChiSquareTest:
-    """That the coefficients of these columns are all zero."""
-    names = [fit.design.names[j] for j in columns]
-    tested = [j for j in columns if fit.kept[j]]
-    notes = [f"{name} is left out of the test: it is aliased." for name in names if name in fit.aliased]
-    if separated := [name for name in names if name in fit.separated]:
-        # Leaving them out would hide the term's largest effect.
-        notes.append(
-            f"There is no Wald test, since the separated {', '.join(separated)} has no finite estimate. Use lr_test "
-            "against a fit without the term."
-        )
-    if fit.status == "not_converged":
-        notes.append("The fit did not converge, so the test cannot be trusted.")
-    statistic, df = _chi_square(fit.solution, tested), len(tested)
-    if fit.solution.covariance_slopes is None:
-        return ChiSquareTest(
-            name=title,
-            statistic=statistic,
-            df=df,
-            p_value=float(scipy.special.chdtrc(df, statistic)),
-            notes=tuple(notes),
-        )
-    denominator = denominator_df(fit.solution, tested)
-    if np.isinf(denominator):
-        p_value = scipy.special.chdtrc(df, statistic)
+def term_tests(fit: FittedModel, type: int | None = None) -> pd.DataFrame:
+    """Its `attrs` hold the `notes` of each test that has any."""
+    if type is None:
+        tests = [_test_of_columns(fit, columns, term) for term, columns in fit.design.terms.items()]
     else:
-        p_value = scipy.special.fdtrc(df, denominator, statistic / max(df, 1))
-    return FTest(
-        name=title, statistic=statistic, df=df, p_value=float(p_value), notes=tuple(notes), df_denominator=denominator
-    )
+        tests = [_joint_test(fit, *hypothesis, term) for term, hypothesis in term_hypotheses(fit, type).items()]
+    headings = ["statistic", "df", "p_value", *["F", "df_denominator"] * fit.errors.has_df]
+    records = [[getattr(test, heading) for heading in headings] for test in tests]
+    table = pd.DataFrame(records, columns=headings, index=pd.Index(fit.design.terms, name="term", dtype=str))
+    table.attrs = {"notes": {test.name: " ".join(test.notes) for test in tests if test.notes}}
+    return table
+
+
+def _test_of_columns(fit: FittedModel, columns: list[int], title: str) -> ChiSquareTest:
+    """That their coefficients are all zero."""
+    notes = [f"{fit.design.names[j]} is left out of the test: it is aliased." for j in columns if not fit.kept[j]]
+    return _joint_test(fit, np.eye(len(fit.kept))[[j for j in columns if fit.kept[j]]], notes, title)
+
+
+def _joint_test(fit: FittedModel, contrasts: Floats, notes: list[str], title: str) -> ChiSquareTest:
+    """That these independent contrasts are all zero."""
+    if separated := list(compress(fit.design.names, np.asarray(contrasts.any(axis=0)) & fit.kept & ~fit.regular)):
+        # Leaving them out would hide the term's largest effect.
+        notes = [
+            *notes,
+            f"There is no Wald test, since the separated {', '.join(separated)} has no finite estimate. Use lr_test "
+            "against a fit without the term.",
+        ]
+    if fit.status == "not_converged":
+        notes = [*notes, "The fit did not converge, so the test cannot be trusted."]
+    statistic, df = np.nan if separated else _chi_square(fit, contrasts), len(contrasts)
+    rule = FRule(np.inf)
+    if fit.errors.has_df:
+        rule = fit.errors.f_rule(contrasts * fit.kept) if df else FRule(np.nan)
+    statistic *= rule.scale
+    if np.isinf(rule.df):
+        p_value = float(scipy.special.chdtrc(df, statistic))
+    else:
+        p_value = float(scipy.special.fdtrc(df, rule.df, statistic / max(df, 1)))
+    if not fit.errors.has_df:
+        return ChiSquareTest(name=title, statistic=statistic, df=df, p_value=p_value, notes=tuple(notes))
+    return FTest(name=title, statistic=statistic, df=df, p_value=p_value, notes=tuple(notes), df_denominator=rule.df)
 
 
 def _conditions_of(design: Design, columns: set[int]) -> dict[str, str]:
@@ -94,12 +84,14 @@ def _conditions_of(design: Design, columns: set[int]) -> dict[str, str]:
     }
 
 
-def _chi_square(solution: Solution, columns: list[int]) -> float:
-    """βᵀ V⁻¹ β, on the scale of z and correlations, where columns of very different sizes cost no accuracy."""
-    cov, se = solution.cov[np.ix_(columns, columns)], solution.se[columns]
-    if not columns or not np.isfinite(cov).all() or not se.all():
+def _chi_square(fit: FittedModel, contrasts: Floats) -> float:
+    """On the scale of z and correlations, where columns of very different sizes cost no accuracy."""
+    used = np.asarray(contrasts.any(axis=0)) & fit.regular
+    cov = contrasts[:, used] @ fit.errors.cov[np.ix_(used, used)] @ contrasts[:, used].T
+    if not len(cov) or not np.isfinite(cov).all() or cov.diagonal().min() <= 0:
         return np.nan
-    z = solution.coef[columns] / se
+    se = np.sqrt(cov.diagonal())
+    z = contrasts[:, used] @ fit.solution.coef[used] / se
     return float(z @ np.linalg.lstsq(cov / np.outer(se, se), z)[0])
 
 

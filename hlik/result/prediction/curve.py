@@ -1,6 +1,7 @@
 """The relative-risk curve of one covariate, and the range in which it stays near 1."""
 
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from itertools import compress
 from numbers import Real
@@ -13,13 +14,14 @@ from numpy.typing import ArrayLike
 from hlik.arrays import Floats, Integers, Mask
 from hlik.errors import InputError, did_you_mean
 from hlik.formula import Design, variables
+from hlik.result.effect_rows import EffectRows, effects_of
 from hlik.result.fitted import FittedModel
+from hlik.result.inference.delta import Linearized
 from hlik.result.inference.intervals import normal_quantile
 from hlik.result.inference.tables import ratio_name
-from hlik.result.inference.wald import contrast
+from hlik.result.prediction.known_effects import TOO_WIDE, KnownEffects, known_effects, with_effects
 from hlik.result.prediction.reference_range import ReferenceRange
 from hlik.result.text import number, printable
-from hlik.satterthwaite import contrast_df, t_quantile
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -91,8 +93,8 @@ class RiskCurve:
         samples = {}
         for factor in (name for name in self.varies_by if name not in self.groups):
             slopes = self._slopes(self._grid, factor)
-            farthest = np.argmax(sum(np.abs(z) * self._fit.solution.sd[effect] for effect, z in slopes.items()))
-            order = np.argsort(sum(z[farthest] * self._fit.solution.ranef[effect] for effect, z in slopes.items()))
+            farthest = np.argmax(np.abs(slopes) @ self._fit.sd[effects_of(self._fit, factor)].to_numpy())
+            order = np.argsort(slopes[farthest] @ self._modes(factor))
             ranks = np.rint(np.linspace(0, len(order) - 1, min(len(order), DRAWN_LEVELS))).astype(np.intp)
             samples[factor] = self._level_curves(factor, order[ranks])
         return samples
@@ -108,12 +110,11 @@ class RiskCurve:
             notes.append(f"The curve is that within a group, with no change in {' or '.join(summaries)}.")
         for factor in self.varies_by:
             if factor in self.groups:
-                notes.append(
-                    f"This is the curve for {factor} = {self.groups[factor]}. Its interval adds the variances of the "
-                    "fixed and the random effects' errors, which partly cancel, so it tends to be too wide."
-                )
+                notes.append(f"This is the curve for {factor} = {self.groups[factor]}.")
             else:
                 notes.append(f"The curve varies by {factor}. This one is for a typical {factor}, with effects of zero.")
+        if self.groups and self._fit.source.table is None:
+            notes.append(TOO_WIDE)
         if self._confounded:
             notes.append(
                 f"The data cannot tell {self.variable} from {', '.join(self._confounded)}, which the fit dropped. The "
@@ -162,6 +163,9 @@ class RiskCurve:
 
         return curve_plot(self, self.reference_range(low, high), ax)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_known_effects"}
+
     def __repr__(self) -> str:
         return printable(f"<RiskCurve: {self.measure} of {self.variable} against {number(self.reference)}>")
 
@@ -177,48 +181,40 @@ class RiskCurve:
     def _weights(self, values: Floats) -> Floats:
         return self._changes(values, self._fit.design.fixed_matrix)
 
-    def _slopes(self, values: Floats, factor: str) -> dict[str, Floats]:
-        """The change in the column of Z of each of the factor's effects."""
+    def _slopes(self, values: Floats, factor: str) -> Floats:
+        """The change in the factor's columns of Z."""
         design = self._fit.design
-        Z = self._changes(values, lambda rows: np.column_stack(list(design.random_matrix(rows, [factor]).values())))
-        return dict(zip((effect for effect, of in self._fit.effects.items() if of == factor), Z.T, strict=True))
+        return self._changes(values, lambda rows: np.column_stack(list(design.random_matrix(rows, [factor]).values())))
 
-    def _estimates(self, values: Floats, weights: Floats, codes: Mapping[str, int]) -> tuple[Floats, Floats]:
-        """The log ratio and its standard error, in these levels."""
-        solution = self._fit.solution
-        estimate, se = contrast(solution, weights)
-        for factor, code in codes.items():
-            slopes = self._slopes(values, factor)
-            variance = sum((z * solution.ranef_se[effect][code]) ** 2 for effect, z in slopes.items())
-            for (first, second), covariances in solution.ranef_error_cov.items():
-                if first in slopes:
-                    variance += 2 * slopes[first] * slopes[second] * covariances[code]
-            estimate = estimate + sum(z * solution.ranef[effect][code] for effect, z in slopes.items())
-            se = np.sqrt(se**2 + np.maximum(variance, 0))
-        missing = (self._violated(weights) & self._own_aliased).any(axis=1)
-        return np.where(missing, np.nan, estimate), np.where(missing, np.inf, se)
+    def _modes(self, factor: str) -> Floats:
+        """A column for each level."""
+        return np.array([self._fit.solution.ranef[effect] for effect in effects_of(self._fit, factor)])
+
+    @cached_property
+    def _known_effects(self) -> KnownEffects | None:
+        return known_effects(self._fit) if self._codes else None
+
+    def _estimates(self, values: Floats, codes: Mapping[str, int]) -> Linearized:
+        """The log ratios in these levels. A dropped column of another covariate only confounds them."""
+        fixed = Linearized.of(self._fit, self._weights(values))
+        part = {
+            name: EffectRows(self._slopes(values, name), np.full(len(values), code)) for name, code in codes.items()
+        }
+        return with_effects(replace(fixed, aliased=fixed.aliased & self._own_aliased), part, self._known_effects)
 
     def _log_ratios(self, values: Floats) -> tuple[Floats, Floats, Floats]:
-        weights = self._weights(values)
-        estimate, se = self._estimates(values, weights, self._codes)
-        centre = np.where(np.isinf(se), 0.0, estimate)
-        margin = t_quantile(contrast_df(self._fit.solution, weights), self.level) * se
-        return estimate, centre - margin, centre + margin
+        found = self._estimates(values, self._codes)
+        lower, upper = np.where(found.is_known, found.limits(self.level), [[-np.inf], [np.inf]])
+        return found.estimates, lower, upper
 
     def _level_curves(self, factor: str, codes: Integers) -> pd.DataFrame:
-        others = {name: code for name, code in self._codes.items() if name != factor}
-        common, _ = self._estimates(self._grid, self._weights(self._grid), others)
-        ranef, slopes = self._fit.solution.ranef, self._slopes(self._grid, factor)
+        common = self._estimates(self._grid, {name: code for name, code in self._codes.items() if name != factor})
         with np.errstate(over="ignore"):
-            ratios = np.exp(common[:, None] + sum(np.outer(z, ranef[effect][codes]) for effect, z in slopes.items()))
+            ratios = np.exp(
+                common.estimates[:, None] + self._slopes(self._grid, factor) @ self._modes(factor)[:, codes]
+            )
         labels = self._fit.design.group_levels[factor][codes].rename(factor)
         return pd.DataFrame(ratios, pd.Index(self._grid, name="value"), labels)
-
-    def _violated(self, weights: Floats) -> Mask:
-        """By row and aliased column, whether the contrast would change if another column had been dropped."""
-        if self._fit.aliasing is None:
-            return np.zeros((len(weights), len(self._fit.aliased)), dtype=bool)
-        return self._fit.aliasing.violated(weights)
 
     @cached_property
     def _own_aliased(self) -> Mask:
@@ -253,7 +249,7 @@ class RiskCurve:
             raise InputError(
                 f"{self.variable!r} has no curve of its own: it is constant, or a linear function of other columns."
             )
-        return list(compress(self._fit.aliased, self._violated(weights).any(axis=0) & ~self._own_aliased))
+        return list(compress(self._fit.aliased, self._fit.violated(weights).any(axis=0) & ~self._own_aliased))
 
 
 def check_curve_variable(design: Design, variable: str) -> None:

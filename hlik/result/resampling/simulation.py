@@ -16,8 +16,9 @@ from hlik.families import Family, find_family
 from hlik.formula import as_frame
 from hlik.model import Model
 from hlik.parameters import DISPERSION, Kind
+from hlik.result.effect_rows import covariance_root
 from hlik.result.fitted import FittedModel, covariance_matrix
-from hlik.result.new_rows import Covariates, covariates, trials_of, weights_of
+from hlik.result.new_rows import Covariates, covariates, sizes_of
 from hlik.result.parameters import family_values
 from hlik.result.prediction.predictor import inestimable_rows
 from hlik.result.rebuild import rebuild
@@ -148,12 +149,13 @@ class Simulator:
 
     @cached_property
     def _roots(self) -> list[Floats]:
-        """Λ with ΛΛᵀ = Σ for each term. Σ may be singular, so Λ comes from the eigenvectors of its correlations."""
+        """Λ with ΛΛᵀ = Σ for each term."""
         roots = []
         for term in self.rows.terms:
-            values, vectors = np.linalg.eigh(covariance_matrix(term.effects, dict.fromkeys(self.sd, 1.0), self.corr))
-            symmetric_root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
-            roots.append(np.array([self.sd[effect] for effect in term.effects])[:, None] * symmetric_root)
+            correlations = covariance_matrix(term.effects, dict.fromkeys(self.sd, 1.0), self.corr)
+            roots.append(
+                np.array([self.sd[effect] for effect in term.effects])[:, None] * covariance_root(correlations)
+            )
         return roots
 
 
@@ -197,14 +199,7 @@ def simulator(
 
 def _on_new_rows(fit: FittedModel, frame: pd.DataFrame) -> Simulator:
     design = fit.design
-    if design.weights is None and fit.rows.given_weights is not None:
-        raise InputError("The weights were an array, so new rows have none. Fit with the name of a column of weights.")
-    weights = None if design.weights is None else weights_of(frame, design.weights)
-    trials = trials_of(design, frame)
-    if fit.rows.proportions and weights is not None:
-        trials, weights = weights, None
-    if ((trials < 0) | (np.abs(trials - np.rint(trials)) > 1e-7 * trials)).any():
-        raise InputError("The numbers of trials in `newdata` must be whole and not negative.")
+    trials, weights = sizes_of(fit, frame)
     wanted = trials > 0 if fit.rows.proportions else ~np.isnan(trials)
     rows = covariates(design, frame, wanted if weights is None else wanted & (weights > 0), new_groups=True)
     doubts: list[str] = []

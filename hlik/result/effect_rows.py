@@ -1,0 +1,92 @@
+"""The random part of some rows, factor by factor, and the variance that it gives η."""
+
+from collections.abc import Iterable, Mapping
+from itertools import combinations_with_replacement
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from hlik.arrays import Floats, Integers
+from hlik.lazy import RowIndex
+from hlik.model import Model
+from hlik.parameters import correlation_name, sd_name
+from hlik.result.fitted import FittedModel
+
+
+class EffectRows(NamedTuple):
+    """Of one factor."""
+
+    Z: Floats  # a column for each of its effects
+    codes: Integers  # −1 for a level that was not fitted
+
+    def of(self, rows: RowIndex) -> "EffectRows":
+        return EffectRows(self.Z[rows], self.codes[rows])
+
+
+RandomPart = dict[str, EffectRows]  # by factor
+
+
+def of_model(model: Model) -> RandomPart:
+    ones, part = np.broadcast_to(1.0, (len(model.y), 1)), {}
+    for factor, codes in model.groups.items():
+        columns = [ones if term.Z is None else term.Z for term in model.terms if term.factor == factor]
+        part[factor] = EffectRows(columns[0] if len(columns) == 1 else np.hstack(columns), codes)
+    return part
+
+
+def of_table(
+    fit: FittedModel, frame: pd.DataFrame, factors: Iterable[str], codes: Mapping[str, Integers]
+) -> RandomPart:
+    """In a factor that has no `codes`, every row is in a new level."""
+    part = {}
+    for factor in factors:
+        Z = np.column_stack(list(fit.design.random_matrix(frame, [factor]).values()))
+        part[factor] = EffectRows(Z, codes.get(factor, np.full(len(frame), -1)))
+    return part
+
+
+def effects_of(fit: FittedModel, factor: str) -> list[str]:
+    return [effect for effect, own in fit.effects.items() if own == factor]
+
+
+def estimated_shift(fit: FittedModel, part: RandomPart) -> Floats | float:
+    """Zû. A new level's effects are zero."""
+    shift: Floats | float = 0.0
+    for factor, (Z, codes) in part.items():
+        for effect, z in zip(effects_of(fit, factor), Z.T, strict=True):
+            shift = shift + z * np.where(codes < 0, 0.0, fit.solution.ranef[effect][codes])
+    return shift
+
+
+def prior_variance(fit: FittedModel, designs: Mapping[str, Floats], count: int) -> tuple[Floats, Floats]:
+    """Σ zᵀΣz over the factors of these Z, for each of `count` rows; and its slopes by the variance parameters."""
+    variance, slopes = np.zeros(count), np.zeros((count, len(fit.variance_parameters)))
+    for factor, Z in designs.items():
+        matrix, by_parameter = fit.ranef_cov[factor].to_numpy(), ranef_cov_slopes(fit, factor)
+        variance += np.einsum("ia,ia->i", Z @ matrix, Z)
+        for n in np.flatnonzero(by_parameter.any(axis=(1, 2))):
+            slopes[:, n] += np.einsum("ia,ia->i", Z @ by_parameter[n], Z)
+    return np.maximum(variance, 0.0), slopes
+
+
+def ranef_cov_slopes(fit: FittedModel, factor: str) -> Floats:
+    """The derivative of `fit.ranef_cov[factor]` by each variance parameter, along the first axis."""
+    solution, effects = fit.solution, effects_of(fit, factor)
+    labels = [parameter.label for parameter in fit.variance_parameters]
+    known, none = dict(zip(labels, np.eye(len(labels)), strict=True)) | solution.implied_slopes, np.zeros(len(labels))
+    slopes = np.empty((len(labels), len(effects), len(effects)))
+    for (a, first), (b, second) in combinations_with_replacement(enumerate(effects), 2):
+        r = 1.0 if a == b else np.nan_to_num(solution.corr.get((first, second), 0.0))
+        s, t = solution.sd[first], solution.sd[second]
+        of_sds = t * known.get(sd_name(first), none) + s * known.get(sd_name(second), none)
+        slopes[:, a, b] = slopes[:, b, a] = r * of_sds + s * t * known.get(correlation_name(first, second), none)
+    return slopes
+
+
+def covariance_root(matrix: Floats) -> Floats:
+    """Λ with ΛΛᵀ = Σ. Σ may be singular, so Λ comes from the eigenvectors of its correlations."""
+    sd = np.sqrt(matrix.diagonal())
+    unit = np.where(sd > 0, sd, 1.0)
+    values, vectors = np.linalg.eigh(matrix / np.outer(unit, unit))
+    return sd[:, None] * ((vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T)

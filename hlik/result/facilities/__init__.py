@@ -1,0 +1,1 @@
+"""Facility profiles: each level's outcomes, against those that its case mix leads one to expect."""

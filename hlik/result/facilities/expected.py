@@ -1,0 +1,106 @@
+"""The total outcome that a level is expected to have, and how much it varies by chance.
+
+A factor with fewer levels than the profiled one, such as the region, is held at its estimates. Any other, such as the
+patient, is integrated out: its effects are part of the chance variation, and their estimates would absorb some of the
+level's own. The total's variance is then Σ E Var(y) over the rows, plus Σ (Σ a)² over the patients, where a is the SD
+of a row's mean. That takes a patient's means to be perfectly correlated, as they are under the log link.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from hlik.arrays import Floats, Integers
+from hlik.model import Model
+from hlik.result import effect_rows
+from hlik.result.effect_rows import RandomPart, covariance_root
+from hlik.result.fitted import FittedModel
+from hlik.result.inference.delta import Linearized
+from hlik.result.marginal.averages import unit_counts
+from hlik.result.prediction.known_effects import KnownEffects
+from hlik.result.prediction.normal import normal_average
+from hlik.result.prediction.response import Totals, mean_function, response
+from hlik.result.rows import working_coef
+from hlik.result.spans import LONG_BLOCK, row_blocks
+
+
+class Total(NamedTuple):
+    """By level."""
+
+    mean: Floats
+    variance: Floats
+    by_effects: Floats  # the mean's slope in each of the level's own effects
+
+
+class Expectations(NamedTuple):
+    typical: Total  # with the level's effects at zero
+    predicted: Total  # with them at their estimates
+    expected: Linearized  # the first one's mean
+    held: list[str]
+    integrated: list[str]
+
+
+def expectations(fit: FittedModel, model: Model, factor: str) -> Expectations:
+    part, count, coef = effect_rows.of_model(model), fit.levels[factor], working_coef(fit.solution)
+    own = part.pop(factor)
+    held = {name: part.pop(name) for name in list(part) if fit.levels[name] < count}
+    units, totals = unit_counts(model), Totals(fit, count)
+    sums = np.zeros((2, 2 + own.Z.shape[1], count))  # as in `Total`, for the typical level and the predicted
+    spreads, slopes = np.zeros((2, fit.n if part else 0)), np.empty(fit.n if held else 0)
+    for rows in row_blocks(fit.n, LONG_BLOCK):
+        X, (Z, codes), size = model.fixed[rows], own.of(rows), units[rows]
+        typical = X @ coef + model.offset[rows]
+        typical += effect_rows.estimated_shift(fit, {name: other.of(rows) for name, other in held.items()})
+        variance, by_variances = effect_rows.prior_variance(fit, {name: p.Z[rows] for name, p in part.items()}, len(X))
+        for n, eta in enumerate([typical, typical + effect_rows.estimated_shift(fit, {factor: own.of(rows)})]):
+            found = response(fit, eta, variance, by_variances)
+            by_row = [
+                size * found.mean,
+                _outcome_variance(fit, model, rows, eta, variance),
+                *(size * found.by_eta * Z.T),
+            ]
+            sums[n] += [np.bincount(codes, values, count) for values in by_row]
+            if part:
+                squares = normal_average(lambda x: mean_function(fit)(x) ** 2, eta, variance)[0]
+                ratio = np.divide(squares - found.mean**2, variance, np.zeros(len(X)), where=variance > 0)
+                spreads[n, rows] = size * np.sqrt(np.maximum(ratio, 0.0))
+            if n == 0:
+                totals.add(codes, size, X, found)
+                if held:
+                    slopes[rows] = size * found.by_eta
+    expected = totals.linearized()
+    if held:
+        known = KnownEffects(fit)
+        by_level = scipy.sparse.csc_array((slopes, own.codes, np.arange(fit.n + 1)), (count, fit.n))
+        expected = known.with_errors(expected, (by_level @ known.working.matrix(held, fit.n)).tocsr())
+    typical_total, predicted = (
+        Total(mean, variance + _shared_variance(fit, part, own.codes, count, spread), np.transpose(by_effects))
+        for (mean, variance, *by_effects), spread in zip(sums, spreads, strict=True)
+    )
+    return Expectations(typical_total, predicted, expected, list(held), list(part))
+
+
+def _outcome_variance(fit: FittedModel, model: Model, rows: slice, eta: Floats, variance: Floats) -> Floats:
+    """E Var(y), times the weight. That of n exchangeable trials follows from those of one and of two."""
+    family, trials = fit.distribution, model.trials[rows]
+
+    def average(size: float) -> Floats:
+        return normal_average(lambda x: family.variance(x, np.full(len(x), size), fit.family_values), eta, variance)[0]
+
+    found = average(1.0)
+    if (trials != 1).any():
+        found = trials * (found + (trials - 1) / 2 * (average(2.0) - 2 * found))
+    if model.weights is None:
+        return found
+    return found / model.weights[rows] if family.weights_are_precisions else found * model.weights[rows]
+
+
+def _shared_variance(fit: FittedModel, part: RandomPart, codes: Integers, count: int, spread: Floats) -> Floats:
+    """What the integrated effects add. `spread` is a over the SD of η, so a row's share of an effect is spread · zΛ."""
+    total = np.zeros(count)
+    for name, (Z, levels) in part.items():
+        for column in covariance_root(fit.ranef_cov[name].to_numpy()).T:
+            cells = scipy.sparse.coo_array((spread * (Z @ column), (levels, codes)), (fit.levels[name], count)).tocsr()
+            total += np.bincount(cells.indices, cells.data**2, count)
+    return total

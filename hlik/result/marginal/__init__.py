@@ -1,0 +1,1 @@
+"""Marginal means, trends and population averages, and their contrasts."""
