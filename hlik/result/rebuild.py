@@ -102,8 +102,8 @@ def same_rows(first: list[Floats], second: list[Floats], tolerance: float = 0.0)
     """Whether two lists of columns hold the same rows, in any order. The tolerance is for the last column."""
 
     def equal(a: list[Floats], b: list[Floats]) -> bool:
-        exact = all(np.allclose(x, y, rtol=1e-12, atol=0) for x, y in zip(a[:-1], b[:-1], strict=True))
-        return exact and np.allclose(a[-1], b[-1], rtol=1e-12, atol=tolerance)
+        pairs = zip(a, b, [0.0] * (len(a) - 1) + [tolerance], strict=True)
+        return all(np.array_equal(x, y) or np.allclose(x, y, rtol=1e-12, atol=atol) for x, y, atol in pairs)
 
     def in_order(columns: list[Floats]) -> list[Floats]:
         order = np.lexsort(columns[::-1])

@@ -220,6 +220,15 @@ def test_the_contract(family, link, structure, tmp_path):
     assert np.array_equal(loaded.solution.joint_cov.matrix, fit.solution.joint_cov.matrix)
     assert loaded.simulate(2, data=trial.table).equals(fit.simulate(2))
 
+    # Its means, averages and predictions are those of what it draws.
+    draws = np.array([simulator.draw(rng) for _ in range(200)]) / trial.table.n.to_numpy()
+    assert fit.averages().table.estimate[0] == pytest.approx(draws.mean(), abs=4 * draws.mean(axis=1).std() / 200**0.5)
+    limits = fit.predict(trial.table[:3], random=False, interval="prediction", level=0.8)
+    assert ((limits.lower.to_numpy() <= draws[:, :3]) & (draws[:, :3] <= limits.upper.to_numpy())).mean() > 0.74
+    assert_allclose(loaded.means(at={"x": 1}).table.estimate, fit.predict({"x": 1}, random=False))
+    assert (fit.predict(trial.table[:3], interval="confidence").se > 0).all()
+    assert_allclose(fit.with_se("cr2").se, fit.se, rtol=0.4)
+
     # A study stores every parameter.
     row = rows.estimates_row(methods.Estimates.of(fit.solution), trial.model)
     labels = [
@@ -241,6 +250,17 @@ def test_a_toy_structure_has_the_likelihood_of_the_covariance_that_it_reports(me
     if method == "hl01":
         expected -= 0.5 * np.linalg.slogdet(X.T @ np.linalg.solve(V, X) / (2 * np.pi))[1]
     assert fit.loglik == pytest.approx(expected, abs=1e-6)
+
+
+def test_a_toy_structure_carries_its_error_into_a_population_average():
+    fit = Trial("poisson", "log", "decay").fit()
+    rate, sd = fit.extra["rate"], fit.sd.iloc[0]
+    assert_allclose(fit.solution.implied_slopes["cor(visit0|g, visit2|g)"], [0, -2 * np.exp(-2 * rate)], atol=1e-8)
+    found = fit.predict({"x": 0, "visit": 3}, integrate=True, interval="confidence").iloc[0]
+    slopes = np.array([1, 0, sd, 0]) * np.exp(fit.coef.iloc[0] + sd**2 / 2)
+    assert_allclose(found[["estimate", "se"]], [slopes[0], np.sqrt(slopes @ fit.solution.joint_cov.matrix @ slopes)])
+    with pytest.raises(hlik.InputError, match="cannot serve this model, which has the covariance structure decay"):
+        Trial("gaussian", "identity", "decay", groups=15, repeats=2).fit("hl11").with_se("kenward-roger")
 
 
 def test_a_structure_that_says_nothing_of_its_parameters_reports_the_first_sd_and_correlation():

@@ -88,7 +88,10 @@ def test_the_curve_of_a_ward_is_the_ratio_of_its_predictions(wards_fit):
         own = wards_fit.risk_curve("k", 4, grid, at={"ward": ward})
         assert_allclose(own.table["ratio"], means / means[1])
         assert_allclose(curves[ward], means / means[1])
-        se = np.hypot(wards_fit.se["k"], wards_fit.ranef["k|ward"]["se"][ward])
+        # The variance of a prediction is a quadratic in k, whose leading coefficient is that of the ward's slope.
+        rows = wards_fit.predict(pd.DataFrame({"k": grid, "ward": ward}), scale="link", interval="confidence")
+        se = np.sqrt(np.polyfit(grid, rows["se"] ** 2, 2)[0])
+        assert se < np.hypot(wards_fit.se["k"], wards_fit.ranef["k|ward"]["se"][ward])
         assert np.log(own.table["upper"] / own.table["ratio"])[2] == pytest.approx(1.5 * norm.ppf(0.975) * se)
     assert typical.varies_by == ("ward",) and "typical ward" in typical.notes[0] and "ward = w07" in own.notes[0]
     assert len(typical.plot().axes[0].lines) - len(own.plot().axes[0].lines) == 15

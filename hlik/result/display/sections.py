@@ -9,7 +9,7 @@ from hlik.result.display.summary import tests_table
 from hlik.result.fitted import FittedModel
 from hlik.result.inference import wald
 from hlik.result.inference.cautions import large_sample_wald
-from hlik.result.inference.explained import heterogeneity_table, r2
+from hlik.result.inference.explained import heterogeneity_table, median_ratio_name, r2
 from hlik.result.text import brief_names, number, percent, printable, span_text
 
 EXPLAINED = "variance-explained"
@@ -48,7 +48,7 @@ def explained(fit: FittedModel, level: float) -> PlainTable:
     records = [("Marginal R2", "", shares["marginal"], nothing, nothing)]
     if fit.levels:
         records.append(("Conditional R2", "", shares["conditional"], nothing, nothing))
-        measures = {"icc": "Intraclass correlation", "median_ratio": f"Median {fit.distribution.ratio_name}"}
+        measures = {"icc": "Intraclass correlation", "median_ratio": median_ratio_name(fit).capitalize()}
         for factor, row in heterogeneity_table(fit, level).iterrows():
             present = [key for key in measures if pd.notna(row.get(key))]
             records += [

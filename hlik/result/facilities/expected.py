@@ -30,13 +30,13 @@ class Total(NamedTuple):
 
     mean: Floats
     variance: Floats
-    by_effects: Floats  # the mean's slope in each of the level's own effects
 
 
 class Expectations(NamedTuple):
     typical: Total  # with the level's effects at zero
     predicted: Total  # with them at their estimates
     expected: Linearized  # the first one's mean
+    by_effects: Floats  # its slope in each of the level's own effects
     held: list[str]
     integrated: list[str]
 
@@ -46,7 +46,7 @@ def expectations(fit: FittedModel, model: Model, factor: str) -> Expectations:
     own = part.pop(factor)
     held = {name: part.pop(name) for name in list(part) if fit.levels[name] < count}
     units, totals = unit_counts(model), Totals(fit, count)
-    sums = np.zeros((2, 2 + own.Z.shape[1], count))  # as in `Total`, for the typical level and the predicted
+    sums, by_effects = np.zeros((2, 2, count)), np.zeros((own.Z.shape[1], count))  # typical and predicted `Total`
     spreads, slopes = np.zeros((2, fit.n if part else 0)), np.empty(fit.n if held else 0)
     for rows in row_blocks(fit.n, LONG_BLOCK):
         X, (Z, codes), size = model.fixed[rows], own.of(rows), units[rows]
@@ -55,11 +55,7 @@ def expectations(fit: FittedModel, model: Model, factor: str) -> Expectations:
         variance, by_variances = effect_rows.prior_variance(fit, {name: p.Z[rows] for name, p in part.items()}, len(X))
         for n, eta in enumerate([typical, typical + effect_rows.estimated_shift(fit, {factor: own.of(rows)})]):
             found = response(fit, eta, variance, by_variances)
-            by_row = [
-                size * found.mean,
-                _outcome_variance(fit, model, rows, eta, variance),
-                *(size * found.by_eta * Z.T),
-            ]
+            by_row = size * found.mean, _outcome_variance(fit, model, rows, eta, variance)
             sums[n] += [np.bincount(codes, values, count) for values in by_row]
             if part:
                 squares = normal_average(lambda x: mean_function(fit)(x) ** 2, eta, variance)[0]
@@ -67,6 +63,7 @@ def expectations(fit: FittedModel, model: Model, factor: str) -> Expectations:
                 spreads[n, rows] = size * np.sqrt(np.maximum(ratio, 0.0))
             if n == 0:
                 totals.add(codes, size, X, found)
+                by_effects += [np.bincount(codes, size * found.by_eta * z, count) for z in Z.T]
                 if held:
                     slopes[rows] = size * found.by_eta
     expected = totals.linearized()
@@ -75,10 +72,17 @@ def expectations(fit: FittedModel, model: Model, factor: str) -> Expectations:
         by_level = scipy.sparse.csc_array((slopes, own.codes, np.arange(fit.n + 1)), (count, fit.n))
         expected = known.with_errors(expected, (by_level @ known.working.matrix(held, fit.n)).tocsr())
     typical_total, predicted = (
-        Total(mean, variance + _shared_variance(fit, part, own.codes, count, spread), np.transpose(by_effects))
-        for (mean, variance, *by_effects), spread in zip(sums, spreads, strict=True)
+        Total(mean, variance + _shared_variance(fit, part, own.codes, count, spread))
+        for (mean, variance), spread in zip(sums, spreads, strict=True)
     )
-    return Expectations(typical_total, predicted, expected, list(held), list(part))
+    return Expectations(
+        typical=typical_total,
+        predicted=predicted,
+        expected=expected,
+        by_effects=by_effects.T,
+        held=list(held),
+        integrated=list(part),
+    )
 
 
 def _outcome_variance(fit: FittedModel, model: Model, rows: slice, eta: Floats, variance: Floats) -> Floats:

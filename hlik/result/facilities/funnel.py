@@ -74,7 +74,7 @@ def _on_grid(null: Spread, known: np.ndarray) -> Spread:
     weights /= weights.sum(axis=1, keepdims=True)
     trials = None if null.trials is None else expected / (weights @ (null.expected / null.trials)[some])
     with np.errstate(divide="ignore"):
-        df = 1 / (weights @ (1 / np.nan_to_num(null.df[some], nan=np.inf)))
+        df = 1 / (weights @ (1 / np.where(np.isnan(null.df), np.inf, null.df)[some]))
     return Spread(expected, trials, weights @ null.dispersion[some], weights @ null.log_se[some], df)
 
 

@@ -10,10 +10,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from hlik.arrays import Floats, Mask
+from hlik.arrays import Floats
+from hlik.families.links import LOG, LOGIT
 from hlik.satterthwaite import t_quantile
 
-BISECTIONS = 50
+BISECTIONS, NEWTON_STEPS = 20, 30
 
 
 class Spread(NamedTuple):
@@ -26,27 +27,59 @@ class Spread(NamedTuple):
     df: Floats
 
     def limits(self, observed: Floats, level: float) -> tuple[Floats, Floats]:
-        tail, margin = (1 - level) / 2, t_quantile(self.df, level) * self.log_se
-        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            low, centre, high = (np.log(self._quantile(observed, p) / self.expected) for p in (tail, 0.5, 1 - tail))
-            lower, upper = np.exp([centre - np.hypot(centre - low, margin), centre + np.hypot(high - centre, margin)])
-            return np.minimum(lower, observed / self.expected), np.maximum(upper, observed / self.expected)
+        centre, below, above = self._log_interval(observed, level)
+        ratio = observed / self.expected
+        with np.errstate(over="ignore"):
+            return np.minimum(np.exp(centre - below), ratio), np.maximum(np.exp(centre + above), ratio)
+
+    def excess(self, observed: Floats, level: float) -> Floats:
+        """How far each ratio is above 1, or if negative below it, in multiples of its interval's arm on that side."""
+        centre, below, above = self._log_interval(observed, level)
+        is_on_that_side = (observed > self.expected) == (centre > 0)
+        return centre / np.where(centre > 0, below, above) * is_on_that_side
+
+    def shrunken(self, observed: Floats, between: Floats, between_se: Floats, level: float) -> Floats:
+        """The empirical Bayes ratio and its limits, for totals whose true values have the variance `between`.
+
+        The total's log, or with trials its logit, has a normal prior around the expected one's. The estimate is the
+        posterior's mode. Its variance gains what the errors of the prior's centre and variance move that by.
+        """
+        link, size = (LOG, 1.0) if self.trials is None else (LOGIT, self.trials)
+
+        def slope(total: Floats) -> Floats:
+            return total if self.trials is None else total * (1 - total / self.trials)
+
+        with np.errstate(divide="ignore", invalid="ignore"):
+            centre, prior = link.function(self.expected / size), between / slope(self.expected) ** 2
+            shift = np.zeros(len(observed))
+            for _ in range(NEWTON_STEPS):
+                total = size * link.inverse(centre + shift)
+                kept = 1 / (1 + prior * slope(total) / self.dispersion)  # the prior's share of the precision
+                shift += np.clip(kept * (prior * (observed - total) / self.dispersion - shift), -1, 1)
+            of_centre = (1 - kept) * self.log_se * self.expected / slope(self.expected)
+            of_prior = np.where(between > 0, kept * shift * between_se / between, 0.0)
+            margin = t_quantile(self.df, level) * np.sqrt(kept * prior + of_centre**2 + of_prior**2)
+            return size * link.inverse(centre + shift + np.outer([0, -1, 1], margin)) / self.expected
 
     def funnel(self, level: float) -> tuple[Floats, Floats]:
         """The ratios beyond which the `limits` leave out 1. NaN where no outcome can be that extreme."""
         most = np.full(len(self.expected), 1e6) if self.trials is None else self.trials / self.expected
         found = []
-        for side, extreme in ((1, np.full(len(most), 1e-9)), (0, most)):
+        for extreme in (np.full(len(most), 1e-9), most):
             inside, outside = np.ones(len(most)), extreme
-
-            def excludes(ratio: Floats, side: int = side) -> Mask:
-                return (self.limits(ratio * self.expected, level)[side] < 1) == side
-
             for _ in range(BISECTIONS):
-                beyond = excludes(middle := np.sqrt(inside * outside))
+                middle = np.sqrt(inside * outside)
+                beyond = np.abs(self.excess(middle * self.expected, level)) > 1
                 inside, outside = np.where(beyond, inside, middle), np.where(beyond, middle, outside)
-            found.append(np.where(excludes(extreme), outside, np.nan))
+            found.append(np.where(outside == extreme, np.nan, outside))
         return found[0], found[1]
+
+    def _log_interval(self, observed: Floats, level: float) -> tuple[Floats, Floats, Floats]:
+        """The log of the median ratio, and the distances from there to the limits."""
+        tail, margin = (1 - level) / 2, t_quantile(self.df, level) * self.log_se
+        with np.errstate(divide="ignore", invalid="ignore"):
+            low, centre, high = (np.log(self._quantile(observed, p) / self.expected) for p in (tail, 0.5, 1 - tail))
+        return centre, np.hypot(centre - low, margin), np.hypot(high - centre, margin)
 
     def _quantile(self, observed: Floats, p: float) -> Floats:
         shape = observed / self.dispersion + 0.5

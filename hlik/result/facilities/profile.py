@@ -8,15 +8,14 @@ import pandas as pd
 from hlik.arrays import Floats
 from hlik.errors import InputError, listed
 from hlik.result.display.layout import Section, Shown, Table
-from hlik.result.effect_rows import effects_of
+from hlik.result.effect_rows import effects_of, prior_variance
 from hlik.result.facilities.expected import Total, expectations
 from hlik.result.facilities.limits import Spread
 from hlik.result.fitted import FittedModel
-from hlik.result.inference.explained import heterogeneity_table
+from hlik.result.inference.delta import variance_errors
+from hlik.result.inference.explained import heterogeneity_table, median_ratio_name
 from hlik.result.inference.intervals import normal_quantile
 from hlik.result.marginal.averages import unit_counts
-from hlik.result.prediction.known_effects import stored_variance
-from hlik.result.prediction.normal import normal_average
 from hlik.result.rebuild import rebuild
 from hlik.result.text import label_text, number, percent, slug, span_text
 
@@ -33,24 +32,23 @@ class FacilityProfile(Shown):
     """Made by `Fit.standardized`.
 
     `table` has a row for each level: its `rows`; the `observed` total of the outcome, and the total `expected` of those
-    rows in a typical level; their `ratio`, with `lower` and `upper`; the ratio that the level's estimated effects give,
+    rows in a typical level; their `ratio`, with `lower` and `upper`; the empirical Bayes ratio,
     `shrunken`, with `shrunken_lower` and `shrunken_upper`; and `outlier`, which is "high", "low" or empty.
     """
 
     def __init__(self, fit: FittedModel, factor: str, level: float, overdispersion: bool) -> None:
-        check_profile(fit.distribution.is_custom, fit.rows.y)
+        _check_outcome(fit)
         normal_quantile(level)
         self.factor, self.level, self.overdispersion = fit.checked_factor(factor), level, overdispersion
         self.name, self._fit = slug(f"standardized {factor}"), fit
         model, count = rebuild(fit).model, fit.levels[factor]
-        typical, predicted, expected, self._held, self._integrated = expectations(fit, model, factor)
+        typical, predicted, expected, by_effects, self._held, self._integrated = expectations(fit, model, factor)
         if (expected.values <= 0).any():
             raise InputError(f"Some level of {factor} has an expected total of zero or less, and so no ratio.")
         codes, units = model.groups[factor], unit_counts(model)
         multiplies = model.weights is not None and not fit.distribution.weights_are_precisions
         observed = np.bincount(codes, model.y * model.weights if multiplies else model.y, count)
-        self._units = np.bincount(codes, units, count)
-        trials = self._units if fit.distribution.takes_trials else None
+        trials = np.bincount(codes, units, count) if fit.distribution.takes_trials else None
 
         def spread(total: Total, between: Floats | float = 0.0) -> Spread:
             with np.errstate(divide="ignore", invalid="ignore"):
@@ -58,11 +56,11 @@ class FacilityProfile(Shown):
                 log_se = np.sqrt(expected.se**2 + between) / expected.values
             return Spread(expected.estimates, trials, dispersion, log_se, expected.df)
 
-        between = (typical.by_effects @ fit.ranef_cov[factor].to_numpy() * typical.by_effects).sum(axis=1)
-        self._null = spread(typical, between * overdispersion)
-        lower, upper = spread(predicted).limits(observed, level)
-        low, high = self._null.limits(observed, OUTLIER_LEVEL)
-        shrunken = self._shrunken(predicted) / expected.estimates
+        between, slopes = prior_variance(fit, {factor: by_effects}, count)  # of a level's true total
+        between_se = np.sqrt(np.einsum("ia,ab,ib->i", slopes, variance_errors(fit)[1], slopes))
+        self._null, own = spread(typical, between * overdispersion), spread(predicted)
+        (lower, upper), excess = own.limits(observed, level), self._null.excess(observed, OUTLIER_LEVEL)
+        shrunken = own.shrunken(observed, between, between_se, level)
         columns = {
             "rows": np.bincount(codes, minlength=count),
             "observed": observed,
@@ -71,11 +69,10 @@ class FacilityProfile(Shown):
             "lower": lower,
             "upper": upper,
             **dict(zip(["shrunken", "shrunken_lower", "shrunken_upper"], shrunken, strict=True)),
-            "outlier": pd.Categorical.from_codes((low > 1) + 2 * (high < 1), ["", "high", "low"]).astype(str),
+            "outlier": pd.Categorical.from_codes((excess > 1) + 2 * (excess < -1), ["", "high", "low"]).astype(str),
         }
         self.table = pd.DataFrame(columns, fit.design.group_levels[factor].rename(factor))
-        with np.errstate(divide="ignore"):
-            self._excess = np.log(np.fmax(low, 1 / high))  # by how far the limits leave out 1
+        self._excess = np.abs(excess)
         self._reasons = [] if expected.is_known.all() else sorted(set(expected.reasons) - {""})
 
     @property
@@ -97,8 +94,8 @@ class FacilityProfile(Shown):
         high, low = ((table["outlier"] == side).sum() for side in ("high", "low"))
         cause = f"chance and the usual variation by {factor}" if self.overdispersion else "chance alone"
         notes.append(
-            f"Of {len(table):,} levels, {high:,} are above and {low:,} below the {percent(OUTLIER_LEVEL)} limits for "
-            f"{cause}."
+            f"Outside the {percent(OUTLIER_LEVEL)} limits for {cause} are {high:,} high and {low:,} low "
+            f"levels, of {len(table):,}."
         )
         if high + low > max(MANY_OUTLIERS * len(table), 2) and not self.overdispersion:
             notes[-1] += " With so many, ask which stand out from that spread: overdispersion=True (--overdispersion)."
@@ -146,15 +143,6 @@ class FacilityProfile(Shown):
     def figure(self) -> "Figure":
         return self.funnel_plot()
 
-    def _shrunken(self, predicted: Total) -> Floats:
-        """The predicted total and its limits, which are symmetric for the mean of a unit on the scale of the link."""
-        fit, link = self._fit, self._fit.distribution.link
-        se = np.sqrt(stored_variance(fit, self.factor, predicted.by_effects, np.arange(len(self._units))))
-        with np.errstate(divide="ignore", invalid="ignore"):
-            centre = link.function(predicted.mean / self._units)
-            margin = normal_quantile(self.level) * se / self._units / normal_average(link.inverse, centre)[1]
-            return np.array([predicted.mean, *(self._units * link.inverse(centre + s * margin) for s in (-1, 1))])
-
     def _heterogeneity_text(self) -> str:
         row = heterogeneity_table(self._fit, self.level).loc[self.factor]
         text = (
@@ -162,16 +150,16 @@ class FacilityProfile(Shown):
         )
         if np.isfinite(row.get("median_ratio", np.nan)):
             limits = span_text(row["median_ratio_lower"], row["median_ratio_upper"])
-            text += f", and the median {self._fit.distribution.ratio_name} {number(row['median_ratio'], 3)} ({limits})"
+            text += f", and the {median_ratio_name(self._fit)} {number(row['median_ratio'], 3)} ({limits})"
         return f"{text}."
 
 
-def check_profile(is_custom: bool, y: Floats) -> None:
-    if is_custom:
+def _check_outcome(fit: FittedModel) -> None:
+    if fit.distribution.is_custom:
         raise InputError(
             "A log-density does not define a variance, so it has no standardized ratios. See ranef_table()."
         )
-    if y.min() < 0:
+    if fit.rows.y.min() < 0:
         raise InputError("The outcome can be negative, so its ratios mean nothing. See ranef_table() for differences.")
 
 

@@ -17,6 +17,7 @@ from hlik.result.errors import MODEL
 from hlik.result.fitted import FittedModel
 from hlik.result.rows import working_coef
 from hlik.satterthwaite import t_quantile, two_sided_p
+from hlik.terms import INTERCEPT
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -47,6 +48,7 @@ class Linearized:
 
     def combined(self, weights: Floats) -> Self:
         """Linear combinations, one for each row of `weights`. Some have an estimate though their parts have none."""
+        assert not np.any(self.own_variance), "the covariances of those errors are not known"
         sizes = np.abs(weights)
         rows = None if self.rows is None else weights @ self.rows / sizes.max(axis=1, keepdims=True)
 
@@ -64,6 +66,8 @@ class Linearized:
             by_variances=combine(self.by_variances),
             aliased=sizes @ self.aliased > 0 if rows is None else self.fit.violated(rows),
             rows=rows,
+            own_variance=0.0,
+            own_slopes=0.0,
         )
 
     def mapped(self, values: Floats, slopes: Floats) -> Self:
@@ -158,7 +162,8 @@ class Linearized:
             names = ", ".join(compress(self.fit.aliased, aliased))
             return f"it needs the aliased {names}: the data lack a combination of values, such as an empty cell"
         if separated.any():
-            return f"it rests on the separated {', '.join(compress(self.fit.separated, separated))}"
+            advice = ". If the reference level has no events, choose another" * (INTERCEPT in self.fit.separated)
+            return f"it rests on the separated {', '.join(compress(self.fit.separated, separated))}{advice}"
         return "it is not defined for these values" if np.isnan(value) else ""
 
 

@@ -57,6 +57,10 @@ def heterogeneity_table(fit: FittedModel, level: float) -> pd.DataFrame:
     return table if fit.distribution.ratio_name else table[columns[:3]]
 
 
+def median_ratio_name(fit: FittedModel) -> str:
+    return f"median {str(fit.distribution.ratio_name).removeprefix('mean ')}"
+
+
 def _shares(fit: FittedModel) -> Linearized:
     """Each factor's, of the variance that the fixed effects leave."""
     if not fit.levels:

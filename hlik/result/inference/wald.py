@@ -63,6 +63,8 @@ def _joint_test(fit: FittedModel, contrasts: Floats, notes: list[str], title: st
     rule = FRule(np.inf)
     if fit.errors.has_df:
         rule = fit.errors.f_rule(contrasts * fit.kept) if df else FRule(np.nan)
+    if np.isnan(rule.scale):
+        notes = [*notes, f"There are too few clusters for a robust test of {df} contrasts at once."]
     statistic *= rule.scale
     if np.isinf(rule.df):
         p_value = float(scipy.special.chdtrc(df, statistic))

@@ -6,7 +6,7 @@ engine, the largest factor has a block diagonal part D of H, which is eliminated
     G = Λ diag(D⁻¹, 0) Λᵀ + U S⁻¹ Uᵀ,    V⁻¹ = W − WZGZᵀW.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -63,7 +63,7 @@ class WorkingModel:
             columns.append(first[:, None] + np.arange(Z.shape[1], dtype=np.int32))
             values.append(np.where(codes[:, None] < 0, 0.0, Z))
         entries = np.hstack(values)
-        starts = np.arange(rows + 1) * entries.shape[1]
+        starts = np.arange(rows + 1, dtype=np.int32 if entries.size < 2**31 else np.int64) * entries.shape[1]
         return sparse.csr_array((entries.ravel(), np.hstack(columns).ravel(), starts), (rows, self.size))
 
     def by_level(self, matrices: Mapping[str, Floats]) -> Sparse:
@@ -89,6 +89,11 @@ class WorkingModel:
     def solve(self, b: Floats) -> Floats:
         """Gb, for a matrix b."""
         return self.local @ b + self.coupling @ self._solve_schur(self.coupling.T @ b)
+
+    def solver(self, b: Floats) -> Callable[[Sparse], Floats]:
+        """zGb as a function of sparse rows z. It never forms Gb, which is as large as b."""
+        solved = self._solve_schur(self.coupling.T @ b)
+        return lambda z: z @ self.local @ b + z @ self.coupling @ solved
 
     def variances(self, z: Sparse) -> Floats:
         """zGzᵀ for each row z."""

@@ -56,6 +56,7 @@ class Means(Shown):
     back: Callable[[Floats], Floats]  # from that scale to the one that is shown
     basis: Basis  # of comparisons, by default
     is_response: bool = False  # whether the estimates are means of the outcome, and so have ratios
+    is_contrast: bool = False  # then the last label names the contrast
     remarks: tuple[str, ...] = ()
     adjust: str | None = None  # None if the estimates are not tested
 
@@ -85,7 +86,7 @@ class Means(Shown):
         if (count := max(int(self.working.is_known[rows].sum()) for rows in self._families())) > 1:
             if self.adjust not in (None, NONE):
                 notes.append(adjustment_note(str(self.adjust), count) + self._within_text + ".")
-            elif self._is_contrast:
+            elif self.is_contrast:
                 notes.append("P-values and intervals are not adjusted for multiplicity.")
         notes += [*fit.errors.notes, *(large_sample_wald(fit) if self.adjust else ()), *self.gaps]
         if fit.aliased and fit.aliasing is None:
@@ -137,8 +138,9 @@ class Means(Shown):
         from hlik.result.marginal.plot import contrast_plot, means_plot
 
         labels, table = self.labels[[*self._own, *self.by]], self.table
-        if self._is_contrast:
-            names = self._texts(list(self.labels), ": ")
+        if self.is_contrast:
+            held = [[f"{name} = {label_text(value)}" for value in self.labels[name].tolist()] for name in self.by]
+            names = list(map(", ".join, zip(*held, self.labels[CONTRAST], strict=True)))
             return contrast_plot(names, table, self.quantity, self.level, self.basis.is_log, ax)
         return means_plot(labels, table, self.quantity, self.level, ax)
 
@@ -168,10 +170,6 @@ class Means(Shown):
         return [name for name in self.labels if name not in self.by]
 
     @property
-    def _is_contrast(self) -> bool:
-        return self.name.endswith("contrasts")
-
-    @property
     def _within_text(self) -> str:
         return f" within each {' and '.join(self.by)}" if self.by else ""
 
@@ -184,7 +182,7 @@ class Means(Shown):
     def _roles(self) -> tuple[list[str], list[str], Integers]:
         """The variables that comparisons hold and compare, and a row of positions for each level of the first."""
         positions = np.array(list(self._families()))
-        if self._is_contrast and self.by:
+        if self.is_contrast and self.by:
             return self._own, list(self.by), positions.T
         return list(self.by), self._own, positions
 
@@ -234,22 +232,27 @@ class Means(Shown):
         if adjust == TUKEY and TUKEY not in allowed:
             raise InputError("Tukey's adjustment is for all pairs. Use 'holm' or 'bonferroni'.")
         check_choice("adjustment", adjust, allowed)
-        held, _, positions = self._roles
+        held, compared, positions = self._roles
         if len(names) * len(positions) > MOST_CONTRASTS:
             raise InputError(f"That would be {len(names) * len(positions):,} contrasts, over {MOST_CONTRASTS:,}.")
         weights = np.zeros((len(positions), len(names), positions.size))
         for block, rows in zip(weights, positions, strict=True):
             block[:, rows] = matrix
         labels = self.labels[held].iloc[positions[:, 0].repeat(len(names))].reset_index(drop=True)
-        labels = labels.rename(columns={CONTRAST: "of" if self._is_contrast else f"{CONTRAST}_"})
+        labels = labels.rename(columns={CONTRAST: "of" if self.is_contrast else f"{CONTRAST}_"})
         found = contrasts_of(
             labels.assign(**{CONTRAST: names * len(positions)}),
             basis._replace(estimates=basis.estimates.combined(weights.reshape(-1, positions.size))),
             self.level,
             adjust,
         )
-        title = f"{self.title}: {basis.measure}"
-        return replace(found, name=f"{self.name}-contrasts", title=title, remarks=self.remarks)
+        return replace(
+            found,
+            name=f"{self.name}-contrasts",
+            title=f"{self.title}: {basis.measure}",
+            quantity=f"{found.quantity} by {' and '.join(compared)}",
+            remarks=self.remarks,
+        )
 
 
 def contrasts_of(labels: pd.DataFrame, basis: Basis, level: float, adjust: str) -> Means:
@@ -268,6 +271,7 @@ def contrasts_of(labels: pd.DataFrame, basis: Basis, level: float, adjust: str) 
         working=working,
         back=np.exp if basis.is_log else np.positive,
         basis=Basis(working, "ratio" if basis.is_log else DIFFERENCE, basis.is_log),
+        is_contrast=True,
         adjust=adjust,
     )
 

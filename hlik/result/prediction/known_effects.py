@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from hlik.arrays import Floats
+from hlik.arrays import Floats, Integers
 from hlik.families.derivatives import SCORE_BY_PHI, WEIGHT
 from hlik.parameters import Kind
 from hlik.result import effect_rows
@@ -35,7 +35,7 @@ class KnownEffects:
         model, values = rebuild(fit).model, fit.family_values
         W, *of_family = derivatives_at(fit, model, [WEIGHT, *range(SCORE_BY_PHI, SCORE_BY_PHI + 3 * len(values), 3)])
         self.working = working = WorkingModel(fit, effect_rows.of_model(model), model.levels, W)
-        self._by_coef = -working.solve(working.cross(model.fixed)) * fit.regular
+        self._follows_coef = working.solver(working.cross(model.fixed))
         moves = np.zeros((working.size, len(fit.variance_parameters)))
         for factor, span in working.spans.items():
             moves[span] = _prior_moves(fit, factor)
@@ -50,7 +50,7 @@ class KnownEffects:
         known = estimates.fit.solution.joint_cov is not None  # without it, the variances count as known
         return replace(
             estimates,
-            by_coef=estimates.by_coef + z @ self._by_coef,
+            by_coef=estimates.by_coef - self._follows_coef(z) * estimates.fit.regular,
             by_variances=estimates.by_variances + known * (z @ self._by_variances),
             own_variance=estimates.own_variance + self.working.variances(z),
             rows=None,
@@ -68,11 +68,11 @@ def with_effects(estimates: Linearized, part: RandomPart, exact: KnownEffects | 
     estimates = replace(estimates, values=estimates.values + effect_rows.estimated_shift(fit, part))
     if exact is not None:
         return exact.with_errors(estimates, exact.working.matrix(part, count))
-    variances = sum((stored_variance(fit, factor, *rows) for factor, rows in part.items()), np.zeros(count))
+    variances = sum((_stored_variance(fit, factor, *rows) for factor, rows in part.items()), np.zeros(count))
     return replace(estimates, own_variance=estimates.own_variance + variances)
 
 
-def stored_variance(fit: FittedModel, factor: str, Z: Floats, codes: Any) -> Floats:
+def _stored_variance(fit: FittedModel, factor: str, Z: Floats, codes: Integers) -> Floats:
     """Of the error in zᵀû for one factor, from the errors that the fit reports."""
     solution, z = fit.solution, dict(zip(effect_rows.effects_of(fit, factor), Z.T, strict=True))
     variance = sum((column * solution.ranef_se[effect][codes]) ** 2 for effect, column in z.items())

@@ -87,6 +87,8 @@ class Totals:
         positions, present = pd.factorize(codes)
 
         def summed(factors: Floats, columns: Floats) -> Floats:
+            if len(present) == 1:
+                return factors @ columns
             shape = len(present), len(codes)
             return scipy.sparse.csc_array((factors, positions, np.arange(len(codes) + 1)), shape) @ columns
 
