@@ -1,6 +1,5 @@
 """The result of `hlik.fit`."""
 
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
@@ -10,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from hlik.errors import FitWarning, InputError, check_choice
+from hlik.errors import InputError, check_choice
 from hlik.result import storage
 from hlik.result.analysis import AnalysedModel
 from hlik.result.comparison import likelihood_ratio
@@ -121,12 +120,12 @@ class Fit(AnalysedModel):
             return intervals.limits_table(intervals.wald_limits(self, level), labels)
         if self.adjusted:
             sentence = f"A {method} interval does not use the {self.adjusted.kind} errors. Those of confint('wald') do."
-            warnings.warn(sentence, FitWarning, stacklevel=2)
+            warn([sentence], stacklevel=2)
         if method == "profile":
             return intervals.limits_table(intervals.profile_limits(self, level, labels, data), labels)
         refits = self.bootstrap(replicates, data=data, seed=seed, jobs=jobs, progress=progress)
         if refits.failures or len(refits.notes) > 1:
-            warnings.warn(printable(" ".join(refits.notes)), FitWarning, stacklevel=2)
+            warn([" ".join(refits.notes)], stacklevel=2)
         return refits.confint(level).loc[labels]
 
     def with_intervals(self, method: str, *, data: pd.DataFrame | None = None) -> Self:

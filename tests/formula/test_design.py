@@ -163,6 +163,13 @@ def test_format_version_3_loads(table):
     np.testing.assert_allclose(design.fixed_matrix(table[:3]), X[:3], atol=1e-13)
 
 
+def test_format_version_4_loads_with_its_contrasts():
+    design = Design.from_json(sample("4"))
+    np.testing.assert_array_equal(
+        design.fixed_matrix({"arm": ["b", "a"], "site": "z"}), [[1, 0.5, -1, -1], [1, -0.5, -1, -1]]
+    )
+
+
 def test_a_newer_format_is_refused(stored):
     with pytest.raises(InputError, match="format version 5"):
         Design.from_json(stored | {"format_version": 5})

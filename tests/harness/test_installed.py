@@ -17,6 +17,7 @@ PACKAGED = ("hlik", "methods", "scenarios", "harness")
 
 def call(*command, **options):
     environment = {name: value for name, value in os.environ.items() if not name.startswith(("PYTHONPATH", "GIT_"))}
+    del environment["HLIK_COMPILE"]  # as for a user, whose first small fit does not wait for the compiler
     done = subprocess.run(command, capture_output=True, text=True, env=environment, **options)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
@@ -60,7 +61,7 @@ def test_installed_commands(lab, unbroken, tmp_path_factory, kind):
     assert str(scripts.parent) in call(scripts / "python", "-c", "import harness; print(harness.__file__)")
     call(scripts / "hlik-study", *lab.arguments())
     assert lab.summary() == unbroken.summary()
-    if kind == "git":  # the same files as in the wheel, so there is no need to compile the engine again
+    if kind == "git":  # the same files as in the wheel, so there is no need to fit again
         assert "--family" in call(scripts / "hlik", "fit", "--help")
         # A file dropped into the package is a method too.
         [package] = scripts.parent.glob("lib/*/site-packages/methods")

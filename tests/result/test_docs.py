@@ -42,7 +42,9 @@ def test_the_tutorial(tmp_path, monkeypatch, capsys):
     found, (lower, upper) = names["found"], names["ranges"]["true"]
     assert found.widest[0] < lower < found.narrowest[0] and found.narrowest[1] < upper < found.widest[1]
     assert "Random effects of center" in Path("cgd.html").read_text(encoding="utf-8")
-    assert all(Path(name).stat().st_size for name in ("cgd-tables/ratios.csv", "potassium.png", "figures/curve.png"))
+    tables = "cgd-tables/averages-treat-contrasts.csv", "hospitals/standardized-hospital.csv"
+    figures = "age.png", "funnel.png", "hospitals/standardized-hospital.png", "potassium.png", "figures/curve.png"
+    assert all(Path(name).stat().st_size for name in (*tables, *figures))
 
 
 @pytest.mark.filterwarnings("ignore::hlik.FitWarning")

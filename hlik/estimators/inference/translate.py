@@ -1,12 +1,13 @@
 """From an `Estimate`, in the problem's own basis and order, to a `Solution` in the model's."""
 
+from contextlib import suppress
 from functools import cache
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 
-from hlik.arrays import Floats, Integers
+from hlik.arrays import Floats, Integers, Mask
 from hlik.core import tolerances
 from hlik.estimators.inference.random_effects import RandomEffects
 from hlik.estimators.inference.status import notes
@@ -79,18 +80,22 @@ def _dependents(problem: Problem, estimate: Estimate, variation: Variation, slop
     implied = variation.slopes.keys() - {one.label for one in problem.model.variance_parameters}
     if not estimate.converged or not len(slopes) or (estimate.coef_slopes is None and not implied):
         return {}
-    free, diagonal = estimate.covariance.diagonal()[: len(slopes)] > 0, slopes.diagonal()
-    if not np.count_nonzero(slopes - np.diag(diagonal)) and diagonal.all():  # as with random intercepts, and quicker
-        of_coordinates = np.diag(free / diagonal)
-    else:
-        moves = np.nan_to_num(slopes) * free
-        lengths = np.linalg.norm(moves, axis=1).clip(np.finfo(float).tiny)  # so that units do not decide the rank
-        of_coordinates = np.linalg.pinv(moves / lengths[:, None]) * (moves.any(axis=1) / lengths)
+    of_coordinates = _inverse_slopes(slopes, estimate.covariance.diagonal()[: len(slopes)] > 0)
     of_coef = estimate.coef_slopes
     return {
         "coef_slopes": None if of_coef is None else problem.screened.basis.dot(of_coef).dot(of_coordinates),
         "implied_slopes": {label: np.nan_to_num(variation.slopes[label]) @ of_coordinates for label in sorted(implied)},
     }
+
+
+def _inverse_slopes(slopes: Floats, free: Mask) -> Floats:
+    """Those of the `free` coordinates by the parameters."""
+    if free.all() and np.isfinite(slopes).all():
+        with suppress(np.linalg.LinAlgError):
+            return np.linalg.inv(slopes)
+    moves = np.nan_to_num(slopes) * free
+    lengths = np.linalg.norm(moves, axis=1).clip(np.finfo(float).tiny)  # so that units do not decide the rank
+    return np.linalg.pinv(moves / lengths[:, None]) * (moves.any(axis=1) / lengths)
 
 
 def _monte_carlo(problem: Problem, estimate: Estimate, variation: Variation) -> tuple[dict[str, float], list[str]]:

@@ -1,6 +1,5 @@
 """The likelihood-ratio test, and the reasons why two fits may not have one."""
 
-import warnings
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -10,7 +9,7 @@ import numpy as np
 import scipy
 
 from hlik.arrays import Floats, Integers
-from hlik.errors import FitWarning, InputError
+from hlik.errors import InputError
 from hlik.formula import as_frame
 from hlik.formula.codings import coding_json
 from hlik.formula.notation.algebra import parse
@@ -22,7 +21,7 @@ from hlik.result.inference.significance import BootstrapTest, ChiSquareTest
 from hlik.result.rebuild import on_table, rebuild, same_rows
 from hlik.result.resampling.replicates import Refitter, Resampling
 from hlik.result.resampling.simulation import Simulator
-from hlik.result.text import printable
+from hlik.result.text import warn
 from hlik.support import LIKELIHOOD_RATIO_TEST, find_estimator
 from hlik.terms import Term, structure_features
 
@@ -59,7 +58,7 @@ def lr_test(first: FittedModel, second: FittedModel, data: Any, resampling: Resa
     if gain < -LOGLIK_SLACK:
         notes.append("The larger model has the lower log-likelihood, so the statistic is set to 0.")
     for sentence in far_peak((large, small)):
-        warnings.warn(printable(sentence), FitWarning, stacklevel=3)
+        warn([sentence], stacklevel=3)
         notes.append(sentence)
     if models and resampling:
         simulator = Simulator.of_model(small.solution, models[0])

@@ -104,5 +104,7 @@ def _name(ax: Axes, labels: list[object], x: np.ndarray, y: np.ndarray) -> None:
             va="center",
             fontsize=8,
             arrowprops=line,
+            bbox={"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 0.5},
+            zorder=2.5,  # over the curves, and under the points
             **LITERAL,
         )

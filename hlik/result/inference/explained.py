@@ -4,7 +4,6 @@ All are on the scale of the link (Nakagawa, Johnson and Schielzeth, 2017). A fac
 of zᵀΣz, which is σ² for an intercept alone.
 """
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -12,13 +11,14 @@ import pandas as pd
 import scipy
 
 from hlik.arrays import Floats
-from hlik.errors import FitWarning, InputError
+from hlik.errors import InputError
 from hlik.parameters import Kind, sd_labels
 from hlik.result.describe import moments_of
 from hlik.result.effect_rows import effects_of, ranef_cov_slopes
 from hlik.result.fitted import FittedModel
 from hlik.result.inference.delta import Linearized
 from hlik.result.inference.intervals import normal_quantile, table_limits
+from hlik.result.text import warn
 
 STEP = 1e-6  # relative, of a difference in a family's parameter
 
@@ -27,7 +27,7 @@ def r2(fit: FittedModel) -> pd.Series:
     random, residual = _factor_variances(fit)[0].sum(), _residual_variance(fit, fit.family_values)
     fixed = moments_of(fit).fixed_variance
     if fit.separated:
-        warnings.warn("With a separated column the linear predictor has no finite variance.", FitWarning, stacklevel=3)
+        warn(["With a separated column the linear predictor has no finite variance."], stacklevel=3)
         fixed = np.nan
     total = fixed + random + residual
     return pd.Series({"marginal": fixed / total, "conditional": (fixed + random) / total}, name="r2")

@@ -16,7 +16,7 @@ from hlik.parameters import DISPERSION, Kind, sd_labels
 from hlik.result.fitted import FittedModel
 from hlik.result.parameters import Estimated
 from hlik.result.rebuild import rebuild
-from hlik.result.text import printable
+from hlik.result.text import warn
 from hlik.satterthwaite import t_quantile
 
 Limits = dict[str, tuple[float, float]]  # by the labels of `parameters`
@@ -56,7 +56,7 @@ def profile_limits(fit: FittedModel, level: float, labels: list[str], data: Any 
     known = _known_profiles(fit, level, labels, data)
     if failed := [label for label in labels if np.isnan(known[label]).any()]:
         sentence = f"The search for a profile limit failed for {', '.join(failed)}, so it is NaN. Try the bootstrap."
-        warnings.warn(printable(sentence), FitWarning, stacklevel=3)
+        warn([sentence], stacklevel=3)
     return {label: known[label] for label in labels}
 
 

@@ -10,14 +10,13 @@ work is linear in a cluster's rows. The sandwich is unbiased all the same. With 
 Vᵢ maps that span to itself and Aᵢ is exact; with more, it is very close.
 """
 
-import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from hlik.arrays import Floats, Integers
-from hlik.errors import FitWarning, InputError
+from hlik.errors import InputError
 from hlik.families.derivatives import SCORE, WEIGHT, WEIGHT_SLOPE
 from hlik.model import Model
 from hlik.result import effect_rows
@@ -30,7 +29,7 @@ from hlik.result.inference.working import WorkingModel, derivatives_at, renumber
 from hlik.result.rebuild import rebuild
 from hlik.result.spans import BLOCK_ROWS
 from hlik.result.subgroups import row_labels
-from hlik.result.text import printable
+from hlik.result.text import warn
 from hlik.support import find_estimator
 
 KEPT_ENTRIES, LEAST_KEPT = 2**20, 500  # they limit the clusters that `ClusterErrors` holds one by one
@@ -113,7 +112,7 @@ def cluster_robust(fit: FittedModel, kind: str, cluster: str | None) -> ClusterE
             f"Some contrast rests on a single cluster of {cluster}, as when only one is treated. Its robust standard "
             "error leaves out that cluster's own variation, and is too small."
         )
-        warnings.warn(printable(sentence), FitWarning, stacklevel=3)
+        warn([sentence], stacklevel=3)
     return ClusterErrors(
         kind=kind,
         cov=with_gaps(fit, _sandwich(fit, basis, np.asarray(meat))),

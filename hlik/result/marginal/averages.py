@@ -71,6 +71,7 @@ def averages(
         back=link.inverse,
         basis=Basis(found),
         is_response=True,
+        setting=grid.settings_text(held),
         remarks=(*notes, *grid.extrapolation_notes(fit.design, values)),
     )
 

@@ -135,11 +135,13 @@ class Grid:
         return cells(self.values, self.names)
 
     @property
+    def held(self) -> Values:
+        return {name: values for name, values in self.values.items() if name not in self.names and len(values) == 1}
+
+    @property
     def notes(self) -> list[str]:
-        others = {name: values for name, values in self.values.items() if name not in self.names}
-        held = {name: values for name, values in others.items() if len(values) == 1}
-        notes = [f"Held at {settings_text(held)}."] if held else []
-        if averaged := [name for name in others if name not in held]:
+        notes = [f"Held at {settings_text(self.held)}."] if self.held else []
+        if averaged := [name for name in self.values if name not in (*self.names, *self.held)]:
             notes.append(f"Averaged with equal weights over the levels of {listed(averaged)}.")
         return notes + extrapolation_notes(self.design, self.values)
 

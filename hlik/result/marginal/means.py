@@ -57,6 +57,7 @@ class Means(Shown):
     basis: Basis  # of comparisons, by default
     is_response: bool = False  # whether the estimates are means of the outcome, and so have ratios
     is_contrast: bool = False  # then the last label names the contrast
+    setting: str = ""  # the values at which covariates are held, for a plot
     remarks: tuple[str, ...] = ()
     adjust: str | None = None  # None if the estimates are not tested
 
@@ -142,7 +143,7 @@ class Means(Shown):
             held = [[f"{name} = {label_text(value)}" for value in self.labels[name].tolist()] for name in self.by]
             names = list(map(", ".join, zip(*held, self.labels[CONTRAST], strict=True)))
             return contrast_plot(names, table, self.quantity, self.level, self.basis.is_log, ax)
-        return means_plot(labels, table, self.quantity, self.level, ax)
+        return means_plot(labels, table, self.quantity, self.setting, self.level, ax)
 
     def section(self) -> Section:
         table, names = self.table, list(self.labels) or [""]

@@ -17,7 +17,9 @@ MOST_SERIES, MOST_ROWS = 12, 80
 MARKERS, DASHES = "osD^v", ("-", "--", ":")
 
 
-def means_plot(labels: pd.DataFrame, table: pd.DataFrame, quantity: str, level: float, ax: Axes | None) -> Figure:
+def means_plot(
+    labels: pd.DataFrame, table: pd.DataFrame, quantity: str, setting: str, level: float, ax: Axes | None
+) -> Figure:
     """The first column of `labels` is along the axis, and each combination of the others is a series."""
     if labels.columns.empty:
         labels = pd.DataFrame({"": ["all"]})
@@ -54,6 +56,7 @@ def means_plot(labels: pd.DataFrame, table: pd.DataFrame, quantity: str, level: 
         ax.set_xlim(x.min() - gap / 2, x.max() + gap / 2)
     ax.set_xlabel(shortened(first, 2 * LABEL_LENGTH), **LITERAL)
     ax.set_ylabel(f"{shortened(quantity, LABEL_LENGTH)}, {percent(level)} interval", **LITERAL)
+    ax.set_title(shortened(setting, 2 * LABEL_LENGTH), fontsize="small", loc="left", **LITERAL)
     if others:
         legend = ax.legend(
             title=shortened(", ".join(others), LABEL_LENGTH), frameon=False, loc="upper left", bbox_to_anchor=(1, 1)

@@ -15,7 +15,7 @@ from hlik.result.fitted import FittedModel
 from hlik.result.inference.delta import Linearized
 from hlik.result.inference.intervals import normal_quantile
 from hlik.result.inference.tables import ratio_name
-from hlik.result.marginal.grid import Grid, Names, columns_of_terms, covariate_names
+from hlik.result.marginal.grid import Grid, Names, columns_of_terms, covariate_names, settings_text
 from hlik.result.marginal.means import CONTRAST, Basis, Means, contrasts_of, weight_matrix
 from hlik.result.marginal.multiplicity import ADJUSTMENTS, NONE
 from hlik.result.prediction.predictor import SCALES
@@ -45,6 +45,7 @@ def means(fit: FittedModel, specs: Names, by: Names, at: Mapping[str, Any] | Non
         back=np.positive,
         basis=Basis(eta),
         is_response=has_linear_mean(fit),
+        setting=settings_text(grid.held),
         remarks=tuple(grid.notes),
     )
     is_logged = outcome.calls(*LOG_BASES) and [part.kind for part in outcome.arguments] == ["column"]
@@ -62,6 +63,7 @@ def means(fit: FittedModel, specs: Names, by: Names, at: Mapping[str, Any] | Non
         back=mean_function(fit),
         basis=Basis(eta, ratio or f"difference on the {fit.link} scale", is_log=bool(ratio)),
         is_response=True,
+        setting=", ".join(filter(None, ["Typical group" * bool(fit.levels), found.setting])),
         remarks=(*found.remarks, *[typical] * bool(fit.levels)),
     )
 
@@ -87,6 +89,7 @@ def trends(fit: FittedModel, variable: str, by: Names, at: Mapping[str, Any] | N
         working=slopes,
         back=np.positive,
         basis=Basis(slopes),
+        setting=settings_text(grid.held),
         remarks=tuple(grid.notes),
         adjust=NONE,
     )

@@ -1,6 +1,5 @@
 """The linear predictor and the mean for new rows, with intervals."""
 
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from itertools import compress
@@ -9,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hlik.arrays import Floats, Mask
-from hlik.errors import FitWarning, InputError, check_choice
+from hlik.errors import InputError, check_choice
 from hlik.formula import as_frame
 from hlik.formula.notation.algebra import columns_of, parse
 from hlik.lazy import LazyMatrix
@@ -31,7 +30,7 @@ from hlik.result.prediction.response import (
 from hlik.result.rebuild import table_of, used_rows
 from hlik.result.rows import aligned, working_coef
 from hlik.result.spans import row_blocks
-from hlik.result.text import printable
+from hlik.result.text import warn
 
 SCALES = ("response", "link")
 INTERVALS = ("confidence", "prediction")
@@ -81,8 +80,7 @@ def predict(
             groups, present = parse(fit.formula).groups, set(map(str, frame.columns))
             factors = [factor for factor in factors if present.issuperset(columns_of(groups[factor]))]
         columns = _predictions(fit, frame if wanted.all() else frame[wanted], factors, request, doubts)
-    for sentence in doubts:
-        warnings.warn(printable(sentence), FitWarning, stacklevel=3)
+    warn(doubts, stacklevel=3)
     if request.interval is None:
         return aligned(columns["estimate"], index, wanted, "prediction")
     return pd.DataFrame(

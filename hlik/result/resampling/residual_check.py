@@ -4,7 +4,6 @@ Each simulated data set is refitted. Estimated random effects absorb part of the
 absorb as much in the simulated data as in the real.
 """
 
-import warnings
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -13,7 +12,6 @@ import numpy as np
 import pandas as pd
 
 from hlik.arrays import Floats
-from hlik.errors import FitWarning
 from hlik.families import Family
 from hlik.model import Model
 from hlik.result.fitted import FittedModel
@@ -25,7 +23,7 @@ from hlik.result.resampling.frequencies import as_binomial_counts, counts_outcom
 from hlik.result.resampling.replicates import Refitter, Resampling
 from hlik.result.resampling.simulation import DRAWN_ONCE, Simulator
 from hlik.result.rows import linear_predictor
-from hlik.result.text import number, p_text
+from hlik.result.text import number, p_text, warn
 from hlik.solution import Solution
 
 if TYPE_CHECKING:
@@ -97,7 +95,7 @@ def check_residuals(fit: FittedModel, data: Any, resampling: Resampling) -> Resi
     if len(table) and counts_outcomes(model):
         table = table.assign(p_value=np.nan)
         notes.append(FREQUENCIES)
-        warnings.warn(FREQUENCIES, FitWarning, stacklevel=3)
+        warn([FREQUENCIES], stacklevel=3)
     envelope = summary[count:].set_axis(pd.Index(_ranks(len(model.y)) + 1, name="rank"))
     return ResidualCheck(
         table=table, simulated=simulated[table.index], envelope=envelope, failures=done.failures, notes=tuple(notes)

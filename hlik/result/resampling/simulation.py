@@ -1,6 +1,5 @@
 """New outcomes from a fit, on its own rows or on others."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hlik.arrays import Floats
-from hlik.errors import FitWarning, InputError, did_you_mean
+from hlik.errors import InputError, did_you_mean
 from hlik.families import Family, find_family
 from hlik.formula import as_frame
 from hlik.model import Model
@@ -23,7 +22,7 @@ from hlik.result.parameters import family_values
 from hlik.result.prediction.predictor import inestimable_rows
 from hlik.result.rebuild import rebuild
 from hlik.result.rows import add_random_effects, aligned, working_coef
-from hlik.result.text import printable
+from hlik.result.text import warn
 from hlik.solution import Solution
 
 DRAWN_ONCE = (
@@ -78,9 +77,9 @@ class Simulator:
         if family.is_custom:
             raise InputError("A log-density does not say how to draw from it, so this fit cannot simulate.")
         if solution.status == "not_converged":
-            warnings.warn("The fit did not converge, so its simulations cannot be trusted.", FitWarning, stacklevel=4)
+            warn(["The fit did not converge, so its simulations cannot be trusted."], stacklevel=4)
         if weights is not None and not family.weights_are_precisions:
-            warnings.warn(DRAWN_ONCE, FitWarning, stacklevel=4)
+            warn([DRAWN_ONCE], stacklevel=4)
         values = dict(zip(family.parameter_names, family_values(solution, family).tolist(), strict=True))
         return cls(
             family=family.name,
@@ -205,8 +204,7 @@ def _on_new_rows(fit: FittedModel, frame: pd.DataFrame) -> Simulator:
     doubts: list[str] = []
     if inestimable_rows(fit, rows.X, doubts).any():
         raise InputError(doubts[0])
-    for sentence in doubts:
-        warnings.warn(printable(sentence), FitWarning, stacklevel=4)
+    warn(doubts, stacklevel=4)
     trials = np.rint(trials[rows.used])
     weights = None if weights is None else weights[rows.used]
     return Simulator.of_rows(fit.solution, fit.distribution, design.names, frame.index, rows, trials, weights)
