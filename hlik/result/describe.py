@@ -1,5 +1,7 @@
 """A fit's `Summaries`: from its table, or as they were saved."""
 
+import math
+
 import numpy as np
 
 from hlik.errors import InputError
@@ -68,4 +70,10 @@ def _described(column: Column, as_labels: bool) -> Covariate:
     if np.all((column == low) | (column == high)):
         return Covariate(mean, np.unique([low, high]).tolist())
     sample = column[:: 1 + len(column) // MEDIAN_SAMPLE]
-    return Covariate(mean, np.percentile(sample, PERCENTILES, method="nearest").tolist())
+    percentiles = np.percentile(sample, PERCENTILES, method="nearest").tolist()
+    return Covariate(mean, [_rounded(value, float(high) - float(low)) for value in percentiles])
+
+
+def _rounded(value: float, extent: float) -> float:
+    """For a legend. It keeps two digits of the value itself, and of the column's range."""
+    return round(value, max(1 - math.floor(math.log10(min(abs(value) or extent, extent))), 0))

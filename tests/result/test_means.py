@@ -231,6 +231,12 @@ def test_bad_input_is_named(slopes, call, words):
         call(slopes)
 
 
+def test_the_lines_of_a_skewed_number_are_at_round_percentiles(visits, quiet_fit):
+    table = visits.assign(dose=np.geomspace(1e-3, 1e3, len(visits)))
+    legend = quiet_fit("y ~ k + log(dose)", table, "poisson").effect_plot("k", by="dose").axes[0].get_legend()
+    assert [float(text.get_text()) for text in legend.get_texts()] == [0.004, 1, 251]
+
+
 def test_an_effect_plot_draws_the_predictions_of_a_typical_group(visits_fit, visits):
     ax = visits_fit.effect_plot("k", by="sex", at={"days": 1}).axes[0]
     k, drawn = ax.lines[1].get_data()

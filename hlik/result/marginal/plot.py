@@ -1,5 +1,6 @@
 """Plots of means and of their contrasts."""
 
+import textwrap
 from itertools import cycle
 from typing import Any
 
@@ -56,7 +57,7 @@ def means_plot(
         ax.set_xlim(x.min() - gap / 2, x.max() + gap / 2)
     ax.set_xlabel(shortened(first, 2 * LABEL_LENGTH), **LITERAL)
     ax.set_ylabel(f"{shortened(quantity, LABEL_LENGTH)}, {percent(level)} interval", **LITERAL)
-    ax.set_title(shortened(setting, 2 * LABEL_LENGTH), fontsize="small", loc="left", **LITERAL)
+    ax.set_title(textwrap.fill(shortened(setting, 6 * LABEL_LENGTH), 80), fontsize="small", loc="left", **LITERAL)
     if others:
         legend = ax.legend(
             title=shortened(", ".join(others), LABEL_LENGTH), frameon=False, loc="upper left", bbox_to_anchor=(1, 1)
