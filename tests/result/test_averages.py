@@ -224,4 +224,4 @@ def test_the_icc_and_the_median_odds_ratio(clinics_fit):
 
 
 def test_r2_with_a_slope_is_johnsons(slope_fit):
-    assert_allclose(slope_fit.r2(), [0.27865, 0.79922], atol=1e-4)  # from R's performance
+    assert_allclose(slope_fit.r2(), [0.27865, 0.79922], atol=1e-4)  # from lmer's variances
