@@ -103,10 +103,12 @@ DESIGNS: dict[str, Callable[[Generator], Hits]] = {
     "facilities, poisson": partial(facilities, family="poisson"),
     "facilities, binomial": partial(facilities, family="binomial"),
 }
+SEEDS = {name: n for n, name in enumerate(DESIGNS)}
+SEEDS["averages, the same by agh9"] = SEEDS["averages, 150 of 4, SD 1.5"]  # both methods get the same data sets
 
 
 def coverage(name: str, replicates: int) -> pd.Series:
-    rng = np.random.default_rng(list(DESIGNS).index(name))
+    rng = np.random.default_rng(SEEDS[name])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", hlik.FitWarning)
         hits = [DESIGNS[name](rng) for _ in range(replicates)]
