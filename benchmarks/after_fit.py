@@ -1,11 +1,10 @@
 """The time and the memory of what follows a fit of the hospital cohort: `python -m benchmarks.after_fit`.
 
-Each should take no longer than the fit, and add at most 1 GB to the resident memory, which is sampled every 5 ms.
+Each should take no longer than the fit, and add at most 1 GB to the peak of resident memory.
 """
 
 import argparse
 import gc
-import threading
 import time
 from collections.abc import Callable
 from typing import Any
@@ -13,6 +12,7 @@ from typing import Any
 import psutil
 
 import hlik
+from benchmarks.process import forget_peak, peak_bytes
 from hlik.memory import release_freed_memory
 from scenarios.cohort import FULL_PATIENTS, simulate_cohort
 
@@ -23,20 +23,11 @@ def measured(work: Callable[[], Any]) -> tuple[Any, float, float]:
     """The result, the seconds, and the bytes that were added at the peak."""
     gc.collect()
     release_freed_memory()
-    process, done = psutil.Process(), threading.Event()
-    sizes = [process.memory_info().rss]
-
-    def watch() -> None:
-        while not done.wait(0.005):
-            sizes.append(process.memory_info().rss)
-
-    (watcher := threading.Thread(target=watch, daemon=True)).start()
-    start = time.perf_counter()
+    forget_peak()
+    process = psutil.Process()
+    resident, start = process.memory_info().rss, time.perf_counter()
     result = work()
-    seconds = time.perf_counter() - start
-    done.set()
-    watcher.join()
-    return result, seconds, max(sizes) - sizes[0]
+    return result, time.perf_counter() - start, peak_bytes(process) - resident
 
 
 def main() -> int:

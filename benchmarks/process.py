@@ -78,3 +78,9 @@ def peak_bytes(process: psutil.Process) -> int:
     with suppress(OSError, IndexError):
         return 1024 * int(Path(f"/proc/{process.pid}/status").read_text().split("VmHWM:")[1].split()[0])
     return process.memory_info().rss
+
+
+def forget_peak() -> None:
+    """Make Linux start this process's high-water mark of memory again."""
+    with suppress(OSError):
+        Path("/proc/self/clear_refs").write_text("5")

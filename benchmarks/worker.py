@@ -3,8 +3,6 @@
 import json
 import sys
 import warnings
-from contextlib import suppress
-from pathlib import Path
 from time import perf_counter
 
 import pandas as pd
@@ -13,7 +11,7 @@ import pyarrow
 
 from benchmarks.contenders import CONTENDERS
 from benchmarks.description import Data
-from benchmarks.process import peak_bytes
+from benchmarks.process import forget_peak, peak_bytes
 
 # A fit is repeated for ENOUGH_SECONDS and at least three times, but none begins after SLOW_SECONDS.
 MOST_REPEATS, ENOUGH_SECONDS, SLOW_SECONDS = REPEATS = 201, 1.0, 5.0
@@ -25,7 +23,7 @@ def main(name: str, description: str, threads: str, log_path: str) -> None:
     assert prepare is not None
     call = prepare(data, pd.read_parquet(data.path), int(threads))
     pyarrow.default_memory_pool().release_unused()  # the buffers that reading the file left behind
-    _forget_peak()
+    forget_peak()
     resident = process.memory_info().rss
     with open(log_path, "a") as log:
         print("{}", file=log, flush=True)
@@ -34,12 +32,6 @@ def main(name: str, description: str, threads: str, log_path: str) -> None:
             print(json.dumps(call() | {"added_bytes": peak_bytes(process) - resident}), file=log, flush=True)
             if perf_counter() - began > (ENOUGH_SECONDS if runs >= 3 else SLOW_SECONDS):
                 break
-
-
-def _forget_peak() -> None:
-    """Make Linux start this process's high-water mark of memory again."""
-    with suppress(OSError):
-        Path("/proc/self/clear_refs").write_text("5")
 
 
 if __name__ == "__main__":
