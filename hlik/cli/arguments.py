@@ -131,7 +131,7 @@ def _add_output_options(parser: ArgumentParser) -> None:
     add("--span", type=_finite, nargs=2, metavar=("FROM", "TO"), help="of the curve (default: that of the data)")
 
     add = parser.add_argument_group(
-        "means and their comparisons", "An option that takes a column may be repeated."
+        "means and their comparisons", "--means, --averages, --by and --at may be repeated."
     ).add_argument
     add("--means", action="append", metavar="COLUMN", help="marginal means at its levels")
     add("--trends", metavar="COLUMN", help="its slope, at each level of --by")

@@ -1,4 +1,4 @@
-"""What a fit keeps of its covariates when it is saved: enough for marginal means and R², and nothing of any one row."""
+"""What a fit keeps of its covariates when it is saved: enough for marginal means and R², without its rows."""
 
 from typing import NamedTuple
 
