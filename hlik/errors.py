@@ -1,6 +1,6 @@
 """What hlik raises and warns."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable
 from difflib import get_close_matches
 
 
@@ -35,9 +35,17 @@ class FitWarning(UserWarning):
     """A fit finished, with something that its reader should know."""
 
 
-def check_choice(what: str, choice: object, known: Sequence[str]) -> None:
+def check_choice(what: str, choice: object, known: Collection[str]) -> None:
     if not isinstance(choice, str) or choice not in known:
         raise InputError(f"Unknown {what} {choice!r}. {did_you_mean(str(choice), known)}")
+
+
+def checked_random_name(name: str, known: Collection[str], kind: str) -> str:
+    """The name, once it is known to be among a model's grouping factors or random effects."""
+    if name not in known:
+        hint = did_you_mean(str(name), known) if known else "It has no random effects."
+        raise InputError(f"The model has no {kind} {name!r}. {hint}")
+    return name
 
 
 def listed(words: Iterable[str]) -> str:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from hlik.arrays import Floats
 from hlik.checks import read_only_floats
 from hlik.covariance import BY_NAME, Structure
-from hlik.errors import InputError, did_you_mean
+from hlik.errors import InputError, check_choice
 from hlik.families import Family
 from hlik.features import Feature, structure_feature
 from hlik.parameters import Pair, Parameter
@@ -50,8 +50,7 @@ class Term:
         structure: str = "unstructured",
         levels_of: str = "",
     ) -> None:
-        if not isinstance(structure, str) or structure not in BY_NAME:
-            raise InputError(f"Unknown covariance structure {structure!r}. {did_you_mean(str(structure), BY_NAME)}")
+        check_choice("covariance structure", structure, BY_NAME)
         matrix = None if Z is None else read_only_floats(Z, f"Z of {factor!r}", dimensions=2)
         width = 1 if matrix is None else matrix.shape[1]
         if columns is None:

@@ -9,7 +9,7 @@ from itertools import chain
 from typing import Any
 
 from hlik import InputError
-from hlik.errors import did_you_mean
+from hlik.errors import check_choice
 from hlik.families import FAMILIES, LogDensity, find_family
 from hlik.families.links import LINKS
 from hlik.features import every_family
@@ -130,13 +130,13 @@ def _recipe(
     if family is not None:
         find_family(family, link)
     elif link is not None:
-        _check_choice("link", link, list(LINKS))
+        check_choice("link", link, list(LINKS))
     estimator = find_estimator(method)
     samples = estimator.is_sampler
     if interval is None:
         interval = "posterior" if samples else "profile" if estimator.is_penalized else "wald"
-    _check_choice("test", test, TESTS)
-    _check_choice("kind of interval", interval, INTERVALS)
+    check_choice("test", test, TESTS)
+    check_choice("kind of interval", interval, INTERVALS)
     if samples and (test not in ("wald", "z") or interval not in ("wald", "posterior")):
         raise InputError(f"The method {method} has a posterior, and no profile, bootstrap, t or likelihood-ratio test.")
     if interval == "posterior" and not samples:
@@ -176,7 +176,7 @@ def _check_options(method: str, options: dict[str, Any]) -> None:
     if "mean" in options and not callable(options["mean"]):
         raise InputError("`mean` must be a function.")
     if "priors" in options:
-        _check_choice("priors", options["priors"], list(PRIORS))
+        check_choice("priors", options["priors"], list(PRIORS))
 
 
 def _check_formula(formula: str, method: str) -> None:
@@ -189,11 +189,6 @@ def _check_formula(formula: str, method: str) -> None:
         check_calls(node)
     if not served_by(method)["slopes"] and any(bar.effects.terms for bar in parsed.bars):
         raise InputError(f"The method {method} takes random intercepts only. Use hl11 or agh1.")
-
-
-def _check_choice(what: str, choice: object, known: Sequence[str]) -> None:
-    if choice not in known:
-        raise InputError(f"Unknown {what} {choice!r}. {did_you_mean(str(choice), known)}")
 
 
 def _served_families(recipe: Recipe, wanted: Iterable[str] | None) -> list[str]:

@@ -12,7 +12,7 @@ from numpy.random import Generator
 
 from hlik import InputError, Model
 from hlik.covariance import BY_NAME
-from hlik.errors import did_you_mean
+from hlik.errors import check_choice, did_you_mean
 from hlik.families import FAMILIES
 from hlik.features import PLAIN_SLOPES, SLOPES, WEIGHTS, Feature, Support, structure_feature
 from hlik.studies.grid import Files, Grid, Settings, check_arguments, expand_grid, source_files
@@ -207,8 +207,7 @@ def checked_families(names: Iterable[str]) -> tuple[str, ...]:
 def _checked_structures(names: Iterable[str]) -> list[Feature]:
     structures = [names] if isinstance(names, str) else list(names)
     for name in structures:
-        if name not in BY_NAME:
-            raise InputError(f"Unknown covariance structure {name!r}. {did_you_mean(str(name), BY_NAME)}")
+        check_choice("covariance structure", name, BY_NAME)
     return list(map(structure_feature, structures))
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hlik.cli.arguments import MEANS_OPTIONS, given
-from hlik.errors import InputError, did_you_mean
+from hlik.errors import InputError, checked_random_name
 from hlik.families import Family
 from hlik.formula import Design
 from hlik.formula.notation.algebra import parse
@@ -42,9 +42,8 @@ def check_analyses(args: Namespace, design: Design, family: Family) -> None:
         covariate_names(design, [names] if option == "trends" else list(filter(None, names)), f"--{option}")
         covariate_names(design, None if option == "averages" else args.by, "--by")
         covariate_names(design, _means_values(args, design), "--at")
-    if args.standardized not in (None, *design.groupings):
-        hint = did_you_mean(args.standardized, design.groupings) if design.groupings else "It has no random effects."
-        raise InputError(f"The model has no grouping factor {args.standardized!r}. {hint}")
+    if args.standardized is not None:
+        checked_random_name(args.standardized, design.groupings, "grouping factor")
     if args.se == KENWARD_ROGER and not family.is_linear:
         raise InputError(f"Kenward and Roger's method is for the gaussian family, not {family.name}. Use --se cr2.")
 

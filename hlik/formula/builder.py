@@ -73,8 +73,7 @@ def build(
     groupings, codes = _group(parsed, evaluator, notes)
     predictors = {node: _predictor(evaluator, node, notes) for node in parsed.predictors}
     codings = {} if contrasts is None else read_codings(contrasts, predictors)
-    if codings:
-        predictors = {node: coded(node, value, codings) for node, value in predictors.items()}
+    predictors = {node: coded(node, value, codings) for node, value in predictors.items()}
     check_specials(parsed, predictors)
     plan = plan_matrix(parsed.fixed, predictors)
     notes += [

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hlik.arrays import Floats
-from hlik.errors import InputError, did_you_mean
+from hlik.errors import InputError, checked_random_name
 from hlik.formula.codings import Codings, coded, coding_from_json, coding_json
 from hlik.formula.columns.contrasts import Contrasts
 from hlik.formula.columns.factor import Codes, Factor
@@ -51,6 +51,17 @@ class Design:
     def term_variables(self) -> dict[str, tuple[str, ...]]:
         """The data columns in each term."""
         return {term_label(term): columns_of(term) for term in parse(self.formula).fixed.terms}
+
+    @property
+    def term_predictors(self) -> dict[str, set[Node]]:
+        """One term contains another if its set does."""
+        return {term_label(term): set(term) for term in parse(self.formula).fixed.terms}
+
+    @property
+    def fixed_covariates(self) -> tuple[str, ...]:
+        """The data columns of the fixed terms and the offsets."""
+        formula = parse(self.formula)
+        return columns_of((*formula.fixed.predictors, *formula.offsets))
 
     @property
     def group_levels(self) -> dict[str, pd.Index]:
@@ -214,12 +225,8 @@ class Design:
         return f"Design({self.formula!r}, columns={len(self.names)})"
 
     def _factors(self, wanted: Iterable[str] | None) -> list[str]:
-        names = list(self.groupings if wanted is None else wanted)
-        for name in names:
-            if name not in self.groupings:
-                hint = did_you_mean(str(name), self.groupings) if self.groupings else "It has no random effects."
-                raise InputError(f"The model has no grouping factor {name!r}. {hint}")
-        return names
+        names = self.groupings if wanted is None else wanted
+        return [checked_random_name(name, self.groupings, "grouping factor") for name in names]
 
     def _as_fitted(self, node: Node) -> Node:
         return node if self.notation == NOTATION else in_current_notation(node)

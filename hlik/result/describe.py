@@ -8,7 +8,7 @@ from hlik.errors import InputError
 from hlik.formula.builder import MEDIAN_SAMPLE
 from hlik.formula.columns.factor import Factor, factorize
 from hlik.formula.columns.rows import Column, Rows
-from hlik.formula.notation.algebra import columns_of, parse
+from hlik.formula.notation.algebra import parse
 from hlik.result import effect_rows
 from hlik.result.fitted import FittedModel
 from hlik.result.rebuild import rebuild, table_of, used_rows
@@ -31,7 +31,7 @@ def covariates_of(fit: FittedModel) -> dict[str, Covariate]:
     if fit.source.table is None:
         bare = {node.name for node in formula.fixed.predictors if node.kind == "column"}
         return {name: Covariate(None, levels) for name, levels in orders.items() if name in bare}
-    names = columns_of((*formula.fixed.predictors, *formula.offsets))
+    names = design.fixed_covariates
     rows = Rows(table_of(fit), names)
     if (unused := ~used_rows(fit)[rows.used]).any():
         rows.leave_out(unused)

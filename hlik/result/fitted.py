@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from hlik.arrays import Floats, Mask
-from hlik.errors import InputError, did_you_mean
+from hlik.errors import InputError, checked_random_name
 from hlik.families import Family, saved_family
 from hlik.families.means import StoredMean
 from hlik.formula import Built, Design
-from hlik.parameters import DISPERSION, Pair, Parameter, correlation_name
+from hlik.parameters import DISPERSION, Kind, Pair, Parameter, correlation_name
 from hlik.result.errors import Errors, ModelErrors
 from hlik.result.parameters import Estimated, estimate_of, family_values
 from hlik.result.rows import FittedRows
@@ -273,13 +273,18 @@ class FittedModel:
         """The family's parameters, as its methods take them."""
         return family_values(self.solution, self.distribution)
 
+    @property
+    def family_positions(self) -> list[int]:
+        """Where those are among `variance_parameters`."""
+        return [n for n, parameter in enumerate(self.variance_parameters) if parameter.kind is Kind.FAMILY]
+
     def checked_factor(self, name: str) -> str:
         """The name, once it is known to be a grouping factor's."""
-        return _checked(name, self.levels, "grouping factor")
+        return checked_random_name(name, self.levels, "grouping factor")
 
     def checked_effect(self, name: str) -> str:
         """The name, once it is known to be a random effect's."""
-        return _checked(name, self.effects, "random effect")
+        return checked_random_name(name, self.effects, "random effect")
 
     def chosen_factors(self, choice: bool | str | Iterable[str], argument: str) -> list[str]:
         """All the grouping factors, none, or those named."""
@@ -321,10 +326,3 @@ def covariance_matrix(effects: Sequence[str], sd: Mapping[str, float], corr: Map
 
 def _by_pair(values: Mapping[Pair, float], name: str) -> pd.Series:
     return pd.Series({correlation_name(*pair): value for pair, value in values.items()}, name=name, dtype=float)
-
-
-def _checked(name: str, known: Mapping[str, Any], kind: str) -> str:
-    if name not in known:
-        hint = did_you_mean(str(name), known) if known else "It has no random effects."
-        raise InputError(f"The model has no {kind} {name!r}. {hint}")
-    return name

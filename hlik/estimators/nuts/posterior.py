@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hlik.arrays import Floats
-from hlik.errors import InputError, did_you_mean
+from hlik.errors import check_choice
 from hlik.estimators.nuts.chains import STATISTICS, Chains
 from hlik.estimators.nuts.checks import Checks
 from hlik.estimators.nuts.modes import marginal_modes
@@ -71,8 +71,7 @@ class Posterior:
 
     def solution(self, method: str) -> Solution:
         """Posterior means (`nuts`) or the mode of each marginal (`nuts-mode`). Standard errors are posterior SDs."""
-        if method not in SUMMARIES:
-            raise InputError(f"Unknown posterior summary {method!r}. {did_you_mean(method, SUMMARIES)}")
+        check_choice("posterior summary", method, SUMMARIES)
         target, checks, chains, factor_of = self.target, self.checks, self.chains, self.target.model.effects
 
         def flat(draws: Floats) -> Floats:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hlik.errors import InputError, did_you_mean
+from hlik.errors import InputError, check_choice
 from hlik.model import Model
 
 COEF_SD = 2.5
@@ -29,8 +29,7 @@ PRIORS = {
 
 
 def priors_for(model: Model, name: str) -> Priors:
-    if not isinstance(name, str) or name not in PRIORS:
-        raise InputError(f"Unknown priors {name!r}. {did_you_mean(str(name), PRIORS)}")
+    check_choice("priors", name, PRIORS)
     if PRIORS[name].sd_rate == 0:
         for factor, codes in model.groups.items():
             if (observed := len(np.unique(codes))) < FEWEST_LEVELS_FLAT:

@@ -10,7 +10,6 @@ import pandas as pd
 import scipy
 
 from hlik.errors import InputError, did_you_mean
-from hlik.formula.notation.algebra import parse, term_label
 from hlik.result.comparison.likelihood_ratio import check_comparable, lr_test
 from hlik.result.comparison.refit import update
 from hlik.result.fitted import FittedModel
@@ -79,7 +78,7 @@ def drop1(fit: FittedModel, terms: str | Iterable[str] | None) -> pd.DataFrame:
 
 def _droppable(fit: FittedModel, terms: str | Iterable[str] | None) -> list[str]:
     """Those that no other contains. Dropping any other would mostly recode the interaction's columns."""
-    parts = {term_label(term): set(term) for term in parse(fit.formula).fixed.terms}
+    parts = fit.design.term_predictors
     free = [term for term, own in parts.items() if not any(own < other for other in parts.values())]
     chosen = free if terms is None else [terms] if isinstance(terms, str) else list(terms)
     for term in chosen:

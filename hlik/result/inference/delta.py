@@ -16,7 +16,7 @@ from hlik.errors import InputError
 from hlik.result.errors import MODEL
 from hlik.result.fitted import FittedModel
 from hlik.result.rows import working_coef
-from hlik.satterthwaite import t_quantile, two_sided_p
+from hlik.satterthwaite import t_quantile
 from hlik.terms import INTERCEPT
 
 
@@ -135,11 +135,6 @@ class Linearized:
     def t(self) -> Floats:
         with np.errstate(divide="ignore", invalid="ignore"):
             return self.estimates / self.se
-
-    @property
-    def p_values(self) -> Floats:
-        """Two-sided, against zero."""
-        return two_sided_p(self.t, self.df)
 
     @cached_property
     def _regular_by_coef(self) -> Floats:

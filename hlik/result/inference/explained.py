@@ -12,7 +12,7 @@ import scipy
 
 from hlik.arrays import Floats
 from hlik.errors import InputError
-from hlik.parameters import Kind, sd_labels
+from hlik.parameters import sd_labels
 from hlik.result.describe import moments_of
 from hlik.result.effect_rows import effects_of, ranef_cov_slopes
 from hlik.result.fitted import FittedModel
@@ -67,8 +67,7 @@ def _shares(fit: FittedModel) -> Linearized:
         raise InputError("The model has no random effects, so it has no intraclass correlation.")
     (variances, slopes), values = _factor_variances(fit), fit.family_values
     residual, of_total = _residual_variance(fit, values), slopes.sum(axis=0)
-    places = [n for n, parameter in enumerate(fit.variance_parameters) if parameter.kind is Kind.FAMILY]
-    for place, value, change in zip(places, values, STEP * np.diag(values), strict=True):
+    for place, value, change in zip(fit.family_positions, values, STEP * np.diag(values), strict=True):
         of_total[place] = (_residual_variance(fit, values + change) - residual) / (STEP * value) if value else 0.0
     total = variances.sum() + residual
     none = Linearized.of(fit, np.zeros((len(variances), len(fit.kept))))

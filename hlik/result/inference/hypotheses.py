@@ -17,7 +17,7 @@ from hlik.arrays import Floats
 from hlik.errors import InputError
 from hlik.formula import Design
 from hlik.formula.columns.values import Basis
-from hlik.formula.notation.algebra import parse, term_label
+from hlik.formula.notation.algebra import term_label
 from hlik.result.fitted import FittedModel
 
 ROUNDING = 1e-12  # of a column's largest entry
@@ -32,7 +32,7 @@ def term_hypotheses(fit: FittedModel, type: int) -> dict[str, Hypothesis]:
     if type not in (2, 3):
         raise InputError(f"The type of test must be 2 or 3, not {type!r}. Without one, terms are tested as coded.")
     effects, found = _effects_by_term(fit.design), {}
-    parts = {term_label(term): set(term) for term in parse(fit.formula).fixed.terms}
+    parts = fit.design.term_predictors
     for term, own in effects.items():
         larger = np.vstack([own[:0], *(effects[other] for other in parts if parts[term] < parts[other] and type == 2)])
         whole, given = np.vstack([larger, own]), _estimable(fit, larger)

@@ -11,6 +11,7 @@ Vᵢ maps that span to itself and Aᵢ is exact; with more, it is very close.
 """
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ from hlik.errors import InputError
 from hlik.families.derivatives import SCORE, WEIGHT, WEIGHT_SLOPE
 from hlik.model import Model
 from hlik.result import effect_rows
-from hlik.result.effect_rows import EffectRows
+from hlik.result.effect_rows import EffectRows, RandomPart
 from hlik.result.errors import CR2, ClusterErrors
 from hlik.result.fitted import FittedModel
 from hlik.result.inference.delta import variance_errors
@@ -49,10 +50,10 @@ class Adjusted(NamedTuple):
 class Batch:
     """Clusters of one size. `rows` has a row for each."""
 
-    def __init__(self, fit: FittedModel, model: Model, derivatives: Floats, rows: Integers) -> None:
+    def __init__(self, fit: FittedModel, model: Model, part: RandomPart, derivatives: Floats, rows: Integers) -> None:
         self.shape, flat = rows.shape, rows.ravel()
         self.scale = np.sqrt(derivatives[1, flat])[:, None]
-        self.part = {factor: own.of(flat) for factor, own in effect_rows.of_model(model).items()}
+        self.part = {factor: own.of(flat) for factor, own in part.items()}
         scaled = {factor: EffectRows(Z * self.scale, codes) for factor, (Z, codes) in self.part.items()}
         self.working = WorkingModel(fit, *renumbered(scaled), np.ones(len(flat)))
         self.X = model.fixed[flat] * self.scale
@@ -83,10 +84,11 @@ def cluster_robust(fit: FittedModel, kind: str, cluster: str | None) -> ClusterE
     derivatives = derivatives_at(fit, model, [SCORE, WEIGHT, WEIGHT_SLOPE])
     derivatives[1] = np.abs(derivatives[1]).clip(LEAST_WEIGHT * np.abs(derivatives[1]).mean())
     basis, batches = unit_basis(fit), list(_batches(codes))
+    batch_of = partial(Batch, fit, model, effect_rows.of_model(model), derivatives)
 
     residuals, leverages, information, score = [], [], 0.0, 0.0
     for rows in batches:
-        batch = Batch(fit, model, derivatives, rows)
+        batch = batch_of(rows)
         X = batch.X @ basis
         weighted = X - batch.explained(X)
         residuals.append(_residuals(fit, batch, derivatives[:, rows.ravel()]))
@@ -100,7 +102,7 @@ def cluster_robust(fit: FittedModel, kind: str, cluster: str | None) -> ClusterE
     least = ranked[kept] * (1 + 1e-9) if kept < len(ranked) else -np.inf
     meat, rest, own, shared, is_alone = 0.0, 0.0, [], [], False
     for rows, errors, leverage in zip(batches, residuals, leverages, strict=True):
-        batch = Batch(fit, model, derivatives, rows)
+        batch = batch_of(rows)
         X = batch.X @ basis
         found = _adjusted(batch, X, errors - X @ step, kind)
         meat, rest = meat + found.scores.T @ found.scores, rest + found.own[leverage <= least].sum(axis=0)

@@ -11,7 +11,6 @@ import scipy
 from hlik.arrays import Floats
 from hlik.errors import InputError, did_you_mean
 from hlik.formula import Design
-from hlik.formula.notation.algebra import parse, term_label
 from hlik.result.errors import FRule
 from hlik.result.fitted import FittedModel
 from hlik.result.inference.cautions import large_sample_wald
@@ -77,7 +76,7 @@ def _joint_test(fit: FittedModel, contrasts: Floats, notes: list[str], title: st
 
 def _conditions_of(design: Design, columns: set[int]) -> dict[str, str]:
     """Those of the tested terms. They do not matter for a term whose interactions are tested with it."""
-    parts = {term_label(term): set(term) for term in parse(design.formula).fixed.terms}
+    parts = design.term_predictors
     untested = [parts[term] for term, own in design.terms.items() if not columns.issuperset(own)]
     return {
         term: text

@@ -26,14 +26,9 @@ Values = dict[str, list[Scalar]]  # by column
 MOST_ROWS = 2_000_000  # of a grid
 
 
-def fixed_covariates(design: Design) -> tuple[str, ...]:
-    formula = parse(design.formula)
-    return columns_of((*formula.fixed.predictors, *formula.offsets))
-
-
 def covariate_names(design: Design, names: Names, argument: str) -> list[str]:
     """The columns. A predictor of one column, such as factor(week), stands for that column."""
-    known = fixed_covariates(design)
+    known = design.fixed_covariates
     predictors = [node for node in parse(design.formula).fixed.predictors if len(node.columns) == 1]
     column_of = {node.text: node.columns[0] for node in predictors} | {name: name for name in known}
     for name in (given := as_list(names, argument)):
@@ -122,7 +117,7 @@ class Grid:
         check_distinct(names)
         covariates = covariates_of(fit)
         given = given_values(fit.design, covariates, at)
-        if unknown := [name for name in fixed_covariates(fit.design) if name not in covariates | given]:
+        if unknown := [name for name in fit.design.fixed_covariates if name not in covariates | given]:
             raise lacking(f"the means or levels of {listed(unknown)}", ", or give their values in `at`")
         values: Values = {
             name: own if mean is None or (name in names and len(own) == 2) else [mean]

@@ -1,6 +1,6 @@
 """A table of estimates by level, and the comparisons between them."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -174,15 +174,15 @@ class Means(Shown):
     def _within_text(self) -> str:
         return f" within each {' and '.join(self.by)}" if self.by else ""
 
-    def _families(self) -> Iterator[Integers]:
+    def _families(self) -> Integers:
         """The rows of each level of `by`. They come together."""
         count = len(self.labels[list(self.by)].drop_duplicates()) if self.by else 1
-        return iter(np.arange(len(self.labels)).reshape(count, -1))
+        return np.arange(len(self.labels)).reshape(count, -1)
 
     @cached_property
     def _roles(self) -> tuple[list[str], list[str], Integers]:
         """The variables that comparisons hold and compare, and a row of positions for each level of the first."""
-        positions = np.array(list(self._families()))
+        positions = self._families()
         if self.is_contrast and self.by:
             return self._own, list(self.by), positions.T
         return list(self.by), self._own, positions

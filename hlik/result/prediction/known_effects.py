@@ -13,7 +13,6 @@ import numpy as np
 
 from hlik.arrays import Floats, Integers
 from hlik.families.derivatives import SCORE_BY_PHI, WEIGHT
-from hlik.parameters import Kind
 from hlik.result import effect_rows
 from hlik.result.effect_rows import RandomPart
 from hlik.result.fitted import FittedModel
@@ -40,8 +39,7 @@ class KnownEffects:
         for factor, span in working.spans.items():
             moves[span] = _prior_moves(fit, factor)
         pull = -(working.information @ moves)
-        places = [n for n, parameter in enumerate(fit.variance_parameters) if parameter.kind is Kind.FAMILY]
-        for place, by_log, value in zip(places, of_family, values, strict=True):
+        for place, by_log, value in zip(fit.family_positions, of_family, values, strict=True):
             pull[:, place] = working.Z.T @ by_log / value
         self._by_variances = moves + working.solve(pull)
 

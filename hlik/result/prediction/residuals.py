@@ -7,7 +7,7 @@ is (y − μ) √(w / V) and the deviance residual is sign(y − μ) √(wd). Ne
 import numpy as np
 
 from hlik.arrays import Floats
-from hlik.errors import InputError, did_you_mean
+from hlik.errors import check_choice
 from hlik.families import Family
 
 KINDS = ("deviance", "pearson", "response")
@@ -17,8 +17,7 @@ def residuals(
     kind: str, family: Family, parameters: Floats, eta: Floats, y: Floats, trials: Floats, weights: Floats
 ) -> Floats:
     """One for each row. With trials, the response residual is on the scale of proportions."""
-    if kind not in KINDS:
-        raise InputError(f"Unknown kind of residual {kind!r}. {did_you_mean(str(kind), KINDS)}")
+    check_choice("kind of residual", kind, KINDS)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         mean = family.mean(eta, parameters)
         if kind == "response":

@@ -11,7 +11,6 @@ import scipy
 
 from hlik.arrays import Floats, Integers
 from hlik.families.links import IDENTITY, Link
-from hlik.parameters import Kind
 from hlik.result.fitted import FittedModel
 from hlik.result.inference.delta import Linearized
 from hlik.result.prediction.normal import normal_average
@@ -44,8 +43,7 @@ def response(fit: FittedModel, eta: Floats, variance: Floats | float = 0.0, slop
     values, function = fit.family_values, mean_function(fit)
     mean, by_eta, curvature = normal_average(function, eta, variance)
     by_variances += 0.5 * curvature[:, None] * slopes
-    places = [n for n, parameter in enumerate(fit.variance_parameters) if parameter.kind is Kind.FAMILY]
-    for place, change in zip(places, STEP * np.diag(values), strict=True):
+    for place, change in zip(fit.family_positions, STEP * np.diag(values), strict=True):
         moved, sample = partial(_mean, fit, values + change), eta[:: 1 + len(eta) // 16]
         if not np.array_equal(moved(sample), function(sample), equal_nan=True):
             by_variances[:, place] = (normal_average(moved, eta, variance)[0] - mean) / change.sum()
