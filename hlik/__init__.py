@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from hlik.errors import FitWarning, InputError, NotEstimableError
 from hlik.model import Model
+from hlik.parts import Part
 from hlik.solution import Solution
 from hlik.terms import Term
 
@@ -19,6 +20,7 @@ __all__ = [
     "InputError",
     "Model",
     "NotEstimableError",
+    "Part",
     "Solution",
     "Term",
     "compare",

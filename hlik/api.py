@@ -24,6 +24,9 @@ def fit(
     mean: Callable[..., Any] | None = None,
     weights: str | ArrayLike | None = None,
     contrasts: str | Mapping[str, Any] | None = None,
+    zero: str | None = None,
+    dispersion: str | None = None,
+    cuts: ArrayLike | None = None,
     solver: str | None = None,
     seed: int | None = None,
     threads: int | None = None,
@@ -38,19 +41,24 @@ def fit(
             functions, so it is code: do not take one from somebody you do not trust.
         data: One row per observation, from pandas, polars or Arrow. Rows with a missing value in a column that the
             formula uses are left out.
-        family: `"gaussian"`, `"binomial"`, `"poisson"`, `"nbinom2"`, `"nbinom1"`, `"truncated_poisson"`, `"gamma"`,
-            `"beta"`, `"betabinomial"`, or a JAX log-density `f(y, eta)` or `f(y, eta, dispersion, ...)`. It must
-            be given.
+        family: It must be given. `"gaussian"`, `"student_t"`, `"gamma"`, `"lognormal"`, `"tweedie"` or `"beta"`;
+            `"poisson"`, `"nbinom2"`, `"nbinom1"`, `"truncated_poisson"` or `"truncated_nbinom2"`; `"binomial"` or
+            `"betabinomial"`; `"ordinal"`; `"weibull"`, `"exponential"` or `"piecewise"` for `Surv(time, status)`; or
+            a JAX log-density `f(y, eta)` or `f(y, eta, dispersion, ...)`.
         method: `"hl11"`, `"hl01"`, `"hl11-3"`, `"agh0"`, `"agh1"`, `"aghK"` for K nodes, `"pagh"`, `"iglm"`,
             `"iglm1"`, `"nuts"` or `"nuts-mode"`.
-        link: `"probit"` or `"cloglog"` in place of the binomial's logit. With a log-density, it only names the
-            ratios, and says how to turn η into a mean if there is no `mean`.
+        link: In place of the family's usual one, such as `"probit"`. With a log-density, it only names the ratios, and
+            says how to turn η into a mean if there is no `mean`.
         mean: A log-density's mean, as a function `f(eta)` or `f(eta, dispersion, ...)` of one observation. It gives
             the fitted values, predictions and residuals.
         weights: A column's name, or a number for each row. They are the trials of a binomial proportion, precisions
             in the Gaussian family, and otherwise multiply the log-density.
         contrasts: How factors are coded. One name for all (`"sum"`, `"helmert"`, `"poly"`, `"treatment"` or `"SAS"`),
             or a dict that gives a factor a name, a number for each level, or a matrix with a row for each level.
+        zero: A formula such as `"~ age + (1|site)"` for the logit of the probability of an extra zero. With a family
+            that has no zeros of its own, the model is a hurdle.
+        dispersion: Such a formula for the logarithm of the family's dispersion.
+        cuts: The times at which the hazard of the piecewise family changes.
         solver: `"dense"`, `"sparse"` or `"iterative"`. By default the fit chooses from the factors' structure.
         seed: For NUTS. The other methods give the same answer whatever it is.
         threads: By default, all cores for a large fit.
@@ -74,6 +82,9 @@ def fit(
         mean=mean,
         weights=weights,
         contrasts=contrasts,
+        zero=zero,
+        dispersion=dispersion,
+        cuts=cuts,
         solver=solver,
         seed=seed,
         threads=threads,

@@ -27,13 +27,20 @@ def structure_feature(name: str) -> Feature:
 WEIGHTS = Feature("weights", "weights")
 SLOPES = Feature("slopes", "random slopes", instead="random intercepts, and takes no other term")
 WIDE_LARGEST_FACTOR = Feature("wide", "several effects in its largest factor", instead="that factor to have one effect")
+ZERO_PART = Feature("zero", "a predictor for the zeros")
+DISPERSION_PART = Feature("dispersion", "a predictor for the dispersion")
+PART_EFFECTS = Feature("part effects", "random effects outside the mean")
+CATEGORIES = Feature("categories", "an ordinal outcome")
+TIMES = Feature("times", "a time to an event as its outcome")
+# What a model has when its rows need more than one outcome and one predictor.
+WIDER_ROWS = frozenset({ZERO_PART, DISPERSION_PART, PART_EFFECTS, CATEGORIES, TIMES})
 DIAGONAL = structure_feature("diagonal")
 UNSTRUCTURED = structure_feature("unstructured")
 PLAIN_SLOPES = frozenset({SLOPES, WIDE_LARGEST_FACTOR, DIAGONAL, UNSTRUCTURED})  # all that (x|g) and (x||g) can bring
 
 
 def feature_named(name: str) -> Feature:
-    known = {feature.name: feature for feature in (WEIGHTS, SLOPES, WIDE_LARGEST_FACTOR)}
+    known = {feature.name: feature for feature in (WEIGHTS, SLOPES, WIDE_LARGEST_FACTOR, *WIDER_ROWS)}
     return known.get(name) or structure_feature(name)
 
 

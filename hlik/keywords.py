@@ -34,13 +34,10 @@ KEYWORDS = {
     "naaction narm missing dropna": (
         "Rows with a missing value are always left out, as by na.exclude, and `fit.missing` counts them."
     ),
-    "ziformula zi zeroinflation exoginfl": (
-        "hlik has no model for zero inflation. A constant share of extra zeros can be part of your own log-density, "
-        "given as `family`."
-    ),
-    "dispformula": (
-        "hlik has no model for the dispersion, which is one number. Known precisions of Gaussian rows are `weights=`."
-    ),
+    "ziformula zi zeroinflation exoginfl hu": "The formula for extra zeros is `zero=`, as in zero='~ age'.",
+    "dispformula dispersionformula sigmaformula": "That formula is `dispersion=`, as in dispersion='~ arm'.",
+    "breaks cut cutpoints": "The times at which the hazard of the piecewise family changes are `cuts=`.",
+    "nominal threshold": "An ordinal model has free thresholds, which are the same for all rows.",
     "correlation covstruct": "hlik has no correlated residuals. Rows are independent given their random effects.",
     "map free fixpar": "hlik cannot hold a parameter fixed. A known coefficient can be an offset(...) in the formula.",
     "freqweights varweights weight": "Weights are `weights=`: a column's name, or a number for each row.",

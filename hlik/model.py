@@ -1,8 +1,8 @@
 """The validated array form of a mixed model."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from types import MappingProxyType
 from typing import Any
 
@@ -11,12 +11,14 @@ from numpy.typing import ArrayLike
 
 from hlik.arrays import Floats, Integers
 from hlik.checks import read_only_floats, refuse
-from hlik.errors import InputError, did_you_mean
+from hlik.errors import InputError, check_choice, did_you_mean
 from hlik.families import Family, LogDensity, find_family
-from hlik.features import SLOPES, WEIGHTS, WIDE_LARGEST_FACTOR, Feature
+from hlik.families.variants import read_cuts, variant
+from hlik.features import CATEGORIES, PART_EFFECTS, SLOPES, TIMES, WEIGHTS, WIDE_LARGEST_FACTOR, Feature, feature_named
 from hlik.lazy import LazyMatrix
-from hlik.parameters import Parameter
-from hlik.terms import Term, structure_features, variance_parameters
+from hlik.parameters import INTERCEPT, PARTS, Parameter
+from hlik.parts import Part
+from hlik.terms import Term, add_random_effects, structure_features, variance_parameters
 
 MAX_LEVELS = 2**31 - 1
 
@@ -34,6 +36,11 @@ class Model:
 
     `fixed` is `X` as it was given. For a large table `build` gives a `LazyMatrix`, which computes `fixed[rows]` and
     `fixed @ coef` on demand; reading `X` then makes the whole array, and keeps it.
+
+    `parts` gives the predictors "zero" and "dispersion". In a family of survival times, `y` is 1 for an event and 0 for
+    a censored row, and `times` has each row's start and stop, or its stop alone; `cuts` are the piecewise family's. An
+    ordinal `y` numbers the `categories` from 0, which by default are its own values. X then starts with a column of
+    ones named "(Intercept)", whose place the thresholds take.
     """
 
     y: Floats
@@ -46,6 +53,10 @@ class Model:
     names: tuple[str, ...]
     terms: tuple[Term, ...]  # in the order of `groups`
     weights: Floats | None
+    parts: Mapping[str, Part]
+    times: Floats | None  # rows × 2
+    cuts: tuple[float, ...]
+    categories: tuple[Any, ...]
 
     def __init__(
         self,
@@ -60,6 +71,10 @@ class Model:
         terms: Sequence[Term] | None = None,
         weights: ArrayLike | None = None,
         *,
+        parts: Mapping[str, Part] | None = None,
+        times: ArrayLike | None = None,
+        cuts: ArrayLike | None = None,
+        categories: Sequence[Any] | None = None,
         fixed: ArrayLike | None = None,  # how `dataclasses.replace` passes X on, without making the whole array
     ) -> None:
         X = fixed if X is None else X
@@ -77,6 +92,10 @@ class Model:
             raise InputError(f"X has {X.shape[1]} columns, so `names` needs {X.shape[1]} different names.")
         if trials is not None and not distribution.takes_trials and np.any(np.asarray(trials) != 1):
             raise InputError("Only the binomial and betabinomial families take trials.")
+        if distribution.is_ordinal:
+            y, categories = _ordinal_outcome(y, categories, X, names)
+        parts, cuts, categories = _parts(parts, rows), read_cuts(cuts), tuple(categories or ())
+        distribution = variant(distribution, parts, categories, cuts)
         fields = {
             "y": y,
             "fixed": X,
@@ -89,14 +108,19 @@ class Model:
             "_distribution": distribution,
             "link": distribution.link.name,
             "names": names,
-            "terms": _terms(terms, groups, rows),
+            "terms": _terms(terms, groups, parts, rows),
             "weights": None if weights is None else _weights(weights, rows),
+            "parts": parts,
+            "times": _times(times, distribution, rows),
+            "cuts": cuts,
+            "categories": categories,
         }
         for field, value in fields.items():
             object.__setattr__(self, field, value)
         given = {"y": y, "offset": offset, "trials": trials}
         self._check_finite([part for part, values in given.items() if values is not None])
-        for field, value in zip(("y", "trials"), distribution.checked_outcome(self.y, self.trials), strict=True):
+        checked = distribution.checked_outcome(self.y, self.exposure)
+        for field, value in zip(("y", "trials" if self.times is None else "times"), checked, strict=True):
             object.__setattr__(self, field, value)
 
     @cached_property
@@ -108,6 +132,21 @@ class Model:
     def distribution(self) -> Family:
         """All that is known of the family."""
         return self.__dict__["_distribution"]
+
+    @property
+    def exposure(self) -> Floats:
+        """What the family's methods take as `trials`: those, or the times."""
+        return self.trials if self.times is None else self.times
+
+    @property
+    def has_intercept(self) -> bool:
+        """Whether X starts with a column of ones by that name."""
+        return _has_intercept(self.fixed, self.names)
+
+    @property
+    def coefficients(self) -> tuple[str, ...]:
+        """The `names` whose coefficients are estimated, which an ordinal model's intercept is not."""
+        return self.names[1:] if self.categories else self.names
 
     @property
     def levels(self) -> dict[str, int]:
@@ -128,8 +167,15 @@ class Model:
     def features(self) -> dict[Feature, str]:
         """All that it has beside its family and random intercepts, each with a factor that has it, if any."""
         found = {} if self.weights is None else {WEIGHTS: ""}
+        found |= {feature_named(part): "" for part in self.parts}
+        found |= {
+            feature: "" for feature, has in ((CATEGORIES, self.categories), (TIMES, self.times is not None)) if has
+        }
         if self.has_slopes:
             found[SLOPES] = next(term.factor for term in self.terms if term.Z is not None)
+        if factor := next((term.factor for term in self.terms if term.part), None):
+            found[PART_EFFECTS] = factor
+        if len(self.effects) > len(self.groups):
             levels = self.levels
             largest = max(levels, key=levels.__getitem__)
             if list(self.effects.values()).count(largest) > 1:
@@ -138,12 +184,34 @@ class Model:
 
     @cached_property
     def variance_parameters(self) -> tuple[Parameter, ...]:
-        """Those that the terms' structures and the family report."""
-        return variance_parameters(self.terms, self.distribution)
+        """Those that the terms' structures and the family report, and the parts' coefficients."""
+        return variance_parameters(
+            self.terms, self.distribution, {name: part.names for name, part in self.parts.items()}
+        )
 
-    def __reduce__(self) -> tuple[type["Model"], tuple[Any, ...]]:
+    def linear_predictor(self, coef: Floats, effects: Mapping[str, Floats], part: str = "") -> Floats:
+        """η, or a part's predictor, from its own coefficients. `effects` are by name, and then by code."""
+        X, offset = (self.parts[part].X, self.parts[part].offset) if part else (self.fixed, self.offset)
+        eta = X @ coef
+        eta += offset
+        add_random_effects(eta, (term for term in self.terms if term.part == part), self.groups, effects)
+        return eta
+
+    def of_rows(self, rows: Integers) -> "Model":
+        """With these rows, in this order."""
+        arrays = {name: getattr(self, name) for name in ("y", "fixed", "offset", "trials", "weights", "times")}
+        return replace(
+            self,
+            **{name: values[rows] for name, values in arrays.items() if values is not None},
+            groups={factor: codes[rows] for factor, codes in self.groups.items()},
+            terms=tuple(term if term.Z is None else replace(term, Z=term.Z[rows]) for term in self.terms),
+            parts={name: replace(part, X=part.X[rows], offset=part.offset[rows]) for name, part in self.parts.items()},
+        )
+
+    def __reduce__(self) -> tuple[Any, tuple[Any, ...]]:
         arrays = self.y, self.fixed, dict(self.groups), self.family, self.offset, self.trials
-        return Model, (*arrays, self.names, self.link, self.terms, self.weights)
+        make = partial(Model, parts=dict(self.parts), times=self.times, cuts=self.cuts, categories=self.categories)
+        return make, (*arrays, self.names, self.link, self.terms, self.weights)
 
     def __repr__(self) -> str:
         return f"Model({self.family!r}, rows={len(self.y)}, columns={len(self.names)}, levels={self.levels})"
@@ -160,12 +228,16 @@ class Model:
             refuse(~np.isfinite(self.X[:, j]), self.X[:, j], "X", "is not a finite number", self.names[j])
 
 
-def _terms(terms: Sequence[Term] | None, groups: Mapping[str, ArrayLike], rows: int) -> tuple[Term, ...]:
+def _terms(
+    terms: Sequence[Term] | None, groups: Mapping[str, ArrayLike], parts: Mapping[str, Part], rows: int
+) -> tuple[Term, ...]:
     """An intercept for each factor that `terms` does not mention, so that `replace(model, groups=...)` works."""
     given = list(terms or ())
     for term in given:
         if not isinstance(term, Term):
             raise InputError(f"`terms` must hold hlik.Term objects, not {type(term).__name__}.")
+        if term.part and term.part not in parts:
+            raise InputError(f"The term {term} belongs to a part that is not in `parts`.")
         if term.Z is None:
             continue
         if term.factor not in groups:
@@ -184,6 +256,47 @@ def _terms(terms: Sequence[Term] | None, groups: Mapping[str, ArrayLike], rows: 
             "term; `0 +` takes the intercept out of a term."
         )
     return tuple(ordered)
+
+
+def _parts(given: Mapping[str, Part] | None, rows: int) -> Mapping[str, Part]:
+    for name, part in (given := given or {}).items():
+        check_choice("part", name, PARTS)
+        if not isinstance(part, Part) or len(part.X) != rows:
+            raise InputError(f"The part {name!r} must be a hlik.Part with {rows} rows, as y has.")
+    return MappingProxyType({name: given[name] for name in PARTS if name in given})
+
+
+def _times(values: ArrayLike | None, family: Family, rows: int) -> Floats | None:
+    if (values is not None) != family.takes_times:
+        raise InputError(f"The {family.name} family {'needs' if family.takes_times else 'takes no'} `times`.")
+    if values is None:
+        return None
+    both: Any = values if np.ndim(values) == 2 else np.column_stack([np.zeros(np.shape(values)), values])
+    times = read_only_floats(both, "times", dimensions=2, rows=rows)
+    if times.shape[1] != 2:
+        raise InputError(f"`times` must have a start and a stop for each row, but has {times.shape[1]} columns.")
+    for column in times.T:
+        refuse(~np.isfinite(column), column, "times", "is not a finite number")
+    return times
+
+
+def _has_intercept(X: Any, names: Sequence[str]) -> bool:
+    return len(names) > 0 and names[0] == INTERCEPT and (isinstance(X, LazyMatrix) or bool((X[:, 0] == 1).all()))
+
+
+def _ordinal_outcome(
+    y: Floats, categories: Sequence[Any] | None, X: Any, names: Sequence[str]
+) -> tuple[Floats, Sequence[Any]]:
+    if not _has_intercept(X, names):
+        raise InputError(
+            f"An ordinal model needs its intercept, the first column {INTERCEPT}, whose place the thresholds take."
+        )
+    if categories is not None and len(categories):
+        return y, list(categories)
+    refuse(y != np.rint(y), y, "y", "is not a whole number. An ordinal outcome is those, or an ordered Categorical")
+    refuse(~np.isfinite(y), y, "y", "is not a finite number")
+    values, codes = np.unique(y, return_inverse=True)
+    return read_only_floats(codes, "y", dimensions=1), list(map(int, values.tolist()))
 
 
 def _weights(values: ArrayLike, rows: int) -> Floats | None:

@@ -7,8 +7,11 @@ from typing import NamedTuple
 
 from hlik.arrays import Floats
 
+INTERCEPT = "(Intercept)"
 DISPERSION = "dispersion"
-POSITIVE = 0.0, math.inf
+ZERO = "zero"  # the odds of an extra zero
+PARTS = ZERO, DISPERSION  # the parameters of a family whose logarithm can have a predictor of its own
+POSITIVE, REAL = (0.0, math.inf), (-math.inf, math.inf)
 
 Pair = tuple[str, str]  # two effects of one factor, in the order of `Model.effects`
 
@@ -21,6 +24,8 @@ class Kind(IntEnum):
     CORRELATION = auto()
     STRUCTURE = auto()  # any other of a covariance structure's, such as a rate of decay
     FAMILY = auto()
+    THRESHOLD = auto()  # between two categories of an ordinal outcome
+    PART = auto()  # a coefficient of the predictor of the zeros or of the dispersion
 
 
 class Parameter(NamedTuple):
@@ -48,6 +53,11 @@ class Parameter(NamedTuple):
 def sd_labels(parameters: Iterable[Parameter]) -> dict[str, str]:
     """For each effect whose SD is a parameter, that parameter's label."""
     return {effect: one.label for one in parameters if one.kind is Kind.SD for effect in one.effects}
+
+
+def in_part(part: str, name: str) -> str:
+    """The label of a part's coefficient or random effect, such as "zero~age". The mean's, under "", has no prefix."""
+    return f"{part}~{name}" if part else name
 
 
 def sd_name(effect: str) -> str:

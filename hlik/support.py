@@ -11,7 +11,18 @@ from typing import NamedTuple
 from hlik.errors import InputError, did_you_mean, listed
 from hlik.families import Family
 from hlik.families.compiled import Compiled
-from hlik.features import PLAIN_SLOPES, SLOPES, WEIGHTS, WIDE_LARGEST_FACTOR, Feature, Support
+from hlik.features import (
+    CATEGORIES,
+    DISPERSION_PART,
+    PART_EFFECTS,
+    PLAIN_SLOPES,
+    SLOPES,
+    WEIGHTS,
+    WIDE_LARGEST_FACTOR,
+    WIDER_ROWS,
+    Feature,
+    Support,
+)
 from hlik.model import Model
 from hlik.parameters import DISPERSION
 
@@ -24,12 +35,13 @@ def _is_canonical(family: Family) -> bool:
 
 def _can_be_sampled(family: Family) -> bool:
     """NUTS calls the family's compiled loop, and has a prior for one dispersion that may be any positive number."""
-    return isinstance(family, Compiled) and family.parameter_names in ((), (DISPERSION,)) and not family.ranges
+    is_compiled = isinstance(family, Compiled) and family.can_be_sampled
+    return is_compiled and family.parameter_names in ((), (DISPERSION,)) and not family.ranges
 
 
 # The engine.
-LAPLACE = Support(features=frozenset({WEIGHTS, SLOPES, WIDE_LARGEST_FACTOR}), every_structure=True)
-QUADRATURE = Support(features=frozenset({WEIGHTS, SLOPES}), every_structure=True)
+LAPLACE = Support(features=WIDER_ROWS | {WEIGHTS, SLOPES, WIDE_LARGEST_FACTOR}, every_structure=True)
+QUADRATURE = Support(features=WIDER_ROWS | {WEIGHTS, SLOPES}, every_structure=True)
 SOLVERS = {"dense": LAPLACE, "sparse": LAPLACE, "iterative": LAPLACE}
 EXACT_SOLVERS = ("dense", "sparse")
 
@@ -39,10 +51,11 @@ LINEAR = Support(  # h is quadratic and W constant: Laplace's method is exact, a
     features=frozenset({WEIGHTS, SLOPES, WIDE_LARGEST_FACTOR}),
     every_structure=True,
 )
+QUADRATIC = replace(LINEAR, features=LINEAR.features | {DISPERSION_PART})  # the same, but W varies with the parameters
 LINEAR_HESSIAN = Support(families=LINEAR.families, features=PLAIN_SLOPES | {WEIGHTS})
-EXACT_HESSIAN = Support(features=frozenset({WEIGHTS}))
+EXACT_HESSIAN = Support(features=WIDER_ROWS - {PART_EFFECTS} | {WEIGHTS})
 TWO_FACTOR_QUADRATURE = Support(features=frozenset({WEIGHTS}))
-REPEATED_GROUPS = Support(features=frozenset({WEIGHTS}))
+REPEATED_GROUPS = Support(features=frozenset({WEIGHTS, CATEGORIES}))
 POOLED_RATES = Support(families=lambda family: family.pools_by_rate)
 POOLED_TRIALS = Support(families=lambda family: family.pools_by_trials)
 
@@ -112,11 +125,11 @@ def refusal(title: str, support: Support, family: Family, features: Mapping[Feat
 
 
 _BY_LAPLACE = (Route(LAPLACE, tuple(SOLVERS)),)
-_BY_QUADRATURE = Route(QUADRATURE, EXACT_SOLVERS), Route(LINEAR, tuple(SOLVERS))
+_BY_QUADRATURE = Route(QUADRATURE, EXACT_SOLVERS), Route(QUADRATIC, tuple(SOLVERS))
 # The penalty and the small-sample errors take each variance to be a parameter of its own.
 _BY_PENALTY = (
-    Route(Support(features=PLAIN_SLOPES - {WIDE_LARGEST_FACTOR} | {WEIGHTS}), EXACT_SOLVERS),
-    Route(Support(families=LINEAR.families, features=PLAIN_SLOPES | {WEIGHTS}), EXACT_SOLVERS),
+    Route(Support(features=PLAIN_SLOPES - {WIDE_LARGEST_FACTOR} | WIDER_ROWS | {WEIGHTS}), EXACT_SOLVERS),
+    Route(Support(families=LINEAR.families, features=PLAIN_SLOPES | {WEIGHTS, DISPERSION_PART}), EXACT_SOLVERS),
 )
 _BY_IGLM = (Route(Support(families=_is_canonical, features=frozenset({WEIGHTS})), EXACT_SOLVERS),)
 _BY_NUTS = (Route(Support(families=_can_be_sampled, features=PLAIN_SLOPES | {WEIGHTS}), ()),)

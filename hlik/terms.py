@@ -1,6 +1,6 @@
 """A random-effects term: the columns of Z that vary by one grouping factor, and how their effects covary."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import combinations
@@ -8,15 +8,15 @@ from itertools import combinations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hlik.arrays import Floats
+from hlik.arrays import Floats, Integers
 from hlik.checks import read_only_floats
 from hlik.covariance import BY_NAME, Structure
 from hlik.errors import InputError, check_choice
 from hlik.families import Family
 from hlik.features import Feature, structure_feature
-from hlik.parameters import Pair, Parameter
+from hlik.parameters import INTERCEPT as INTERCEPT
+from hlik.parameters import PARTS, REAL, Kind, Pair, Parameter, in_part
 
-INTERCEPT = "(Intercept)"
 WRITTEN_AS_BARS = ("scalar", "diagonal", "unstructured")  # a formula writes any other structure as name(x|g)
 MAX_EFFECTS = 250  # of one term; a fit's work grows with their cube, or faster
 MAX_PARAMETERS = 2_000  # variances and correlations of one term
@@ -34,6 +34,7 @@ class Term:
     covariance matrix) or "diagonal" (independent effects). Effects of separate terms are independent.
 
     `levels_of` names the categorical predictor whose levels the columns code, if that is all they do. Messages use it.
+    `part` is "zero" or "dispersion" for a term of that predictor, and empty for one of the mean's.
     """
 
     factor: str
@@ -41,6 +42,7 @@ class Term:
     columns: tuple[str, ...]
     structure: str
     levels_of: str = ""
+    part: str = ""
 
     def __init__(
         self,
@@ -49,8 +51,11 @@ class Term:
         columns: Sequence[str] | None = None,
         structure: str = "unstructured",
         levels_of: str = "",
+        part: str = "",
     ) -> None:
         check_choice("covariance structure", structure, BY_NAME)
+        if part:
+            check_choice("part", part, PARTS)
         matrix = None if Z is None else read_only_floats(Z, f"Z of {factor!r}", dimensions=2)
         width = 1 if matrix is None else matrix.shape[1]
         if columns is None:
@@ -63,13 +68,13 @@ class Term:
         if names == (INTERCEPT,) and matrix is not None and np.all(matrix == 1):
             matrix = None
         fields = {"factor": factor, "Z": matrix, "columns": names, "structure": structure if width > 1 else "scalar"}
-        for field, value in (fields | {"levels_of": levels_of}).items():
+        for field, value in (fields | {"levels_of": levels_of, "part": part}).items():
             object.__setattr__(self, field, value)
 
     @cached_property
     def effects(self) -> tuple[str, ...]:
         """The name of each column's effect."""
-        return tuple(effect_name(self.factor, column) for column in self.columns)
+        return tuple(in_part(self.part, effect_name(self.factor, column)) for column in self.columns)
 
     @property
     def covariance(self) -> type[Structure]:
@@ -87,23 +92,44 @@ class Term:
         return combinations(() if self.covariance.is_independent else self.effects, 2)
 
     def __reduce__(self) -> tuple[type["Term"], tuple[object, ...]]:
-        return Term, (self.factor, self.Z, self.columns, self.structure, self.levels_of)
+        return Term, (self.factor, self.Z, self.columns, self.structure, self.levels_of, self.part)
 
     def __repr__(self) -> str:
-        return f"Term({self.factor!r}, columns={self.columns}, structure={self.structure!r})"
+        part = f", part={self.part!r}" if self.part else ""
+        return f"Term({self.factor!r}, columns={self.columns}, structure={self.structure!r}{part})"
 
     def __str__(self) -> str:
         """In the notation of a formula."""
         slopes = [column for column in self.columns if column != INTERCEPT]
         left = " + ".join(["1" if INTERCEPT in self.columns else "0", *slopes])
         bar = f"({left} {'||' if self.structure == 'diagonal' else '|'} {self.factor})"
-        return bar if self.structure in WRITTEN_AS_BARS else self.structure + bar
+        return in_part(self.part, bar if self.structure in WRITTEN_AS_BARS else self.structure + bar)
 
 
-def variance_parameters(terms: Iterable[Term], family: Family) -> tuple[Parameter, ...]:
-    """All of a model's parameters but the coefficients, in the order of the tables."""
-    found = [*(parameter for term in terms for parameter in term.parameters), *family.parameters]
+def variance_parameters(
+    terms: Iterable[Term], family: Family, parts: Mapping[str, Sequence[str]]
+) -> tuple[Parameter, ...]:
+    """All of a model's parameters but the mean's coefficients, in the order of the tables.
+
+    `parts` names the columns of each other predictor, whose coefficients take the place of a parameter of the family.
+    """
+    found = [parameter for term in terms for parameter in term.parameters]
+    found += [parameter for parameter in family.parameters if parameter.label not in parts]
+    for part, names in parts.items():
+        found += [Parameter(in_part(part, name), Kind.PART, f"{part} coefficient", REAL) for name in names]
     return tuple(sorted(found, key=lambda parameter: parameter.kind))
+
+
+def add_random_effects(
+    eta: Floats, terms: Iterable[Term], groups: Mapping[str, Integers], effects: Mapping[str, Floats]
+) -> None:
+    """η += Zu."""
+    for term in terms:
+        for j, effect in enumerate(term.effects):
+            shift = effects[effect][groups[term.factor]]
+            if term.Z is not None:
+                shift *= term.Z[:, j]
+            eta += shift
 
 
 def structure_features(terms: Iterable[Term]) -> dict[Feature, str]:

@@ -10,7 +10,7 @@ from hlik.features import SLOPES, WEIGHTS, every_family
 from hlik.support import find_estimator
 from hlik.terms import WRITTEN_AS_BARS
 from methods._estimates import Estimates
-from methods._registry import register
+from methods._registry import FEATURES, LINK, register
 
 # Shorter than a single fit's defaults. Chains that fall short of the effective size of 400 draw more.
 CHAINS: dict[str, Any] = {"warmup": 100, "draws": 400, "max_draws": 5000}
@@ -37,6 +37,7 @@ def served_by(method: str) -> dict[str, Any]:
         "slopes": SLOPES in support.features,
         "weights": WEIGHTS in support.features,
         "structures": support.every_structure or structures,
+        "features": [name for name, feature in FEATURES.items() if feature in support.features | {LINK}],
     }
 
 

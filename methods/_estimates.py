@@ -88,6 +88,6 @@ def _inference(fit: "Fit") -> dict[str, Any]:
     """A profile also has the intervals of the SDs. Otherwise those are scored as the built-in methods' are."""
     from hlik.result.inference.intervals import plain_limits, shows_profile
 
-    fields = interval_fields(plain_limits(fit, LEVEL), fit.coef.index, fit.effects)
+    fields = interval_fields(plain_limits(fit, LEVEL), fit.coef.index, fit.all_effects)
     fields = fields if shows_profile(fit, LEVEL) else {"coef_interval": fields["coef_interval"]}
     return fields | {"p_value": fit.pvalues.to_dict()}

@@ -44,7 +44,7 @@ class Inference:
 
     @property
     def _names(self) -> list[str]:
-        return [name for name in self.model.names if name not in self.solution.aliased]
+        return [name for name in self.model.coefficients if name not in self.solution.aliased]
 
     def _limits(self) -> Limits:
         model, solution = self.model, self.solution
@@ -72,11 +72,12 @@ class Inference:
     def _likelihood_ratios(self) -> Iterator[tuple[str, float]]:
         """Each coefficient's p-value, from maximum likelihood with and without its column."""
         refit = self._refitter(find_estimator(self.solution.method).maximum_likelihood)
-        large = _with_columns(self.model, self._names)  # an aliased column would stand in for the one that is dropped
+        # An aliased column would stand in for the one that is dropped.
+        large = _with_columns(self.model, [name for name in self.model.names if name not in self.solution.aliased])
         best = self.solution if refit.method == self.solution.method else _attempt(refit, large)
         if best is None:
             return
-        for name in large.names:
+        for name in self._names:
             small = _with_columns(large, [other for other in large.names if other != name])
             if (null := _attempt(refit, small)) is None:
                 continue

@@ -14,16 +14,17 @@ from hlik.families import FAMILIES, LogDensity, find_family
 from hlik.families.links import LINKS
 from hlik.features import every_family
 from hlik.keywords import keyword_advice
+from hlik.parameters import PARTS
 from hlik.support import LINEAR, find_estimator
 from methods._engine import CHAINS, Compilation, served_by
 from methods._origin import Origin
 from methods._recipe import Recipe, describe
 from methods._refit import fit_formula, fit_model
-from methods._registry import CUSTOM, REGISTERED, checked_families, register
+from methods._registry import CUSTOM, FEATURES, REGISTERED, checked_families, register
 
 TESTS = ("wald", "satterthwaite", "z", "lrt", "bootstrap")
 INTERVALS = ("wald", "profile", "bootstrap", "posterior")
-NEED_TABLE = ("weights", "mean", "contrasts")  # the keywords that `hlik.fit` has and `hlik.estimate` lacks
+NEED_TABLE = ("weights", "mean", "contrasts", *PARTS, "cuts")  # the keywords of `hlik.fit` that `hlik.estimate` lacks
 REFUSED = {
     "data": "The data are the scenario's.",
     "seed": "Each fit is seeded from the study's --seed.",
@@ -71,7 +72,8 @@ def register_model(
         interval: `"wald"`, `"profile"` or `"bootstrap"`, or `"posterior"` for NUTS. By default the method's own.
         replicates: The refits of a bootstrap, 999 by default.
         description: One line for `--list` and the report.
-        **options: For `hlik.fit`. The data set's weights are used unless `weights` names a column, or is None.
+        **options: For `hlik.fit`. The data set's `weights`, `zero`, `dispersion` and `cuts` are used unless they are
+            given here, where None stands for none.
     """
     origin = Origin.of(sys._getframe(1))
     if not isinstance(name, str) or "~" in name:
@@ -105,8 +107,13 @@ def register_model(
         slopes=formula is not None or served["slopes"],
         structures=formula is not None or served["structures"],
         weights=served["weights"],
+        features=served["features"],
     )(function)
-    REGISTERED[name] = replace(REGISTERED[name], recipe=recipe)
+    entered = REGISTERED[name]
+    # To ask for the options, or to name a family, does not make the estimator serve them.
+    lacking = {FEATURES[key] for key in FEATURES.keys() - served["features"]} if formula is None else set()
+    support = replace(entered.support, features=entered.support.features - lacking)
+    REGISTERED[name] = replace(entered, recipe=recipe, support=support)
     _origins[name] = origin
 
 
@@ -163,6 +170,8 @@ def _check_options(method: str, options: dict[str, Any]) -> None:
     from hlik.api import fit
     from hlik.estimators.nuts.priors import PRIORS
     from hlik.estimators.nuts.settings import Settings
+    from hlik.families.variants import read_cuts
+    from hlik.formula.notation.parts import part_formulas
     from hlik.result.fitting import check_settings
 
     signatures = chain(*(inspect.signature(function).parameters for function in (register_model, fit)))
@@ -175,6 +184,8 @@ def _check_options(method: str, options: dict[str, Any]) -> None:
         raise InputError("`weights` must name a column, or be None for none. Leave it out to use the data set's.")
     if "mean" in options and not callable(options["mean"]):
         raise InputError("`mean` must be a function.")
+    part_formulas("`(outcome)` ~ 1", *map(options.get, PARTS))
+    read_cuts(options.get("cuts"))
     if "priors" in options:
         check_choice("priors", options["priors"], list(PRIORS))
 
@@ -184,7 +195,7 @@ def _check_formula(formula: str, method: str) -> None:
     from hlik.formula.notation.algebra import parse
 
     parsed = parse(formula)
-    outcomes = parsed.outcome.arguments if parsed.outcome.calls("cbind") else [parsed.outcome]
+    outcomes = parsed.outcome.arguments if parsed.outcome.calls("cbind", "Surv") else [parsed.outcome]
     for node in chain(outcomes, parsed.predictors, parsed.offsets, *parsed.groups.values()):
         check_calls(node)
     if not served_by(method)["slopes"] and any(bar.effects.terms for bar in parsed.bars):

@@ -11,6 +11,7 @@ from hlik import Model, Solution
 from hlik.arrays import Floats
 from hlik.families import FAMILIES, LogDensity
 from hlik.families.links import LINKS
+from hlik.parameters import PARTS
 from methods._estimates import Estimates
 from methods._recipe import Recipe
 
@@ -21,7 +22,10 @@ if TYPE_CHECKING:
 def fit_model(recipe: Recipe, model: Model, rng: Generator) -> Estimates:
     """With the data set's own arrays, which need no formula."""
     family, link = _family(recipe, model)
-    changed = None if (family, link) == (model.family, model.link) else replace(model, family=family, link=link)
+    changed = None
+    if (family, link) != (model.family, model.link):
+        own: dict[str, Any] = {} if family == model.family else {"cuts": (), "categories": ()}
+        changed = replace(model, family=family, link=link, **own)
     model = changed or model
     solution = hlik.estimate(model, recipe.method, **_keywords(recipe, rng))
     more = _inference(recipe, lambda: model, solution, solution.warnings, rng)
@@ -29,13 +33,21 @@ def fit_model(recipe: Recipe, model: Model, rng: Generator) -> Estimates:
 
 
 def fit_formula(
-    recipe: Recipe, model: Model, rng: Generator, table: "pd.DataFrame", formula: str, weights: Floats | None
+    recipe: Recipe,
+    model: Model,
+    rng: Generator,
+    table: "pd.DataFrame",
+    formula: str,
+    weights: Floats | None,
+    options: dict[str, Any],
 ) -> Estimates:
     """`formula` is the recipe's, as the harness has completed it for this table."""
+    from hlik.result.comparison.refit import carried_over
     from hlik.result.rebuild import rebuild
 
     family, link = _family(recipe, model)
     keywords: dict[str, Any] = {"link": link, "weights": weights} | _keywords(recipe, rng)
+    keywords = carried_over(options | {k: keywords[k] for k in PARTS if k in keywords}, formula, family) | keywords
     fit = hlik.fit(formula, table, family, recipe.method, **keywords).with_intervals("wald")
     return Estimates.of(fit, **_inference(recipe, lambda: rebuild(fit).model, fit.solution, fit.warnings, rng))
 

@@ -13,8 +13,19 @@ from numpy.random import Generator
 from hlik import InputError, Model
 from hlik.covariance import BY_NAME
 from hlik.errors import check_choice, did_you_mean
-from hlik.families import FAMILIES
-from hlik.features import PLAIN_SLOPES, SLOPES, WEIGHTS, Feature, Support, structure_feature
+from hlik.families import FAMILIES, find_family
+from hlik.families.synonyms import BINOMIAL_LINKS
+from hlik.features import (
+    CATEGORIES,
+    PLAIN_SLOPES,
+    SLOPES,
+    TIMES,
+    WEIGHTS,
+    WIDER_ROWS,
+    Feature,
+    Support,
+    structure_feature,
+)
 from hlik.studies.grid import Files, Grid, Settings, check_arguments, expand_grid, source_files
 from hlik.terms import WRITTEN_AS_BARS
 from methods._estimates import Estimates
@@ -27,7 +38,10 @@ Function = Callable[..., "Estimates | Fit"]
 Fitter = TypeVar("Fitter", bound=Function)
 NAME = re.compile(r"\w[\w.+-]{0,63}")  # a name is also a folder, and an item of a comma-separated list
 CUSTOM = "custom"  # stands for any log-density among the names of families
-ON_REQUEST = ("table", "formula", "weights")  # passed to a function that has an argument of that name
+ON_REQUEST = ("table", "formula", "weights", "options")  # passed to a function that has an argument of that name
+# A method that names a family may not know that it can have these links.
+LINK = Feature("link", "a link other than the family's usual ones")
+FEATURES = {feature.name: feature for feature in sorted({*WIDER_ROWS, LINK})}  # that `features` can name
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,7 +79,7 @@ class Method:
         """Whether it would run on a scenario whatever its model, so that planning need not know the model."""
         structures = [structure_feature(name) for name in BY_NAME if name not in WRITTEN_AS_BARS]
         return (
-            not self.support.lacks([SLOPES, WEIGHTS, *structures])
+            not self.support.lacks([SLOPES, WEIGHTS, *structures, *FEATURES.values()])
             and len(self.families) > len(FAMILIES)
             and self.default_families in ((), self.families)
         )
@@ -73,19 +87,19 @@ class Method:
     def is_available(self) -> bool:
         return self.available is None or bool(self.available())
 
-    def objection(self, family: object, features: Iterable[Feature]) -> str | None:
+    def objection(self, family: object, features: Iterable[Feature], link: str | None = None) -> str | None:
         """Why it must not be given such a model, as the rest of a sentence that starts with its name."""
         if (family if isinstance(family, str) else CUSTOM) not in self.families:
             return f"fits only {' and '.join(self.families)} models"
-        lacking = self.support.lacks(features)
+        lacking = self.support.lacks([*features, *[LINK] * _is_unusual(family, link)])
         for feature in (SLOPES, WEIGHTS):
             if feature in lacking:
                 return (
                     f"is not registered for {feature.text} (if it does fit them, register it with {feature.name}=True)"
                 )
         for feature in lacking:
-            advice = f" (if it does fit that, register it with structures=[{feature.name!r}])" * feature.is_structure
-            return f"is not registered for {feature.text}{advice}"
+            keyword = f"{'structures' if feature.is_structure else 'features'}=[{feature.name!r}]"
+            return f"is not registered for {feature.text} (if it does fit that, register it with {keyword})"
         return None
 
 
@@ -110,12 +124,14 @@ def register(
     slopes: bool | None = None,
     weights: bool | None = None,
     structures: bool | Iterable[str] = False,
+    features: bool | Iterable[str] = False,
     files: Files = (),
 ) -> Callable[[Fitter], Fitter]:
     """Enter `function(model, rng) -> Estimates` in the study under `name`. It may also return an `hlik.Fit`.
 
-    If the function has further arguments named `table`, `formula` or `weights`, without defaults, it gets those of the
-    data set. The weights are None, or one for each row of the table.
+    If the function has further arguments named `table`, `formula`, `weights` or `options`, without defaults, it gets
+    those of the data set. The weights are None, or one for each row of the table. The options are the model's other
+    keywords for `hlik.fit`, such as `zero`.
 
     label, colour, order: how figures show it. `colour` is "#rrggbb"; without one it gets a free colour-blind-safe one.
     families: the families that it can fit; all, if not given.
@@ -131,6 +147,9 @@ def register(
     slopes, weights: whether it fits the random slopes in `model.terms`, and `model.weights`. If not, it is never
         given such a model. One that asks for the formula is taken to fit slopes, and one that asks for weights those.
     structures: the covariance structures that it fits beside those of (x|g) and (x||g), or True for all.
+    features: what else it fits, or True for all: "zero", "dispersion", random effects in those ("part effects"),
+        ordinal "categories", survival "times", and a family's other "link" beside the binomial's probit and cloglog.
+        One that asks for the options is taken to fit all but the last, and one that names a family to fit its outcome.
     files: data or scripts that it reads. They count as its source, and travel to a cluster.
     """
     if not isinstance(name, str) or not NAME.fullmatch(name):
@@ -148,6 +167,7 @@ def register(
         raise InputError(f"The name {too_long[0]!r} is too long. Give the grid shorter values.")
     factors = list(next(iter(members.values())))
     named = [] if isinstance(structures, bool) else _checked_structures(structures)
+    further = _checked_features(features, () if families is None else can_fit)
 
     def enter(function: Fitter) -> Fitter:
         positional = 2 if shared is None else 3
@@ -157,8 +177,9 @@ def register(
         _refuse_taken(name, members, function)
         fits_slopes = bool("formula" in requests or named or structures is True) if slopes is None else slopes
         fits_weights = "weights" in requests if weights is None else weights
-        features = {*(PLAIN_SLOPES if fits_slopes else ()), *([WEIGHTS] if fits_weights else ()), *named}
-        support = Support(features=frozenset(features), every_structure=structures is True)
+        served = {*(PLAIN_SLOPES if fits_slopes else ()), *([WEIGHTS] if fits_weights else ()), *named, *further}
+        served |= WIDER_ROWS if "options" in requests else set()
+        support = Support(features=frozenset(served), every_structure=structures is True)
         for earlier in [method for method in REGISTERED.values() if method.base == name]:
             del REGISTERED[earlier.name]
         for position, (member, settings) in enumerate(members.items()):
@@ -209,6 +230,24 @@ def _checked_structures(names: Iterable[str]) -> list[Feature]:
     for name in structures:
         check_choice("covariance structure", name, BY_NAME)
     return list(map(structure_feature, structures))
+
+
+def _checked_features(given: bool | Iterable[str], families: Iterable[str]) -> set[Feature]:
+    """With the kinds of outcome of the `families`."""
+    names = list(FEATURES) * given if isinstance(given, bool) else [given] if isinstance(given, str) else list(given)
+    for name in names:
+        check_choice("feature", name, FEATURES)
+    found = {FEATURES[name] for name in names}
+    for family in (find_family(name) for name in families if name != CUSTOM):
+        found |= {CATEGORIES} if family.is_ordinal else {TIMES} if family.takes_times else set()
+    return found
+
+
+def _is_unusual(family: object, link: str | None) -> bool:
+    if link is None or family not in FAMILIES:
+        return False
+    usual = find_family(str(family))
+    return link != usual.link.name and not (link in BINOMIAL_LINKS and (usual.takes_trials or usual.is_ordinal))
 
 
 def _refuse_taken(name: str, members: Iterable[str], function: Function) -> None:

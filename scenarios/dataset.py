@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from hlik.arrays import Floats
 from hlik.errors import InputError, did_you_mean
+from hlik.keywords import keyword_advice
 from hlik.model import LogDensity, Model
-from hlik.parameters import correlation_name
+from hlik.parameters import DISPERSION, PARTS, Kind, correlation_name
 from scenarios.crossing import describe_visits
 
 if TYPE_CHECKING:
@@ -49,6 +50,7 @@ class Dataset:
     make_table: Callable[[], "pd.DataFrame"] | None = None
     written_formula: str | None = None  # as the user knows it, where `formula` may have another left side
     table_weights: Floats | None = None  # the model's, for every row of the table
+    options: dict[str, Any] = field(default_factory=dict)  # what `hlik.fit` needs beside the formula, such as `zero`
 
     @classmethod
     def of(
@@ -59,6 +61,7 @@ class Dataset:
         *,
         link: str | None = None,
         weights: str | ArrayLike | None = None,
+        options: Mapping[str, Any] | None = None,
         coef: Mapping[str, float] | Sequence[float] | None = None,
         sd: Mapping[str, float] | None = None,
         corr: Mapping[Any, float] | None = None,
@@ -70,11 +73,13 @@ class Dataset:
 
         Args:
             table: A DataFrame, or a dict of columns.
-            coef: True coefficients by name, such as `{"treat": 0.4}`, or one for each column of X.
+            options: Further keywords of `hlik.fit` that define the model: `zero`, `dispersion`, `cuts`, `contrasts`.
+            coef: True coefficients by name, such as `{"treat": 0.4, "zero~age": 1.0}`, or one for each of the mean's.
             sd: True SDs by effect: `"clinic"` for an intercept, and `"time|clinic"` for a slope.
             corr: True correlations by pair of effects, such as `{("clinic", "time|clinic"): 0.3}`.
             dispersion: As `Fit.dispersion` defines it: the residual SD of a Gaussian model.
-            other: Quantities of your own, which methods estimate in `Estimates.other`.
+            other: Other parameters under the labels of `Fit.confint`, such as `"threshold(1|2)"` or `"power"`, and
+                quantities of your own, which methods estimate in `Estimates.other`.
             ranef: The true random effects, by effect: a dict or Series by the groups' labels or, if the labels are
                 whole numbers, an array.
         """
@@ -82,15 +87,19 @@ class Dataset:
         from hlik.formula.weights import with_weights
 
         frame = as_frame(table)
-        built = build(formula, frame, family=family, link=link, weights=weights)
-        model = built.model
-        others = _named(other, "other") | _correlations(corr, model)
+        keywords = _model_keywords(options, link=link, weights=weights)
+        built = build(formula, frame, family=family, **keywords)
+        model, weights, options = built.model, keywords["weights"], built.design.keywords
+        of_mean, of_parts = _coefficients(coef, model)
+        others = of_parts | _named(other, "other") | _correlations(corr, model)
+        if dispersion is not None and DISPERSION in model.parts:
+            raise InputError("The dispersion has a formula, so its truth goes in `coef`, as 'dispersion~(Intercept)'.")
         if dispersion is not None:
             others["dispersion"] = _number(dispersion, "dispersion")
         effects = {}
         for effect, values in _checked_keys(ranef, "ranef", list(model.effects)).items():
             effects[effect] = _by_code(values, built.design.group_levels[model.effects[effect]], effect)
-        truth = Truth(_coefficients(coef, model.names), _named(sd, "sd", list(model.effects)), effects, others)
+        truth = Truth(of_mean, _named(sd, "sd", list(model.effects)), effects, others)
         if negative := [effect for effect, value in truth.sd.items() if value < 0]:
             raise InputError(f"The true sd[{negative[0]!r}] is negative.")
         written, table_weights = formula, None
@@ -101,7 +110,7 @@ class Dataset:
             weighted, column = with_weights(frame, weights)
             given = weighted[column].astype(float).to_numpy()
             frame, table_weights = frame[given > 0], given[given > 0]
-        return cls(model, truth, {}, formula, frame.copy, written, table_weights)
+        return cls(model, truth, {}, formula, frame.copy, written, table_weights, options)
 
     def table(self) -> "pd.DataFrame":
         """A new copy of the data, with the columns that `formula` names."""
@@ -120,20 +129,27 @@ class Dataset:
         return {"rows": len(self.model.y)}
 
 
-def outcome_of(formula: str, model: Model, columns: Container[str]) -> tuple[str, dict[str, Floats]]:
+def outcome_of(formula: str, model: Model, columns: Container[str]) -> tuple[str, dict[str, Any]]:
     """The formula with a left side that is `model`'s outcome as it stands, and the columns which that names."""
+    import pandas as pd
+
     left, _, right = formula.partition("~")
     if np.any(model.trials != 1):
         return f"cbind(successes, failures) ~{right}", {"successes": model.y, "failures": model.trials - model.y}
+    if model.times is not None:
+        found = {"simulated_start": model.times[:, 0]} if model.times[:, 0].any() else {}
+        found |= {"simulated_time": model.times[:, 1], "simulated_status": model.y}
+        return f"Surv({', '.join(found)}) ~{right}", found
+    y = pd.Categorical.from_codes(model.y.astype(int), model.categories, ordered=True) if model.categories else model.y
     if (column := left.strip().strip("`")) in columns:
-        return formula, {column: model.y}
-    return f"simulated ~{right}", {"simulated": model.y}  # in place of an expression, such as log(y)
+        return formula, {column: y}
+    return f"simulated ~{right}", {"simulated": y}  # in place of an expression, such as log(y)
 
 
 def correlation_labels(model: "Model | Fit") -> dict[tuple[str, str], str]:
     """The label of each pair of effects of one factor, in either order."""
-    labels = {}
-    for (first, factor), (second, same) in combinations(model.effects.items(), 2):
+    labels, effects = {}, model.effects if isinstance(model, Model) else model.all_effects
+    for (first, factor), (second, same) in combinations(effects.items(), 2):
         if factor == same:
             labels[first, second] = labels[second, first] = correlation_name(first, second)
     return labels
@@ -161,12 +177,27 @@ def _named(values: Any, what: str, known: Sequence[str] | None = None) -> dict[s
     return {str(name): _number(value, f"{what}[{name!r}]") for name, value in given.items()}
 
 
-def _coefficients(coef: Any, names: Sequence[str]) -> dict[str, float]:
+def _model_keywords(options: Any, **arguments: Any) -> dict[str, Any]:
+    """`link` and `weights` may be in either."""
+    if not isinstance(options, Mapping | None):
+        raise InputError(f"`options` must be a dict of keywords, such as {{'zero': '~ x'}}, but is {options!r:.60}.")
+    for name in (given := dict(options or {})):
+        if name not in (known := (*PARTS, "cuts", "contrasts", *arguments)):
+            raise InputError(f"`options` defines the model, and has no {name!r}. {keyword_advice(str(name), known)}")
+        if arguments.get(name) is not None:
+            raise InputError(f"`{name}` is given twice: by itself, and in `options`.")
+    return arguments | given
+
+
+def _coefficients(coef: Any, model: Model) -> tuple[dict[str, float], dict[str, float]]:
+    """The mean's, and those of the parts."""
+    names = model.coefficients
     if coef is not None and not hasattr(coef, "keys"):
         if np.shape(coef) != (len(names),):
             raise InputError(f"The true coef must be a dict by name, or one number for each of {', '.join(names)}.")
         coef = dict(zip(names, coef, strict=True))
-    return _named(coef, "coef", names)
+    found = _named(coef, "coef", [*names, *(one.label for one in model.variance_parameters if one.kind is Kind.PART)])
+    return {name: found.pop(name) for name in list(found) if name in names}, found
 
 
 def _correlations(corr: Any, model: Model) -> dict[str, float]:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hlik.errors import InputError
-from hlik.parameters import sd_name
+from hlik.parameters import Kind, sd_name
 from scenarios.dataset import Dataset, Truth, outcome_of
 from scenarios.generators import Generator, add, checked_grid
 from scenarios.resizing.copies import resized
@@ -60,11 +60,6 @@ def from_fit(
     from scenarios.resizing.resizer import Resizer
     from scenarios.resizing.sizer import Sizer
 
-    if fit.design.codings:
-        raise InputError(
-            "A study's methods get the formula alone, and would code the factors differently. In place of "
-            "`contrasts=`, fit the pilot with the contrasts in its formula, as in C(arm, contr.sum)."
-        )
     # Each change is (argument, key), and has a name as a design factor.
     changes: dict[tuple[str, str], Any] = {}
     for argument, given in {"groups": groups, "size": size, "coef": coef, "sd": sd}.items():
@@ -123,7 +118,14 @@ class Pilot:
         model = simulator.model(rng)
         formula, outcome = outcome_of(self.fit.formula, model, table.columns)
         make_table = partial(table.assign, **outcome)
-        return Dataset(model, truth, formula=formula, make_table=make_table, written_formula=self.fit.formula)
+        return Dataset(
+            model,
+            truth,
+            formula=formula,
+            make_table=make_table,
+            written_formula=self.fit.formula,
+            options=self.fit.design.keywords,
+        )
 
     def table(self, counts: Mapping[str, int]) -> "pd.DataFrame":
         return self.resizer.resize(counts).table
@@ -140,9 +142,11 @@ class Pilot:
         fit, chosen = self.fit, self.chosen(settings)
         dispersion = chosen["dispersion"].get("dispersion")
         simulator = fit.simulator(newdata=table, coef=chosen["coef"], sd=chosen["sd"], dispersion=dispersion)
-        other = fit.corr.dropna().to_dict() | ({} if fit.dispersion is None else {"dispersion": fit.dispersion})
-        other |= fit.extra.dropna().to_dict() | chosen["dispersion"]
-        truth = Truth(fit.coef.to_dict() | chosen["coef"], dict(simulator.sd), {}, other)
+        known = [one for one in fit.variance_estimates if one.parameter.kind is not Kind.SD and not np.isnan(one.value)]
+        other = fit.corr.dropna().to_dict() | {one.parameter.label: one.value for one in known if not np.isinf(one.se)}
+        coef = {name: value for name, value in chosen["coef"].items() if name in fit.coef}
+        other |= {name: value for name, value in chosen["coef"].items() if name not in coef} | chosen["dispersion"]
+        truth = Truth(fit.coef.to_dict() | coef, dict(simulator.sd), {}, other)
         return simulator, truth
 
 
@@ -165,8 +169,10 @@ def _factor_name(argument: str, key: str) -> str:
 
 def _digest(fit: "Fit", table: "pd.DataFrame", fixed: Mapping[tuple[str, str], Any]) -> str:
     """Of what all the scenarios share. Estimates count to six digits, so that the pilot can be fitted again."""
-    estimates = [f"{value:.6g}" for value in (*fit.coef, *fit.sd, *fit.corr, fit.dispersion or 0, *fit.extra)]
-    return _hashed([fit.formula, fit.family, fit.link, estimates, sorted(fixed.items()), table.to_csv(index=False)])
+    own = fit.solution
+    values = *fit.coef, *own.sd.values(), *own.corr.values(), own.dispersion or 0, *own.extra.values()
+    shared = [fit.formula, fit.family, fit.link, [f"{value:.6g}" for value in values], sorted(fixed.items())]
+    return _hashed([*shared, table.to_csv(index=False), *fit.design.keywords.items()])
 
 
 def _details(pilot: Pilot, former: SystematicPilot, settings: Mapping[str, Any]) -> dict[str, str]:
@@ -201,7 +207,9 @@ def _complete_rows(fit: "Fit", data: Any) -> "pd.DataFrame":
     if data is None and fit.data is None:
         raise InputError("A loaded fit has no table. Pass the pilot data too: from_fit(name, fit, data).")
     table = as_frame(fit.data if data is None else data)
-    columns = [name for name in dict.fromkeys([*variables(fit.formula).columns, fit.design.weights]) if name in table]
+    columns = [
+        name for name in dict.fromkeys([*variables(*fit.design.formulas).columns, fit.design.weights]) if name in table
+    ]
     outcome = parse(fit.formula).outcome.columns
     needed = [name for name in columns if name not in outcome or table[name].notna().any()]
     return table[columns].dropna(subset=needed).reset_index(drop=True)

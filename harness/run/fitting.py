@@ -39,7 +39,7 @@ class Replicate:
         model = deepcopy(self.dataset.model)
         rng = self.streams.method(method.name)
         self.clock.seconds = 0.0
-        if objection := method.objection(model.family, model.features):
+        if objection := method.objection(model.family, model.features, model.link):
             raise UnsuitedModelError(f"The method {method.name} {objection}.")
         inputs = requested(method, self.dataset)
         with self.clock.timing():

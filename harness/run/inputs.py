@@ -1,4 +1,4 @@
-"""What a method may ask for beside the model: the table, the formula and the weights."""
+"""What a method may ask for beside the model: the table, the formula, the weights and the options."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -6,6 +6,7 @@ import numpy as np
 
 from hlik import InputError
 from hlik.arrays import Floats, Mask
+from hlik.parameters import PARTS
 from hlik.terms import INTERCEPT
 from methods._registry import Method
 from scenarios import Dataset
@@ -33,7 +34,12 @@ def requested(method: Method, dataset: Dataset) -> dict[str, Any]:
         weights = weights if trials is None else trials
     if formula is None and "formula" in method.requests:
         raise UnsuitedModelError(f"The method {method.name} needs the data set's formula, but there is no formula.")
-    inputs = {"table": table, "formula": formula, "weights": weights}
+    if "contrasts" in dataset.options and "formula" in method.requests and "options" not in method.requests:
+        raise UnsuitedModelError(
+            f"The method {method.name} takes the formula without the `options`, so it would not see the data set's "
+            "contrasts. Put them in the formula, as in C(arm, contr.sum)."
+        )
+    inputs = {"table": table, "formula": formula, "weights": weights, "options": dict(dataset.options)}
     return {name: inputs[name] for name in method.requests}
 
 
@@ -50,10 +56,13 @@ def used_rows(dataset: Dataset, table: "pd.DataFrame") -> Mask:
     """Those of the table that the data set's model has."""
     from hlik.formula import variables
     from hlik.formula.columns.rows import Rows
+    from hlik.formula.notation.parts import part_formulas
 
     if len(table) == len(dataset.model.y):
         return np.ones(len(table), dtype=bool)
-    used = Rows(table, variables(dataset.formula).columns if dataset.formula else ()).used
+    formula = dataset.formula
+    parts = part_formulas(formula, *map(dataset.options.get, PARTS)).values() if formula else ()
+    used = Rows(table, variables(formula, *parts).columns if formula else ()).used
     if used.sum() != len(dataset.model.y):
         raise InputError(
             f"The data set's table has {used.sum():,} complete rows, and its model {len(dataset.model.y):,}."

@@ -148,7 +148,7 @@ def make_plan(
             model = _model(scenario, models)
             if names is None and not _is_default(method, scenario, model, catalog):
                 continue
-            if model and (objection := method.objection(model["family"], features_of(model))):
+            if model and (objection := method.objection(model["family"], features_of(model), model.get("link"))):
                 objections[scenario.name] = objection
             else:
                 chosen.setdefault(scenario, []).append(method)

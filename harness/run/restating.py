@@ -77,6 +77,7 @@ def _other_data(fit: Fit, dataset: Dataset, table: pd.DataFrame | None) -> Itera
         yield "no offset"
     if model.weights is not None and fit.rows.given_weights is None:
         yield "no weights"
+    yield from (f"no `{name}`" for name in model.parts if name not in fit.design.parts)
     for name, (low, high) in fit.design.ranges.items():
         if table is not None and name in table and pd.api.types.is_numeric_dtype(table[name]):
             ends = float(table[name].min()), float(table[name].max())
@@ -116,7 +117,8 @@ def _columns(fit: Fit, model: Model, table: pd.DataFrame) -> tuple[dict[str, str
             taken = {*fit.design.names, *names.values()}
             if free := [other for other in compress(model.names, is_equal) if other not in taken]:
                 names[name] = free[0]
-    return names, _recoded(F[:, fit.kept], [names.get(name, name) for name in fit.coef.index], X, model.names)
+    kept = ~np.isin(fit.design.names, fit.aliased)
+    return names, _recoded(F[:, kept], [names.get(n, n) for n in compress(fit.design.names, kept)], X, model.names)
 
 
 def _recoded(F: Floats, fitted: list[str], X: Floats, names: tuple[str, ...]) -> list[str]:
@@ -146,17 +148,17 @@ def _random_effects(
 ) -> tuple[dict[str, Any], list[str]]:
     """Those that have a truth, by the model's codes, and the factors whose labels the table does not have."""
     model = dataset.model
-    effects = {effect: factor for effect, factor in fit.effects.items() if effect in dataset.truth.ranef}
+    effects = {effect: factor for effect, factor in fit.all_effects.items() if effect in dataset.truth.ranef}
     positions, unknown = {}, []
     for factor in dict.fromkeys(effects.values()):
         position = np.full(model.levels[factor], -1)  # of each of the model's levels among the fit's
         with suppress(InputError):
             position[model.groups[factor]] = fit.design.group_codes(table, [factor])[factor]
-        if np.count_nonzero(position >= 0) < min(fit.levels[factor], len(np.unique(model.groups[factor]))):
+        if np.count_nonzero(position >= 0) < min(fit.all_levels[factor], len(np.unique(model.groups[factor]))):
             unknown.append(factor)
         else:
             positions[factor] = position
-    shapes = {effect: (fit.levels[factor],) for effect, factor in fit.effects.items()}
+    shapes = {effect: (fit.all_levels[factor],) for effect, factor in fit.all_effects.items()}
     changes = {}
     for field in ("ranef", "ranef_se"):
         given = dict(zip(shapes, rows.by_name(getattr(answer, field), field, shapes), strict=True))

@@ -71,7 +71,9 @@ def blank_row(dataset: Dataset | None, replicate: int) -> Row:
     """A fit's row with the truth, if the data set could be made, but with no estimate yet."""
     labels = NO_PARAMETERS
     if dataset:
-        labels = _labels(dataset.truth, dataset.model.names, list(dataset.model.effects), list(dataset.truth.other))
+        labels = _labels(
+            dataset.truth, dataset.model.coefficients, list(dataset.model.effects), list(dataset.truth.other)
+        )
     row = {"replicate": replicate, "seconds": 0.0, "warnings": "", "message": "", "diagnostics": "{}", **labels}
     return row | dict.fromkeys(("estimate", "se", "lower", "upper", "p_value"), [np.nan] * len(labels["truth"]))
 
@@ -89,13 +91,15 @@ def estimates_row(answer: object, model: Model, raised_warnings: Sequence[str] =
     others = {suffix: other_values(answer, suffix, model) for suffix in SUFFIXES}
     names = list(dict.fromkeys(chain(truth.other if truth else (), *others.values())))
 
+    first = len(model.names) - len(model.coefficients)
+
     def parameters(coef_field: str, suffix: str, shape: tuple[int, ...] = ()) -> Floats:
         if getattr(answer, coef_field) is None and getattr(answer, f"sd{suffix}") is None and not others[suffix]:
-            return np.full((len(columns) + len(effects) + len(names), *shape), np.nan)
+            return np.full((len(columns) - first + len(effects) + len(names), *shape), np.nan)
         coef = by_column(getattr(answer, coef_field), coef_field, columns, shape)
         sd = by_name(getattr(answer, f"sd{suffix}"), f"sd{suffix}", dict.fromkeys(effects, shape))
         other = by_name(others[suffix], f"other{suffix}", dict.fromkeys(names, shape))
-        return np.array([*coef, *sd, *other]).reshape(-1, *shape)
+        return np.array([*coef[first:], *sd, *other]).reshape(-1, *shape)
 
     lower, upper = parameters("coef_interval", "_interval", (2,)).T
     if np.any(lower > upper):
@@ -116,7 +120,7 @@ def estimates_row(answer: object, model: Model, raised_warnings: Sequence[str] =
         "p_value": p_value.tolist(),
         "warnings": joined([*said, *(text for text in raised_warnings if text not in repeated)]),
         "diagnostics": _diagnostics(answer.diagnostics),
-    } | _labels(truth or Truth({}, {}, {}), columns, effects, names)
+    } | _labels(truth or Truth({}, {}, {}), columns[first:], effects, names)
     shapes = {effect: (levels,) for effect, levels in _levels(model, None).items()}
     for field in ("ranef", "ranef_se"):
         if getattr(answer, field) is not None:

@@ -13,13 +13,14 @@ from pathlib import Path
 import pandas as pd
 
 from hlik.cli.analyses import check_analyses, needing_rows, other_columns
-from hlik.cli.arguments import FILE_OPTIONS, MEANS_OPTIONS, SAMPLER_OPTIONS, given, parse
+from hlik.cli.arguments import FILE_OPTIONS, MEANS_OPTIONS, MODEL_OPTIONS, SAMPLER_OPTIONS, given, parse
 from hlik.cli.compile import compile_all
 from hlik.cli.outputs import check_destinations, deliver
 from hlik.errors import InputError, NotEstimableError
 from hlik.estimators import estimate
 from hlik.families import find_family
 from hlik.formula import build, variables
+from hlik.formula.notation.parts import part_formulas
 from hlik.result.fit import Fit, load
 from hlik.result.inference.intervals import QUICK_PROFILES, profiled_levels
 from hlik.result.source import Source
@@ -61,13 +62,12 @@ def _fit(args: Namespace) -> Fit:
     find_estimator(args.method)
     if args.intervals == "profile" and args.method.startswith("nuts"):
         raise InputError(f"The method {args.method} has no likelihood to profile.")
-    table = _read(args.file, args.formula, args.weights, args)
+    formulas = [args.formula, *part_formulas(args.formula, args.zero, args.dispersion).values()]
+    table = _read(args.file, formulas, args.weights, args)
     start = time.perf_counter()
     remarks = remarks_of(table)
     with _remarking(remarks):
-        built = build(
-            args.formula, table, family=args.family, link=args.link, weights=args.weights, contrasts=args.contrasts
-        )
+        built = build(args.formula, table, family=args.family, **given(args, MODEL_OPTIONS))
     design_seconds = time.perf_counter() - start
     # Wald's tables also consult a quick profile. A large table that nothing needs is freed before the fit.
     is_needed = (
@@ -90,7 +90,7 @@ def _load(args: Namespace) -> Fit:
     check_analyses(args, fit.design, fit.distribution)
     method = args.intervals or fit.intervals
     if args.data is not None:
-        table = _read(args.data, fit.formula, fit.design.weights, args)
+        table = _read(args.data, fit.design.formulas, fit.design.weights, args)
         with _remarking(remarks_of(table)):
             return fit.with_intervals(method, data=table)
     if options := needing_rows(args):
@@ -105,8 +105,8 @@ def _load(args: Namespace) -> Fit:
     return fit if method == fit.intervals else fit.with_intervals(method)
 
 
-def _read(path: Path, formula: str, weights: str | None, args: Namespace) -> pd.DataFrame:
-    (columns, labels), (subgroups, clusters) = variables(formula), other_columns(args, formula)
+def _read(path: Path, formulas: list[str], weights: str | None, args: Namespace) -> pd.DataFrame:
+    (columns, labels), (subgroups, clusters) = variables(*formulas), other_columns(args, formulas[0])
     wanted = list(dict.fromkeys([*columns, *subgroups, *clusters, *([] if weights is None else [weights])]))
     labels += tuple(name for name in clusters if name not in columns and name != weights)
     return read_table(path, wanted, labels=labels, **given(args, FILE_OPTIONS))

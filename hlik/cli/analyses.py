@@ -42,6 +42,8 @@ def check_analyses(args: Namespace, design: Design, family: Family) -> None:
         covariate_names(design, [names] if option == "trends" else list(filter(None, names)), f"--{option}")
         covariate_names(design, None if option == "averages" else args.by, "--by")
         covariate_names(design, _means_values(args, design), "--at")
+    if args.survival and not family.takes_times:
+        raise InputError(f"--survival needs a fit of Surv(time, status), and not one of the {family.name} family.")
     if args.standardized is not None:
         checked_random_name(args.standardized, design.groupings, "grouping factor")
     if args.se == KENWARD_ROGER and not family.is_linear:
@@ -67,6 +69,9 @@ def results_of(fit: Fit, args: Namespace) -> Iterator[Shown]:
         yield from _with_comparisons(fit.trends(args.trends, **settings), args)
     if args.averages:
         yield from _with_comparisons(fit.averages(list(filter(None, args.averages)), **settings), args)
+    if args.survival:
+        names = list(filter(None, args.survival))
+        yield from _with_comparisons(fit.survival_curve(names, args.times, at=settings["at"], level=args.level), args)
     if args.standardized:
         yield fit.standardized(args.standardized, args.level, overdispersion=bool(args.overdispersion))
 

@@ -20,11 +20,14 @@ from hlik.support import SOLVERS
 
 FILE_OPTIONS = ("encoding", "separator", "decimal", "quote", "sheet", "header_row", "value_labels", "dates")
 SAMPLER_OPTIONS = ("priors", "chains", "draws")
-MEANS_OPTIONS = ("means", "trends", "averages")
+MODEL_OPTIONS = ("link", "weights", "contrasts", "zero", "dispersion", "cuts")
+MEANS_OPTIONS = ("means", "trends", "averages", "survival")
 # Each option, with those that it needs one of.
 NEEDS = {
     **dict.fromkeys(("reference", "span", "band"), ("curve",)),
-    **dict.fromkeys(("by", "against", "adjust", "measure"), MEANS_OPTIONS),
+    **dict.fromkeys(("against", "adjust", "measure"), MEANS_OPTIONS),
+    "by": ("means", "trends", "averages"),
+    "times": ("survival",),
     "at": ("curve", *MEANS_OPTIONS),
     "overdispersion": ("standardized",),
     "cluster": ("se",),
@@ -94,7 +97,10 @@ def _parser() -> Parser:
 def _add_model_options(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("model").add_argument
     add("--family", required=True, help=", ".join(FAMILIES))
-    add("--link", help="probit or cloglog, in place of the binomial's logit")
+    add("--link", help="in place of the family's usual one, such as probit")
+    add("--zero", metavar="FORMULA", help='for the probability of an extra zero, such as "~ age"')
+    add("--dispersion", metavar="FORMULA", help="for the logarithm of the dispersion")
+    add("--cuts", type=_times, metavar="T1,T2", help="where the hazard of the piecewise family changes")
     add("--weights", metavar="COLUMN", help="trials of a proportion, Gaussian precisions, or else multipliers")
     add("--contrasts", choices=KINDS, help="the coding of every factor (default: treatment)")
     methods = "hl11 (default), hl01, hl11-3, agh0, agh1, aghK, pagh, iglm, iglm1, nuts, nuts-mode"
@@ -131,11 +137,13 @@ def _add_output_options(parser: ArgumentParser) -> None:
     add("--span", type=_finite, nargs=2, metavar=("FROM", "TO"), help="of the curve (default: that of the data)")
 
     add = parser.add_argument_group(
-        "means and their comparisons", "--means, --averages, --by and --at may be repeated."
+        "means and their comparisons", "--means, --averages, --survival, --by and --at may be repeated."
     ).add_argument
     add("--means", action="append", metavar="COLUMN", help="marginal means at its levels")
     add("--trends", metavar="COLUMN", help="its slope, at each level of --by")
     add("--averages", action="append", nargs="?", const="", metavar="COLUMN", help="population averages at its levels")
+    add("--survival", action="append", nargs="?", const="", metavar="COLUMN", help="survival curves at its levels")
+    add("--times", type=_times, metavar="T1,T2", help="of the survival table (default: some round ones)")
     add("--by", action="append", metavar="COLUMN", help="compare within its levels")
     add("--at", action="append", metavar="COLUMN=VALUE", help="set a covariate, or a group for --curve")
     add("--against", metavar="LEVEL", help="compare with this control (default: all pairs)")
@@ -167,6 +175,10 @@ def _path(text: str) -> Path:
     if not text:
         raise ArgumentTypeError("the path is empty")
     return user_path(text)  # a shell leaves the ~ in --save=~/fit.hlik
+
+
+def _times(text: str) -> list[float]:
+    return list(map(_finite, text.split(",")))
 
 
 def _finite(text: str) -> float:

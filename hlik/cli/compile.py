@@ -73,3 +73,5 @@ def _examples() -> Iterator[tuple[Kind, str, str | None]]:
     for family in (family for links in FAMILIES.values() for family in links.values() if isinstance(family, Compiled)):
         for weighted in (False, True):
             yield from ((Kind(family, "", weighted), method, None) for method in ("hl11", "nuts"))
+            if family.has_dispersion:
+                yield Kind(family, "", weighted, by_row=True), "hl11", None

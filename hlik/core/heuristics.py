@@ -4,7 +4,7 @@
 BLOCK_ROWS = 16384  # few enough to stay in cache between the steps of a pass, enough to hide the interpreter
 BLOCK_NODES = 49152  # rows × nodes that quadrature holds at once
 PATTERN_ROWS = 500  # that tell whether groups may repeat each other; with fewer groups, quadrature does not ask
-KEPT_DERIVATIVES = 16  # blocks whose family's derivatives a mode keeps for the gradient, at up to a megabyte each
+KEPT_DERIVATIVES = 112  # blocks × derivatives of the family that a mode keeps for the gradient, at 130 kB each
 # A design with more entries is stored in single precision. It is rounded after it is made orthonormal, so a badly
 # scaled column suffers no more than any other: one part in 10⁷.
 LARGEST_DOUBLE = 100_000_000
@@ -40,6 +40,7 @@ SCREENING_ROWS = 4000  # at most, of those with an event, and as many again of t
 IDENTIFYING_ROWS = 1024
 SAMPLE_GROWTH = 10
 OUTLYING = 1e3  # an entry of the whitened X that is this large brings its row into the sample
+FAR_MEAN = 3.0  # a GLM's probability that is this far from ½ has run away
 
 # Profile intervals.
 PROFILE_STIFFNESS = 30.0  # of the penalty that holds a parameter, relative to the likelihood's curvature

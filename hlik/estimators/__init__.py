@@ -11,15 +11,18 @@ from hlik.core import heuristics, tolerances
 from hlik.errors import InputError, NotEstimableError
 from hlik.estimators.inference.laplace_check import laplace_warning, sparse_factor_warnings
 from hlik.estimators.inference.random_effects import random_effects
+from hlik.estimators.inference.runaways import settled
 from hlik.estimators.inference.translate import solution_of
 from hlik.estimators.methods.agh import agh, agh0, agh1
 from hlik.estimators.methods.hl01 import hl01
 from hlik.estimators.methods.hl11 import hl11, hl11_3
 from hlik.estimators.methods.iglm import iglm, iglm1
 from hlik.estimators.methods.pagh import pagh
-from hlik.estimators.prepare.problem import Problem, prepare
+from hlik.estimators.prepare.preparation import prepare
+from hlik.estimators.prepare.problem import Problem
 from hlik.estimators.prepare.screening import refuse_inestimable
 from hlik.estimators.search.estimates import Estimate
+from hlik.estimators.search.maximum import carried
 from hlik.estimators.search.stages import Stages
 from hlik.jit import policy
 from hlik.jit.cholesky import NumericalFailure
@@ -102,7 +105,9 @@ def optimized(
         ):
             yield _find_estimate(model, method, workers, stages, solver)
     except NumericalFailure as failure:
-        hint = " The terms may fit the outcome exactly." if model.distribution.is_linear else ""
+        family = model.distribution
+        hint = " The terms may fit the outcome exactly." if family.is_linear else ""
+        hint += f" Under the {family.link.name} link, a mean can leave its range." if family.mean_range else ""
         raise NotEstimableError(f"The method {method} found no estimate: {failure}.{hint}") from failure
     finally:
         stages.finish()
@@ -114,13 +119,23 @@ def _find_estimate(
     """Rows that the screening set aside come back if the estimate does not fit them exactly."""
     estimator, optimize = find_estimator(method), OPTIMIZERS.get(method) or partial(agh, nodes=quadrature_nodes(method))
     estimator.check(model)
-    prepared = partial(prepare, model, workers, solver, exact=not estimator.allows_iterative(model, solver))
-    found = optimize(problem := prepared(), stages)
+    exact = not estimator.allows_iterative(model, solver)
+
+    def fit(**settings: Any) -> tuple[Problem, Estimate]:
+        problem = prepare(model, workers, solver, exact=exact, **settings)
+        found, count = optimize(problem, stages), problem.coordinates.first_coef
+        if found.coef_slopes is None or model.distribution.is_orthogonal:
+            return problem, found
+        # Errors that took the other parameters as known would be far too small.
+        covariance = carried(found.covariance[:count, :count], found.coef_slopes, found.covariance[count:, count:])
+        return problem, replace(found, covariance=covariance, coef_slopes=None)
+
+    problem, found = fit()
     if len(rows := problem.screened.outliers):
         eta = model.offset[rows] + model.fixed[rows] @ (problem.screened.basis @ found.parameters.coef)
-        if (eta * model.distribution.perfect_side(model.y[rows], model.trials[rows])).min() < tolerances.SATURATED:
-            found = optimize(problem := prepared(keep_outliers=True), stages)
-    return problem, found
+        if (eta * model.distribution.perfect_side(model.y[rows], model.exposure[rows])).min() < tolerances.SATURATED:
+            problem, found = fit(keep_outliers=True)
+    return settled((problem, found), lambda escapes: fit(escapes=escapes))
 
 
 def _usable_threads(threads: int | None, model: Model) -> int:

@@ -5,15 +5,22 @@ Compiled code depends on the types of a kernel's arguments, and those only on th
 
 from contextlib import suppress
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
+from hlik.arrays import Floats
 from hlik.errors import InputError, NotEstimableError
 from hlik.estimators import estimate
-from hlik.families import Family
+from hlik.families import Family, find_family
+from hlik.families.builtin.piecewise import Piecewise
+from hlik.families.variants import variant
+from hlik.features import PART_EFFECTS
 from hlik.jit import policy
 from hlik.model import Model
+from hlik.parameters import DISPERSION
+from hlik.parts import Part
 from hlik.support import find_estimator
 from hlik.terms import INTERCEPT, Term
 
@@ -24,22 +31,47 @@ class Kind(NamedTuple):
     family: Family
     slopes: str = ""  # "largest" if that factor has any, and "other" if only another does
     weighted: bool = False
+    by_row: bool = False  # whether its dispersion has a predictor
 
     @classmethod
     def of(cls, model: Model) -> "Kind":
         levels, sloped = model.levels, {term.factor for term in model.terms if term.Z is not None}
-        is_largest = not levels or max(levels, key=levels.__getitem__) in sloped
-        return cls(model.distribution, "largest" if is_largest else "other" * bool(sloped), model.weights is not None)
+        is_largest = not levels or max(levels, key=levels.__getitem__) in sloped or PART_EFFECTS in model.features
+        return cls(
+            family=find_family(model.family, model.link),
+            slopes="largest" if is_largest else "other" * bool(sloped),
+            weighted=model.weights is not None,
+            by_row=DISPERSION in model.parts,
+        )
 
     def example(self) -> Model:
-        rng, family, rows = np.random.default_rng(0), self.family, np.arange(GROUPS * LEVELS)
+        rng, rows = np.random.default_rng(0), np.arange(GROUPS * LEVELS)
         groups, x = {"largest": rows // LEVELS, "other": rows % LEVELS}, rng.normal(size=len(rows))
         eta = 0.3 * x + sum(np.linspace(-0.8, 0.8, codes.max() + 1)[codes] for codes in groups.values())
-        trials, weights = np.full(len(rows), 1.0 + 4 * family.takes_trials), 1.0 + rows % 2 if self.weighted else None
-        y = family.simulate(rng, eta, trials, weights, np.ones(len(family.parameter_names)))
-        X, names = np.column_stack([np.ones(len(rows)), x]), (INTERCEPT, "x")
-        terms = [Term(self.slopes, X, names)] if self.slopes else []
-        return Model(y, X, groups, family.name, trials=trials, link=family.link.name, terms=terms, weights=weights)
+        weights, X = 1.0 + rows % 2 if self.weighted else None, np.column_stack([np.ones(len(rows)), x])
+        return Model(
+            X=X,
+            groups=groups,
+            names=(INTERCEPT, "x"),
+            terms=[Term(self.slopes, X, (INTERCEPT, "x"))] if self.slopes else [],
+            weights=weights,
+            parts={DISPERSION: Part(X[:, :1])} if self.by_row else {},
+            **example_outcome(self.family, eta, weights, rng),
+        )
+
+
+def example_outcome(family: Family, eta: Floats, weights: Floats | None, rng: np.random.Generator) -> dict[str, Any]:
+    """The keywords of a `Model` for a family and an outcome drawn from it. `eta` is taken to lie near ±1."""
+    found: dict[str, Any] = {"family": family.name, "link": family.link.name}
+    found |= {"categories": (1, 2, 3) if family.is_ordinal else (), "cuts": (0.5,) * isinstance(family, Piecewise)}
+    family = variant(family, (), found["categories"], found["cuts"])
+    if family.mean_range is not None:
+        eta = family.link.function(0.25 + 0.3 * scipy.special.expit(eta))
+    ranges = np.array([parameter.range for parameter in family.parameters]).reshape(-1, 2)
+    parameters = np.array([-0.5, 0.8]) if family.is_ordinal else np.where(ranges[:, 1] < np.inf, ranges.mean(axis=1), 1)
+    trials = np.full(len(eta), 1.0 + 4 * family.takes_trials)
+    y = family.simulate(rng, eta, trials, weights, parameters)
+    return found | ({"y": y < 2, "times": np.minimum(y, 2)} if family.takes_times else {"y": y, "trials": trials})
 
 
 def compile_for(model: Model, method: str) -> None:

@@ -1,7 +1,7 @@
 """Profile-likelihood intervals of a model. `inference/profile.py` has the search for a limit."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 from itertools import compress
@@ -9,6 +9,7 @@ from statistics import NormalDist
 
 import numpy as np
 
+from hlik.arrays import Floats
 from hlik.core import heuristics
 from hlik.errors import NotEstimableError
 from hlik.estimators import estimate, optimized
@@ -20,6 +21,8 @@ from hlik.estimators.prepare.screening import refuse_inestimable
 from hlik.estimators.search.estimates import Estimate
 from hlik.estimators.search.stages import Stages
 from hlik.model import Model
+from hlik.parameters import REAL
+from hlik.parts import Part
 from hlik.solution import Integration, Solution
 
 
@@ -56,19 +59,20 @@ def _separated_interval(problem: Problem, found: Estimate, z: float, name: str) 
     """The problem lacks the rows that bound such a coefficient, so the model is refitted with it in the offset."""
     from scipy.optimize import brentq
 
-    model, others = problem.model, np.array(problem.model.names) != name
-    column, names = model.fixed @ (~others).astype(np.float64), tuple(compress(model.names, others))
+    model = problem.model
+    if (held := _holding(problem, name)) is None:
+        return next((one.range for one in model.variance_parameters if one.label == name), REAL)
+    column, side, at_value = held
     nodes = 25 if found.criterion.integration is Integration.BY_LEVEL else found.criterion.nodes or 1
     method = f"agh{nodes}"
-    best, position = estimate(model, method), model.names.index(name)
+    best = estimate(model, method)
 
     def excess(value: float) -> float:
-        held = replace(model, fixed=model.fixed[:, others], names=names, offset=model.offset + value * column)
-        return estimate(held, method).loglik - best.loglik + z**2 / 2
+        return estimate(at_value(value), method).loglik - best.loglik + z**2 / 2
 
     # The estimate stands for infinity. Walk back from it until the likelihood has fallen.
-    side, unit = math.copysign(1.0, problem.screened.recession[position]), 1.0 / np.abs(column).max()
-    inside, limit = best.coef[position], -side * math.inf
+    unit, limit = 1.0 / np.abs(column).max(), -side * math.inf
+    inside = best.coef[model.names.index(name)] if name in model.names else best.extra[name]
     try:
         for _ in range(heuristics.MAX_PROFILE_STEPS // 4):
             if excess(beyond := inside - side * max(8 * unit, abs(inside) / 2)) < 0:
@@ -78,3 +82,27 @@ def _separated_interval(problem: Problem, found: Estimate, z: float, name: str) 
     except (NotEstimableError, ValueError):
         limit = math.nan
     return (limit, math.inf) if side > 0 else (-math.inf, limit)
+
+
+def _holding(problem: Problem, label: str) -> tuple[Floats, float, Callable[[float], Model]] | None:
+    """A coefficient's column, the side to which it runs, and the model that has it at a given value.
+
+    None for a threshold, and for a variance of a part that is at its limit. Those can be anything.
+    """
+    model = problem.model
+    if label in model.names:
+        others = np.array(model.names) != label
+        column, names = model.fixed @ (~others).astype(np.float64), tuple(compress(model.names, others))
+        side = math.copysign(1.0, problem.screened.recession[others.argmin()])
+        X = model.fixed[:, others]
+        return column, side, lambda value: replace(model, fixed=X, names=names, offset=model.offset + value * column)
+    name, _, own = label.partition("~")
+    if name not in problem.escapes:
+        return None
+    part, others = model.parts[name], np.array(model.parts[name].names) != own
+    column, names = part.X[:, others.argmin()], tuple(compress(part.names, others))
+
+    def at_value(value: float) -> Model:
+        return replace(model, parts={**model.parts, name: Part(part.X[:, others], names, part.offset + value * column)})
+
+    return column, math.copysign(1.0, problem.escapes[name].direction[others.argmin()]), at_value

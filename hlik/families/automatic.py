@@ -22,13 +22,18 @@ FARTHEST_ETA, BISECTIONS = 40.0, 36
 class Automatic(Family):
     """Double precision is switched on around our own calls only: the user's JAX settings stay as they are."""
 
+    takes_parameters_by_row = True
+
     @abstractmethod
     def log_density(self, y: Any, trials: Any, eta: Any, *parameters: Any) -> Any:
         """ℓ of one observation, in `jax.numpy`."""
 
     @cached_property
     def _traced(self) -> Callable[[Floats, Floats], Any]:
-        """ℓ and its derivatives, from y, the trials and η as the rows of one array, and the logs of the parameters."""
+        """ℓ and its derivatives, from y, the trials and η as the rows of one array, and the logs of the parameters.
+
+        Those are a vector, or a row for each parameter.
+        """
         import jax
         import jax.numpy as jnp
 
@@ -40,10 +45,14 @@ class Automatic(Family):
         weight = jax.grad(lambda *point: -score(*point), argnums=2)
         derivatives = [loglik, score, weight, jax.grad(weight, argnums=2)]
         derivatives += [jax.grad(function, argnums=3 + j) for j in range(count) for function in (loglik, score, weight)]
-        by_row = jax.vmap(
-            lambda *point: [function(*point) for function in derivatives], in_axes=(0, 0, 0, *[None] * count)
-        )
-        return jax.jit(lambda rows, logs: jnp.stack(by_row(*rows, *logs)))
+
+        def of_rows(rows: Any, logs: Any) -> Any:
+            axes = (0, 0, 0, *[0 if logs.ndim == 2 else None] * count)
+            return jnp.stack(
+                jax.vmap(lambda *point: [function(*point) for function in derivatives], axes)(*rows, *logs)
+            )
+
+        return jax.jit(of_rows)
 
     def derivatives(self, y: Floats, trials: Floats, weights: Floats | None, eta: Floats, parameters: Floats) -> Floats:
         if _process_that_started_jax() != os.getpid():
@@ -60,10 +69,12 @@ class Automatic(Family):
             while done < len(eta):
                 length = LONG_PIECE if len(eta) - done > 4 * SHORT_PIECE else SHORT_PIECE
                 count = min(length, len(eta) - done)
-                rows = np.ones((3, length))
-                for padded, values in zip(rows, (y, trials, eta), strict=True):
+                columns = (y, trials, eta, *(logs if logs.ndim == 2 else ()))
+                rows = np.ones((len(columns), length))
+                for padded, values in zip(rows, columns, strict=True):
                     padded[:count] = values[done : done + count]
-                derivatives[:, done : done + count] = np.asarray(self._traced(rows, logs))[:, :count]
+                found = self._traced(rows[:3], rows[3:] if logs.ndim == 2 else logs)
+                derivatives[:, done : done + count] = np.asarray(found)[:, :count]
                 done += count
         if weights is not None:
             derivatives *= weights
@@ -72,7 +83,10 @@ class Automatic(Family):
     def unit_deviance(self, y: Floats, trials: Floats, eta: Floats, parameters: Floats) -> Floats:
         """For an ℓ that has one peak in η."""
         trials = np.broadcast_to(trials, y.shape)
-        (outcomes, sizes), row = np.unique([y, trials], axis=1, return_inverse=True)
+        if parameters.ndim == 2:
+            outcomes, sizes, row = y, trials, np.arange(len(y))
+        else:
+            (outcomes, sizes), row = np.unique([y, trials], axis=1, return_inverse=True)
         best = np.zeros(len(outcomes))
         for step in FARTHEST_ETA / 2.0 ** np.arange(1, BISECTIONS + 1):
             best += step * np.sign(self.derivatives(outcomes, sizes, None, best, parameters)[SCORE])

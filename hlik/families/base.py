@@ -3,22 +3,33 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from types import MappingProxyType
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from hlik.arrays import Floats
+from hlik.arrays import Floats, Mask
 from hlik.errors import InputError
 from hlik.families.derivatives import LOGLIK
 from hlik.families.links import LOG, Link
 from hlik.parameters import DISPERSION, POSITIVE, Kind, Parameter
 
+FARTHEST = 100.0  # of a row's log φ, so that no power of φ overflows
+
+
+class Restated(NamedTuple):
+    """A parameter as it is reported, from those of a search."""
+
+    value: float
+    by_log_parameters: Floats
+    by_intercept: float = 0.0
+
 
 class Family(ABC):
     """A log-density ℓ(y, η, parameters) and what follows from it.
 
-    `parameters` is always an array of positive numbers, one for each of `parameter_names`. `trials` is read only if
-    the family takes trials. `weights` may be None; they multiply ℓ, except that the Gaussian's are precisions.
+    `parameters` is an array of positive numbers, one for each of `parameter_names`. If the family takes them by row,
+    each may be a row of numbers instead. `trials` is read only if the family takes trials, or if it takes times: it
+    then holds each row's start and stop. `weights` may be None; they multiply ℓ, but the Gaussian's are precisions.
     """
 
     name: str
@@ -27,10 +38,19 @@ class Family(ABC):
     # By name, where a parameter cannot be any positive number. A fit may end on a limit, so ℓ must exist there.
     ranges: Mapping[str, tuple[float, float]] = MappingProxyType({})
     dispersion_label = "dispersion"  # for tables
-    limit_family: str | None = None  # the simpler family that this one becomes at a finite limit of its dispersion
+    limit_family: str | None = None  # the simpler family that this one becomes at a finite limit of a parameter
+    limit_parameter = DISPERSION
     limit_sentence = ""  # the warning for a fit at that limit
+    # What `zero=` does: add to the family's own zeros, or give all the zeros to a family that has none.
+    zero_model: Literal["inflation", "hurdle"] | None = None
+    usual_outcome = 1.0  # stands in for a zero that the family cannot have
+    mean_range: tuple[float, float] | None = None  # if the link does not keep the mean inside it
 
     takes_trials = False
+    takes_times = False  # y tells whether a row's time at risk ends in an event
+    takes_parameters_by_row = False
+    is_ordinal = False  # y numbers ordered categories from 0, and thresholds take the place of the intercept
+    is_orthogonal = True  # the estimates of β and of its parameters are nearly independent
     is_discrete = False  # y is a count
     is_linear = False  # y is normal, with the mean η and its dispersion as the SD
     is_canonical = False  # the link is canonical and there is no dispersion
@@ -56,6 +76,11 @@ class Family(ABC):
         return DISPERSION in self.parameter_names
 
     @property
+    def can_separate(self) -> bool:
+        """Whether some rows have a `perfect_side`."""
+        return self.is_discrete
+
+    @property
     def parameters(self) -> tuple[Parameter, ...]:
         """What a user sees of them."""
         titles = {DISPERSION: self.dispersion_label}
@@ -63,6 +88,20 @@ class Family(ABC):
             Parameter(label=name, kind=Kind.FAMILY, title=titles.get(name, name), range=self.ranges.get(name, POSITIVE))
             for name in self.parameter_names
         )
+
+    def by_row(self, parameters: Floats, predictors: Mapping[str, Floats]) -> Floats:
+        """The parameters with a column for each row, if some have `predictors` for their logarithms."""
+        if not predictors:
+            return parameters
+        values = np.empty((len(parameters), len(next(iter(predictors.values())))))
+        values[:] = parameters[:, None]
+        for name, logs in predictors.items():
+            np.exp(logs.clip(-FARTHEST, FARTHEST), out=values[self.parameter_names.index(name)])
+        return values
+
+    def contains(self, other: "Family") -> bool:
+        """Whether the other is this one, or a special case of it that is not at a limit."""
+        return other.name == self.name
 
     # The likelihood
 
@@ -85,6 +124,10 @@ class Family(ABC):
 
     def refuse_inestimable(self, y: Floats, trials: Floats, offset: Floats) -> None:  # noqa: B027
         """Raise if no model has a finite estimate for this outcome."""
+
+    def strata(self, y: Floats, trials: Floats) -> list[Mask]:
+        """The kinds of row. A sample that stands for the whole must have some of each."""
+        return [y != 0, y == 0]
 
     def perfect_side(self, y: Floats, trials: Floats) -> Floats:
         """−1 or 1 for a row that is fitted ever better as η goes to −∞ or ∞, and 0 for the others."""
@@ -113,6 +156,14 @@ class Family(ABC):
         """Dispersions to try beside 1."""
         return []
 
+    def for_search(self, y: Floats, trials: Floats) -> "Family":
+        """The same likelihood with parameters that suit a search, in a model that has an intercept."""
+        return self
+
+    def restated(self, intercept: float, parameters: Floats) -> dict[str, Restated]:
+        """Of such a family: by label, whatever is reported otherwise than it was sought. That may be the intercept."""
+        return {}
+
     # After a fit
 
     @property
@@ -128,6 +179,10 @@ class Family(ABC):
     def mean(self, eta: Floats, parameters: Floats) -> Floats:
         """E y, for one trial."""
         return self.link.inverse(eta)
+
+    def expected(self, eta: Floats, trials: Floats, parameters: Floats) -> Floats:
+        """E y, for all of a row's trials or all its time at risk."""
+        return trials * self.mean(eta, parameters)
 
     def variance(self, eta: Floats, trials: Floats, parameters: Floats) -> Floats:
         """Var y, for a weight of 1."""
@@ -147,7 +202,7 @@ class Family(ABC):
         sizes = np.full(len(eta), trials, dtype=np.float64)
         return np.exp(self.derivatives(np.zeros(len(eta)), sizes, None, eta, parameters)[LOGLIK])
 
-    def scale(self, parameters: Floats) -> float:
+    def scale(self, parameters: Floats) -> Floats | float:
         """The factor that a GLM takes out of the variance and the deviance: σ² for the Gaussian."""
         return 1.0
 

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache
 
 import numpy as np
 
@@ -11,8 +11,9 @@ from hlik.families.base import Family
 
 
 class Compiled(Family):
-    """A family that needs no JAX, and that NUTS can serve. It has at most one parameter."""
+    """A family that needs no JAX. NUTS can serve it if it has at most one parameter."""
 
+    can_be_sampled = True  # ℓ is finite for every η, and NUTS's priors suit the link
     # NUTS puts its prior on a spread s that grows with the outcome's SD. The dispersion is s to this power.
     spread_power = 1.0
     spread_is_scale = False  # W is proportional to 1 / s²
@@ -24,14 +25,19 @@ class Compiled(Family):
     ) -> None:
         """Fill `derivatives`. To vectorize, the loop must call no functions but those of `numerics`."""
 
-    @cached_property
+    @property
     def kernel(self) -> Callable[..., None]:
         """`loop`, compiled and cached on disk."""
-        from hlik.jit.compiler import kernel
-
-        return kernel(self.loop)
+        return _kernel(self.loop)
 
     def derivatives(self, y: Floats, trials: Floats, weights: Floats | None, eta: Floats, parameters: Floats) -> Floats:
         derivatives = np.empty((4 + 3 * len(self.parameter_names), len(eta)))
         self.kernel(y, trials, weights, eta, parameters, derivatives)
         return derivatives
+
+
+@cache
+def _kernel(loop: Callable[..., None]) -> Callable[..., None]:
+    from hlik.jit.compiler import kernel
+
+    return kernel(loop)

@@ -1,6 +1,6 @@
 """What the families of counts have in common, and those of successes in trials."""
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -22,6 +22,7 @@ class Counts(Family):
 
     link = LOG
     is_discrete = True
+    zero_model: Literal["inflation", "hurdle"] = "inflation"
 
     def constant(self, y: Floats, trials: Floats, weights: Floats | None) -> float:
         return -numerics.sum_log_factorials(y, weights)
@@ -38,6 +39,31 @@ class Counts(Family):
 
     def eta_starts(self, y: Floats, trials: Floats, offset: Floats, weight: Floats) -> list[Any]:
         return [log_rate(y, offset, weight)]
+
+
+class PositiveCounts(Counts):
+    """y = 1, 2, ..."""
+
+    zero_model = "hurdle"
+
+    def checked_outcome(self, y: Floats, trials: Floats) -> tuple[Floats, Floats]:
+        y, trials = super().checked_outcome(y, trials)
+        problem = "cannot occur in a truncated family, whose counts start at 1. To model the zeros too, add zero='~1'"
+        refuse(y == 0, y, "y", problem)
+        return y, trials
+
+    def refuse_inestimable(self, y: Floats, trials: Floats, offset: Floats) -> None:
+        if np.all(y == 1):
+            raise NotEstimableError("Every count is 1, the least possible, so the rate has no finite estimate.")
+
+    def perfect_side(self, y: Floats, trials: Floats) -> Floats:
+        return super().perfect_side(y - 1, trials)
+
+    def eta_starts(self, y: Floats, trials: Floats, offset: Floats, weight: Floats) -> list[Any]:
+        return super().eta_starts(y - 1, trials, offset, weight)
+
+    def zero_probability(self, eta: Floats, trials: Floats, parameters: Floats) -> Floats:
+        return np.zeros(len(eta))
 
 
 class Successes(Counts):

@@ -28,11 +28,17 @@ def _exp(eta: Floats) -> Floats:
         return np.exp(eta)
 
 
+def _reciprocal(values: Floats) -> Floats:
+    with np.errstate(divide="ignore"):
+        return np.divide(1.0, values)
+
+
 IDENTITY = Link("identity", lambda mu: mu, lambda eta: eta, None)
 LOG = Link("log", np.log, _exp, "rate ratio")
 LOGIT = Link("logit", lambda mu: np.log(mu) - np.log1p(-mu), lambda eta: np.exp(-np.logaddexp(0, -eta)), "odds ratio")
 PROBIT = Link("probit", lambda mu: scipy.special.ndtri(mu), lambda eta: scipy.special.ndtr(eta), None)
 # The complementary log-log link is the proportional hazards model for grouped times.
 CLOGLOG = Link("cloglog", lambda mu: np.log(-np.log1p(-mu)), lambda eta: -np.expm1(-_exp(eta)), "hazard ratio")
+INVERSE = Link("inverse", _reciprocal, _reciprocal, None)
 
-LINKS = {link.name: link for link in (IDENTITY, LOG, LOGIT, PROBIT, CLOGLOG)}
+LINKS = {link.name: link for link in (IDENTITY, LOG, LOGIT, PROBIT, CLOGLOG, INVERSE)}

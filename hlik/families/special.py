@@ -4,8 +4,11 @@ import math
 from typing import Any
 
 import numpy as np
+from numba import types
+from numba.extending import overload
 
 from hlik.arrays import Floats
+from hlik.families.derivatives import LOGLIK_BY_PHI, SCORE
 from hlik.jit.compiler import inline, kernel, subroutine
 from hlik.jit.simd import EXP_LIMIT as EXP_LIMIT
 from hlik.jit.simd import exp as exp
@@ -26,6 +29,22 @@ HAZARD_POLYNOMIAL = np.array([
     -0.020800455752336886, 0.03165653153985306, 0.03370366772968806, -0.1382244916950516,
     0.0675179279211914, 0.40195670381075316, -1.1822045015192741, 1.804857155915753,
 ])  # fmt: skip
+
+
+def at(value: Any, i: int) -> float:
+    """Row i's value of a parameter, which is one number or has one for each row. Each case is compiled apart."""
+    return value[i] if isinstance(value, np.ndarray) else value
+
+
+@overload(at, jit_options={"forceinline": True})
+def _at(value: Any, i: Any) -> Any:
+    def of_number(value: Any, i: Any) -> Any:
+        return value
+
+    def of_array(value: Any, i: Any) -> Any:
+        return value[i]
+
+    return of_array if isinstance(value, types.Array) else of_number
 
 
 @subroutine
@@ -66,9 +85,27 @@ def _stirling_series(x: float) -> tuple[float, float]:
     return value, -w * (1 / 12 - w * (1 / 120 - w * (1 / 252 - w * (1 / 240 - w * (1 / 132)))))
 
 
+def stirling_error(x: Any) -> tuple[Any, Any]:
+    """S(x) and S′(x) for any x > 0, or for an array of them."""
+    return _stirling_errors(x) if isinstance(x, np.ndarray) else _stirling_error(x)
+
+
+@overload(stirling_error)
+def _stirling_error_by_type(x: Any) -> Any:
+    return _stirling_errors if isinstance(x, types.Array) else _stirling_error
+
+
 @subroutine
-def stirling_error(x: float) -> tuple[float, float]:
-    """S(x) and S′(x) for any x > 0, from S(x) = S(x + 1) + (x + ½) log(1 + 1/x) − 1."""
+def _stirling_errors(x: Any) -> tuple[Floats, Floats]:
+    values, slopes = np.empty(len(x)), np.empty(len(x))
+    for i in range(len(x)):
+        values[i], slopes[i] = _stirling_error(x[i])
+    return values, slopes
+
+
+@subroutine
+def _stirling_error(x: Any) -> tuple[float, float]:
+    """From S(x) = S(x + 1) + (x + ½) log(1 + 1/x) − 1."""
     value = slope = 0.0
     while x < STIRLING_FROM:
         step = np.log1p(1.0 / x)
@@ -79,13 +116,34 @@ def stirling_error(x: float) -> tuple[float, float]:
     return value + rest, slope + rest_slope
 
 
-@subroutine
-def log_rising(counts: Floats, k: float, values: Floats, slopes: Floats) -> None:
-    """For each count y, Σ log(1 + j/k) over j < y, and its derivative in log k.
+def log_rising(counts: Floats, k: Any, values: Floats, slopes: Floats) -> None:
+    """For each count y, Σ log(1 + j/k) over j < y, and its derivative in log k. Each count may have its own k.
 
-    The sum is log Γ(y + k) − log Γ(k) − y log k, without that form's cancellation at large k. Small counts are read
-    from a table, and Stirling's series continues from its last entry.
+    The sum is log Γ(y + k) − log Γ(k) − y log k, without that form's cancellation at large k. Its first terms are added
+    up, and Stirling's series continues from there.
     """
+    (_log_rising_by_row if isinstance(k, np.ndarray) else _log_rising_from_table)(counts, k, values, slopes)
+
+
+@overload(log_rising)
+def _log_rising_by_type(counts: Any, k: Any, values: Any, slopes: Any) -> Any:
+    return _log_rising_by_row if isinstance(k, types.Array) else _log_rising_from_table
+
+
+@subroutine
+def _log_rising_by_row(counts: Any, k: Any, values: Any, slopes: Any) -> None:
+    for i in range(len(counts)):
+        value = slope = 0.0
+        for j in range(1, int(min(counts[i], STIRLING_FROM))):
+            value += log1p(j / k[i])
+            slope -= j / (k[i] + j)
+        values[i], slopes[i] = value, slope
+        if counts[i] > STIRLING_FROM:
+            _add_later_terms(counts[i : i + 1], k[i], STIRLING_FROM, values[i : i + 1], slopes[i : i + 1])
+
+
+@subroutine
+def _log_rising_from_table(counts: Any, k: Any, values: Any, slopes: Any) -> None:
     largest: Any = 0
     for i in range(len(counts)):
         largest = max(largest, np.int32(min(counts[i], TABLED_COUNTS + 1.0)))
@@ -99,9 +157,13 @@ def log_rising(counts: Floats, k: float, values: Floats, slopes: Floats) -> None
     for i in range(len(counts)):
         entry = np.uint32(min(counts[i], float(last)))
         values[i], slopes[i] = table[0, entry], table[1, entry]
-    if largest == last:
-        return
+    if largest > last:
+        _add_later_terms(counts, k, last, values, slopes)
 
+
+@subroutine
+def _add_later_terms(counts: Floats, k: float, last: int, values: Floats, slopes: Floats) -> None:
+    """Those from j = `last` on."""
     start = k + last
     log_start, (start_error, start_slope) = log1p(last / k), _stirling_series(start)
     for i in range(len(counts)):
@@ -112,6 +174,32 @@ def log_rising(counts: Floats, k: float, values: Floats, slopes: Floats) -> None
         error, slope = _stirling_series(end)
         values[i] += start * bend + (more - 0.5) * growth + more * log_start + (error - start_error)
         slopes[i] += k * (bend + 0.5 * x / end + (slope - start_slope)) - last * x
+
+
+@subroutine
+def category_ends(y: Floats, eta: Floats, thresholds: Floats, far: float) -> tuple[Floats, Floats]:
+    """The thresholds below and above each row's category, less η. One that is infinite is `far` beyond the other."""
+    lower, upper, last = np.empty(len(y)), np.empty(len(y)), len(thresholds)
+    for i in range(len(y)):
+        k = int(y[i])
+        a, b = thresholds[max(k - 1, 0)] - eta[i], thresholds[min(k, last - 1)] - eta[i]
+        lower[i], upper[i] = a if k > 0 else min(a, 0.0) - far, b if k < last else max(b, 0.0) + far
+    return lower, upper
+
+
+@subroutine
+def by_log_gaps(y: Floats, thresholds: Floats, derivatives: Floats) -> None:
+    """From the derivatives by a row's upper threshold to those by the log of each category's width.
+
+    A wider category raises all the thresholds above it. For a row in a higher one, that is the same as a lower η.
+    """
+    for k in range(len(thresholds) - 1, 0, -1):
+        gap = thresholds[k] - thresholds[k - 1]
+        for order in range(3):
+            by_gap, by_upper = derivatives[LOGLIK_BY_PHI + 3 * (k - 1) + order], derivatives[LOGLIK_BY_PHI + order]
+            by_eta, sign = derivatives[SCORE + order], 1.0 if order == SCORE else -1.0  # ∂r/∂η is −W
+            for i in range(len(y)):
+                by_gap[i] = gap * (by_upper[i] if y[i] == k else sign * by_eta[i] if y[i] > k else 0.0)
 
 
 @kernel

@@ -1,18 +1,23 @@
 """From a formula and a table to a model, and the design that repeats it on new data."""
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from itertools import chain
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from hlik.arrays import Floats, Mask
+from hlik.checks import refuse
 from hlik.errors import BadValueError, InputError
 from hlik.families import LogDensity, find_family
+from hlik.families.variants import check_cuts, check_parts, read_cuts
 from hlik.formula.arguments import check_specials
-from hlik.formula.codings import coded, read_codings
+from hlik.formula.codings import Codings, coded, read_codings
 from hlik.formula.columns.factor import Codes, Factor
 from hlik.formula.columns.matrix import Predictor, plan_matrix, unused_contrasts
 from hlik.formula.columns.rows import Rows, as_frame
@@ -23,12 +28,14 @@ from hlik.formula.evaluate import Evaluator
 from hlik.formula.grouping import Grouping
 from hlik.formula.large import fixed_matrix
 from hlik.formula.notation.algebra import Formula, columns_of, parse, term_label
+from hlik.formula.notation.parts import part_formulas
 from hlik.formula.notation.syntax import Node, Scalar
 from hlik.formula.outcome import read_outcome, restate
 from hlik.formula.random_effects import random_terms, without_rows
 from hlik.formula.weights import positive_weights, with_weights
 from hlik.model import Model
-from hlik.terms import check_size
+from hlik.parts import Part
+from hlik.terms import Term, check_size
 
 MEDIAN_SAMPLE = 20_000  # rows; a typical value need not be the exact median of millions
 
@@ -44,6 +51,17 @@ class Built:
     weights: Floats | None = None  # of the rows used, as given; the model may hold them as trials
 
 
+class Side(NamedTuple):
+    """The right side of one predictor's formula, evaluated."""
+
+    text: str
+    formula: Formula
+    offset: Floats
+    groupings: dict[str, Grouping]
+    codes: dict[str, Codes]
+    predictors: dict[Node, Predictor]
+
+
 def build(
     formula: str,
     data: Any,
@@ -52,82 +70,72 @@ def build(
     link: str | None = None,
     weights: str | ArrayLike | None = None,
     contrasts: Any = None,
+    zero: str | None = None,
+    dispersion: str | None = None,
+    cuts: ArrayLike | None = None,
 ) -> Built:
     """The model that `formula` describes on the rows of `data` that have a value in every column it uses.
 
     `weights` is the name of a column, or a number for each row. Rows with a weight of zero are left out.
-    `contrasts` is as for `hlik.fit`.
+    The other arguments are as for `hlik.fit`.
     """
     distribution = find_family(family, link)
-    parsed = parse(formula)
+    parsed, of_parts = parse(formula), part_formulas(formula, zero, dispersion)
+    check_parts(distribution, of_parts)
+    check_cuts(distribution, read_cuts(cuts))
     frame, weight_column = with_weights(as_frame(data), weights)
-    rows = _complete_rows(frame, parsed.columns if weight_column is None else (*parsed.columns, weight_column))
+    columns = tuple(dict.fromkeys(chain(parsed.columns, *(parse(text).columns for text in of_parts.values()))))
+    rows = _complete_rows(frame, columns if weight_column is None else (*columns, weight_column))
     evaluator = Evaluator(rows)
     row_weights, weight_notes = (None, []) if weight_column is None else positive_weights(evaluator, weight_column)
-    typical, ranges = _describe(rows, parsed.covariates)
+    covariates = chain(parsed.covariates, *(parse(text).covariates for text in of_parts.values()))
+    typical, ranges = _describe(rows, tuple(dict.fromkeys(covariates)))
 
     outcome = read_outcome(parsed.outcome, evaluator, distribution, row_weights)
     notes = [] if outcome.event is None else [f"The event is {parsed.outcome.text} = {outcome.event!r}."]
     notes += [*outcome.notes, *weight_notes]
-    offset = total_offset(parsed.offsets, evaluator)
-    groupings, codes = _group(parsed, evaluator, notes)
-    predictors = {node: _predictor(evaluator, node, notes) for node in parsed.predictors}
-    codings = {} if contrasts is None else read_codings(contrasts, predictors)
-    predictors = {node: coded(node, value, codings) for node, value in predictors.items()}
-    check_specials(parsed, predictors)
-    plan = plan_matrix(parsed.fixed, predictors)
-    notes += [
-        f"The formula takes out {term_label(term)}, which is not among the terms before it." for term in parsed.idle
-    ]
-    notes += unused_contrasts(plan, predictors, "the fixed terms")
-    slopes = [term for bar in parsed.bars for term in random_terms(bar, predictors)]
-    for factor, columns, structure, levels_of, _ in slopes:
-        if columns.width > 1:
-            levels = int(codes[factor].max()) + 1
-            check_size(factor, columns.width, structure, levels=levels, rows=rows.count, levels_of=levels_of)
-    notes += dict.fromkeys(evaluator.notes)
-    notes += dict.fromkeys(note for term in slopes for note in term.notes)
-    sources = {effect: source for term in slopes for effect, source in term.sources.items()}
+    sides = {part: _evaluated(text, evaluator, notes) for part, text in {"": formula, **of_parts}.items()}
+    codings = {} if contrasts is None else read_codings(contrasts, _distinct_predictors(sides.values()))
+    laid_out = {part: _Columns(side, part, codings, rows, notes) for part, side in sides.items()}
+    notes += evaluator.notes
+    notes += (note for own in laid_out.values() for term in own.slopes for note in term.notes)
 
-    try:
-        terms = [term.on_rows(rows.count) for term in slopes]
-        X = fixed_matrix(plan, rows)
-        model = Model(
-            outcome.y,
-            X,
-            codes,
-            family,
-            offset=offset,
-            trials=outcome.trials,
-            names=plan.names,
-            link=link,
-            terms=terms,
-            weights=outcome.weights,
-        )
-    except BadValueError as error:
-        if error.part in ("y", "trials"):
-            raise restate(error, parsed.outcome, evaluator, distribution) from None
-        nodes = parsed.offsets  # finite parts can still overflow in a sum or product
-        if error.column is not None and error.part == "Z":
-            nodes = sources[error.column]
-        elif error.column is not None:
-            nodes = plan.sources[plan.names.index(error.column)]
-        raise rows.error(error.row, columns_of(nodes), error.problem, values=True) from None
-    design = Design(
-        formula=formula,
-        names=plan.names,
-        terms={term_label(columns.term): list(columns.positions) for columns in plan.terms},
+    parts, terms = {}, []
+    for part, own in laid_out.items():
+        with own.blaming():
+            terms += own.terms()
+            if part:
+                parts[part] = Part(own.plan.matrix(rows.count), own.plan.names, own.side.offset)
+    with laid_out[""].blaming():
+        try:
+            model = Model(
+                outcome.y,
+                fixed_matrix(laid_out[""].plan, rows),
+                {factor: codes for side in sides.values() for factor, codes in side.codes.items()},
+                family,
+                offset=sides[""].offset,
+                trials=outcome.trials,
+                names=laid_out[""].plan.names,
+                link=link,
+                terms=terms,
+                weights=outcome.weights,
+                parts=parts,
+                times=outcome.times,
+                cuts=cuts,
+                categories=outcome.categories,
+            )
+        except BadValueError as error:
+            if error.part in ("y", "trials", "times"):
+                raise restate(error, parsed.outcome, evaluator, distribution) from None
+            raise
+    shared = {"typical": typical, "ranges": ranges, "learnt": evaluator.learnt, "notation": NOTATION}
+    design = laid_out[""].design(
         event=outcome.event,
-        typical=typical,
-        ranges=ranges,
-        factor_levels={node.text: value.levels for node, value in predictors.items() if isinstance(value, Factor)},
-        groupings=groupings,
-        learnt=evaluator.learnt,
-        random_terms=tuple(without_rows(term.factor, term.columns, term.structure) for term in model.terms),
-        effect_variables={effect: columns_of(nodes) for effect, nodes in sources.items()},
         weights=weights if isinstance(weights, str) else None,
-        notation=NOTATION,
-        codings=codings,
+        parts={part: laid_out[part].design(event=None, **shared) for part in parts},
+        categories=model.categories,
+        cuts=model.cuts,
+        **shared,
     )
     return Built(
         model=model,
@@ -135,9 +143,78 @@ def build(
         index=rows.index,
         used=rows.used,
         missing=rows.missing,
-        notes=tuple(notes),
+        notes=tuple(dict.fromkeys(notes)),
         weights=row_weights,
     )
+
+
+class _Columns:
+    """The fixed columns and the random terms of one predictor, planned but not yet made."""
+
+    def __init__(self, side: Side, part: str, codings: Codings, rows: Rows, notes: list[str]) -> None:
+        self.side, self._part, self._rows = side, part, rows
+        self._codings = {node.text: codings[node.text] for node in side.predictors if node.text in codings}
+        formula, predictors = side.formula, {n: coded(n, value, codings) for n, value in side.predictors.items()}
+        check_specials(formula, predictors)
+        self.plan = plan_matrix(formula.fixed, predictors)
+        notes += [
+            f"The formula takes out {term_label(term)}, which is not among the terms before it."
+            for term in formula.idle
+        ]
+        notes += unused_contrasts(self.plan, predictors, "the fixed terms")
+        self.slopes = [term for bar in formula.bars for term in random_terms(bar, predictors)]
+        for factor, columns, structure, levels_of, _ in self.slopes:
+            if columns.width > 1:
+                levels = int(side.codes[factor].max()) + 1
+                check_size(factor, columns.width, structure, levels=levels, rows=rows.count, levels_of=levels_of)
+        self._sources = {effect: source for term in self.slopes for effect, source in term.sources.items()}
+
+    def terms(self) -> list[Term]:
+        terms = [term.on_rows(self._rows.count) for term in self.slopes]
+        for term in terms if self._part else ():  # here, where the error can be traced to this predictor's columns
+            for effect, column in zip(term.effects, () if term.Z is None else term.Z.T, strict=False):
+                refuse(~np.isfinite(column), column, "Z", "is not a finite number", effect)
+        return [replace(term, part=self._part) for term in terms] if self._part else terms
+
+    def design(self, **fields: Any) -> Design:
+        predictors, terms = self.side.predictors, self.slopes
+        return Design(
+            formula=self.side.text,
+            names=self.plan.names,
+            terms={term_label(columns.term): list(columns.positions) for columns in self.plan.terms},
+            factor_levels={node.text: value.levels for node, value in predictors.items() if isinstance(value, Factor)},
+            groupings=self.side.groupings,
+            random_terms=tuple(without_rows(term.factor, term.plan.names, term.structure) for term in terms),
+            effect_variables={effect: columns_of(nodes) for effect, nodes in self._sources.items()},
+            codings=self._codings,
+            **fields,
+        )
+
+    @contextmanager
+    def blaming(self) -> Iterator[None]:
+        """Restate a value that is not finite in terms of the table. Finite values can overflow in a sum or product."""
+        try:
+            yield
+        except BadValueError as error:
+            nodes = self.side.formula.offsets
+            if error.column is not None and error.part == "Z":
+                nodes = self._sources[error.column]
+            elif error.column is not None:
+                nodes = self.plan.sources[self.plan.names.index(error.column)]
+            raise self._rows.error(error.row, columns_of(nodes), error.problem, values=True) from None
+
+
+def _evaluated(text: str, evaluator: Evaluator, notes: list[str]) -> Side:
+    formula = parse(text)
+    offset = total_offset(formula.offsets, evaluator)
+    groupings, codes = _group(formula, evaluator, notes)
+    predictors = {node: _predictor(evaluator, node, notes) for node in formula.predictors}
+    return Side(text=text, formula=formula, offset=offset, groupings=groupings, codes=codes, predictors=predictors)
+
+
+def _distinct_predictors(sides: Iterable[Side]) -> dict[Node, Predictor]:
+    """Each formula has a node of its own for an expression."""
+    return dict({node.text: (node, value) for side in sides for node, value in side.predictors.items()}.values())
 
 
 def _complete_rows(frame: pd.DataFrame, names: tuple[str, ...]) -> Rows:

@@ -20,18 +20,22 @@ from hlik.formula.columns.rows import Rows, as_frame
 from hlik.formula.columns.values import Basis
 from hlik.formula.evaluate import Evaluator, Learnt
 from hlik.formula.grouping import Grouping, GroupValues
-from hlik.formula.notation.algebra import columns_of, parse, term_label
+from hlik.formula.notation.algebra import FormulaTerm, columns_of, parse, term_label
 from hlik.formula.notation.migration import in_current_notation, migrated
+from hlik.formula.notation.parts import right_side
 from hlik.formula.notation.syntax import Node, Scalar
 from hlik.formula.random_effects import random_terms, without_rows
+from hlik.parameters import PARTS
 from hlik.terms import Term
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 NOTATION = 2  # rises when a formula comes to mean something else
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Design:
+    """Of the mean's predictor. Each of the `parts` is a design of its own, whose names do not mention the part."""
+
     formula: str
     names: tuple[str, ...]  # of the fixed-effect columns
     terms: dict[str, list[int]]  # term label -> column positions; the intercept is not a term
@@ -46,6 +50,42 @@ class Design:
     weights: str | None = None  # their column, if they came from one
     notation: int = 1  # that by which the formula was read
     codings: Codings = field(default_factory=dict)  # from the argument `contrasts`
+    parts: dict[str, "Design"] = field(default_factory=dict)
+    categories: tuple[Scalar, ...] = ()  # of an ordinal outcome, from the lowest
+    cuts: tuple[float, ...] = ()
+
+    @property
+    def predictors(self) -> dict[str, "Design"]:
+        """This one under the name "", and the parts."""
+        return {"": self, **self.parts}
+
+    @property
+    def formulas(self) -> list[str]:
+        """Of all the predictors."""
+        return [design.formula for design in self.predictors.values()]
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        """Those of `zero`, `dispersion`, `cuts` and `contrasts` that it was built with."""
+        codings = {text: own for design in self.predictors.values() for text, own in design.codings.items()}
+        found: dict[str, Any] = {name: right_side(part.formula) for name, part in self.parts.items()}
+        return found | {name: value for name, value in {"cuts": self.cuts, "contrasts": codings}.items() if value}
+
+    @property
+    def all_groupings(self) -> dict[str, Grouping]:
+        """Of all the predictors."""
+        return {name: own for design in self.predictors.values() for name, own in design.groupings.items()}
+
+    @property
+    def group_terms(self) -> dict[str, FormulaTerm]:
+        """The expressions that make each of those."""
+        return {name: term for formula in self.formulas for name, term in parse(formula).groups.items()}
+
+    @property
+    def all_terms(self) -> list[Term]:
+        """The random terms of all the predictors, as the model names and orders them."""
+        terms = [*self.random_terms, *(replace(t, part=n) for n, own in self.parts.items() for t in own.random_terms)]
+        return [term for factor in self.all_groupings for term in terms if term.factor == factor]
 
     @property
     def term_variables(self) -> dict[str, tuple[str, ...]]:
@@ -59,14 +99,23 @@ class Design:
 
     @property
     def fixed_covariates(self) -> tuple[str, ...]:
-        """The data columns of the fixed terms and the offsets."""
-        formula = parse(self.formula)
-        return columns_of((*formula.fixed.predictors, *formula.offsets))
+        """The data columns of the fixed terms and the offsets, in any predictor."""
+        return columns_of(node for one in map(parse, self.formulas) for node in (*one.fixed.predictors, *one.offsets))
+
+    @property
+    def fixed_predictors(self) -> tuple[Node, ...]:
+        """The expressions in the fixed terms of any predictor."""
+        return tuple(node for formula in self.formulas for node in parse(formula).fixed.predictors)
+
+    @property
+    def fixed_labels(self) -> frozenset[str]:
+        """The columns that one of those reads as labels."""
+        return frozenset(name for formula in self.formulas for name in parse(formula).fixed_labels)
 
     @property
     def group_levels(self) -> dict[str, pd.Index]:
         """The user's labels of each grouping factor, by code."""
-        return {name: grouping.labels for name, grouping in self.groupings.items()}
+        return {name: grouping.labels for name, grouping in self.all_groupings.items()}
 
     @property
     def group_summaries(self) -> list[str]:
@@ -91,7 +140,7 @@ class Design:
 
         An intercept's column is ones. A row with a missing value is NaN in the effects of that term.
         """
-        frame, chosen = as_frame(data), self._factors(factors)
+        frame, chosen = as_frame(data), _factors(factors, self.groupings)
         effects = [effect for term in self.random_terms if term.factor in chosen for effect in term.effects]
         Z = {effect: np.full(len(frame), np.nan) for effect in effects}
         for bar in parse(self.formula).bars:
@@ -120,11 +169,11 @@ class Design:
         """The level of each row in each of the grouping `factors` (by default all). A new or missing label is −1."""
         frame = as_frame(data)
         codes = {}
-        groups = parse(self.formula).groups
-        for name in self._factors(factors):
+        groups, groupings = self.group_terms, self.all_groupings
+        for name in _factors(factors, groupings):
             parts = groups[name]
             evaluator = Evaluator(Rows(frame, columns_of(parts)), self.learnt)
-            known = self.groupings[name].codes([evaluator.factor(self._as_fitted(part)) for part in parts])
+            known = groupings[name].codes([evaluator.factor(self._as_fitted(part)) for part in parts])
             codes[name] = _spread(known, evaluator.rows, -1)
         return codes
 
@@ -178,6 +227,9 @@ class Design:
             "weights": self.weights,
             "notation": self.notation,
             "codings": {text: coding_json(coding) for text, coding in self.codings.items()},
+            "parts": {name: part.to_json() for name, part in self.parts.items()},
+            "categories": list(self.categories),
+            "cuts": list(self.cuts),
         }
 
     @classmethod
@@ -213,6 +265,9 @@ class Design:
                 weights=_items([stored["weights"]], str | None)[0],
                 notation=_items([stored["notation"]], int)[0],
                 codings={text: coding_from_json(coding) for text, coding in stored["codings"].items()},
+                parts={name: cls.from_json(part) for name, part in stored["parts"].items()},
+                categories=tuple(_items(stored["categories"], Scalar)),
+                cuts=tuple(_items(stored["cuts"], float)),
             )
         except InputError:
             raise
@@ -223,10 +278,6 @@ class Design:
 
     def __repr__(self) -> str:
         return f"Design({self.formula!r}, columns={len(self.names)})"
-
-    def _factors(self, wanted: Iterable[str] | None) -> list[str]:
-        names = self.groupings if wanted is None else wanted
-        return [checked_random_name(name, self.groupings, "grouping factor") for name in names]
 
     def _as_fitted(self, node: Node) -> Node:
         return node if self.notation == NOTATION else in_current_notation(node)
@@ -259,10 +310,15 @@ class Design:
             or {n: len(g.parts) for n, g in self.groupings.items()} != {n: len(p) for n, p in formula.groups.items()}
             or [name for name, _ in groupby(term.factor for term in self.random_terms)] != list(formula.groups)
             or not self.codings.keys() <= self.factor_levels.keys()
+            or list(self.parts) != [part for part in PARTS if part in self.parts]
             or self.notation not in (1, NOTATION)
             or [effect for term in self.random_terms for effect in term.effects] != list(self.effect_variables)
         ):
             raise _damaged("its terms do not fit its formula")
+
+
+def _factors(wanted: Iterable[str] | None, known: dict[str, Grouping]) -> list[str]:
+    return [checked_random_name(name, known, "grouping factor") for name in (known if wanted is None else wanted)]
 
 
 def total_offset(nodes: Iterable[Node], evaluator: Evaluator) -> Floats:

@@ -30,7 +30,7 @@ _INSTEAD = {
     ("logit",): "Write qlogis().",
     ("ln",): "Write log().",
     ("power", "pow", "square"): "Write I(x^2).",
-    ("Surv",): "For a rate, fit the event with the poisson family and offset(log(time)).",
+    ("Surv",): "It can only be the whole left side, as in Surv(time, status) ~ age.",
     ("strata", "cluster", "frailty", "Error"): "A random intercept is written (1|patient).",
     ("weights", "trials"): "Give `weights` beside the formula, or write cbind(successes, failures).",
 }

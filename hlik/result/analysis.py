@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from hlik.errors import InputError, check_choice
 from hlik.result.comparison.refit import update
@@ -17,6 +18,8 @@ from hlik.result.marginal import reference
 from hlik.result.marginal.averages import averages
 from hlik.result.marginal.grid import Names
 from hlik.result.marginal.means import Means
+from hlik.result.marginal.survival import SurvivalCurves, survival_curve
+from hlik.result.prediction.fitted_part import FittedPart
 from hlik.result.rebuild import with_table
 from hlik.result.text import warn
 
@@ -26,6 +29,14 @@ if TYPE_CHECKING:
 
 
 class AnalysedModel(FittedModel):
+    @property
+    def parts(self) -> dict[str, FittedPart]:
+        """The predictors "zero" and "dispersion", if the model has them."""
+        return {
+            name: FittedPart(solution=self.predictor(name).solution, design=design, name=name, fit=self)
+            for name, design in self.design.parts.items()
+        }
+
     # Means
 
     def means(
@@ -40,7 +51,8 @@ class AnalysedModel(FittedModel):
         """The estimated marginal mean at each level of `specs`, with the random effects at zero.
 
         Other factors' levels have equal weights, and numbers are at their means, unless `at` gives one or several
-        values. Comparisons are made within each level of `by`. `scale` is "response" or "link".
+        values. Comparisons are made within each level of `by`. `scale` is "response" or "link". An ordinal outcome's
+        response is the probability of each category.
         """
         return _announced(reference.means(self, specs, by, at, scale, level))
 
@@ -88,6 +100,23 @@ class AnalysedModel(FittedModel):
     ) -> "Figure":
         """The `means` over a number's range, with bands, or at a factor's levels. `by` gives a line to each level."""
         return _announced(reference.effect(self, variable, by, at, scale, level)).plot(ax=ax)
+
+    def survival_curve(
+        self,
+        by: Names = None,
+        times: ArrayLike | None = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        integrate: bool = False,
+        level: float = 0.95,
+    ) -> SurvivalCurves:
+        """The probability of no event up to each of `times`, at each level of `by`. Its `plot` has the bands.
+
+        Other covariates are held as in `means`. The random effects are zero, unless they are to be integrated out.
+        """
+        curves = survival_curve(self, by, times, at, integrate, level)
+        warn(curves.gaps, stacklevel=2)
+        return curves
 
     # Groups
 

@@ -8,7 +8,6 @@ from hlik.errors import InputError
 from hlik.formula.builder import MEDIAN_SAMPLE
 from hlik.formula.columns.factor import Factor, factorize
 from hlik.formula.columns.rows import Column, Rows
-from hlik.formula.notation.algebra import parse
 from hlik.result import effect_rows
 from hlik.result.fitted import FittedModel
 from hlik.result.rebuild import rebuild, table_of, used_rows
@@ -20,22 +19,23 @@ PERCENTILES = 10, 50, 90
 
 def covariates_of(fit: FittedModel) -> dict[str, Covariate]:
     """A file of an earlier release knows only the factors that stand in the formula by themselves."""
-    design, formula = fit.design, parse(fit.formula)
+    design = fit.design
     if fit.summaries is not None:
         return fit.summaries.covariates
+    levels_of = {text: own for one in design.predictors.values() for text, own in one.factor_levels.items()}
     orders = {
-        node.columns[0]: design.factor_levels[node.text].tolist()
-        for node in formula.fixed.predictors
-        if node.text in design.factor_levels and len(node.columns) == 1
+        node.columns[0]: levels_of[node.text].tolist()
+        for node in design.fixed_predictors
+        if node.text in levels_of and len(node.columns) == 1
     }
     if fit.source.table is None:
-        bare = {node.name for node in formula.fixed.predictors if node.kind == "column"}
+        bare = {node.name for node in design.fixed_predictors if node.kind == "column"}
         return {name: Covariate(None, levels) for name, levels in orders.items() if name in bare}
     names = design.fixed_covariates
     rows = Rows(table_of(fit), names)
     if (unused := ~used_rows(fit)[rows.used]).any():
         rows.leave_out(unused)
-    found = {name: _described(rows[name], name in formula.fixed_labels) for name in names}
+    found = {name: _described(rows[name], name in design.fixed_labels) for name in names}
     for name, levels in orders.items():  # as relevel() or factor() put them
         if found[name].mean is None and set(levels) == set(found[name].values):
             found[name] = Covariate(

@@ -10,7 +10,7 @@ import pandas as pd
 from hlik.arrays import Floats, Integers
 from hlik.lazy import RowIndex
 from hlik.model import Model
-from hlik.parameters import correlation_name, sd_name
+from hlik.parameters import correlation_name, in_part, sd_name
 from hlik.result.fitted import FittedModel
 
 
@@ -28,51 +28,75 @@ RandomPart = dict[str, EffectRows]  # by factor
 
 
 def of_model(model: Model) -> RandomPart:
-    ones, part = np.broadcast_to(1.0, (len(model.y), 1)), {}
+    """The mean's."""
+    ones, found = np.broadcast_to(1.0, (len(model.y), 1)), {}
     for factor, codes in model.groups.items():
-        columns = [ones if term.Z is None else term.Z for term in model.terms if term.factor == factor]
-        part[factor] = EffectRows(columns[0] if len(columns) == 1 else np.hstack(columns), codes)
-    return part
+        if columns := [ones if t.Z is None else t.Z for t in model.terms if t.factor == factor and not t.part]:
+            found[factor] = EffectRows(columns[0] if len(columns) == 1 else np.hstack(columns), codes)
+    return found
 
 
 def of_table(
-    fit: FittedModel, frame: pd.DataFrame, factors: Iterable[str], codes: Mapping[str, Integers]
+    fit: FittedModel, frame: pd.DataFrame, factors: Iterable[str], codes: Mapping[str, Integers], predictor: str = ""
 ) -> RandomPart:
-    """In a factor that has no `codes`, every row is in a new level."""
-    part = {}
-    for factor in factors:
-        Z = np.column_stack(list(fit.design.random_matrix(frame, [factor]).values()))
-        part[factor] = EffectRows(Z, codes.get(factor, np.full(len(frame), -1)))
-    return part
+    """Of those `factors` that the predictor has. In one that has no `codes`, every row is in a new level."""
+    design, found = fit.design.predictors[predictor], {}
+    for factor in (factor for factor in factors if factor in design.groupings):
+        Z = np.column_stack(list(design.random_matrix(frame, [factor]).values()))
+        found[factor] = EffectRows(Z, codes.get(factor, np.full(len(frame), -1)))
+    return found
 
 
-def effects_of(fit: FittedModel, factor: str) -> list[str]:
-    return [effect for effect, own in fit.effects.items() if own == factor]
+def effects_of(fit: FittedModel, factor: str, predictor: str = "") -> list[str]:
+    """As the solution names them."""
+    return [in_part(predictor, effect) for effect, own in fit.predictor(predictor).effects.items() if own == factor]
 
 
-def estimated_shift(fit: FittedModel, part: RandomPart) -> Floats | float:
+def estimated_shift(fit: FittedModel, random: RandomPart, predictor: str = "") -> Floats | float:
     """Zû. A new level's effects are zero."""
     shift: Floats | float = 0.0
-    for factor, (Z, codes) in part.items():
-        for effect, z in zip(effects_of(fit, factor), Z.T, strict=True):
+    for factor, (Z, codes) in random.items():
+        for effect, z in zip(effects_of(fit, factor, predictor), Z.T, strict=True):
             shift = shift + z * np.where(codes < 0, 0.0, fit.solution.ranef[effect][codes])
     return shift
 
 
-def prior_variance(fit: FittedModel, designs: Mapping[str, Floats], count: int) -> tuple[Floats, Floats]:
+def shift_variance(fit: FittedModel, random: RandomPart, predictor: str = "") -> Floats | float:
+    """Of the error in Zû, from the errors that the fit reports. It takes those of two factors to be independent."""
+    solution = fit.solution
+    total: Floats | float = 0.0
+    for factor, (Z, codes) in random.items():
+        z = dict(zip(effects_of(fit, factor, predictor), Z.T, strict=True))
+        variance = sum((column * solution.ranef_se[effect][codes]) ** 2 for effect, column in z.items())
+        for (first, second), covariances in solution.ranef_error_cov.items():
+            if first in z and second in z:
+                variance += 2 * z[first] * z[second] * covariances[codes]
+        total = total + np.where(codes < 0, 0.0, np.maximum(variance, 0.0))
+    return total
+
+
+def new_designs(random: RandomPart) -> dict[str, Floats]:
+    """Z of each factor that has rows in new levels, with zeros in the other rows."""
+    return {factor: Z * (codes < 0)[:, None] for factor, (Z, codes) in random.items() if (codes < 0).any()}
+
+
+def prior_variance(
+    fit: FittedModel, designs: Mapping[str, Floats], count: int, predictor: str = ""
+) -> tuple[Floats, Floats]:
     """Σ zᵀΣz over the factors of these Z, for each of `count` rows; and its slopes by the variance parameters."""
     variance, slopes = np.zeros(count), np.zeros((count, len(fit.variance_parameters)))
     for factor, Z in designs.items():
-        matrix, by_parameter = fit.ranef_cov[factor].to_numpy(), ranef_cov_slopes(fit, factor)
+        matrix = fit.predictor(predictor).ranef_cov[factor].to_numpy()
+        by_parameter = ranef_cov_slopes(fit, factor, predictor)
         variance += np.einsum("ia,ia->i", Z @ matrix, Z)
         for n in np.flatnonzero(by_parameter.any(axis=(1, 2))):
             slopes[:, n] += np.einsum("ia,ia->i", Z @ by_parameter[n], Z)
     return np.maximum(variance, 0.0), slopes
 
 
-def ranef_cov_slopes(fit: FittedModel, factor: str) -> Floats:
-    """The derivative of `fit.ranef_cov[factor]` by each variance parameter, along the first axis."""
-    solution, effects = fit.solution, effects_of(fit, factor)
+def ranef_cov_slopes(fit: FittedModel, factor: str, predictor: str = "") -> Floats:
+    """The derivative of `ranef_cov[factor]` by each variance parameter, along the first axis."""
+    solution, effects = fit.solution, effects_of(fit, factor, predictor)
     labels = [parameter.label for parameter in fit.variance_parameters]
     known, none = dict(zip(labels, np.eye(len(labels)), strict=True)) | solution.implied_slopes, np.zeros(len(labels))
     slopes = np.empty((len(labels), len(effects), len(effects)))

@@ -6,10 +6,12 @@ from numbers import Real
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from hlik.errors import InputError, check_choice
+from hlik.families.builtin.ordinal import Ordinal
 from hlik.result import storage
 from hlik.result.analysis import AnalysedModel
 from hlik.result.comparison import likelihood_ratio
@@ -64,7 +66,7 @@ class Fit(AnalysedModel):
         return tables.ranef_table(self, level)
 
     def tidy(self, level: float = 0.95, *, exponentiate: bool = False) -> pd.DataFrame:
-        """Every parameter, by its `effect` ("fixed", "random" or "family"), `group` and `term`.
+        """Every parameter, by its `effect` ("fixed", "random", "family", "threshold" or a part), `group` and `term`.
 
         The numbers are `estimate`, `se`, `statistic`, `df`, `p_value`, `lower` and `upper`. With `exponentiate`, the
         coefficients are ratios.
@@ -197,11 +199,12 @@ class Fit(AnalysedModel):
         coef: Mapping[str, float] | None = None,
         sd: Mapping[str, float] | None = None,
         dispersion: float | None = None,
-    ) -> pd.Series:
+    ) -> pd.Series | pd.DataFrame:
         """A new outcome for the fitted rows, or for `newdata`, with new random effects for every group.
 
         `keep` holds the estimated effects of all factors, or of those named. `coef`, `sd` and `dispersion` replace
-        some of the estimates. The values are those of the formula's left side, and the successes for `cbind`.
+        some of the estimates. The values are those of the formula's left side, and the successes for `cbind`. For
+        `Surv` they are a table of its columns, censored as the fitted rows were.
         """
         return simulation.simulator(self, data, newdata, keep, coef, sd, dispersion).series(generator(seed))
 
@@ -250,13 +253,21 @@ class Fit(AnalysedModel):
 
     @property
     def fitted(self) -> pd.Series:
-        """The mean of each row given its random effects, on the input's index: NaN where a row was left out."""
-        return self.rows.aligned(self.distribution.mean(self.rows.eta, self.family_values), "fitted")
+        """The mean of each row given its random effects, on the input's index: NaN where a row was left out.
+
+        For an ordinal outcome it is the probability of the row's own category.
+        """
+        rows, family = self.rows, self.distribution
+        if isinstance(family, Ordinal):
+            probabilities = family.probabilities(rows.eta, self.family_values)
+            return rows.aligned(probabilities[rows.y.astype(np.intp), np.arange(self.n)], "fitted")
+        return rows.aligned(family.mean(rows.eta, self.row_parameters), "fitted")
 
     def residuals(self, kind: str = "deviance") -> pd.Series:
         """Residuals of the kind "deviance", "pearson" or "response", aligned as `fitted` is."""
-        rows, parameters = self.rows, self.family_values
-        return rows.aligned(residuals(kind, self.distribution, parameters, rows.eta, *rows.outcomes), "residual")
+        rows, (y, _, weights) = self.rows, self.rows.outcomes
+        found = residuals(kind, self.distribution, self.row_parameters, rows.eta, y, rows.exposure, weights)
+        return rows.aligned(found, "residual")
 
     def predict(
         self,
@@ -277,6 +288,9 @@ class Fit(AnalysedModel):
         With an `interval` the result is a table of `estimate`, `se`, `lower` and `upper`: "confidence" is for that
         mean, and "prediction" for a new outcome. Both allow for the unknown effects of a group that the fit has not
         seen. A new outcome is in such a group of each factor that is left out.
+
+        An ordinal outcome gives a column of probabilities for each category, and with an interval, four such tables
+        side by side. The mean of a survival model is the time to the event.
         """
         request = predictor.Request(scale=scale, interval=interval, level=level, integrate=integrate)
         return predictor.predict(self, data, random, request)

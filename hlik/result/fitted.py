@@ -1,8 +1,9 @@
 """What a fit holds: the estimates with the user's labels. Tables, tests and plots are functions of it."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -10,27 +11,29 @@ import pandas as pd
 
 from hlik.arrays import Floats, Mask
 from hlik.errors import InputError, checked_random_name
-from hlik.families import Family, saved_family
+from hlik.families import FAMILIES, Family, find_family, saved_family
 from hlik.families.means import StoredMean
-from hlik.formula import Built, Design
-from hlik.parameters import DISPERSION, Kind, Pair, Parameter, correlation_name
+from hlik.families.variants import variant
+from hlik.formula import Built
+from hlik.parameters import DISPERSION, REAL, Kind, Parameter, in_part
 from hlik.result.errors import Errors, ModelErrors
+from hlik.result.estimates import PredictorEstimates, part_solution
 from hlik.result.parameters import Estimated, estimate_of, family_values
 from hlik.result.rows import FittedRows
 from hlik.result.source import Source, used_columns
 from hlik.result.spans import Aliasing
 from hlik.result.summaries import Summaries
-from hlik.solution import Solution, Status
+from hlik.solution import Solution
 from hlik.support import find_estimator
-from hlik.terms import effect_name, variance_parameters
+from hlik.terms import variance_parameters
+
+STEP = 1e-6  # of a difference in a family's parameter: relative, unless that can have any sign
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class FittedModel:
-    """The stored part of a `Fit`. Its pandas objects are built when first asked for."""
+class FittedModel(PredictorEstimates):
+    """What a `Fit` stores. As a predictor, it is the mean's."""
 
-    solution: Solution
-    design: Design
     rows: FittedRows
     family: str  # "custom (name of the function)" for a log-density
     link: str
@@ -51,7 +54,8 @@ class FittedModel:
         source = source or Source()
         rows = FittedRows.of(built, solution)
         if source.mean is not None:
-            rows = replace(rows, means=source.mean(rows.eta, family_values(solution, model.distribution)))
+            parameters = model.distribution.by_row(family_values(solution, model.distribution), rows.parts)
+            rows = replace(rows, means=source.mean(rows.eta, parameters))
         return cls(
             solution=solution,
             design=built.design,
@@ -68,61 +72,6 @@ class FittedModel:
 
     # Estimates
 
-    @cached_property
-    def coef(self) -> pd.Series:
-        """The fixed effects, in R's column order and without aliased columns."""
-        return pd.Series(self.solution.coef[self.kept], index=self._names, name="coef")
-
-    @cached_property
-    def se(self) -> pd.Series:
-        """Standard errors of the fixed effects: infinite for a separated column."""
-        return pd.Series(np.sqrt(self.errors.cov.diagonal())[self.kept], index=self._names, name="se")
-
-    @cached_property
-    def cov(self) -> pd.DataFrame:
-        """The covariance matrix of the fixed effects."""
-        return pd.DataFrame(self.errors.cov[np.ix_(self.kept, self.kept)], index=self._names, columns=self._names)
-
-    @cached_property
-    def sd(self) -> pd.Series:
-        """The standard deviation of each random effect: `patient` for an intercept, `age|patient` for a slope."""
-        return pd.Series(self.solution.sd, name="sd", dtype=float)
-
-    @cached_property
-    def sd_se(self) -> pd.Series:
-        """Standard errors of `sd`: NaN for a variance at zero."""
-        return pd.Series(self.solution.sd_se, name="sd_se", dtype=float)
-
-    @cached_property
-    def corr(self) -> pd.Series:
-        """The correlations that are not held at zero, labelled as `cor(patient, age|patient)`. NaN if an SD is zero."""
-        return _by_pair(self.solution.corr, "corr")
-
-    @cached_property
-    def corr_se(self) -> pd.Series:
-        """Standard errors of `corr`: NaN at ±1."""
-        return _by_pair(self.solution.corr_se, "corr_se")
-
-    @cached_property
-    def ranef_cov(self) -> dict[str, pd.DataFrame]:
-        """For each grouping factor, the covariance matrix of its effects, by column. Separate terms have zeros."""
-        matrices = {}
-        for factor in self.levels:
-            columns = [column for term in self.design.random_terms if term.factor == factor for column in term.columns]
-            effects = [effect_name(factor, column) for column in columns]
-            matrix = covariance_matrix(effects, self.solution.sd, self.solution.corr)
-            matrices[factor] = pd.DataFrame(matrix, index=columns, columns=columns)
-        return matrices
-
-    @cached_property
-    def ranef(self) -> dict[str, pd.DataFrame]:
-        """For each random effect, its `estimate` and `se`, indexed by the data's own labels."""
-        solution, labels = self.solution, self.design.group_levels
-        return {
-            effect: pd.DataFrame({"estimate": solution.ranef[effect], "se": solution.ranef_se[effect]}, labels[factor])
-            for effect, factor in self.effects.items()
-        }
-
     @property
     def dispersion(self) -> float | None:
         """Such as the residual SD (gaussian) or the size (nbinom2). None if the family has no such parameter."""
@@ -134,12 +83,19 @@ class FittedModel:
 
     @property
     def extra(self) -> pd.Series:
-        """The parameters that are no SD, correlation or dispersion, such as a log-density's after its first."""
-        return pd.Series(self.solution.extra, name="extra", dtype=float)
+        """The other parameters of the family and of the structures, such as `power` (tweedie) or `df` (student_t)."""
+        return pd.Series({one: self.solution.extra[one] for one in self._extra_labels}, name="extra", dtype=float)
 
     @property
     def extra_se(self) -> pd.Series:
-        return pd.Series(self.solution.extra_se, name="extra_se", dtype=float)
+        return pd.Series({one: self.solution.extra_se[one] for one in self._extra_labels}, name="extra_se", dtype=float)
+
+    @property
+    def thresholds(self) -> pd.DataFrame:
+        """The `estimate` and `se` of each θ in link P(y ≤ k) = θₖ − η. It has no rows unless the outcome is ordinal."""
+        found = [(one.value, one.se) for one in self.variance_estimates if one.parameter.kind is Kind.THRESHOLD]
+        index = pd.Index([f"{low}|{high}" for low, high in pairwise(self.design.categories)], str, name="threshold")
+        return pd.DataFrame(found, index, ["estimate", "se"], dtype=float)
 
     @cached_property
     def draws(self) -> Any:
@@ -161,25 +117,10 @@ class FittedModel:
         return self.solution.method
 
     @property
-    def status(self) -> Status:
-        """One of "converged", "boundary" (a covariance is singular), "separated" and "not_converged"."""
-        return self.solution.status
-
-    @property
     def warnings(self) -> tuple[str, ...]:
         """What a reader of the estimates should know, in whole sentences."""
         doubts = self.notes if self.design.event is None else self.notes[1:]  # the note on the event is no doubt
         return doubts + self.solution.warnings
-
-    @property
-    def aliased(self) -> tuple[str, ...]:
-        """Columns that were dropped because they are linear functions of earlier ones."""
-        return self.solution.aliased
-
-    @property
-    def separated(self) -> tuple[str, ...]:
-        """Columns whose coefficient has no finite estimate."""
-        return self.solution.separated
 
     @property
     def diagnostics(self) -> dict[str, float]:
@@ -202,19 +143,9 @@ class FittedModel:
         return None if self.source.table is None else used_columns(self.source.table, self.design)
 
     @property
-    def effects(self) -> dict[str, str]:
-        """The grouping factor of each random effect."""
-        return {effect: term.factor for term in self.design.random_terms for effect in term.effects}
-
-    @property
     def n(self) -> int:
         """The number of rows that were used."""
         return len(self.rows.y)
-
-    @property
-    def levels(self) -> dict[str, int]:
-        """The number of levels of each grouping factor."""
-        return {factor: len(self.solution.ranef[effect]) for effect, factor in self.effects.items()}
 
     # Likelihood
 
@@ -231,7 +162,7 @@ class FittedModel:
     @property
     def parameters(self) -> int:
         """How many were estimated: the coefficients, and those of the covariance structures and the family."""
-        return len(self._names) + len(self.variance_parameters)
+        return len(self._names) + len(self.variance_parameters) - sum(len(p.aliased) for p in self._parts.values())
 
     @property
     def aic(self) -> float:
@@ -251,18 +182,27 @@ class FittedModel:
     @property
     def distribution(self) -> Family:
         """The family as an object."""
+        design = self.design
+        if self.family in FAMILIES:
+            return variant(find_family(self.family, self.link), design.parts, design.categories, design.cuts)
         stored = None if self.rows.means is None else StoredMean(self.rows.eta, self.rows.means)
         # The names of a log-density's parameters are those that no structure claims.
-        claimed = {parameter.label for term in self.design.random_terms for parameter in term.parameters}
-        names = [DISPERSION] * (self.dispersion is not None) + [
-            one for one in self.solution.extra if one not in claimed
-        ]
+        claimed = {parameter.label for term in design.all_terms for parameter in term.parameters}
+        claimed |= {in_part(part, name) for part, own in design.parts.items() for name in own.names}
+        names = [DISPERSION] * (self.dispersion is not None or DISPERSION in design.parts)
+        names += [one for one in self.solution.extra if one not in claimed]
         return saved_family(self.family, self.link, self.source.mean or stored, tuple(names))
 
     @cached_property
     def variance_parameters(self) -> tuple[Parameter, ...]:
         """As `Model.variance_parameters`."""
-        return variance_parameters(self.design.random_terms, self.distribution)
+        names = {part: own.names for part, own in self.design.parts.items()}
+        return variance_parameters(self.design.all_terms, self.distribution, names)
+
+    @property
+    def variance_components(self) -> list[Estimated]:
+        """Those that are neither thresholds nor the coefficients of a part."""
+        return [one for one in self.variance_estimates if one.parameter.kind not in (Kind.THRESHOLD, Kind.PART)]
 
     @property
     def variance_estimates(self) -> list[Estimated]:
@@ -270,13 +210,34 @@ class FittedModel:
 
     @property
     def family_values(self) -> Floats:
-        """The family's parameters, as its methods take them."""
+        """The family's parameters, as its methods take them. One that has a predictor is NaN."""
         return family_values(self.solution, self.distribution)
 
     @property
-    def family_positions(self) -> list[int]:
-        """Where those are among `variance_parameters`."""
-        return [n for n, parameter in enumerate(self.variance_parameters) if parameter.kind is Kind.FAMILY]
+    def row_parameters(self) -> Floats:
+        """The same for the fitted rows, by row if some have a predictor."""
+        return self.distribution.by_row(self.family_values, self.rows.parts)
+
+    def family_steps(self) -> Iterator[tuple[int, float, Floats]]:
+        """For a difference in each: its place among `variance_parameters`, a step, and `family_values` after that."""
+        values, labels = self.family_values, [parameter.label for parameter in self.variance_parameters]
+        for n, parameter in enumerate(self.distribution.parameters):
+            if parameter.label in labels and (step := STEP * (1.0 if parameter.range == REAL else values[n])):
+                yield labels.index(parameter.label), step, values + step * (np.arange(len(values)) == n)
+
+    def predictor(self, name: str) -> PredictorEstimates:
+        """That of a part, or the mean's for ""."""
+        return self._parts[name] if name else self
+
+    @property
+    def all_effects(self) -> dict[str, str]:
+        """As `Model.effects`, which has those of every predictor."""
+        return {effect: term.factor for term in self.design.all_terms for effect in term.effects}
+
+    @property
+    def all_levels(self) -> dict[str, int]:
+        """As `Model.levels`."""
+        return {factor: len(self.solution.ranef[effect]) for effect, factor in self.all_effects.items()}
 
     def checked_factor(self, name: str) -> str:
         """The name, once it is known to be a grouping factor's."""
@@ -289,40 +250,28 @@ class FittedModel:
     def chosen_factors(self, choice: bool | str | Iterable[str], argument: str) -> list[str]:
         """All the grouping factors, none, or those named."""
         if isinstance(choice, bool | np.bool_):
-            return list(self.levels) if choice else []
+            return list(self.all_levels) if choice else []
         if not isinstance(choice, Iterable):
             raise InputError(f"`{argument}` must be True, False or the names of grouping factors, not {choice!r}.")
-        return [self.checked_factor(name) for name in dict.fromkeys([choice] if isinstance(choice, str) else choice)]
+        names = dict.fromkeys([choice] if isinstance(choice, str) else choice)
+        return [checked_random_name(name, self.all_levels, "grouping factor") for name in names]
 
     def __getstate__(self) -> dict[str, Any]:
         state = {part.name: getattr(self, part.name) for part in fields(self)}
         return state | {"source": self.source.portable(self.design)}
-
-    @cached_property
-    def kept(self) -> Mask:
-        """Which columns of X are not aliased."""
-        return np.array([name not in self.aliased for name in self.design.names], dtype=bool)
-
-    @cached_property
-    def regular(self) -> Mask:
-        """Which are neither aliased nor separated."""
-        return self.kept & ~np.isinf(self.solution.cov.diagonal())
 
     def violated(self, X: Floats) -> Mask:
         """By row and aliased column, whether xᵀβ would change if another column had been dropped in its place."""
         return np.zeros((len(X), len(self.aliased)), dtype=bool) if self.aliasing is None else self.aliasing.violated(X)
 
     @cached_property
-    def _names(self) -> pd.Index:
-        return pd.Index([name for name in self.design.names if name not in self.aliased], dtype=str)
+    def _parts(self) -> dict[str, PredictorEstimates]:
+        return {
+            name: PredictorEstimates(solution=part_solution(self.solution, name, design), design=design)
+            for name, design in self.design.parts.items()
+        }
 
-
-def covariance_matrix(effects: Sequence[str], sd: Mapping[str, float], corr: Mapping[Pair, float]) -> Floats:
-    """Of effects of one factor, in the model's order. A correlation that is absent or NaN counts as zero."""
-    upper = np.nan_to_num([[corr.get((first, second), 0.0) for second in effects] for first in effects])
-    scale = np.array([sd[effect] for effect in effects])
-    return (upper + upper.T + np.eye(len(effects))) * np.outer(scale, scale)
-
-
-def _by_pair(values: Mapping[Pair, float], name: str) -> pd.Series:
-    return pd.Series({correlation_name(*pair): value for pair, value in values.items()}, name=name, dtype=float)
+    @property
+    def _extra_labels(self) -> list[str]:
+        kinds = Kind.STRUCTURE, Kind.FAMILY
+        return [one.label for one in self.variance_parameters if one.kind in kinds and one.label != DISPERSION]

@@ -19,7 +19,6 @@ from hlik.formula import build
 from hlik.interrupts import deferred_signals
 from hlik.keywords import keyword_advice, method_advice
 from hlik.model import LogDensity
-from hlik.result.parameters import family_values
 from hlik.result.rebuild import Fitted
 from hlik.result.resampling.replicates import generator
 from hlik.result.source import Source, snapshot
@@ -38,6 +37,9 @@ def fit_as(
     mean: Callable[..., Any] | None = None,
     weights: str | ArrayLike | None = None,
     contrasts: Any = None,
+    zero: str | None = None,
+    dispersion: str | None = None,
+    cuts: ArrayLike | None = None,
     solver: str | None = None,
     seed: int | None = None,
     threads: int | None = None,
@@ -58,7 +60,8 @@ def fit_as(
         given_mean = None if mean is None else GivenMean.of(mean, distribution)
         start = time.perf_counter()
         table = snapshot(data)
-        built = build(formula, table, family=family, link=link, weights=weights, contrasts=contrasts)
+        more = {"contrasts": contrasts, "zero": zero, "dispersion": dispersion, "cuts": cuts}
+        built = build(formula, table, family=family, link=link, weights=weights, **more)
         design_seconds = time.perf_counter() - start
         solution = estimate(
             built.model, method, seed=seed, threads=threads, progress=progress, check_laplace=check_laplace, **options
@@ -115,8 +118,7 @@ def _check_values(seed: Any, **switches: Any) -> None:
 
 
 def _with_mean_checked(result: Fitted, density: Family) -> Fitted:
-    rows, solution = result.rows, result.solution
-    parameters = family_values(solution, density)
+    rows, solution, parameters = result.rows, result.solution, result.family_values
     means = density.mean(rows.eta, parameters) if rows.means is None else rows.means
     if (evidence := mean_discrepancy(density, rows.y, rows.weights, rows.eta, means, parameters)) is None:
         return result

@@ -1,6 +1,7 @@
 """Any table, read with the knots and levels that a fit learnt."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from itertools import chain
 from typing import Any, NamedTuple
@@ -16,7 +17,9 @@ from hlik.formula.evaluate import Evaluator
 from hlik.formula.grouping import Grouping
 from hlik.formula.large import LAZY_FROM
 from hlik.formula.notation.algebra import columns_of, parse
+from hlik.formula.outcome import survival_arguments
 from hlik.lazy import LazyMatrix, RowIndex
+from hlik.parts import Part
 from hlik.result.fitted import FittedModel
 from hlik.result.source import used_columns
 from hlik.terms import Term
@@ -32,30 +35,37 @@ class Covariates(NamedTuple):
     offset: Floats
     groups: Mapping[str, Integers]
     terms: tuple[Term, ...]
+    parts: Mapping[str, Part]
 
 
 def covariates(design: Design, frame: pd.DataFrame, wanted: Mask, *, new_groups: bool) -> Covariates:
     """With the fit's knots and levels, on the `wanted` rows that are complete. Groups may be numbered afresh."""
-    formula = parse(design.formula)
-    columns = (*formula.covariates, *columns_of(chain(*formula.groups.values())))
+    columns = [name for formula in design.formulas for name in parse(formula).covariates]
+    columns += columns_of(chain(*design.group_terms.values()))
     used = wanted & Rows(frame, tuple(dict.fromkeys(columns))).used
     if not used.any():
         raise InputError("The table has no row with a value in every column that the formula uses.")
-    part = frame if used.all() else frame[used]
-    if new_groups:
-        design = design.for_new_groups(part)
+    table = frame if used.all() else frame[used]
+    designs = {name: own.for_new_groups(table) if new_groups else own for name, own in design.predictors.items()}
+    design, terms = designs[""], []
     X: Floats | LazyMatrix
-    if 8 * len(part) * len(design.names) < LAZY_FROM:
-        X = design.fixed_matrix(part)
+    if 8 * len(table) * len(design.names) < LAZY_FROM:
+        X = design.fixed_matrix(table)
     else:
-        X = LazyMatrix(len(part), len(design.names), partial(_write_rows, design, used_columns(part, design)))
-    Z = design.random_matrix(part)
-    terms = tuple(
-        Term(term.factor, np.column_stack([Z[effect] for effect in term.effects]), term.columns, term.structure)
-        for term in design.random_terms
+        X = LazyMatrix(len(table), len(design.names), partial(_write_rows, design, used_columns(table, design)))
+    for name, own in designs.items():
+        Z = own.random_matrix(table)
+        terms += [replace(t, Z=np.column_stack([Z[e] for e in t.effects]), part=name) for t in own.random_terms]
+    return Covariates(
+        used=used,
+        X=X,
+        offset=design.offset(table),
+        groups=_fresh_codes(design, table) if new_groups else design.group_codes(table),
+        terms=tuple(terms),
+        parts={
+            name: Part(own.fixed_matrix(table), own.names, own.offset(table)) for name, own in designs.items() if name
+        },
     )
-    groups = _fresh_codes(design, part) if new_groups else design.group_codes(part)
-    return Covariates(used=used, X=X, offset=design.offset(part), groups=groups, terms=terms)
 
 
 def sizes_of(fit: FittedModel, frame: pd.DataFrame) -> tuple[Floats, Floats | None]:
@@ -106,6 +116,17 @@ def trials_of(design: Design, frame: pd.DataFrame) -> Floats:
     return trials
 
 
+def entries_of(design: Design, frame: pd.DataFrame) -> Floats:
+    """The start in Surv(start, stop, status), and NaN where it is missing. Without one, rows are at risk from zero."""
+    start, entries = survival_arguments(parse(design.formula).outcome)[0], np.zeros(len(frame))
+    if start is not None:
+        rows = Rows(frame, start.columns)
+        entries[rows.used], entries[~rows.used] = Evaluator(rows, design.learnt).numbers(start), np.nan
+    if (entries < 0).any():
+        raise InputError("The starts of the new rows must not be negative.")
+    return entries
+
+
 def weights_of(frame: pd.DataFrame, name: str) -> Floats:
     if name not in frame:
         raise InputError(f"The new rows have no column {name!r}, which holds the weights.")
@@ -119,7 +140,7 @@ def _fresh_codes(design: Design, frame: pd.DataFrame) -> dict[str, Integers]:
     """A code for each label that occurs, whether or not it was fitted."""
     return {
         factor: Grouping.of(list(map(Evaluator(Rows(frame, columns_of(parts)), design.learnt).factor, parts)))[1]
-        for factor, parts in parse(design.formula).groups.items()
+        for factor, parts in design.group_terms.items()
     }
 
 

@@ -8,10 +8,8 @@ import numpy as np
 
 from hlik.arrays import Floats
 from hlik.families import Family
-from hlik.parameters import DISPERSION, Kind, Parameter
+from hlik.parameters import DISPERSION, REAL, Kind, Parameter
 from hlik.solution import Solution
-
-REAL = -math.inf, math.inf
 
 
 class Estimated(NamedTuple):
@@ -44,5 +42,6 @@ def estimate_of(solution: Solution, parameter: Parameter) -> Estimated:
 
 
 def family_values(solution: Solution, family: Family) -> Floats:
-    """Its parameters, as the methods of a `Family` take them."""
-    return np.array([estimate_of(solution, parameter).value for parameter in family.parameters])
+    """Its parameters, as the methods of a `Family` take them. One that has a predictor is NaN."""
+    values = solution.extra | ({} if solution.dispersion is None else {DISPERSION: solution.dispersion})
+    return np.array([values.get(name, math.nan) for name in family.parameter_names])

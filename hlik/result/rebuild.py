@@ -10,8 +10,10 @@ from hlik.arrays import Floats, Mask
 from hlik.errors import InputError, NotEstimableError
 from hlik.families import LogDensity
 from hlik.formula import Built, as_frame, build
+from hlik.formula.columns.labels import as_levels, match
 from hlik.formula.notation.algebra import parse
 from hlik.model import Model
+from hlik.parameters import ZERO
 from hlik.result.fitted import FittedModel
 from hlik.result.new_rows import covariates
 from hlik.result.rows import FittedRows
@@ -31,8 +33,8 @@ def rebuild(fit: FittedModel, data: Any = None) -> Built:
         return on_table(fit, frame, given_weights(fit, len(frame)))
     table = table_of(fit)
     try:
-        weights, contrasts = given_weights(fit, len(table)), fit.design.codings or None
-        built = build(fit.formula, table, family=family_of(fit), link=fit.link, weights=weights, contrasts=contrasts)
+        weights = given_weights(fit, len(table))
+        built = build(fit.formula, table, family=family_of(fit), link=fit.link, weights=weights, **fit.design.keywords)
         _check_rows(fit, built)
     except InputError as error:
         raise InputError(
@@ -65,7 +67,8 @@ def on_table(fit: FittedModel, frame: pd.DataFrame, weights: str | Floats | None
     """Read with the fit's own design, so that the order of levels and the types of labels do not matter."""
     design, family = fit.design, family_of(fit)
     try:
-        left = build(f"{parse(fit.formula).outcome.text} ~ 1", frame, family=family, link=fit.link, weights=weights)
+        outcome, zero = f"{parse(fit.formula).outcome.text} ~ 1", "~ 1" if ZERO in design.parts else None
+        left = build(outcome, frame, family=family, link=fit.link, weights=weights, zero=zero, cuts=design.cuts)
         right = covariates(design, frame, left.used, new_groups=False)
         if (count := int(right.used.sum())) != fit.n:
             raise InputError(f"It has {count:,} complete rows, and the fit has {fit.n:,}.")
@@ -75,6 +78,8 @@ def on_table(fit: FittedModel, frame: pd.DataFrame, weights: str | Floats | None
         y, trials = left.model.y[rows], left.model.trials[rows]
         if left.design.event not in (None, design.event) and design.event is not None:
             y = trials - y  # the outcome's two labels are in the other order
+        if design.categories:  # it may have more, in rows that are not complete
+            y = match(as_levels(left.design.categories), as_levels(design.categories))[y.astype(np.intp)]
         given = None if left.weights is None else left.weights[rows]
         prior = None if left.model.weights is None else given
         model = Model(
@@ -88,6 +93,10 @@ def on_table(fit: FittedModel, frame: pd.DataFrame, weights: str | Floats | None
             link=fit.link,
             terms=right.terms,
             weights=prior,
+            parts=right.parts,
+            times=None if left.model.times is None else left.model.times[rows],
+            cuts=design.cuts,
+            categories=design.categories,
         )
         built = Built(
             model=model, design=design, index=frame.index, used=right.used, missing={}, notes=(), weights=given
@@ -114,14 +123,15 @@ def same_rows(first: list[Floats], second: list[Floats], tolerance: float = 0.0)
 
 def _check_rows(fit: FittedModel, built: Built) -> None:
     """The fit's estimates must give each row the η that it had, which every covariate, offset and group enters."""
-    if built.model.names != fit.design.names or built.model.levels != fit.levels:
+    has_names = all(built.model.parts[name].names == part.names for name, part in fit.design.parts.items())
+    if not has_names or built.model.names != fit.design.names or built.model.levels != fit.all_levels:
         raise InputError("Its factors have other levels.")
     before, now = fit.rows, FittedRows.of(built, fit.solution)
-    if not same_rows(before.outcomes, now.outcomes):
+    if not same_rows(before.observed, now.observed):
         raise InputError("Its outcomes or weights differ.")
-    tolerance = ETA_TOLERANCE * float(np.abs(before.eta).max())
-    if not same_rows([*before.outcomes, before.eta], [*now.outcomes, now.eta], tolerance):
-        raise InputError("Its covariates, offsets or groups differ.")
+    for old, new in zip((before.eta, *before.parts.values()), (now.eta, *now.parts.values()), strict=True):
+        if not same_rows([*before.observed, old], [*now.observed, new], ETA_TOLERANCE * float(np.abs(old).max())):
+            raise InputError("Its covariates, offsets or groups differ.")
 
 
 def family_of(fit: FittedModel) -> str | LogDensity:

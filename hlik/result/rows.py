@@ -1,17 +1,17 @@
 """What a fit remembers of its rows: enough for fitted values and residuals, and never the matrix X."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from hlik.arrays import Floats, Integers, Mask
+from hlik.arrays import Floats, Mask
 from hlik.formula import Built
 from hlik.model import Model
+from hlik.parameters import in_part
 from hlik.solution import Solution
-from hlik.terms import Term
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +26,8 @@ class FittedRows:
     weights: Floats | None = None  # as in `Model`
     given_weights: Floats | None = None  # the user's, which are the trials if the outcome is a proportion
     means: Floats | None = None  # by the user's function `mean`, which a saved fit does not keep
+    times: Floats | None = None  # as in `Model`
+    parts: dict[str, Floats] = field(default_factory=dict)  # their predictors, as `eta` is the mean's
 
     @classmethod
     def of(cls, built: Built, solution: Solution) -> Self:
@@ -42,6 +44,8 @@ class FittedRows:
             eta=eta,
             weights=None if model.weights is None else given,
             given_weights=given,
+            times=None if model.times is None else model.times.copy(),
+            parts=part_predictors(model, solution),
         )
 
     @property
@@ -57,6 +61,16 @@ class FittedRows:
         ones = np.broadcast_to(1.0, len(self.y))
         return [ones if values is None else values for values in (self.y, self.trials, self.weights)]
 
+    @property
+    def exposure(self) -> Floats:
+        """As in `Model`."""
+        return self.outcomes[1] if self.times is None else self.times
+
+    @property
+    def observed(self) -> list[Floats]:
+        """The times, if there are any, and then the `outcomes`."""
+        return self.outcomes if self.times is None else [*self.times.T, *self.outcomes]
+
     def aligned(self, values: Floats, name: str) -> pd.Series:
         return aligned(values, self.index, self.used, name)
 
@@ -69,22 +83,19 @@ def aligned(values: Floats, index: pd.Index, used: Mask, name: str) -> pd.Series
 
 
 def linear_predictor(model: Model, solution: Solution) -> Floats:
-    eta = model.fixed @ working_coef(solution)
-    eta += model.offset
-    add_random_effects(eta, model.terms, model.groups, solution.ranef)
-    return eta
+    return model.linear_predictor(working_coef(solution), solution.ranef)
 
 
-def add_random_effects(
-    eta: Floats, terms: Iterable[Term], groups: Mapping[str, Integers], effects: Mapping[str, Floats]
-) -> None:
-    """η += Zu."""
-    for term in terms:
-        for j, effect in enumerate(term.effects):
-            shift = effects[effect][groups[term.factor]]
-            if term.Z is not None:
-                shift *= term.Z[:, j]
-            eta += shift
+def part_predictors(model: Model, solution: Solution) -> dict[str, Floats]:
+    return {
+        name: model.linear_predictor(part_coef(solution, name, part.names), solution.ranef, name)
+        for name, part in model.parts.items()
+    }
+
+
+def part_coef(solution: Solution, part: str, names: Iterable[str]) -> Floats:
+    """As `working_coef`."""
+    return np.nan_to_num([solution.extra[in_part(part, name)] for name in names])
 
 
 def working_coef(solution: Solution) -> Floats:

@@ -40,7 +40,7 @@ def snapshot(data: Any) -> pd.DataFrame:
 
 
 def used_columns(table: pd.DataFrame, design: Design) -> pd.DataFrame:
-    wanted = {*variables(design.formula).columns, design.weights}
+    wanted = {*variables(*design.formulas).columns, design.weights}
     return table.loc[:, [str(label) in wanted for label in table.columns]]
 
 

@@ -4,12 +4,12 @@ fit.json       the format's version, the list of these members, and everything t
 design.json    the formula with its knots, levels, random terms and group labels
 rows.parquet   the input's index, and which of its rows were used
 *.npy          coef, cov, joint_cov and coef_slopes; ranef-K and ranef_se-K for the Kth random effect; ranef_error_cov-K
-               for the Kth pair; by used row, y, trials, eta, weights, given_weights and means; the parts of slopes-*,
-               aliasing-* and errors-*
+               for the Kth pair; by used row, y, trials, times, eta, eta-PART, weights, given_weights and means; the
+               fields of slopes-*, aliasing-* and errors-*
 
 An array that a fit does not have is absent. No checksum covers the archive's directory, so it is held against the list.
-A version lacks the keys of each later `ADDED_IN_`. Before 4 there is no joint_cov, and before 3 no list and no means.
-Version 1 had random intercepts only.
+A version lacks the keys of each later `ADDED_IN_`. Before 6 there are no times and no parts, before 4 no joint_cov,
+and before 3 no list and no means. Version 1 had random intercepts only.
 """
 
 import dataclasses
@@ -42,13 +42,13 @@ from hlik.solution import CovarianceSlopes, JointCovariance, Solution
 Loaded = TypeVar("Loaded", bound=FittedModel)
 
 FORMAT = "hlik fit"
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 TEXT_FIELDS = ("method", "status", "criterion", "solver")
 NUMBER_FIELDS = ("loglik", "dispersion", "dispersion_se", "least_df")
 SENTENCE_FIELDS = ("aliased", "separated", "warnings")
 NUMBER_TABLES = ("sd", "sd_se", "timings", "diagnostics", "extra", "extra_se", "monte_carlo_error")
 PAIR_TABLES = ("corr", "corr_se")  # as lists of [first, second, number]
-ROW_ARRAYS = ("y", "trials", "eta", "weights", "given_weights", "means")
+ROW_ARRAYS = ("y", "trials", "eta", "weights", "given_weights", "means", "times")
 DOCUMENTS = ("fit.json", "design.json", "rows.parquet")
 ADDED_IN_2: dict[str, Any] = {
     "solver": "dense",
@@ -74,6 +74,7 @@ def save(fit: FittedModel, path: str | PathLike[str]) -> None:
     errors = {} if fit.adjusted is None else vars(fit.adjusted)
     arrays |= {f"errors-{name}": values for name, values in errors.items() if isinstance(values, np.ndarray)}
     arrays |= {name: values for name in ROW_ARRAYS if (values := getattr(rows, name)) is not None}
+    arrays |= {f"eta-{name}": values for name, values in rows.parts.items()}
     for k, effect in enumerate(solution.sd):
         arrays |= {f"ranef-{k}": solution.ranef[effect], f"ranef_se-{k}": solution.ranef_se[effect]}
     arrays |= {f"ranef_error_cov-{k}": values for k, values in enumerate(solution.ranef_error_cov.values())}
@@ -231,9 +232,11 @@ def _restored(header: dict[str, Any], archive: zipfile.ZipFile, kind: type[Loade
     )
     used = pd.read_parquet(BytesIO(archive.read("rows.parquet")))["used"]
     by_row = {name: (array if name in ("y", "eta") else optional)(name) for name in ROW_ARRAYS}
+    design = Design.from_json(json.loads(archive.read("design.json")))
+    by_row["parts"] = {name: array(f"eta-{name}") for name in design.parts}
     return kind(
         solution=solution,
-        design=Design.from_json(json.loads(archive.read("design.json"))),
+        design=design,
         rows=FittedRows(used.index, used.to_numpy(dtype=bool), **by_row),
         family=header["family"],
         link=header["link"],
@@ -256,9 +259,10 @@ def _checked(fit: Loaded) -> Loaded:
     """The fit, once its arrays are known to have the sizes that its design and index call for."""
     solution, rows, columns = fit.solution, fit.rows, len(fit.design.names)
     shapes: list[tuple[Any, tuple[int, ...]]] = [(solution.coef, (columns,)), (solution.cov, (columns, columns))]
-    by_row = [values for name in ROW_ARRAYS if (values := getattr(rows, name)) is not None]
-    shapes += [(values, (int(rows.used.sum()),)) for values in by_row]
-    for effect, factor in fit.effects.items():
+    by_row = [values for name in ROW_ARRAYS if name != "times" and (values := getattr(rows, name)) is not None]
+    shapes += [(values, (int(rows.used.sum()),)) for values in (*by_row, *rows.parts.values())]
+    shapes += [(rows.exposure, (fit.n, 2) if fit.distribution.takes_times else (fit.n,))]
+    for effect, factor in fit.all_effects.items():
         by_level = [solution.ranef[effect], solution.ranef_se[effect]]
         by_level += [values for pair, values in solution.ranef_error_cov.items() if effect in pair]
         shapes += [(values, (len(fit.design.group_levels[factor]),)) for values in by_level]

@@ -82,7 +82,7 @@ class Resizer:
 
     @cached_property
     def covariates(self) -> tuple[str, ...]:
-        return parse(self.design.formula).covariates
+        return tuple(dict.fromkeys(name for formula in self.design.formulas for name in parse(formula).covariates))
 
     @cached_property
     def grouping(self) -> list[str]:
@@ -91,12 +91,12 @@ class Resizer:
     @cached_property
     def factors(self) -> dict[str, tuple[str, ...]]:
         """The columns of each grouping factor."""
-        return {name: columns_of(parts) for name, parts in parse(self.design.formula).groups.items()}
+        return {name: columns_of(parts) for name, parts in self.design.group_terms.items()}
 
     @cached_property
     def labels(self) -> set[str]:
         """The columns that are not read as numbers."""
-        return {*variables(self.design.formula).labels, *self.covariates - self.design.ranges.keys()}
+        return {*variables(*self.design.formulas).labels, *self.covariates - self.design.ranges.keys()}
 
     def units(self, table: pd.DataFrame) -> Floats:
         """Each row's trials times its weight."""
@@ -134,7 +134,8 @@ class Resizer:
             yield key
 
     def _allocation(self, table: pd.DataFrame, column: str) -> Allocation:
-        terms = [*self.design.term_variables.values(), *self.design.effect_variables.values()]
+        designs = self.design.predictors.values()
+        terms = [used for one in designs for used in (*one.term_variables.values(), *one.effect_variables.values())]
         factors = {name: codes_of(table, parts) for name, parts in self.factors.items()}
         group = codes_of(table, [column])
         return Allocation.of(group, self.units(table), table[list(self.covariates)], self.labels, terms, factors)

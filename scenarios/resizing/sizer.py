@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hlik.errors import FitWarning, InputError, did_you_mean
-from hlik.estimators.prepare.problem import prepare
+from hlik.estimators.prepare.preparation import prepare
 from hlik.families.base import Family
 from hlik.jit.workers import start_workers
 from hlik.model import Model
@@ -120,13 +120,15 @@ class Sizer:
     def _check_variances(self, table: pd.DataFrame, family: Family) -> None:
         """By the engine's own test. Of the outcome, that asks only whether it has a residual, so any will do."""
         design = self.resizer.design
-        _, X, _, groups, terms = covariates(design, table, np.ones(len(table), dtype=bool), new_groups=True)
+        rows = covariates(design, table, np.ones(len(table), dtype=bool), new_groups=True)
+        groups = {factor: rows.groups[factor] for factor in design.groupings}
+        terms = [term for term in rows.terms if not term.part]
         units = self.resizer.units(table)
         has_residual = family.is_linear or (family.takes_trials and units.max() == 1)
         y = np.arange(len(table)) ** 2 % 101 + 1.0
         stand_in = "gaussian" if has_residual else "poisson"
         weights = units if family.weights_are_precisions else None
-        model = Model(y, X, groups, stand_in, names=design.names, terms=terms, weights=weights)
+        model = Model(y, rows.X, groups, stand_in, names=design.names, terms=terms, weights=weights)
         with start_workers(1, lambda: None) as workers:
             prepare(model, workers)
 

@@ -10,7 +10,7 @@ from scipy.special import expit
 import hlik
 import hlik.formula
 from hlik.core.laplace.mode import zero_effects
-from hlik.estimators.prepare.problem import prepare
+from hlik.estimators.prepare.preparation import prepare
 from hlik.jit.workers import start_workers
 
 PUBLIC = {

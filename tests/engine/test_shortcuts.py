@@ -7,7 +7,7 @@ import pytest
 
 import hlik
 from hlik.core import heuristics
-from hlik.estimators.prepare import problem as preparation
+from hlik.estimators.prepare import preparation
 from hlik.estimators.search.objectives import marginal_quadrature
 from hlik.reuse import Designs
 

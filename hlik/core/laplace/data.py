@@ -16,7 +16,7 @@ class Response(NamedTuple):
     """The first arguments of `Family.derivatives`."""
 
     y: Floats
-    trials: Floats  # the same array as y in a family that has none
+    trials: Floats  # or whatever else the family reads of each row; the same array as y if it reads nothing
     weights: Floats | None
 
     def of(self, rows: Any) -> "Response":
@@ -26,7 +26,7 @@ class Response(NamedTuple):
     def repeated(self, times: int) -> "Response":
         """With each row so many times in a row, as for the nodes of a quadrature rule."""
         y, weights = self.y.repeat(times), None if self.weights is None else self.weights.repeat(times)
-        return Response(y, y if self.trials is self.y else self.trials.repeat(times), weights)
+        return Response(y, y if self.trials is self.y else self.trials.repeat(times, axis=0), weights)
 
 
 class Part(NamedTuple):

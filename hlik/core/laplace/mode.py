@@ -225,7 +225,7 @@ def _sweep(h: HLikelihood, w: Floats, place: Callable[[int, Part], tuple[Floats,
         derivatives = data.family.derivatives(*part.response, eta, h.family)
         eliminations[n] = groups = passes.gather(part.block, u, derivatives, h.tau, not concave, size, sums)
         couplings[n] = Coupling(part.block, groups.C, groups.D)
-        if n < heuristics.KEPT_DERIVATIVES:
+        if n * len(derivatives) < heuristics.KEPT_DERIVATIVES:
             kept_derivatives[n] = derivatives
         data.solver.add(part.block, part.positions, groups.W, groups.C, groups.D, S)
 

@@ -1,5 +1,7 @@
 """Whether the Laplace approximation is good enough for the data at hand."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from hlik.arrays import Floats
@@ -23,7 +25,7 @@ def laplace_warning(
 ) -> tuple[str, ...]:
     """Warn if one Newton step toward the maximum of the quadrature likelihood would move an estimate."""
     has_quadrature = problem.factors and problem.is_served_by(QUADRATURE) and problem.data.solver.name in EXACT_SOLVERS
-    if problem.is_linear or not has_quadrature or not estimate.converged:
+    if problem.is_quadratic or not has_quadrature or not estimate.converged:
         return ()
     if solution.sd[problem.terms[0].effects[0]] == 0:
         return ()
@@ -34,7 +36,7 @@ def laplace_warning(
     if shift <= tolerances.TOLERATED_SHIFT:
         return ()
     size = f"by about {shift:.1f} standard errors" if shift < 3 else "far"
-    remedy = "pagh" if ESTIMATORS["pagh"].serves(problem.data.family, problem.model.features) else "agh25"
+    remedy = "pagh" if ESTIMATORS["pagh"].serves(problem.model.distribution, problem.model.features) else "agh25"
     return (
         f"The Laplace approximation is unreliable for these data: quadrature would move an estimate {size}. "
         f"Use method={remedy!r}.",
@@ -65,10 +67,15 @@ def _shift(problem: Problem, estimate: Estimate, effects: RandomEffects, solutio
     gradient = quadrature.at_origin(tolerances.LOOSE, effects.state).gradient
     if find_estimator(solution.method).maximum_likelihood == solution.method:
         step = estimate.covariance @ gradient  # that is then the inverse of the whole Hessian
+    elif not problem.model.distribution.is_orthogonal:  # there it is about that, too
+        laplace = replace(quadrature, objective=marginal_laplace(problem))
+        step = estimate.covariance @ (gradient - laplace.at_origin(tolerances.LOOSE, effects.state).gradient)
     else:
         step = _step_in_two_stages(problem, estimate, effects, gradient)
     of_theta = step[:count] / np.sqrt(estimate.covariance.diagonal()[:count])
-    of_coef = problem.screened.basis @ step[count:] / solution.se
+    basis = problem.screened.basis
+    of_coef = basis @ step[count:] / np.sqrt((basis @ estimate.covariance[count:, count:] * basis).sum(axis=1))
+    of_coef[problem.screened.separated] = 0.0
     return float(np.nanmax(np.abs(np.append(of_theta, of_coef)), initial=0))
 
 

@@ -79,7 +79,7 @@ def intervals_around(
 def _likelihood(problem: Problem, criterion: Criterion) -> Objective:
     if criterion.integration is Integration.BY_LEVEL and (by_level := quadrature_by_level(problem)):
         return by_level
-    if criterion.nodes and problem.factors and not problem.is_linear:
+    if criterion.nodes and problem.factors and not problem.is_quadratic:
         return marginal_quadrature(problem, criterion.nodes)
     return marginal_laplace(problem)
 
@@ -89,7 +89,7 @@ def _maximum(problem: Problem, found: Estimate, *, two_stage: bool) -> Search:
     if not found.converged:
         raise InputError("The fit did not converge, so its likelihood has no maximum to profile from.")
     covariance, first_coef = found.covariance, found.coordinates.first_coef
-    if two_stage:  # each stage has its own curvature
+    if two_stage and problem.model.distribution.is_orthogonal:  # each stage has its own curvature
         covariance = block_diagonal(covariance[:first_coef, :first_coef], covariance[first_coef:, first_coef:])
     information = Cholesky(cut_off(covariance, known)).inverse
     if two_stage:

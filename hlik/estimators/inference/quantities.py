@@ -10,7 +10,7 @@ from hlik.arrays import Floats
 from hlik.core.parameters import Parameters
 from hlik.estimators.prepare.coordinates import Coordinates, FamilyScale
 from hlik.estimators.prepare.problem import Problem
-from hlik.parameters import Kind, Parameter, sd_labels
+from hlik.parameters import INTERCEPT, Kind, Parameter, sd_labels
 
 
 class Slopes(NamedTuple):
@@ -98,8 +98,22 @@ class FamilyParameter(Quantity):
         return self._scale.parameter(value) if value < math.inf else math.inf
 
 
+class RestatedParameter(Quantity):
+    """One that the search has in another form, such as a threshold or a part's coefficient."""
+
+    longest_step = math.inf
+
+    def __init__(self, problem: Problem, label: str) -> None:
+        self._family, self._label, basis = problem.data.family, label, problem.screened.basis
+        self._intercept = basis[0] if len(basis) else np.empty(0)
+
+    def __call__(self, at: Parameters) -> Slopes:
+        value, by_log_family, by_intercept = self._family.restated(self._intercept.dot(at.coef), at.family)[self._label]
+        return Slopes.constant(value, at)._replace(by_log_family=by_log_family, by_coef=by_intercept * self._intercept)
+
+
 def quantities(problem: Problem, coordinates: Coordinates, at: Parameters) -> dict[str, Quantity | None]:
-    """By the labels of `Fit.confint`. A separated coefficient is None, and an aliased one is left out."""
+    """By the labels of `Fit.confint`. One that has no finite estimate is None, and an aliased one is left out."""
     model, screened, rows, position = problem.model, problem.screened, problem.Z_basis, problem.effect_positions
     found: dict[str, Quantity | None] = {}
     for name, row, aliased, separated in zip(
@@ -108,7 +122,19 @@ def quantities(problem: Problem, coordinates: Coordinates, at: Parameters) -> di
         if not aliased:
             found[name] = None if separated else Coefficient(row)
     sd_of = sd_labels(model.variance_parameters)
+    restated, unbounded = problem.data.family.restated(0.0, at.family), problem.unbounded
+    if INTERCEPT in restated and found[INTERCEPT]:
+        found[INTERCEPT] = RestatedParameter(problem, INTERCEPT)
+    if model.categories:
+        del found[INTERCEPT]
     for parameter in model.variance_parameters:
+        if parameter.label in unbounded or not position.keys() >= set(parameter.effects):
+            found[parameter.label] = None
+            continue
+        if parameter.label in restated:
+            if not math.isnan(restated[parameter.label].value):
+                found[parameter.label] = RestatedParameter(problem, parameter.label)
+            continue
         own = rows[[position[effect] for effect in parameter.effects]]
         if parameter.kind is Kind.SD:
             noise = float(_along_axes(own[0], at) ** 2 @ coordinates.noise)

@@ -1,20 +1,25 @@
 """What the reader of a fit must know, and the status that follows."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import compress
 
 import numpy as np
 
-from hlik.arrays import Mask
+from hlik.arrays import Floats, Mask
+from hlik.core.predictors.by_row import ByRow
 from hlik.estimators.inference.variation import Variation
 from hlik.estimators.prepare.coordinates import FamilyScale
+from hlik.estimators.prepare.parts import informative_rows
 from hlik.estimators.prepare.problem import Problem
 from hlik.estimators.prepare.screening import named
 from hlik.estimators.search.estimates import Estimate
 from hlik.families import Family
-from hlik.parameters import DISPERSION, Pair
+from hlik.model import Model
+from hlik.parameters import DISPERSION, INTERCEPT, ZERO, Kind, Pair
 from hlik.solution import Integration, Status
 from hlik.terms import Term
+
+NEAR_EDGE = 1e-3  # of a typical mean
 
 
 def notes(problem: Problem, estimate: Estimate, variation: Variation) -> Iterator[tuple[Status, str]]:
@@ -35,10 +40,12 @@ def notes(problem: Problem, estimate: Estimate, variation: Variation) -> Iterato
         yield "not_converged", f"The fit did not converge, so its estimates cannot be trusted.{advice}"
     if len(screened.separated_rows):
         columns = ", ".join(named(problem.model, screened.separated))
+        columns = columns.replace(INTERCEPT, "the thresholds") if problem.model.categories else columns
         yield "separated", (
             f"Separation: there is no finite estimate for {columns}, because {len(screened.separated_rows):,} of the "
             "rows can be predicted exactly. The other estimates come from the remaining rows."
         )  # fmt: skip
+    yield from sorted(_escapes(problem), key=lambda note: note[0] != "separated")
     for term in problem.terms if any(is_zero) else ():
         for sentence in _singularities(
             term, is_zero[[problem.effect_positions[e] for e in term.effects]], variation.corr
@@ -48,9 +55,53 @@ def notes(problem: Problem, estimate: Estimate, variation: Variation) -> Iterato
         yield from (("boundary", sentence) for sentence in _edges(problem, estimate, variation))
 
 
+def range_notes(
+    model: Model, coef: Floats, effects: Mapping[str, Floats], converged: bool
+) -> Iterator[tuple[Status, str]]:
+    """If the link has let a fitted mean leave its range, or a search has failed at its edge."""
+    family = model.distribution
+    if family.mean_range is None:
+        return
+    eta = model.linear_predictor(np.nan_to_num(coef), effects)
+    (low, high), means = family.mean_range, family.link.inverse(eta)
+    margin = 0.0 if converged else NEAR_EDGE * np.median(np.abs(means))
+    if count := np.count_nonzero((means < low + margin) | (means > high - margin)):
+        what, ends = ("probability", "of 0 to 1") if family.takes_trials else ("mean", "above 0")
+        yield "not_converged", (
+            f"Under the {family.link.name} link, the fitted {what} leaves its range {ends} in {count:,} of the rows, "
+            f"so the estimates cannot be trusted. Use the {'logit' if family.takes_trials else 'log'} link, and "
+            "averages() for differences and ratios."
+        )  # fmt: skip
+
+
+def part_alias_warnings(problem: Problem) -> Iterator[str]:
+    family = problem.screened.family
+    for name, part in family.parts.items() if isinstance(family, ByRow) else ():
+        if aliased := ", ".join(compress(part.names, part.aliased)):
+            yield f"Dropped from `{name}`, as a linear function of earlier columns in its rows: {aliased}."
+
+
+def _escapes(problem: Problem) -> Iterator[tuple[Status, str]]:
+    model = problem.model
+    for name, escape in problem.escapes.items():
+        held, columns = escape.side != 0, ", ".join(compress(model.parts[name].names, escape.columns))
+        is_everywhere = held[informative_rows(model, problem.screened, name)].all()
+        where, ending = f"in {held.sum():,} of the rows", f"`{name}` has no finite estimate for {columns}"
+        if name != ZERO:
+            limit = model.distribution.limit_sentence
+            yield "boundary", limit if is_everywhere else f"{limit[:-1]}, {where}. So {ending}."
+        elif is_everywhere and escape.side.max() <= 0:
+            kind = "excess zeros" if model.distribution.zero_model == "inflation" else "zeros"
+            yield "boundary", f"There are no {kind}: their probability is estimated at zero. Leave out `zero`."
+        elif (model.y[escape.side < 0] == 0).any() and escape.side.max() <= 0:
+            yield "boundary", f"There are no excess zeros {where}, so {ending}."
+        else:
+            yield "separated", f"Separation: {ending}, because the probability of its zeros is 0 or 1 {where}."
+
+
 def _edges(problem: Problem, estimate: Estimate, variation: Variation) -> Iterator[str]:
     coordinates = estimate.coordinates
-    on_edge = variation.on_edge & coordinates.matters(estimate.x)[: coordinates.first_coef]
+    on_edge = variation.on_edge & coordinates.matters(estimate.x)
     for owner in _owners(problem, estimate, on_edge & (np.arange(len(on_edge)) < coordinates.first_family)):
         yield f"A parameter of {owner} is at the edge of its range. Another structure may fit better."
     for n in on_edge[coordinates.first_family :].nonzero()[0].tolist():
@@ -90,5 +141,9 @@ def _owners(problem: Problem, estimate: Estimate, which: Mask) -> list[str]:
             owners += [f"the variance of {name}" for name in compress(own, which[theta])]
         elif which[theta].any():
             owners += [f"the covariance of {term}" for term in problem.terms if own[0] in term.effects]
-    parameters = compress(problem.data.family.parameter_names, which[coordinates.first_family :])
-    return owners + [f"the {name}" if name == DISPERSION else f"the parameter {name}" for name in parameters]
+    for one in compress(problem.data.family.parameters, which[coordinates.first_family :]):
+        is_named = one.kind is Kind.FAMILY and one.label != DISPERSION
+        owners.append(
+            f"the parameter {one.label}" if is_named else f"the {one.label if one.kind is Kind.FAMILY else one.title}"
+        )
+    return list(dict.fromkeys(owners))

@@ -10,12 +10,12 @@ import numpy as np
 from hlik.arrays import Floats, Integers, Mask
 from hlik.core import tolerances
 from hlik.estimators.inference.random_effects import RandomEffects
-from hlik.estimators.inference.status import notes
+from hlik.estimators.inference.status import notes, part_alias_warnings, range_notes
 from hlik.estimators.inference.variation import Variation
 from hlik.estimators.prepare.problem import Problem
 from hlik.estimators.prepare.screening import alias_warning, named
 from hlik.estimators.search.estimates import Estimate
-from hlik.parameters import DISPERSION, Kind, correlation_name, sd_name
+from hlik.parameters import DISPERSION, INTERCEPT, Kind, correlation_name, sd_name
 from hlik.satterthwaite import LEAST_DF
 from hlik.solution import CovarianceSlopes, JointCovariance, Solution
 from hlik.support import find_estimator
@@ -24,20 +24,25 @@ SEPARATED_ETA = 30.0  # the least that a separated row's η is moved toward its 
 
 
 def solution_of(problem: Problem, method: str, estimate: Estimate, effects: RandomEffects) -> Solution:
-    model, screened, first_coef = problem.model, problem.screened, estimate.coordinates.first_coef
-    coef, cov = _coefficients(problem, estimate.parameters.coef, estimate.covariance[first_coef:, first_coef:])
-    variation = Variation(problem, estimate)
+    model, screened = problem.model, problem.screened
+    coef = _coefficients(problem, estimate.parameters.coef)
+    variation = Variation(problem, estimate, coef.item(0) if len(coef) else 0.0)
     values, errors = variation.values, variation.errors(estimate.covariance)
-    others = [one.label for one in model.variance_parameters if one.kind in (Kind.STRUCTURE, Kind.FAMILY)]
+    if INTERCEPT in values:
+        coef[0] = values[INTERCEPT]
+    others = [one.label for one in model.variance_parameters if one.kind not in (Kind.SD, Kind.CORRELATION)]
+    errors |= dict.fromkeys(problem.unbounded, np.inf)
     slopes = np.array([variation.slopes[one.label] for one in model.variance_parameters])
-    slopes = slopes.reshape(len(slopes), first_coef)
-    doubts = list(notes(problem, estimate, variation))
+    slopes = slopes.reshape(len(slopes), len(estimate.x))
+    joint_cov = _joint_covariance(problem, estimate, variation, slopes)
+    ranef = _random_effects(problem, effects, variation.loadings)
+    doubts = [*range_notes(model, coef, ranef["ranef"], estimate.converged), *notes(problem, estimate, variation)]
     monte_carlo_error, remarks = _monte_carlo(problem, estimate, variation)
     return Solution(
         method=method,
         status=doubts[0][0] if doubts else "converged",
         coef=coef,
-        cov=cov,
+        cov=joint_cov.matrix[: len(coef), : len(coef)].copy(),
         sd={effect: values[sd_name(effect)] for effect in model.effects},
         sd_se={effect: errors[sd_name(effect)] for effect in model.effects},
         corr=variation.corr,
@@ -46,45 +51,63 @@ def solution_of(problem: Problem, method: str, estimate: Estimate, effects: Rand
         dispersion_se=errors.get(DISPERSION),
         extra={label: values[label] for label in others if label != DISPERSION},
         extra_se={label: errors[label] for label in others if label != DISPERSION},
-        joint_cov=_joint_covariance(problem, estimate, slopes, cov),
-        **_dependents(problem, estimate, variation, slopes),
-        **_random_effects(problem, effects, variation.loadings),
+        joint_cov=joint_cov,
+        **_dependents(problem, estimate, variation, slopes[:, : estimate.coordinates.first_coef]),
+        **ranef,
         loglik=float(estimate.loglik),
         criterion=str(estimate.criterion),
         aliased=named(model, screened.aliased),
         separated=named(model, screened.separated),
-        warnings=(*alias_warning(model, screened.aliased), *(sentence for _, sentence in doubts), *remarks),
+        warnings=(
+            *alias_warning(model, screened.aliased),
+            *part_alias_warnings(problem),
+            *(sentence for _, sentence in doubts),
+            *remarks,
+        ),
         **_degrees_of_freedom(problem, method, estimate.covariance_slopes),
         solver=problem.data.solver.name,
         monte_carlo_error=monte_carlo_error,
     )
 
 
-def _joint_covariance(problem: Problem, estimate: Estimate, slopes: Floats, of_coef: Floats) -> JointCovariance:
-    """By the delta method. `slopes` are those of the variance parameters, by the coordinates before β."""
-    model, screened, first_coef = problem.model, problem.screened, estimate.coordinates.first_coef
-    labels, count = [one.label for one in model.variance_parameters], len(of_coef)
-    carried = estimate.covariance[:, :first_coef].dot(slopes.T)
-    mixed = screened.basis.dot(carried[first_coef:])
+def _joint_covariance(problem: Problem, estimate: Estimate, variation: Variation, slopes: Floats) -> JointCovariance:
+    """By the delta method. `slopes` are those of the variance parameters."""
+    model, screened = problem.model, problem.screened
+    labels, count = (*model.names, *(one.label for one in model.variance_parameters)), len(model.names)
+    jacobian = np.zeros((len(labels), len(estimate.x)))
+    jacobian[:count, estimate.coordinates.first_coef :], jacobian[count:] = screened.basis, slopes
+    if INTERCEPT in variation.slopes:
+        jacobian[0] = variation.slopes[INTERCEPT]
+    jacobian[[labels.index(label) for label in problem.unbounded]] = np.nan
     if screened.basis.shape[1] < count:
-        mixed[screened.separated] *= 0.0  # a NaN stays
-        mixed[screened.aliased] = np.nan
-    matrix = np.empty((count + len(labels),) * 2)
-    matrix[:count, :count], matrix[count:, count:] = of_coef, slopes.dot(carried[:first_coef])
-    matrix[:count, count:], matrix[count:, :count] = mixed, mixed.T
-    return JointCovariance((*model.names, *labels), matrix)
+        jacobian[:count][screened.separated] = 0.0
+        jacobian[:count][screened.aliased] = np.nan
+    # A covariance that is unknown does not spoil the errors that owe it nothing.
+    covariance, unknown = estimate.covariance, np.isnan(estimate.covariance.diagonal())
+    if unknown.any():
+        covariance = np.nan_to_num(covariance)
+        jacobian[(jacobian[:, unknown] != 0).any(axis=1)] = np.nan
+    matrix = jacobian.dot(covariance).dot(jacobian.T)
+    separated = screened.separated.nonzero()[0]
+    matrix[separated, separated] = np.inf
+    return JointCovariance(labels, matrix)
 
 
 def _dependents(problem: Problem, estimate: Estimate, variation: Variation, slopes: Floats) -> dict[str, Any]:
     """The derivatives by the variance parameters of what follows from them. A parameter on a bound is held."""
-    implied = variation.slopes.keys() - {one.label for one in problem.model.variance_parameters}
+    model = problem.model
+    implied = {*map(sd_name, model.effects), *(correlation_name(*pair) for pair in variation.corr)}
+    implied -= {one.label for one in model.variance_parameters}
     if not estimate.converged or not len(slopes) or (estimate.coef_slopes is None and not implied):
         return {}
-    of_coordinates = _inverse_slopes(slopes, estimate.covariance.diagonal()[: len(slopes)] > 0)
+    of_coordinates = _inverse_slopes(slopes, estimate.covariance.diagonal()[: slopes.shape[1]] > 0)
     of_coef = estimate.coef_slopes
     return {
         "coef_slopes": None if of_coef is None else problem.screened.basis.dot(of_coef).dot(of_coordinates),
-        "implied_slopes": {label: np.nan_to_num(variation.slopes[label]) @ of_coordinates for label in sorted(implied)},
+        "implied_slopes": {
+            label: np.nan_to_num(variation.slopes[label][: len(of_coordinates)]) @ of_coordinates
+            for label in sorted(implied)
+        },
     }
 
 
@@ -140,6 +163,8 @@ def _random_effects(problem: Problem, effects: RandomEffects, loadings: Floats) 
         for a, b in combinations(range(k), 2):
             error_cov[own[a], own[b]] = flat.dot(np.outer(rows[a], rows[b]).ravel())
     order = problem.model.effects
+    for effect in order.keys() - ranef.keys():  # of a part that is at its limit
+        ranef[effect], se[effect] = np.zeros((2, problem.model.levels[order[effect]]))
     return {"ranef": {e: ranef[e] for e in order}, "ranef_se": {e: se[e] for e in order}, "ranef_error_cov": error_cov}
 
 
@@ -150,23 +175,22 @@ def _places_in_triangle(k: int) -> Integers:
     return high * (high + 1) // 2 + low
 
 
-def _coefficients(problem: Problem, coef: Floats, cov: Floats) -> tuple[Floats, Floats]:
+def _coefficients(problem: Problem, coef: Floats) -> Floats:
     model, screened = problem.model, problem.screened
-    coef, cov = screened.basis.dot(coef), screened.basis.dot(cov).dot(screened.basis.T)
+    coef = screened.basis.dot(coef)
     if len(screened.separated_rows):
         X, recession = model.fixed[screened.separated_rows], np.where(screened.separated, screened.recession, 0.0)
         pace, eta = X @ recession, model.offset[screened.separated_rows] + X @ coef
         coef += recession * np.max((SEPARATED_ETA - np.sign(pace) * eta) / np.abs(pace))
-        cov[screened.separated] = cov[:, screened.separated] = 0.0
-        cov[screened.separated, screened.separated] = np.inf
-    if any(screened.aliased):
-        coef[screened.aliased] = cov[screened.aliased] = cov[:, screened.aliased] = np.nan
-    return coef, cov
+    coef[screened.aliased] = np.nan
+    return coef
 
 
 def _degrees_of_freedom(problem: Problem, method: str, found: CovarianceSlopes | None) -> dict[str, Any]:
     """What they are found from. Outside the Gaussian family, a method that stands for one of R's keeps its z."""
-    basis, is_linear = problem.screened.basis, problem.is_linear
+    basis, is_linear = problem.screened.basis, problem.is_quadratic
+    if problem.model.categories:  # the intercept is held at zero
+        basis = basis * (np.arange(len(basis)) > 0)[:, None]
     if found is None or not (is_linear or (find_estimator(method).has_df and len(found.theta_cov))):
         return {}
     slopes = CovarianceSlopes(basis @ found.cov @ basis.T, basis @ found.slopes @ basis.T, found.theta_cov)

@@ -30,7 +30,7 @@ def two_stage_likelihood(problem: Problem, found: Estimate, coef_information: Fl
     def evaluate(at: Parameters, tolerance: float, start: State) -> Evaluation:
         here = marginal(at, tolerance, start)
         first = restricted(at, tolerance, here.state.effects._replace(coef=at.coef))
-        if problem.is_linear:
+        if problem.is_quadratic:
             best = marginal(at._replace(coef=first.coef), tolerance, here.state)
         else:
             best = best_coef(at, here, tolerance)

@@ -20,7 +20,7 @@ def agh0(problem: Problem, stages: Stages) -> Estimate:
 
 def agh1(problem: Problem, stages: Stages) -> Estimate:
     """All parameters together, from p_u(h)."""
-    if problem.is_linear:  # the joint mode profiles β out
+    if problem.is_quadratic:  # the joint mode profiles β out
         best, coef_covariance = best_variances(problem, stages, over_coef=False)
         return Estimate.of(best, with_carried_error(best, coef_covariance), LAPLACE)
     stages.begin("variances and coefficients")
@@ -31,7 +31,7 @@ def agh1(problem: Problem, stages: Stages) -> Estimate:
 def agh(problem: Problem, stages: Stages, nodes: int) -> Estimate:
     """All parameters together, from the likelihood with `nodes` quadrature nodes for the largest factor."""
     criterion = Criterion(Integration.QUADRATURE, nodes=nodes)
-    if problem.is_linear or not problem.factors:  # Laplace's method is then exact
+    if problem.is_quadratic or not problem.factors:  # Laplace's method is then exact
         return replace(agh1(problem, stages), criterion=criterion)
     stages.begin("variances and coefficients")
     best = maximize(quadrature_search(problem, nodes), stages)

@@ -29,7 +29,7 @@ def hl11(problem: Problem, stages: Stages) -> Estimate:
         restricted, block_diagonal(restricted.covariance, coef_covariance), LAPLACE, restricted_variances=True
     )
     surface = Surface(problem, first.coordinates, marginal_laplace(problem), Free.COEF, first.x)
-    if problem.is_linear:  # H does not depend on β, so the joint mode is the maximum
+    if problem.is_quadratic:  # H does not depend on β, so the joint mode is the maximum
         point = surface.at_origin(TIGHT, first.state)
         return replace(first, loglik=point.value, state=point.state)
     best = maximize(Search(surface, surface.at_origin(LOOSE, first.state), Cholesky(coef_covariance).inverse), stages)

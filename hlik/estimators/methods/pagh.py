@@ -49,7 +49,7 @@ def _penalized_maximum(problem: Problem, stages: Stages) -> Estimate:
     """Of the best likelihood that serves the model."""
     stages.begin("variances and coefficients")
     lead = _off_zero(laplace_lead(problem))
-    if problem.is_linear:  # Laplace's method is exact
+    if problem.is_quadratic:  # Laplace's method is exact
         return _maximize(lead, marginal_laplace(problem), _quadrature(1), stages)
     if likelihood := quadrature_by_level(problem):
         with suppress(NumericalFailure):

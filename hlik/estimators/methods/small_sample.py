@@ -105,7 +105,8 @@ def working_model(problem: Problem, found: Estimate) -> WorkingModel:
         own = np.linalg.lstsq(of_covariance.reshape(count, -1).T, covariance.matrix.ravel())[0]
         with_V = 0.5 * np.einsum("aij,ij->a", of_covariance, traces)
         mixed = with_V - information @ own
-        corner = 0.5 * (problem.data.layout.rows - len(C)) - own @ (with_V + mixed)
+        rows = min(problem.data.layout.rows, len(problem.model.y))  # the layout may have one for each direction
+        corner = 0.5 * (rows - len(C)) - own @ (with_V + mixed)
         information = np.block([[information, mixed[:, None]], [mixed, corner]])
         of_C = np.concatenate((of_C, [C - np.tensordot(own, of_C, 1)]))
     return WorkingModel(C, of_C, positive_definite((information + information.T) / 2))

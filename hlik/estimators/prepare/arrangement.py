@@ -1,6 +1,6 @@
 """The part of a fit's preparation that does not depend on the outcome. Refits of one design can share it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import groupby
 from typing import NamedTuple
 
@@ -9,11 +9,13 @@ import numpy as np
 from hlik.arrays import Floats, Integers
 from hlik.core.design.block import Indices
 from hlik.core.design.layout import Layout, arrange
+from hlik.core.predictors.directions import directions
 from hlik.core.solvers.base import Solver
 from hlik.core.solvers.choice import choose_solver
 from hlik.estimators.prepare.identifiability import whitening
 from hlik.jit.workers import Workers
 from hlik.model import Model
+from hlik.parameters import PARTS
 from hlik.terms import Term
 
 
@@ -29,17 +31,20 @@ class Arrangement(NamedTuple):
 
 
 def arrange_model(
-    model: Model, kept: Integers | None, coef_count: int, workers: Workers, solver: str | None, *, exact: bool
+    model: Model,
+    terms: Sequence[Term],
+    kept: Integers | None,
+    coef_count: int,
+    workers: Workers,
+    solver: str | None,
+    *,
+    exact: bool,
 ) -> Arrangement:
-    """For the rows `kept`, or for all."""
-    levels, used = dict(sorted(model.levels.items(), key=lambda item: -item[1])), slice(None) if kept is None else kept
-    Z_basis, designs = _whiten(terms_of(model, levels), used)
-    codes = [model.groups[name][used] for name in levels]
-    layout, position, group_of_code = arrange(len(model.y[used]), codes, list(levels.values()), designs)
-    del designs
-    chosen = choose_solver(layout, list(levels), coef_count, solver, workers, exact=exact)
+    """For these of its terms, and for the rows `kept` or for all."""
+    factors, Z_basis, (layout, position, group_of_code) = lay_out(model, terms, kept, predictors_of(terms))
+    chosen = choose_solver(layout, list(factors), coef_count, solver, workers, exact=exact)
     return Arrangement(
-        factors=tuple(levels),
+        factors=factors,
         Z_basis=Z_basis,
         layout=layout,
         position=position,
@@ -48,11 +53,40 @@ def arrange_model(
     )
 
 
-def terms_of(model: Model, factors: Iterable[str]) -> tuple[Term, ...]:
-    return tuple(term for factor in factors for term in model.terms if term.factor == factor)
+def lay_out(
+    model: Model, terms: Sequence[Term], kept: Integers | None, predictors: Sequence[str]
+) -> tuple[tuple[str, ...], Floats, tuple[Layout, Indices, Indices]]:
+    """The factors, the basis of Z, and what `arrange` gives. With several predictors, a row for each direction."""
+    present, used = {term.factor for term in terms}, slice(None) if kept is None else kept
+    levels = dict(sorted((item for item in model.levels.items() if item[0] in present), key=lambda item: -item[1]))
+    terms = terms_of(terms, levels)
+    rows = len(model.y[used])
+    Z_basis, designs = _whiten(terms, used, rows)
+    codes, c = [model.groups[name][used] for name in levels], directions(len(predictors))
+    if len(c) > 1:
+        for f, name in enumerate(levels):
+            owners = [predictors.index(term.part) for term in terms if term.factor == name for _ in term.columns]
+            Z = designs[f]
+            designs[f] = along_directions(np.ones((rows, 1)) if Z is None else Z, c[:, owners])
+            codes[f] = codes[f].repeat(len(c))
+    return tuple(levels), Z_basis, arrange(rows * len(c), codes, list(levels.values()), designs)
 
 
-def _whiten(terms: tuple[Term, ...], used: slice | Integers) -> tuple[Floats, list[Floats | None]]:
+def predictors_of(terms: Iterable[Term]) -> list[str]:
+    """The mean's, which is "", and the parts that have random effects."""
+    return ["", *(part for part in PARTS if any(term.part == part for term in terms))]
+
+
+def along_directions(columns: Floats, factors: Floats) -> Floats:
+    """Each row once for each direction, times that one's row of `factors`."""
+    return (columns[:, None] * factors.astype(columns.dtype)).reshape(len(columns) * len(factors), columns.shape[1])
+
+
+def terms_of(terms: Sequence[Term], factors: Iterable[str]) -> tuple[Term, ...]:
+    return tuple(term for factor in factors for term in terms if term.factor == factor)
+
+
+def _whiten(terms: tuple[Term, ...], used: slice | Integers, rows: int) -> tuple[Floats, list[Floats | None]]:
     """The basis of Z, and each factor's columns in it; None for an intercept alone."""
     basis, designs, first = np.eye(sum(len(term.columns) for term in terms)), [], 0
     for _, own in groupby(terms, lambda term: term.factor):
@@ -63,7 +97,7 @@ def _whiten(terms: tuple[Term, ...], used: slice | Integers) -> tuple[Floats, li
                 basis[some, some] = whitening(term, Z := term.Z[used])
             columns.append(None if term.Z is None else Z @ basis[some, some])
         if len(columns) > 1:
-            ones = np.ones((len(Z), 1))
+            ones = np.ones((rows, 1))
             columns = [np.hstack([ones if part is None else part for part in columns])]
         designs.append(columns[0])
     return basis, designs

@@ -33,8 +33,11 @@ class Glm(NamedTuple):
     derivatives: Floats  # the family's, for each row of the sample
 
 
-def fit_glm(sample: Sample, family: Family) -> Glm:
-    """Damped Newton steps for the coefficients, in turn with steps for each log-parameter. X must have full rank."""
+def fit_glm(sample: Sample, family: Family, start: Floats | float = 0.0) -> Glm:
+    """Damped Newton steps for the coefficients, in turn with steps for each log-parameter. X must have full rank.
+
+    `start` is added to the coefficients that the family suggests.
+    """
     if family.is_linear:
         return _least_squares(sample, family)
     (X, response, offset, share), heaviest = sample, sample.share.max()
@@ -61,7 +64,7 @@ def fit_glm(sample: Sample, family: Family) -> Glm:
         return value, fit
 
     constant, starts = constant_coef(X), family.starts(response.y, response.trials, offset, share)
-    tried = (at(level * constant, in_range(parameters)) for level, parameters in starts)
+    tried = (at(start + level * constant, in_range(parameters)) for level, parameters in starts)
     value, fit = max(tried, key=lambda pair: pair[0])
     if value == -np.inf:
         raise InputError(

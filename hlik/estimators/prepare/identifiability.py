@@ -10,13 +10,13 @@ term is first tested by itself, which is cheaper. So is any term once a sample h
 """
 
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
 from hlik.arrays import Floats, Integers
 from hlik.core import heuristics, tolerances
 from hlik.core.design.layout import Layout
-from hlik.core.laplace.data import Response
 from hlik.covariance import Structure
 from hlik.errors import InputError
 from hlik.estimators.prepare import kernels, unidentified
@@ -42,7 +42,25 @@ def whitening(term: Term, Z: Floats) -> Floats:
     return term.covariance.whitening(R / np.sqrt(len(Z)))
 
 
-def refuse_unidentified(terms: tuple[Term, ...], layout: Layout, X: Floats, response: Response, family: Family) -> None:
+class Residual(NamedTuple):
+    """Variation of each row by itself that a random effect could stand in for."""
+
+    name: str
+    precisions: Floats | None = None
+
+
+def residual_of(family: Family, trials: Floats, weights: Floats | None) -> Residual | None:
+    if family.is_linear:
+        return Residual("the residual", weights)
+    if family.is_ordinal:
+        return Residual("the chance in an ordinal outcome")
+    return BINARY if family.takes_trials and trials.max() == 1 else None
+
+
+BINARY = Residual("the chance in a 0/1 outcome")
+
+
+def refuse_unidentified(terms: tuple[Term, ...], layout: Layout, X: Floats, own: Residual | None) -> None:
     if not terms:
         return
     is_wide = max(layout.widths) >= WIDE
@@ -50,15 +68,14 @@ def refuse_unidentified(terms: tuple[Term, ...], layout: Layout, X: Floats, resp
         _check_sizes(terms, layout)
         _check_correlations(terms, layout)
     components, owners = _components(tuple((term.covariance, len(term.columns)) for term in terms))
-    has_residual = family.is_linear or (family.takes_trials and response.trials.max() == 1)
     probes, size = max(LEAST_PROBES, *layout.widths), heuristics.IDENTIFYING_ROWS
     while True:
         # The last groups, since those are the largest of their neighbours.
         first = int(layout.starts.searchsorted(np.uint32(max(layout.rows - size, 0)), "right")) - 1
         ((block, rows, _),) = layout.split([first, layout.groups], X)
-        residual = np.ones(len(block.X) * has_residual)
-        if family.is_linear and response.weights is not None:
-            residual = response.weights[rows].min() / response.weights[rows]
+        residual = np.ones(len(block.X) * (own is not None))
+        if own is not None and own.precisions is not None:
+            residual = own.precisions[rows].min() / own.precisions[rows]
         gram = kernels.component_gram(
             block, layout.effect_of_column, components, residual, _probes(probes, len(block.X))
         )
@@ -76,7 +93,7 @@ def refuse_unidentified(terms: tuple[Term, ...], layout: Layout, X: Floats, resp
     without_fixed = kernels.component_gram(
         bare, layout.effect_of_column, components, residual[:0], _probes(probes, layout.rows)
     )
-    raise InputError(unidentified.reason(terms, owners, gram, without_fixed, family))
+    raise InputError(unidentified.reason(terms, owners, gram, without_fixed, own.name if own else ""))
 
 
 def _check_sizes(terms: tuple[Term, ...], layout: Layout) -> None:

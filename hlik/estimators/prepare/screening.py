@@ -29,6 +29,9 @@ CLEAR_SHARE = 1e-4  # of a column's sum of squares: so far above rounding that n
 class Screened:
     """The estimable part of a model. The estimators work with the nearly orthonormal columns X @ basis."""
 
+    family: Family  # the one that the search sees
+    trials: Floats | None  # what that reads of each of the model's rows
+    offset: Floats
     basis: Floats  # zero in the rows of columns that were set aside
     log_determinant: float  # of the basis, over the columns that were kept
     sample: Sample  # in that basis
@@ -39,16 +42,17 @@ class Screened:
     recession: Floats  # a direction that fits the separated rows ever better, and leaves the others alone
     outliers: Integers  # rows that were set aside in the hope that the fit predicts them exactly
     may_miss_outliers: bool = False  # whether rows outside the sample could be extreme enough to matter
+    keeps_rows: bool = False  # whether the separated rows stay for the sake of another predictor, with η at its limit
 
     def used(self, rows: int) -> Integers | None:
         """The rows that the fit uses; None for all."""
-        if not len(self.separated_rows) and not len(self.outliers):
+        if self.keeps_rows or not (len(self.separated_rows) or len(self.outliers)):
             return None
         return np.delete(np.arange(rows), np.append(self.separated_rows, self.outliers))
 
 
 def refuse_inestimable(model: Model) -> None:
-    model.distribution.refuse_inestimable(model.y, model.trials, model.offset)
+    model.distribution.refuse_inestimable(model.y, model.exposure, model.offset)
 
 
 def named(model: Model, columns: Mask) -> tuple[str, ...]:
@@ -60,42 +64,50 @@ def alias_warning(model: Model, aliased: Mask) -> tuple[str, ...]:
     return (f"Dropped, as a linear function of earlier columns: {', '.join(names)}.",) if names else ()
 
 
-def screen(model: Model, family: Family, also: Integers | None = None, *, keep_outliers: bool = False) -> Screened:
+def screen(
+    model: Model,
+    family: Family,
+    also: Integers | None = None,
+    *,
+    keep_outliers: bool = False,
+    informative: Mask | None = None,
+) -> Screened:
     """Set aside aliased columns and separated rows, and fit the GLM to the rest.
 
     A row with a huge covariate that agrees with its outcome changes no estimate, but it would set that column's scale.
     It is set aside too, unless `keep_outliers`. `also` names such rows that an earlier sample missed: they are set
-    aside if they can agree, and otherwise join the sample.
+    aside if they can agree, and otherwise join the sample. Rows that are not `informative` tell nothing of η.
     """
-    informative = None if not family.takes_trials or model.trials.all() else model.trials > 0
-    size = min(heuristics.SCREENING_ROWS, heuristics.SCREENING_ROWS // 10 + len(model.y) // 100)
+    if family.takes_trials and not model.trials.all():
+        informative = model.trials > 0 if informative is None else informative & (model.trials > 0)
+    size = sample_size(len(model.y))
     outliers = np.empty(0, dtype=np.intp)
-    if also is not None and family.is_discrete and not keep_outliers:
-        outliers = also[family.perfect_side(model.y[also], model.trials[also]) != 0]
+    if also is not None and family.can_separate and not keep_outliers:
+        outliers = also[family.perfect_side(model.y[also], model.exposure[also]) != 0]
     while True:
         if len(outliers):
             informative = np.ones(len(model.y), dtype=bool) if informative is None else informative
             informative[outliers] = False
-        picked, share = _pick(model.y, informative, size, also if also is None else np.setdiff1d(also, outliers))
+        picked, share = pick(model, family, informative, size, also if also is None else np.setdiff1d(also, outliers))
         complete = share.max() == 1
         kept, R = independent_columns(model.fixed, picked)
         if not kept.all() and not complete:
             # One QR of everything settles the rank; a larger sample is needed only if this one fell short of it.
-            whole = independent_columns(model.fixed, _pick(model.y, informative, len(model.y))[0])[0]
+            whole = independent_columns(model.fixed, pick(model, family, informative, len(model.y))[0])[0]
             if not np.array_equal(kept, whole):
                 size *= heuristics.SAMPLE_GROWTH
                 continue
-        found = _fit_sample(model, picked, share, kept, R, outliers)
+        found = _fit_sample(model, family, picked, share, kept, R, outliers)
         toward = _perfectly_fitted(family, found.sample, found.glm)
         if toward is not None:
             # Such rows tell little, so the others are examined on their own scale.
             informed, R = independent_columns(model.fixed, picked[toward == 0])
-            whitened = model.fixed[picked] @ _basis(informed, R, np.sum(toward == 0))
+            whitened = model.fixed[picked] @ basis_of(informed, R, np.sum(toward == 0))
             extreme = (toward != 0) & (np.abs(whitened).max(axis=1, initial=0.0) > heuristics.OUTLYING)
             if extreme.any() and not keep_outliers:
                 outliers = np.append(outliers, picked[extreme])
                 continue
-            escaping, recession = _find_separation(found.sample.X, toward * (not np.array_equal(informed, kept)))
+            escaping, recession = find_separation(found.sample.X, toward * (not np.array_equal(informed, kept)))
             if escaping.any() and complete:
                 return _without_separated(model, found, picked, escaping, recession)
             if escaping.any():
@@ -107,19 +119,23 @@ def screen(model: Model, family: Family, also: Integers | None = None, *, keep_o
 def _without_separated(model: Model, whole: Screened, picked: Integers, escaping: Mask, recession: Floats) -> Screened:
     """The likelihood's supremum fits those rows exactly, so they drop out, with the columns only they inform."""
     basis, sample = whole.basis, whole.sample
-    lengths = np.linalg.norm(model.fixed[picked], axis=0)
-    loadings = np.linalg.norm(basis @ _null_space(sample.X[~escaping]), axis=1) * lengths
-    separated = loadings > 1e-6 * loadings.max()
+    separated = separated_columns(model.fixed[picked], basis, sample.X[~escaping])
     if escaping.all():
         named = ", ".join(name for name, flag in zip(model.names, separated, strict=True) if flag)
         raise NotEstimableError(
             f"The columns {named} predict every outcome exactly (complete separation), so no estimate is finite."
         )
     remaining, R = independent_columns(model.fixed, picked[~escaping])
-    rest = _fit_sample(model, picked[~escaping], sample.share[~escaping], remaining, R, whole.outliers)
+    rest = _fit_sample(model, whole.family, picked[~escaping], sample.share[~escaping], remaining, R, whole.outliers)
     return replace(
         rest, aliased=whole.aliased, separated=separated, separated_rows=picked[escaping], recession=basis @ recession
     )
+
+
+def separated_columns(X: Floats, basis: Floats, remaining: Floats) -> Mask:
+    """Those of X that some direction moves which the `remaining` rows, in the basis, leave free."""
+    loadings = np.linalg.norm(basis @ _null_space(remaining), axis=1) * np.linalg.norm(X, axis=0)
+    return loadings > 1e-6 * loadings.max()
 
 
 def independent_columns(X: Floats | LazyMatrix, rows: Integers) -> tuple[Mask, Floats]:
@@ -150,12 +166,18 @@ def _triangle(A: Floats) -> Floats:
     return np.asarray(np.linalg.qr(A, "r")) if A.size else np.zeros((0, 0))
 
 
-def _pick(y: Floats, informative: Mask | None, size: int, also: Integers | None = None) -> tuple[Integers, Floats]:
-    """Evenly spaced rows with and without an event, and how many rows each stands for."""
-    if informative is None and len(y) <= 2 * size:
-        return np.arange(len(y)), np.ones(len(y))
+def sample_size(rows: int) -> int:
+    return min(heuristics.SCREENING_ROWS, heuristics.SCREENING_ROWS // 10 + rows // 100)
+
+
+def pick(
+    model: Model, family: Family, informative: Mask | None, size: int, also: Integers | None = None
+) -> tuple[Integers, Floats]:
+    """Evenly spaced rows of each of the family's strata, and how many rows each stands for."""
+    if informative is None and len(model.y) <= 2 * size:
+        return np.arange(len(model.y)), np.ones(len(model.y))
     picked, weights = [], []
-    for stratum in (y != 0, y == 0):
+    for stratum in family.strata(model.y, model.exposure):
         rows = np.flatnonzero(stratum if informative is None else stratum & informative)
         if len(rows) > 2 * size:
             # Steps of the golden ratio, which no periodic order of the rows can match.
@@ -171,7 +193,7 @@ def _pick(y: Floats, informative: Mask | None, size: int, also: Integers | None 
     return np.concatenate(picked), np.concatenate(weights)
 
 
-def _basis(kept: Mask, R: Floats, rows: int) -> Floats:
+def basis_of(kept: Mask, R: Floats, rows: int) -> Floats:
     """In it, the rows that gave R have orthogonal columns of unit mean square."""
     basis = np.zeros((len(kept), len(R)))
     if R.size:
@@ -179,12 +201,17 @@ def _basis(kept: Mask, R: Floats, rows: int) -> Floats:
     return basis
 
 
-def _fit_sample(model: Model, rows: Integers, share: Floats, kept: Mask, R: Floats, outliers: Integers) -> Screened:
+def _fit_sample(
+    model: Model, family: Family, rows: Integers, share: Floats, kept: Mask, R: Floats, outliers: Integers
+) -> Screened:
     """The GLM of these rows and columns, as if nothing were separated."""
-    basis, family = _basis(kept, R, len(rows)), model.distribution
-    response = Response(model.y, model.trials if family.takes_trials else model.y, model.weights).of(rows)
+    basis, trials = basis_of(kept, R, len(rows)), model.exposure if family.takes_trials or family.takes_times else None
+    response = Response(model.y, model.y if trials is None else trials, model.weights).of(rows)
     sample = Sample(model.fixed[rows] @ basis, response, model.offset[rows], share)
     return Screened(
+        family=family,
+        trials=trials,
+        offset=model.offset,
         basis=basis,
         log_determinant=float(np.log(np.abs(basis[kept].diagonal())).sum()),
         sample=sample,
@@ -201,7 +228,7 @@ def _perfectly_fitted(family: Family, sample: Sample, glm: Glm) -> Floats | None
     """For each row that the GLM fits almost perfectly, the side on which it does; None if there is none."""
     y, trials, weights = sample.response
     perfect = np.abs(glm.derivatives[SCORE]) < tolerances.PERFECT_FIT * (1.0 if weights is None else weights)
-    if not family.is_discrete or not perfect.any():
+    if not family.can_separate or not perfect.any():
         return None
     toward = perfect * family.perfect_side(y, trials)
     return toward if toward.any() else None
@@ -213,7 +240,7 @@ def _null_space(X: Floats) -> Floats:
     return vectors[values <= tolerances.ALIAS * np.sqrt(max(len(X), 1))].T
 
 
-def _find_separation(X: Floats, toward: Floats) -> tuple[Mask, Floats]:
+def find_separation(X: Floats, toward: Floats) -> tuple[Mask, Floats]:
     """The rows that some direction d sends to a perfect fit while it harms no row, and such a d.
 
     Only a row that the GLM already fits almost perfectly can be one, so d lies in the null space of the

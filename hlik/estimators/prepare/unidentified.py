@@ -4,18 +4,19 @@ The causes are tried from the narrowest: the random terms by themselves, then wi
 residual. So nothing is blamed that the model would fail without.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from hlik.arrays import Floats, Integers, Mask
 from hlik.core import tolerances
-from hlik.families.base import Family
 from hlik.terms import Term
 
 LEAST_PART = 1e-3  # of a component in a unit combination that vanishes, for it to be a cause
 LISTED_COLUMNS = 8
 
 
-def reason(terms: tuple[Term, ...], owners: Integers, gram: Floats, without_fixed: Floats, family: Family) -> str:
+def reason(terms: tuple[Term, ...], owners: Integers, gram: Floats, without_fixed: Floats, residual: str) -> str:
     """`gram` holds the inner products of the variance components, of the terms in `owners` and then of any residual.
 
     `without_fixed` holds those of the terms before the projection off the fixed terms.
@@ -34,7 +35,7 @@ def reason(terms: tuple[Term, ...], owners: Integers, gram: Floats, without_fixe
         if len(found) == 1:
             return _fitted_already(terms[found[0]])
         return _alike(terms, found, owners, gram[:count, :count], ", once the fixed terms are allowed for")
-    return _like_residual([terms[n] for n in involved(gram)], family)
+    return _like_residual([terms[n] for n in involved(gram)], residual)
 
 
 def repeated_column(term: Term, column: str, *, left_out: bool) -> str:
@@ -94,8 +95,7 @@ def _alike(terms: tuple[Term, ...], found: list[int], owners: Integers, gram: Fl
     return f"{start}: {_name(terms[redundant[0]])} is redundant, since {others} can take on its variance. Drop it."
 
 
-def _like_residual(terms: list[Term], family: Family) -> str:
-    residual = "the residual" if family.is_linear else "the chance in a 0/1 outcome"
+def _like_residual(terms: list[Term], residual: str) -> str:
     if len(terms) == 1 and terms[0].Z is None:
         return (
             f"The grouping factor {terms[0].factor!r} has one row in each level, or no more than the fixed terms fit, "
@@ -126,4 +126,4 @@ def _listed(terms: list[Term]) -> str:
 def _name(term: Term) -> str:
     if len(term.columns) <= LISTED_COLUMNS:
         return str(term)
-    return str(Term(term.factor, np.empty((0, 4)), (*term.columns[:2], "...", term.columns[-1]), term.structure))
+    return str(replace(term, Z=np.empty((0, 4)), columns=(*term.columns[:2], "...", term.columns[-1])))

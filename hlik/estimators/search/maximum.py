@@ -32,9 +32,13 @@ def best_variances(problem: Problem, stages: Stages, *, over_coef: bool) -> tupl
 
 
 def with_carried_error(variances: Optimum, coef_covariance: Floats) -> Floats:
-    """The covariance of θ and β, when the joint mode's β follows θ by J: Var β = that given θ, plus J Var θ Jᵀ."""
-    slopes, first_coef = variances.measured.coef_slopes, len(variances.covariance)
-    mixed = slopes @ variances.covariance
-    covariance = block_diagonal(variances.covariance, coef_covariance + mixed @ slopes.T)
+    """The covariance of θ and β, when β is the joint mode's."""
+    return carried(variances.covariance, variances.measured.coef_slopes, coef_covariance)
+
+
+def carried(of_variances: Floats, slopes: Floats, coef_covariance: Floats) -> Floats:
+    """The covariance of θ and β, when β follows θ by J: Var β = that given θ, plus J Var θ Jᵀ."""
+    mixed, first_coef = slopes @ of_variances, len(of_variances)
+    covariance = block_diagonal(of_variances, coef_covariance + mixed @ slopes.T)
     covariance[first_coef:, :first_coef], covariance[:first_coef, first_coef:] = mixed, np.transpose(mixed)
     return covariance

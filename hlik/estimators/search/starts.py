@@ -110,7 +110,7 @@ def laplace_lead(problem: Problem) -> Search:
 
     Otherwise it is no guide: it may be a false peak, and take the other factors with it.
     """
-    if problem.is_linear:
+    if problem.is_quadratic:
         return _linear_lead(problem)
     first = initial_search(problem)
     coordinates, at = first.surface.coordinates, first.point.parameters
@@ -162,7 +162,7 @@ def _rare_side(problem: Problem) -> tuple[int, int]:
     """1 if few groups have an event, −1 if few have a failure, and otherwise 0; and how many groups do."""
     data = problem.fixed_coef.data
     (y, trials, _), starts = data.response, data.layout.starts
-    if data.layout.Z_group is not None or not data.family.is_discrete:
+    if data.layout.Z_group is not None or not (data.family.is_discrete or data.family.takes_times):
         return 0, 0
     starts = starts[:-1][starts[1:] > starts[:-1]]
     for side in (1, -1) if data.family.takes_trials else (1,):

@@ -9,7 +9,7 @@ from hlik.arrays import Floats
 from hlik.checks import refuse
 from hlik.errors import NotEstimableError
 from hlik.families.automatic import Automatic
-from hlik.families.links import LOGIT
+from hlik.families.links import LOGIT, PROBIT
 
 SMALLEST = float(np.finfo(np.float64).tiny)
 
@@ -19,16 +19,18 @@ class Beta(Automatic):
     link = LOGIT
     parameter_names = ("dispersion",)
     dispersion_label = "precision"
+    zero_model = "hurdle"
+    usual_outcome = 0.5
 
     def log_density(self, y: Any, trials: Any, eta: Any, *parameters: Any) -> Any:
         import jax.numpy as jnp
-        from jax.scipy.special import expit
+        from jax.scipy.special import expit, ndtr
 
         from hlik.families.jax_special import log_gamma
 
         # JAX's own beta density has a wrong second derivative where a = b.
-        (phi,) = parameters
-        a, b = phi * expit(eta), phi * expit(-eta)
+        (phi,), mean = parameters, expit if self.link is LOGIT else ndtr
+        a, b = phi * mean(eta), phi * mean(-eta)
         return log_gamma(phi) - log_gamma(a) - log_gamma(b) + (a - 1) * jnp.log(y) + (b - 1) * jnp.log1p(-y)
 
     def checked_outcome(self, y: Floats, trials: Floats) -> tuple[Floats, Floats]:
@@ -46,7 +48,9 @@ class Beta(Automatic):
         return self.link.inverse(eta) * self.link.inverse(-eta) / (1 + parameters[0])
 
     def latent_variance(self, mean: float, parameters: Floats) -> float:
-        """That of logit y."""
+        """That of logit y, under that link."""
+        if self.link is not LOGIT:
+            return super().latent_variance(mean, parameters)
         return float(scipy.special.polygamma(1, parameters[0] * np.array([mean, 1 - mean])).sum())
 
     def simulate(
@@ -56,4 +60,8 @@ class Beta(Automatic):
         return np.clip(rng.beta(a, b), SMALLEST, np.nextafter(1.0, 0.0))  # a draw can round to 0 or 1
 
 
-FAMILIES = [Beta()]
+class Probit(Beta):
+    link = PROBIT
+
+
+FAMILIES = [Beta(), Probit()]

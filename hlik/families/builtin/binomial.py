@@ -1,17 +1,19 @@
-"""The binomial family: ℓ = y log μ + (n − y) log(1 − μ) + log (n choose y), under three links."""
+"""The binomial family: ℓ = y log μ + (n − y) log(1 − μ) + log (n choose y), under five links."""
 
 import math
 from abc import abstractmethod
+from typing import Any
 
 import numpy as np
 import scipy
 
 from hlik.arrays import Floats
 from hlik.families import numerics
+from hlik.families.base import Family
 from hlik.families.compiled import Compiled
 from hlik.families.counts import Successes
 from hlik.families.derivatives import LOGLIK, SCORE, WEIGHT, WEIGHT_SLOPE
-from hlik.families.links import CLOGLOG, LOGIT, PROBIT
+from hlik.families.links import CLOGLOG, IDENTITY, LOG, LOGIT, PROBIT
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 SMALL_HAZARD = 0.1  # below it, the series for the complementary log-log link are exact to rounding
@@ -20,6 +22,7 @@ SMALL_HAZARD = 0.1  # below it, the series for the complementary log-log link ar
 class Binomial(Successes, Compiled):
     name = "binomial"
     pools_by_trials = True
+    takes_parameters_by_row = True
     threshold_variance: float  # of the latent error e, where a success is η + e > 0
 
     @abstractmethod
@@ -44,7 +47,7 @@ class Binomial(Successes, Compiled):
     def simulate(
         self, rng: np.random.Generator, eta: Floats, trials: Floats, weights: Floats | None, parameters: Floats
     ) -> Floats:
-        return rng.binomial(np.asarray(trials, dtype=np.int64), self.link.inverse(eta)).astype(np.float64)
+        return rng.binomial(np.asarray(trials, dtype=np.int64), self.link.inverse(eta).clip(0, 1)).astype(np.float64)
 
 
 class Logit(Binomial):
@@ -139,4 +142,72 @@ class Cloglog(Binomial):
             return np.log(-np.expm1(-hazard)), -hazard
 
 
-FAMILIES = [Logit(), Probit(), Cloglog()]
+class Unbounded(Binomial):
+    """A link under which μ can leave its range.
+
+    ℓ is −∞ only where a row's own outcome is impossible, so a row of successes alone may get a μ above 1. A search then
+    ends beyond the edge and not against it, and the fit can say which rows are there.
+    """
+
+    mean_range = 0.0, 1.0
+    can_be_sampled = False
+    latent_variance = Family.latent_variance
+
+    def log_probabilities(self, eta: Floats) -> tuple[Floats, Floats]:
+        mean = self.link.inverse(eta).clip(0, 1)
+        with np.errstate(divide="ignore"):
+            return np.log(mean), np.log1p(-mean)
+
+
+class Log(Unbounded):
+    link = LOG
+    ratio_name = "risk ratio"
+
+    @staticmethod
+    def loop(
+        y: Floats, trials: Floats, weights: Floats | None, eta: Floats, parameters: Floats, derivatives: Floats
+    ) -> None:
+        for i in range(len(eta)):
+            failures, is_inside = trials[i] - y[i], eta[i] < 0
+            complement = -np.expm1(eta[i]) if is_inside else 1.0
+            odds = numerics.exp(eta[i]) / complement if is_inside else 0.0
+            is_possible = is_inside or failures == 0
+            derivatives[LOGLIK, i] = y[i] * eta[i] + failures * numerics.log(complement) if is_possible else -np.inf
+            derivatives[SCORE, i] = y[i] - failures * odds
+            derivatives[WEIGHT, i] = failures * odds / complement
+            derivatives[WEIGHT_SLOPE, i] = failures * odds / complement * (1.0 + 2.0 * odds)
+        numerics.weigh(derivatives, weights)
+
+    def perfect_side(self, y: Floats, trials: Floats) -> Floats:
+        return np.where(y == 0, -1.0, 0.0)
+
+    def eta_starts(self, y: Floats, trials: Floats, offset: Floats, weight: Floats) -> list[Any]:
+        """The last keeps every μ below 1, whatever the offset."""
+        return [*super().eta_starts(y, trials, offset, weight), -1.0 - offset.max()]
+
+
+class Identity(Unbounded):
+    link = IDENTITY
+    eta_has_units = True
+    can_separate = False
+
+    @staticmethod
+    def loop(
+        y: Floats, trials: Floats, weights: Floats | None, eta: Floats, parameters: Floats, derivatives: Floats
+    ) -> None:
+        for i in range(len(eta)):
+            successes, failures = y[i], trials[i] - y[i]
+            p, q = eta[i] if eta[i] > 0 else 1.0, 1.0 - eta[i] if eta[i] < 1 else 1.0
+            is_possible = (eta[i] > 0 or successes == 0) and (eta[i] < 1 or failures == 0)
+            loglik = successes * numerics.log(p) + failures * numerics.log(q)
+            derivatives[LOGLIK, i] = loglik if is_possible else -np.inf
+            derivatives[SCORE, i] = successes / p - failures / q
+            derivatives[WEIGHT, i] = successes / p**2 + failures / q**2
+            derivatives[WEIGHT_SLOPE, i] = 2.0 * (failures / q**3 - successes / p**3)
+        numerics.weigh(derivatives, weights)
+
+    def eta_starts(self, y: Floats, trials: Floats, offset: Floats, weight: Floats) -> list[Any]:
+        return [*Family.eta_starts(self, y, trials, offset, weight), (1 - offset.max() - offset.min()) / 2]
+
+
+FAMILIES = [Logit(), Probit(), Cloglog(), Log(), Identity()]

@@ -19,6 +19,7 @@ class Nbinom2(Counts, Compiled):
     parameter_names = ("dispersion",)
     dispersion_label = "size"
     spread_power = -2.0
+    takes_parameters_by_row = True
     limit_family = "poisson"
     limit_sentence = "The size is at its upper limit: the counts show no more spread than the Poisson."
 
@@ -26,10 +27,11 @@ class Nbinom2(Counts, Compiled):
     def loop(
         y: Floats, trials: Floats, weights: Floats | None, eta: Floats, parameters: Floats, derivatives: Floats
     ) -> None:
-        size = parameters[0]
-        inverse_size = 1.0 / size
-        numerics.log_rising(y, size, derivatives[LOGLIK], derivatives[LOGLIK_BY_PHI])
+        sizes = parameters[0]
+        inverse_sizes = 1.0 / sizes
+        numerics.log_rising(y, sizes, derivatives[LOGLIK], derivatives[LOGLIK_BY_PHI])
         for i in range(len(eta)):
+            size, inverse_size = numerics.at(sizes, i), numerics.at(inverse_sizes, i)
             count, log_mean = y[i], min(eta[i], numerics.EXP_LIMIT)
             mean = numerics.exp(log_mean)
             odds = mean * inverse_size

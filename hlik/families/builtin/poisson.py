@@ -14,6 +14,7 @@ class Poisson(Counts, Compiled):
     name = "poisson"
     is_canonical = True
     pools_by_rate = True
+    takes_parameters_by_row = True
 
     @staticmethod
     def loop(

@@ -6,15 +6,13 @@ import numpy as np
 import scipy
 
 from hlik.arrays import Floats
-from hlik.checks import refuse
-from hlik.errors import NotEstimableError
 from hlik.families.automatic import Automatic
-from hlik.families.counts import Counts
+from hlik.families.counts import PositiveCounts
 
 SMALL_RATE = 0.05  # below it, a series replaces terms whose derivatives would cancel
 
 
-class TruncatedPoisson(Counts, Automatic):
+class TruncatedPoisson(PositiveCounts, Automatic):
     name = "truncated_poisson"
 
     def log_density(self, y: Any, trials: Any, eta: Any, *parameters: Any) -> Any:
@@ -26,21 +24,6 @@ class TruncatedPoisson(Counts, Automatic):
         series = low / 2 + low**2 / 24 - low**4 / 2880 + low**6 / 181440
         return (y - 1) * eta - jnp.where(small, series, high + jnp.log1p(-jnp.exp(-high)) - eta)
 
-    def checked_outcome(self, y: Floats, trials: Floats) -> tuple[Floats, Floats]:
-        y, trials = super().checked_outcome(y, trials)
-        refuse(y == 0, y, "y", "cannot occur in a truncated Poisson, whose counts start at 1")
-        return y, trials
-
-    def refuse_inestimable(self, y: Floats, trials: Floats, offset: Floats) -> None:
-        if np.all(y == 1):
-            raise NotEstimableError("Every count is 1, the least possible, so the rate has no finite estimate.")
-
-    def perfect_side(self, y: Floats, trials: Floats) -> Floats:
-        return super().perfect_side(y - 1, trials)
-
-    def eta_starts(self, y: Floats, trials: Floats, offset: Floats, weight: Floats) -> list[Any]:
-        return super().eta_starts(y - 1, trials, offset, weight)
-
     def mean(self, eta: Floats, parameters: Floats) -> Floats:
         with np.errstate(divide="ignore"):
             return 1 / scipy.special.exprel(-self.link.inverse(eta))
@@ -50,9 +33,6 @@ class TruncatedPoisson(Counts, Automatic):
         series = rate / 2 - rate**2 / 12 + rate**4 / 720 - rate**6 / 30240
         mean = self.mean(eta, parameters)
         return mean * np.where(rate < SMALL_RATE, series, 1 - 1 / scipy.special.exprel(rate))
-
-    def zero_probability(self, eta: Floats, trials: Floats, parameters: Floats) -> Floats:
-        return np.zeros(len(eta))
 
     def simulate(
         self, rng: np.random.Generator, eta: Floats, trials: Floats, weights: Floats | None, parameters: Floats

@@ -79,12 +79,15 @@ class Variables(NamedTuple):
     labels: tuple[str, ...]  # those used only to tell levels apart, which a file reader must not take for numbers
 
 
-def variables(formula: str) -> Variables:
-    """The columns that `formula` needs from a table."""
-    parsed = parse(formula)
-    values = {name for node in (parsed.outcome, *parsed.predictors, *parsed.offsets) for name in _value_columns(node)}
-    values.update(name for node in chain(*parsed.groups.values()) for name in _value_columns(node, label=True))
-    return Variables(parsed.columns, tuple(name for name in parsed.columns if name not in values))
+def variables(formula: str, *others: str) -> Variables:
+    """The columns that the formulas need from a table."""
+    columns: dict[str, None] = {}
+    values: set[str] = set()
+    for parsed in map(parse, (formula, *others)):
+        columns |= dict.fromkeys(parsed.columns)
+        values.update(*map(_value_columns, (parsed.outcome, *parsed.predictors, *parsed.offsets)))
+        values.update(name for node in chain(*parsed.groups.values()) for name in _value_columns(node, label=True))
+    return Variables(tuple(columns), tuple(name for name in columns if name not in values))
 
 
 def columns_of(nodes: Iterable[Node]) -> tuple[str, ...]:

@@ -21,6 +21,8 @@ def migrated(stored: dict[str, Any]) -> dict[str, Any]:
         stored = stored | {"group_values": {}, "notation": 1}
     if version < 4:
         stored = stored | {"codings": {}}
+    if version < 5:
+        stored = stored | {"parts": {}, "categories": [], "cuts": []}
     return stored
 
 

@@ -16,7 +16,7 @@ _NAME = r"(?:[^\W\d]|\.(?!\d))[\w.]*"
 _TOKEN = re.compile(
     rf"""\s*(?:
         (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?L?)
-      | (?:(?:splines|stats|base|lme4)::)?(?P<name>{_NAME})
+      | (?:(?:splines|stats|base|lme4|survival)::)?(?P<name>{_NAME})
       | `(?P<quoted>(?:[^`\\]|\\.)+)`
       | (?P<text>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')
       | (?P<symbol>%in%|%/%|%%|\*\*|\|\||[<>=!]=|[-+*/^:~|&!<>=(),])

@@ -14,6 +14,7 @@ from hlik.formula import as_frame
 from hlik.formula.codings import coding_json
 from hlik.formula.notation.algebra import parse
 from hlik.model import Model
+from hlik.parameters import ZERO
 from hlik.result.comparison.nesting import Nesting, fixed_shift, nesting, not_nested
 from hlik.result.fitted import FittedModel
 from hlik.result.inference.cautions import far_peak, few_groups
@@ -23,7 +24,7 @@ from hlik.result.resampling.replicates import Refitter, Resampling
 from hlik.result.resampling.simulation import Simulator
 from hlik.result.text import warn
 from hlik.support import LIKELIHOOD_RATIO_TEST, find_estimator
-from hlik.terms import Term, structure_features
+from hlik.terms import structure_features
 
 # The larger model may fall this far below the smaller one by the optimizer's tolerance alone.
 LOGLIK_SLACK = 1e-3
@@ -45,7 +46,7 @@ def lr_test(first: FittedModel, second: FittedModel, data: Any, resampling: Resa
 
     notes: list[str] = []
     if models := _on_common_rows(small, large, data):
-        found = nesting(*models, small.kept, large.kept)
+        found = nesting(*models, small.solution, large.solution)
     elif resampling:
         raise InputError("A saved fit does not hold its covariates. Pass the table of both fits as `data=`.")
     else:
@@ -65,7 +66,13 @@ def lr_test(first: FittedModel, second: FittedModel, data: Any, resampling: Resa
         refitters = [Refitter(fit.method, fit.source.options) for fit in (small, large)]
         test = bootstrap_test(simulator, models, refitters, statistic, df, resampling, shift)
         return replace(test, notes=(*test.notes, *notes))
-    p_value, mixture = _p_value(statistic, df, found.zero_variances + (small.family != large.family))
+    limits = _at_limit(small, large)
+    p_value, mixture = _p_value(statistic, df, found.zero_variances + len(limits), ZERO in limits)
+    if wide := [name for name, own in large.design.parts.items() if name in limits and (own.terms or own.groupings)]:
+        notes.append(
+            f"In the smaller model the terms of `{wide[0]}` have no effect on anything, so the chi-square is only a "
+            "rough guide. Use the method 'bootstrap'."
+        )
     return ChiSquareTest(
         name="Likelihood-ratio test",
         statistic=statistic,
@@ -78,21 +85,29 @@ def lr_test(first: FittedModel, second: FittedModel, data: Any, resampling: Resa
 def check_comparable(first: FittedModel, second: FittedModel) -> None:
     """Refuse two fits whose log-likelihoods are not on one scale. They need not be nested."""
     _check_outcomes(first, second)
-    _check_criteria(*sorted((first, second), key=lambda fit: bool(fit.levels)))
+    _check_criteria(*sorted((first, second), key=lambda fit: bool(fit.all_levels)))
     families = first.distribution, second.distribution
-    if families[0].is_discrete != families[1].is_discrete and not any(family.is_custom for family in families):
+    kinds = {family.is_discrete or family.is_ordinal for family in families}
+    if len(kinds) > 1 and not any(family.is_custom for family in families):
         raise InputError(f"Of {first.family} and {second.family}, one gives probabilities and the other a density.")
     models = _on_common_rows(first, second, None)
     if _is_restricted(first):
         is_same = len(first.coef) == len(second.coef) and _coding(first) == _coding(second)
         if models and len(first.coef) == len(second.coef):
             with suppress(InputError):
-                is_same = abs(fixed_shift(*models, first.kept, second.kept)) < LOGLIK_SLACK
+                is_same = abs(fixed_shift(*models, first.solution, second.solution)) < LOGLIK_SLACK
         if not is_same or first.link != second.link:
             raise _other_fixed_effects(first)
 
 
-def _p_value(statistic: float, df: int, zero_variances: int) -> tuple[float, list[str]]:
+def _at_limit(small: FittedModel, large: FittedModel) -> list[str]:
+    """The parameters of the larger model's family that the smaller one has at an end of their range."""
+    family = large.distribution
+    limits = [family.limit_parameter] * (small.family == family.limit_family)
+    return limits + [ZERO] * (ZERO in large.design.parts.keys() - small.design.parts.keys())
+
+
+def _p_value(statistic: float, df: int, zero_variances: int, is_of_zeros: bool) -> tuple[float, list[str]]:
     """With one variance at zero, and its covariances, the null distribution is an equal mixture of χ²(df − 1) and
     χ²(df) (Self and Liang, 1987; Stram and Lee, 1994). With several, that mixture bounds the p-value from above."""
     p_value = float(scipy.special.chdtrc(df, statistic))
@@ -100,8 +115,9 @@ def _p_value(statistic: float, df: int, zero_variances: int) -> tuple[float, lis
         return p_value, []
     fewer = float(scipy.special.chdtrc(df - 1, statistic)) if df > 1 else float(statistic < 2 * LOGLIK_SLACK**2)
     note = (
-        f"A variance is tested at the edge of its range, so p is from an equal mixture of chi-squares on {df - 1} and "
-        f"{df} df." + (" With several variances this is an upper bound." if zero_variances > 1 else "")
+        f"{'The share of extra zeros' if is_of_zeros else 'A variance'} is tested at the edge of its range, so p is "
+        f"from an equal mixture of chi-squares on {df - 1} and {df} df."
+        + (" With several variances this is an upper bound." if zero_variances > 1 else "")
     )
     return 1.0 if fewer == 1 else (p_value + fewer) / 2, [note]
 
@@ -134,17 +150,17 @@ def bootstrap_test(
 def _simulated_gain(
     simulator: Simulator, models: tuple[Model, Model], refitters: list[Refitter], rng: np.random.Generator
 ) -> Floats:
-    y = simulator.draw(rng)
-    small, large = (refit(replace(model, y=y)) for refit, model in zip(refitters, models, strict=True))
+    drawn = simulator.outcome(rng)
+    small, large = (refit(replace(model, **drawn)) for refit, model in zip(refitters, models, strict=True))
     return np.array([large.loglik - small.loglik])
 
 
 def _check_outcomes(small: FittedModel, large: FittedModel) -> None:
     if small.n != large.n:
         raise InputError(f"The fits are on different rows ({small.n:,} and {large.n:,} rows). {SAME_TABLE}")
-    a, b = small.rows.outcomes, large.rows.outcomes
-    if not same_rows(a, b):
-        what = "weights" if same_rows(a[:2], b[:2]) else "outcomes"
+    a, b = small.rows.observed, large.rows.observed
+    if len(a) != len(b) or not same_rows(a, b):
+        what = "weights" if len(a) == len(b) and same_rows(a[:-1], b[:-1]) else "outcomes"
         raise InputError(f"The fits have different {what} in their rows, so their likelihoods cannot be compared.")
 
 
@@ -155,7 +171,7 @@ def _check_criteria(small: FittedModel, large: FittedModel) -> None:
         if fit.status == "not_converged":
             raise InputError(f"The fit of {fit.formula} did not converge, so its likelihood cannot be compared.")
     # Without random effects there is no integral, and so nothing for two methods to approximate differently.
-    same_integral = small.method == large.method or not small.levels
+    same_integral = small.method == large.method or not small.all_levels
     if not same_integral or _is_restricted(small) != _is_restricted(large):
         raise InputError(
             f"The criteria of {small.method} ({small.criterion}) and {large.method} ({large.criterion}) cannot be "
@@ -168,7 +184,11 @@ def _is_restricted(fit: FittedModel) -> bool:
 
 
 def _check_families(small: FittedModel, large: FittedModel) -> None:
-    if small.family not in (large.family, large.distribution.limit_family) or small.link != large.link:
+    family = large.distribution
+    is_inside = small.family == large.family if family.is_custom else family.contains(small.distribution)
+    if small.family == large.family and small.design.cuts and not is_inside:
+        raise not_nested("The larger model lacks some of the smaller one's cuts")
+    if not (is_inside or small.family == family.limit_family) or small.link != large.link:
         raise InputError(
             f"A {small.family} model with the {small.link} link is not a special case of a {large.family} model with "
             f"the {large.link} link. Compare their AIC."
@@ -177,7 +197,7 @@ def _check_families(small: FittedModel, large: FittedModel) -> None:
 
 def _check_structures(small: FittedModel, large: FittedModel) -> None:
     for fit in (small, large):
-        for feature in LIKELIHOOD_RATIO_TEST.lacks(structure_features(fit.design.random_terms)):
+        for feature in LIKELIHOOD_RATIO_TEST.lacks(structure_features(fit.design.all_terms)):
             raise InputError(
                 f"lr_test cannot tell whether a model with {feature.text} is nested in another. Compare their AIC, or "
                 "use wald_test for fixed effects."
@@ -210,7 +230,7 @@ def _on_common_rows(small: FittedModel, large: FittedModel, data: Any) -> tuple[
     order = _order_by_label(small, large)
     if any(fit.source.table is None or fit.source.table_is_foreign for fit in (small, large)):
         return None
-    return _reordered(rebuild(small).model, order), rebuild(large).model
+    return rebuild(small).model.of_rows(order), rebuild(large).model
 
 
 def _order_by_label(small: FittedModel, large: FittedModel) -> Integers:
@@ -220,7 +240,7 @@ def _order_by_label(small: FittedModel, large: FittedModel) -> Integers:
     if not a.equals(b) and a.is_unique and b.is_unique:
         with suppress(TypeError, ValueError):  # labels of kinds that cannot be compared
             order = a.get_indexer(b)
-    outcomes = zip(small.rows.outcomes, large.rows.outcomes, strict=True)
+    outcomes = zip(small.rows.observed, large.rows.observed, strict=True)
     if order.min() >= 0 and all(np.allclose(ours[order], theirs, rtol=1e-12, atol=0) for ours, theirs in outcomes):
         return order
     if small.source.table is None and large.source.table is None:
@@ -228,21 +248,10 @@ def _order_by_label(small: FittedModel, large: FittedModel) -> Integers:
     raise InputError(f"The fits are on different rows (as many, but with other labels and values). {SAME_TABLE}")
 
 
-def _reordered(model: Model, order: Integers) -> Model:
-    return replace(
-        model,
-        **{
-            name: values[order]
-            for name in ("y", "fixed", "offset", "trials", "weights")
-            if (values := getattr(model, name)) is not None
-        },
-        groups={factor: codes[order] for factor, codes in model.groups.items()},
-        terms=tuple(t if t.Z is None else Term(t.factor, t.Z[order], t.columns, t.structure) for t in model.terms),
-    )
-
-
 def _nesting_by_name(small: FittedModel, large: FittedModel, restricted: bool) -> tuple[Nesting, list[str]]:
     """For saved fits without their table."""
+    if small.design.parts or large.design.parts:
+        raise InputError("To learn if models with `zero` or `dispersion` are nested, pass their table as `data=`.")
     if len(small.coef) > len(large.coef) or len(small.sd) > len(large.sd):
         raise not_nested("One model has more coefficients and the other more variances")
     if restricted and _coding(small) != _coding(large):

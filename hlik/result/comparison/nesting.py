@@ -6,6 +6,8 @@ The random part gives η the covariance Σ σₐᵦ Bₐᵦ, over the pairs of e
 zₐzᵦᵀ + zᵦzₐᵀ where two rows share a level, and zero elsewhere. It is nested if each B of the smaller model is a linear
 combination of the larger model's. The matrices are compared by their products with random vectors. That combination
 also places the smaller model among the larger one's covariance matrices: on their boundary if it is singular.
+
+The predictors of the zeros and of the dispersion are each judged in the same way.
 """
 
 from collections.abc import Iterator
@@ -16,8 +18,12 @@ import numpy as np
 
 from hlik.arrays import Floats, Integers, Mask
 from hlik.errors import InputError
+from hlik.lazy import LazyMatrix
 from hlik.model import Model
+from hlik.parameters import INTERCEPT, ZERO, in_part
+from hlik.parts import Part
 from hlik.result.spans import SPAN_TOLERANCE, regress, row_blocks, triangle
+from hlik.solution import Solution
 
 PROBES = 4  # random vectors; one is enough unless a factor has fewer levels than the model has variances
 RANK_TOLERANCE = 1e-9  # of a covariance matrix's eigenvalues, in a model whose effects all have unit size
@@ -26,6 +32,15 @@ RANK_TOLERANCE = 1e-9  # of a covariance matrix's eigenvalues, in a model whose 
 class Nesting(NamedTuple):
     zero_variances: int  # the directions in which the larger model's covariance matrices must vanish
     restricted_shift: float = 0.0  # what the larger restricted likelihood gains if X is coded as in the smaller model
+
+
+class Columns(NamedTuple):
+    """The fixed terms of one predictor."""
+
+    X: Floats | LazyMatrix
+    offset: Floats
+    names: tuple[str, ...]
+    kept: Mask  # those that are not aliased
 
 
 class EffectBlock(NamedTuple):
@@ -40,44 +55,65 @@ class EffectBlock(NamedTuple):
         return list(combinations_with_replacement(range(self.Z.shape[1]), 2))
 
 
-def nesting(small: Model, large: Model, small_kept: Mask, large_kept: Mask) -> Nesting:
-    """Refuse models that are not nested. The masks pick the columns of X that are not aliased."""
-    shift = fixed_shift(small, large, small_kept, large_kept)
-    return Nesting(_random_part(_blocks(small), _blocks(large), len(large.y)), shift)
+def nesting(small: Model, large: Model, small_solution: Solution, large_solution: Solution) -> Nesting:
+    """Refuse models that are not nested."""
+    shift = fixed_shift(small, large, small_solution, large_solution)
+    if ZERO in small.parts.keys() - large.parts.keys():
+        raise not_nested("Only the model with fewer parameters has `zero`")
+    zeros = _random_part(_blocks(small, ""), _blocks(large, ""), len(large.y))
+    for name in dict.fromkeys([*small.parts, *large.parts]):
+        if name not in small.distribution.parameter_names:
+            continue  # which puts that whole predictor at a limit, or at zero
+        _fixed_part(_part(small, small_solution, name), _part(large, large_solution, name), f"{name} predictor")
+        zeros += _random_part(_blocks(small, name), _blocks(large, name), len(large.y))
+    return Nesting(zeros, shift)
 
 
 def not_nested(reason: str) -> InputError:
     return InputError(f"{reason}, so neither is nested in the other. Compare their AIC.")
 
 
-def fixed_shift(small: Model, large: Model, small_kept: Mask, large_kept: Mask) -> float:
-    leading, others = int(large_kept.sum()), int(small_kept.sum())
+def fixed_shift(small: Model, large: Model, small_solution: Solution, large_solution: Solution) -> float:
+    smaller, larger = (
+        Columns(model.fixed, model.offset, model.names, ~np.isin(model.names, solution.aliased))
+        for model, solution in ((small, small_solution), (large, large_solution))
+    )
+    A = _fixed_part(smaller, larger, "fixed effects")
+    # The restricted likelihood has the term −½ log det(XᵀV⁻¹X), so it falls by log |det A| when X becomes XA.
+    return -float(np.linalg.slogdet(A).logabsdet) if len(A) == A.shape[1] else 0.0
+
+
+def _part(model: Model, solution: Solution, name: str) -> Columns:
+    """A parameter without a predictor is an intercept."""
+    part = model.parts.get(name) or Part(np.ones((len(model.y), 1)), [INTERCEPT])
+    kept = ~np.isnan([solution.extra.get(in_part(name, column), 0.0) for column in part.names])
+    return Columns(part.X, part.offset, part.names, kept)
+
+
+def _fixed_part(small: Columns, large: Columns, title: str) -> Floats:
+    """The A with which the larger X gives the smaller."""
+    leading, others = int(large.kept.sum()), int(small.kept.sum())
     blocks = (
         np.column_stack(
-            [
-                large.fixed[rows][:, large_kept],
-                small.fixed[rows][:, small_kept],
-                small.offset[rows] - large.offset[rows],
-            ]
+            [large.X[rows][:, large.kept], small.X[rows][:, small.kept], small.offset[rows] - large.offset[rows]]
         )
-        for rows in row_blocks(len(large.y))
+        for rows in row_blocks(len(large.offset))
     )
     found = regress(triangle(blocks, leading + others + 1), leading)
     if not found.exact[:-1].all():
-        name = np.array(small.names)[small_kept][found.exact.argmin()]
-        raise not_nested(f"The larger model's fixed effects cannot express the smaller one's {name}")
+        name = np.array(small.names)[small.kept][found.exact.argmin()]
+        raise not_nested(f"The larger model's {title} cannot express the smaller one's {name}")
     if found.error[-1] > SPAN_TOLERANCE * max(np.linalg.norm(small.offset), np.linalg.norm(large.offset)):
         raise not_nested("The models have different offsets")
-    # The restricted likelihood has the term −½ log det(XᵀV⁻¹X), so it falls by log |det A| when X becomes XA.
-    return -float(np.linalg.slogdet(found.coef[:, :-1]).logabsdet) if leading == others else 0.0
+    return found.coef[:, :-1]
 
 
-def _blocks(model: Model) -> list[EffectBlock]:
+def _blocks(model: Model, part: str) -> list[EffectBlock]:
     blocks = []
-    for term in model.terms:
+    for term in (term for term in model.terms if term.part == part):
         Z = np.ones((len(model.y), 1)) if term.Z is None else term.Z
-        for part in [Z] if term.covariance.is_free else np.hsplit(Z, Z.shape[1]):
-            blocks.append(EffectBlock(str(term), model.groups[term.factor], np.linalg.qr(part).Q * np.sqrt(len(Z))))
+        for own in [Z] if term.covariance.is_free else np.hsplit(Z, Z.shape[1]):
+            blocks.append(EffectBlock(str(term), model.groups[term.factor], np.linalg.qr(own).Q * np.sqrt(len(Z))))
     return blocks
 
 

@@ -3,10 +3,14 @@
 from typing import Any
 
 from hlik.errors import InputError
-from hlik.families import FAMILIES
+from hlik.families import FAMILIES, LogDensity
+from hlik.families.builtin.piecewise import Piecewise
 from hlik.formula import as_frame
 from hlik.formula.notation.algebra import parse
+from hlik.formula.notation.parts import part_formulas, right_side
 from hlik.formula.notation.update import updated
+from hlik.parameters import PARTS
+from hlik.result.fitted import FittedModel
 from hlik.result.fitting import fit_as
 from hlik.result.rebuild import Fitted, family_of, given_weights, table_of
 from hlik.support import find_estimator
@@ -31,6 +35,25 @@ def update(fit: Fitted, change: str | None, data: Any, changes: dict[str, Any]) 
         if fit.design.weights is None and fit.rows.given_weights is not None and not is_same:
             raise InputError("The weights were an array, so other rows have none. Pass `weights=` too.")
         keywords["weights"] = given_weights(fit, len(table))
-    predictors = {node.text for node in parse(formula).predictors}
-    keywords["contrasts"] = {text: own for text, own in fit.design.codings.items() if text in predictors} or None
-    return fit_as(type(fit), formula, table, **keywords | changes)
+    keywords |= _formula_keywords(fit, formula, family, changes)
+    return fit_as(type(fit), formula, table, **keywords | {k: v for k, v in changes.items() if k not in PARTS})
+
+
+def _formula_keywords(
+    fit: FittedModel, formula: str, family: str | LogDensity, changes: dict[str, Any]
+) -> dict[str, Any]:
+    """In a part's new formula, a dot is its old one."""
+    keywords = fit.design.keywords
+    for part in (part for part in PARTS if part in changes):
+        keywords[part] = text = changes[part]
+        if part in fit.design.parts and isinstance(text, str) and text.lstrip().startswith("~"):
+            keywords[part] = right_side(updated(fit.design.parts[part].formula, text))
+    return carried_over(keywords, formula, family)
+
+
+def carried_over(keywords: dict[str, Any], formula: str, family: str | LogDensity) -> dict[str, Any]:
+    """A design's `keywords`, less the cuts and the contrasts for which another model has no use."""
+    formulas = formula, *part_formulas(formula, *map(keywords.get, PARTS)).values()
+    predictors = {node.text for text in formulas for node in parse(text).predictors}
+    codings = {text: own for text, own in keywords.get("contrasts", {}).items() if text in predictors}
+    return keywords | {"contrasts": codings or None} | ({} if family == Piecewise.name else {"cuts": None})

@@ -38,7 +38,7 @@ def model_table(named: list[tuple[str, FittedModel]]) -> pd.DataFrame:
                 test = lr_test(before, fit, None, None)
                 records[-1] |= {"statistic": test.statistic, "df": test.df, "p_value": test.p_value}
                 notes |= {name: " ".join(test.notes)} if test.notes else {}
-    methods = [fit.method for _, fit in named if fit.levels and not find_estimator(fit.method).maximizes_loglik]
+    methods = [fit.method for _, fit in named if fit.all_levels and not find_estimator(fit.method).maximizes_loglik]
     if methods:
         remedy = find_estimator(methods[0]).maximum_likelihood
         sentence = f"{methods[0]} does not maximize its log-likelihood, so this table is approximate. {remedy} does."

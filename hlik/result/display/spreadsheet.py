@@ -7,14 +7,15 @@ from pathlib import Path
 import pandas as pd
 
 from hlik.files import replacing
+from hlik.parameters import PARTS
 from hlik.result.display.cells import FORMULA_START
 from hlik.result.display.layout import Shown
 from hlik.result.fitted import FittedModel
 from hlik.result.inference import wald
-from hlik.result.inference.tables import coef_table, ranef_table, ratio_table, variance_table
+from hlik.result.inference.tables import coef_table, ranef_table, ratio_table, threshold_table, variance_table
 from hlik.result.prediction.curve import RiskCurve
 
-TABLE_NAMES = ("coefficients", "ratios", "term_tests", "variances", "random_effects", "curves")
+TABLE_NAMES = ("coefficients", "ratios", "term_tests", "variances", "random_effects", "curves", "thresholds", *PARTS)
 
 
 def write_tables(
@@ -29,6 +30,9 @@ def write_tables(
     }
     if fit.distribution.ratio_name:
         tables["ratios"] = ratio_table(fit, level).reset_index()
+    if fit.design.categories:
+        tables["thresholds"] = threshold_table(fit, level).reset_index()
+    tables |= {name: coef_table(fit, level, name).reset_index() for name in fit.design.parts}
     if curves:
         stacked = pd.concat(
             curve.table.assign(

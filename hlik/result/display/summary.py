@@ -6,14 +6,15 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from hlik.parameters import Kind
+from hlik.parameters import DISPERSION, ZERO, Kind
 from hlik.result.display.layout import Table, prose
+from hlik.result.estimates import PredictorEstimates
 from hlik.result.fitted import FittedModel
 from hlik.result.inference import wald
 from hlik.result.inference.cautions import large_sample_wald
 from hlik.result.inference.intervals import shows_profile
 from hlik.result.inference.main_effects import conditions, interaction_note
-from hlik.result.inference.tables import coef_table, ratio_table, variance_table
+from hlik.result.inference.tables import as_ratios, coef_table, threshold_table, variance_table
 from hlik.result.parameters import estimates
 from hlik.result.prediction.curve import ReferenceRange, RiskCurve
 from hlik.result.text import brief_names, df_text, number, p_text, percent, printable, span_text, stretch_text
@@ -24,6 +25,8 @@ STATUS_TEXT = {
     "separated": "separated (a coefficient has no finite estimate)",
     "not_converged": "NOT CONVERGED (do not rely on these numbers)",
 }
+# By predictor, the title of its coefficients and what exp of one is called. The family says that of the mean's.
+HEADINGS = {"": ("Fixed effects", None), ZERO: ("Zeros", "odds ratio"), DISPERSION: ("Dispersion", "ratio")}
 
 
 class Summary(str):
@@ -38,7 +41,9 @@ class Summary(str):
     def of(cls, fit: FittedModel, level: float) -> Self:
         facts = {name: printable(fact) for name, fact in _facts(fit).items()}
         held = conditions(fit.design)
-        tables = [_variances(fit, level), _coefficients(fit, level), _joint_tests(fit, held)]
+        tables = [_variances(fit, level), _thresholds(fit, level)]
+        for name in fit.design.predictors:
+            tables += [_coefficients(fit, level, name), _joint_tests(fit.predictor(name), name)]
         tables = [table for table in tables if table.rows]
         warnings, notes = list(map(printable, fit.warnings)), list(map(printable, _notes(fit, level, held)))
         blocks = ["\n".join(f"{name + ':':<12}{fact}" for name, fact in facts.items())]
@@ -87,11 +92,15 @@ def _facts(fit: FittedModel) -> dict[str, str]:
         rows += f" used, {left_out:,} left out {cause}" + f" ({counts})" * bool(counts)
     facts = {
         "Formula": " ".join(fit.formula.split()),
+        **{name.capitalize(): _part_text(fit, name) for name in fit.design.parts},
         "Family": f"{fit.family}, {fit.link} link",
         "Method": fit.method,
         "Status": STATUS_TEXT[fit.status],
         "Rows": rows,
     }
+    if fit.rows.times is not None:
+        start, stop = fit.rows.times.T
+        facts["Events"] = f"{fit.rows.y.sum():,.0f}, in a total time at risk of {number((stop - start).sum())}"
     if fit.rows.given_weights is not None:
         role = "as precisions" if fit.distribution.weights_are_precisions else "multiplying the log-density"
         facts["Weights"] = f"{fit.design.weights or 'an array'}, {'as trials' if fit.rows.proportions else role}"
@@ -102,6 +111,15 @@ def _facts(fit: FittedModel) -> dict[str, str]:
     else:
         facts["Criteria"] = f"log-likelihood {fit.loglik:.3f} ({fit.criterion}), AIC {fit.aic:.2f}, BIC {fit.bic:.2f}"
     return facts
+
+
+def _part_text(fit: FittedModel, name: str) -> str:
+    family = fit.distribution
+    zeros = "a zero (a hurdle)" if family.zero_model == "hurdle" else "an extra zero"
+    meaning = (
+        f"the logit of the probability of {zeros}" if name == ZERO else f"the log of the {family.dispersion_label}"
+    )
+    return f"{' '.join(fit.design.keywords[name].split())}, for {meaning}"
 
 
 def _solver_text(fit: FittedModel) -> str:
@@ -117,7 +135,7 @@ def _solver_text(fit: FittedModel) -> str:
 
 def _variances(fit: FittedModel, level: float) -> Table:
     rows, profiled = [], shows_profile(fit, level)
-    for one, row in zip(fit.variance_parameters, variance_table(fit, level).itertuples(), strict=True):
+    for (one, _, _), row in zip(fit.variance_components, variance_table(fit, level).itertuples(), strict=True):
         label, levels = row.parameter, ""
         if one.kind is Kind.SD:
             others = f" and {len(one.effects) - 1} more" if len(one.effects) > 1 else ""
@@ -132,8 +150,16 @@ def _variances(fit: FittedModel, level: float) -> Table:
     return Table("Variance components", ["Levels", "Estimate", "SE", heading], rows)
 
 
-def _coefficients(fit: FittedModel, level: float) -> Table:
-    table = coef_table(fit, level)
+def _thresholds(fit: FittedModel, level: float) -> Table:
+    rows = []
+    for row in threshold_table(fit, level).itertuples() if fit.design.categories else ():
+        cells = [number(row.estimate), number(row.se), span_text(row.lower, row.upper)]
+        rows.append([printable(row.Index), *(["-", "-", "separated"] if np.isinf(row.se) else cells)])
+    return Table("Thresholds", ["Estimate", "SE", f"{percent(level)} interval"], rows)
+
+
+def _coefficients(fit: FittedModel, level: float, predictor: str) -> Table:
+    table, (title, measure) = coef_table(fit, level, predictor), HEADINGS[predictor]
     columns: list[tuple[str, Callable[..., str], list[str]]] = [
         ("Estimate", number, ["estimate"]),
         ("SE", number, ["se"]),
@@ -142,26 +168,26 @@ def _coefficients(fit: FittedModel, level: float) -> Table:
     ]
     if "df" in table:
         columns.insert(2, ("df", df_text, ["df"]))
-    if measure := fit.distribution.ratio_name:
-        table = table.assign(**ratio_table(fit, level))
+    if measure := measure or fit.distribution.ratio_name:
+        table = table.assign(**as_ratios(table))
         columns.append((measure.capitalize(), lambda ratio: number(ratio, 3), ["ratio"]))
     columns.append((f"{percent(level)} interval", span_text, ["lower", "upper"]))
     rows, labels = [], brief_names(table.index)
     for name, row in table.to_dict("index").items():
         cells = [write(*(row[key] for key in keys)) for _, write, keys in columns]
-        if name in fit.separated:
-            cells = ["-inf" if row["estimate"] < 0 else "+inf", *["-"] * (len(cells) - 2), "separated"]
+        if name in fit.predictor(predictor).separated:
+            cause = "at its limit" if predictor else "separated"
+            cells = ["-inf" if row["estimate"] < 0 else "+inf", *["-"] * (len(cells) - 2), cause]
         rows.append([printable(labels[name]), *cells])
-    return Table("Fixed effects", [heading for heading, _, _ in columns], rows)
+    return Table(title, [heading for heading, _, _ in columns], rows)
 
 
-def _joint_tests(fit: FittedModel, held: dict[str, str]) -> Table:
+def _joint_tests(fit: PredictorEstimates, predictor: str) -> Table:
     """Only for terms of several columns: the test of a single column is its z or t."""
-    tests, labels = wald.term_tests(fit), brief_names(fit.design.terms)
-    labels |= {term: f"{labels[term]} (at {where})" for term, where in held.items()}
-    return tests_table(
-        "Joint Wald tests", tests.loc[[t for t, own in fit.design.terms.items() if len(own) > 1]], labels
-    )
+    tests, labels = wald.own_column_tests(fit), brief_names(fit.design.terms)
+    labels |= {term: f"{labels[term]} (at {where})" for term, where in conditions(fit.design).items()}
+    title = "Joint Wald tests" + f" in {predictor}" * bool(predictor)
+    return tests_table(title, tests.loc[[t for t, own in fit.design.terms.items() if len(own) > 1]], labels)
 
 
 def tests_table(title: str, tests: pd.DataFrame, labels: dict[str, str]) -> Table:
@@ -178,6 +204,11 @@ def _notes(fit: FittedModel, level: float, held: dict[str, str]) -> list[str]:
     notes = [note for note in fit.notes if note not in fit.warnings]
     if fit.separated:
         notes.append("A term with a separated column has no Wald test. Use lr_test against a fit without the term.")
+    if categories := fit.design.categories:
+        order = " < ".join(map(str, categories if len(categories) < 10 else (*categories[:3], "...", categories[-1])))
+        notes.append(f"The categories are {order}. A positive coefficient favours the higher ones.")
+    if fit.rows.times is not None and DISPERSION in fit.design.parts:
+        notes.append("Where a term also changes the shape, its hazard ratio depends on the time. See survival_curve().")
     notes += fit.errors.notes
     notes += interaction_note(held) + large_sample_wald(fit)
     if fit.solution.likelihood is None:

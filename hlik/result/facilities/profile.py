@@ -159,6 +159,9 @@ def _check_outcome(fit: FittedModel) -> None:
         raise InputError(
             "A log-density does not define a variance, so it has no standardized ratios. See ranef_table()."
         )
+    if fit.design.parts or fit.design.categories or fit.distribution.takes_times:
+        which = f"with `{next(iter(fit.design.parts))}`" if fit.design.parts else f"of the {fit.family} family"
+        raise InputError(f"A model {which} has no standardized ratios. To compare its levels, see ranef_table().")
     if fit.rows.y.min() < 0:
         raise InputError("The outcome can be negative, so its ratios mean nothing. See ranef_table() for differences.")
 

@@ -4,6 +4,7 @@ Estimates come with their Jacobian by the coefficients and by `Fit.variance_para
 coefficients' covariance and the degrees of freedom, and its joint covariance gives the rest.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
@@ -45,6 +46,12 @@ class Linearized:
             aliased=fit.violated(rows),
             rows=rows,
         )
+
+    @classmethod
+    def stacked(cls, pieces: Sequence[Self]) -> Self:
+        """One after another. They have no `own_variance`."""
+        fields = ("values", "by_coef", "by_variances", "aliased")
+        return cls(fit=pieces[0].fit, **{f: np.concatenate([getattr(one, f) for one in pieces]) for f in fields})
 
     def combined(self, weights: Floats) -> Self:
         """Linear combinations, one for each row of `weights`. Some have an estimate though their parts have none."""

@@ -20,8 +20,6 @@ from hlik.result.inference.delta import Linearized
 from hlik.result.inference.intervals import normal_quantile, table_limits
 from hlik.result.text import warn
 
-STEP = 1e-6  # relative, of a difference in a family's parameter
-
 
 def r2(fit: FittedModel) -> pd.Series:
     random, residual = _factor_variances(fit)[0].sum(), _residual_variance(fit, fit.family_values)
@@ -67,8 +65,8 @@ def _shares(fit: FittedModel) -> Linearized:
         raise InputError("The model has no random effects, so it has no intraclass correlation.")
     (variances, slopes), values = _factor_variances(fit), fit.family_values
     residual, of_total = _residual_variance(fit, values), slopes.sum(axis=0)
-    for place, value, change in zip(fit.family_positions, values, STEP * np.diag(values), strict=True):
-        of_total[place] = (_residual_variance(fit, values + change) - residual) / (STEP * value) if value else 0.0
+    for place, step, moved in fit.family_steps():
+        of_total[place] = (_residual_variance(fit, moved) - residual) / step
     total = variances.sum() + residual
     none = Linearized.of(fit, np.zeros((len(variances), len(fit.kept))))
     return replace(
@@ -89,5 +87,9 @@ def _residual_variance(fit: FittedModel, parameters: Floats) -> float:
     family, (y, trials, weights) = fit.distribution, fit.rows.outcomes
     if family.is_custom:
         raise InputError("A log-density does not define a residual variance, so it has no R² or ICC.")
+    if fit.design.parts:
+        raise InputError(
+            f"With `{next(iter(fit.design.parts))}`, the residual variance differs by row, so there is no R² or ICC."
+        )
     variance = family.latent_variance(float(weights @ y / (weights @ trials)), parameters)
     return variance * float(np.mean(1 / weights)) if family.weights_are_precisions else variance

@@ -12,7 +12,8 @@ import scipy
 
 from hlik.arrays import Floats
 from hlik.errors import FitWarning, InputError, NotEstimableError, did_you_mean
-from hlik.parameters import DISPERSION, Kind, sd_labels
+from hlik.parameters import Kind, in_part, sd_labels
+from hlik.result.estimates import PredictorEstimates
 from hlik.result.fitted import FittedModel
 from hlik.result.parameters import Estimated
 from hlik.result.rebuild import rebuild
@@ -40,7 +41,7 @@ def with_interval(table: pd.DataFrame, level: float) -> pd.DataFrame:
     return table.assign(lower=table["estimate"] - margin, upper=table["estimate"] + margin)
 
 
-def coefficient_df(fit: FittedModel) -> Floats:
+def coefficient_df(fit: PredictorEstimates) -> Floats:
     return fit.errors.df(np.eye(len(fit.kept))[fit.kept])
 
 
@@ -117,7 +118,8 @@ def check_refittable(fit: FittedModel, purpose: str) -> None:
 
 
 def chosen_labels(fit: FittedModel, names: str | Iterable[str] | None = None) -> list[str]:
-    known = [*fit.coef.index, *(parameter.label for parameter in fit.variance_parameters)]
+    aliased = {in_part(part, name) for part in fit.design.parts for name in fit.predictor(part).aliased}
+    known = [*fit.coef.index, *(one.label for one in fit.variance_parameters if one.label not in aliased)]
     chosen = known if names is None else [names] if isinstance(names, str) else list(dict.fromkeys(names))
     for name in chosen:
         if name not in known:
@@ -162,7 +164,8 @@ def _is_doubtful(fit: FittedModel, one: Estimated, level: float) -> bool:
         return False
     if one.parameter.kind is Kind.SD:
         return (one.value / (2 * one.se)) ** 2 < DOUBT * normal_quantile(level) ** 2
-    is_overdispersion = one.parameter.label == DISPERSION and fit.distribution.limit_family is not None
+    family = fit.distribution
+    is_overdispersion = one.parameter.label == family.limit_parameter and family.limit_family is not None
     return is_overdispersion and (one.value / one.se) ** 2 < DOUBT * normal_quantile(level) ** 2
 
 

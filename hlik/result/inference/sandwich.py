@@ -77,6 +77,12 @@ def cluster_robust(fit: FittedModel, kind: str, cluster: str | None) -> ClusterE
         raise InputError(
             f"The errors of {fit.method} are not those of a score, so it has no sandwich. Use hl11 or aghK."
         )
+    if fit.design.parts or not fit.distribution.is_orthogonal:
+        which = f"`{next(iter(fit.design.parts))}`" if fit.design.parts else f"the {fit.family} family"
+        raise InputError(
+            f"With {which}, a sandwich would need the scores of the other parameters too, and hlik has none. Use the "
+            "model's own errors, or bootstrap()."
+        )
     built = rebuild(fit)
     model, cluster = built.model, _cluster_name(fit, cluster)
     codes, labels = row_labels(fit, built, cluster)

@@ -12,6 +12,7 @@ from hlik.arrays import Floats
 from hlik.errors import InputError, did_you_mean
 from hlik.formula import Design
 from hlik.result.errors import FRule
+from hlik.result.estimates import PredictorEstimates
 from hlik.result.fitted import FittedModel
 from hlik.result.inference.cautions import large_sample_wald
 from hlik.result.inference.hypotheses import term_hypotheses
@@ -19,21 +20,28 @@ from hlik.result.inference.main_effects import conditions, interaction_note
 from hlik.result.inference.significance import ChiSquareTest, FTest
 
 
-def wald_test(fit: FittedModel, terms: Sequence[str]) -> ChiSquareTest:
+def wald_test(fit: PredictorEstimates, terms: Sequence[str]) -> ChiSquareTest:
     if not terms or not all(isinstance(term, str) for term in terms):
         raise InputError("Name the terms to test, as in wald_test('age', 'sex'), or call term_tests().")
     columns = sorted({j for term in terms for j in _columns(fit.design, term)})
     test = _test_of_columns(fit, columns, f"Wald test of {', '.join(terms)}")
-    notes = *interaction_note(_conditions_of(fit.design, set(columns))), *large_sample_wald(fit)
+    cautions = large_sample_wald(fit) if isinstance(fit, FittedModel) else []
+    notes = *interaction_note(_conditions_of(fit.design, set(columns))), *cautions
     return replace(test, notes=(*test.notes, *notes))
 
 
 def term_tests(fit: FittedModel, type: int | None = None) -> pd.DataFrame:
     """Its `attrs` hold the `notes` of each test that has any."""
     if type is None:
-        tests = [_test_of_columns(fit, columns, term) for term, columns in fit.design.terms.items()]
-    else:
-        tests = [_joint_test(fit, *hypothesis, term) for term, hypothesis in term_hypotheses(fit, type).items()]
+        return own_column_tests(fit)
+    return _table(fit, [_joint_test(fit, *hypothesis, term) for term, hypothesis in term_hypotheses(fit, type).items()])
+
+
+def own_column_tests(fit: PredictorEstimates) -> pd.DataFrame:
+    return _table(fit, [_test_of_columns(fit, columns, term) for term, columns in fit.design.terms.items()])
+
+
+def _table(fit: PredictorEstimates, tests: list[ChiSquareTest]) -> pd.DataFrame:
     headings = ["statistic", "df", "p_value", *["F", "df_denominator"] * fit.errors.has_df]
     records = [[getattr(test, heading) for heading in headings] for test in tests]
     table = pd.DataFrame(records, columns=headings, index=pd.Index(fit.design.terms, name="term", dtype=str))
@@ -41,13 +49,13 @@ def term_tests(fit: FittedModel, type: int | None = None) -> pd.DataFrame:
     return table
 
 
-def _test_of_columns(fit: FittedModel, columns: list[int], title: str) -> ChiSquareTest:
+def _test_of_columns(fit: PredictorEstimates, columns: list[int], title: str) -> ChiSquareTest:
     """That their coefficients are all zero."""
     notes = [f"{fit.design.names[j]} is left out of the test: it is aliased." for j in columns if not fit.kept[j]]
     return _joint_test(fit, np.eye(len(fit.kept))[[j for j in columns if fit.kept[j]]], notes, title)
 
 
-def _joint_test(fit: FittedModel, contrasts: Floats, notes: list[str], title: str) -> ChiSquareTest:
+def _joint_test(fit: PredictorEstimates, contrasts: Floats, notes: list[str], title: str) -> ChiSquareTest:
     """That these independent contrasts are all zero."""
     if separated := list(compress(fit.design.names, np.asarray(contrasts.any(axis=0)) & fit.kept & ~fit.regular)):
         # Leaving them out would hide the term's largest effect.
@@ -85,7 +93,7 @@ def _conditions_of(design: Design, columns: set[int]) -> dict[str, str]:
     }
 
 
-def _chi_square(fit: FittedModel, contrasts: Floats) -> float:
+def _chi_square(fit: PredictorEstimates, contrasts: Floats) -> float:
     """On the scale of z and correlations, where columns of very different sizes cost no accuracy."""
     used = np.asarray(contrasts.any(axis=0)) & fit.regular
     cov = contrasts[:, used] @ fit.errors.cov[np.ix_(used, used)] @ contrasts[:, used].T

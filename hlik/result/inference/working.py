@@ -24,7 +24,7 @@ from hlik.lazy import LazyMatrix
 from hlik.model import Model
 from hlik.result.effect_rows import EffectRows, RandomPart, covariance_root
 from hlik.result.fitted import FittedModel
-from hlik.result.rows import linear_predictor
+from hlik.result.rows import linear_predictor, part_predictors
 from hlik.result.spans import row_blocks
 
 Sparse = Any
@@ -137,13 +137,18 @@ def renumbered(part: RandomPart) -> tuple[RandomPart, dict[str, int]]:
     return {factor: EffectRows(part[factor].Z, codes) for factor, (codes, _) in found.items()}, levels
 
 
-def derivatives_at(fit: FittedModel, model: Model, wanted: list[int] | int = WEIGHT) -> Floats:
-    """These rows of `Family.derivatives`, at the fit's η."""
-    eta = linear_predictor(model, fit.solution)
+def derivatives_at(
+    fit: FittedModel, model: Model, wanted: list[int] | int = WEIGHT, parameters: Floats | None = None
+) -> Floats:
+    """These rows of `Family.derivatives` at the fit's η, and by default at its parameters."""
+    eta, family = linear_predictor(model, fit.solution), model.distribution
+    if parameters is None:
+        parameters = family.by_row(fit.family_values, part_predictors(model, fit.solution))
     found = np.empty((*np.shape(wanted), len(eta)))
     with deferred_signals(), policy.fitting(compiled=len(eta) > policy.MOST_ROWS):
         for rows in row_blocks(len(eta)):
-            y, trials = model.y[rows].copy(), model.trials[rows].copy()  # of the types that the fit compiled for
+            y, trials = model.y[rows].copy(), model.exposure[rows].copy()  # of the types that the fit compiled for
             weights = None if model.weights is None else model.weights[rows].copy()
-            found[..., rows] = model.distribution.derivatives(y, trials, weights, eta[rows], fit.family_values)[wanted]
+            own = parameters[:, rows].copy() if parameters.ndim == 2 else parameters
+            found[..., rows] = family.derivatives(y, trials, weights, eta[rows], own)[wanted]
     return found

@@ -10,7 +10,7 @@ from hlik.arrays import Floats, Integers
 from hlik.errors import InputError, check_choice, listed
 from hlik.formula import Built
 from hlik.formula.columns.factor import combinations
-from hlik.formula.notation.algebra import columns_of, parse
+from hlik.formula.notation.algebra import columns_of
 from hlik.model import Model
 from hlik.result import effect_rows
 from hlik.result.describe import covariates_of
@@ -20,8 +20,9 @@ from hlik.result.inference.intervals import normal_quantile
 from hlik.result.marginal import grid
 from hlik.result.marginal.grid import Names, Values
 from hlik.result.marginal.means import Basis, Means
-from hlik.result.marginal.reference import by_text, outcome_text
-from hlik.result.prediction.response import Totals, interval_link, linked, response
+from hlik.result.marginal.reference import by_category, by_text, outcome_text
+from hlik.result.prediction import part_rows
+from hlik.result.prediction.response import Totals, interval_link, linked, predicted_functions, response
 from hlik.result.rebuild import rebuild, table_of
 from hlik.result.rows import working_coef
 from hlik.result.source import used_columns
@@ -57,9 +58,11 @@ def averages(
         f"Averaged over the {fit.n:,} fitted rows" + f", within each {listed(subgroups or [''])}" * bool(subgroups)
     ]
     notes[0] += f", with {listed(names or [''])} set to each value in turn." if names else "."
-    notes += [f"Every row is set to {grid.settings_text(held)}."] * bool(held) + [EFFECTS[effects]] * bool(fit.levels)
+    notes += [f"Every row is set to {grid.settings_text(held)}."] * bool(held) + [EFFECTS[effects]] * bool(
+        fit.all_levels
+    )
     link = interval_link(found)
-    return Means(
+    table = Means(
         name=slug(" ".join(["averages", *names, *subgroups])),
         title=f"Population averages{by_text(names + subgroups)}",
         quantity=outcome_text(fit),
@@ -74,6 +77,7 @@ def averages(
         setting=grid.settings_text(held),
         remarks=(*notes, *grid.extrapolation_notes(fit.design, values)),
     )
+    return by_category(table) if fit.design.categories else table
 
 
 def unit_counts(model: Model) -> Floats:
@@ -107,11 +111,12 @@ def _subsets(fit: FittedModel, built: Built, names: list[str]) -> tuple[Integers
 def _average(
     fit: FittedModel, built: Built, codes: Integers, count: int, settings: list[dict[Any, Any]], integrate: bool
 ) -> Linearized:
-    """For each subset of the rows, and within it for each setting."""
+    """For each subset of the rows, and within it for each setting; and all that for each ordinal category."""
     model, design, coef = built.model, fit.design, working_coef(fit.solution)
     table, positions = used_columns(table_of(fit), design), np.flatnonzero(built.used)
-    changed = [factor for factor, parts in parse(fit.formula).groups.items() if settings[0].keys() & columns_of(parts)]
-    weights, totals = unit_counts(model), Totals(fit, count * len(settings))
+    changed = [factor for factor, parts in design.group_terms.items() if settings[0].keys() & columns_of(parts)]
+    weights, functions = unit_counts(model), predicted_functions(fit)
+    totals = [Totals(fit, count * len(settings)) for _ in functions]
     sizes = np.bincount(codes, weights)
     table = table.set_axis(list(map(str, table.columns)), axis=1)
     for rows in row_blocks(fit.n, LONG_BLOCK):
@@ -125,12 +130,17 @@ def _average(
                     else value
                 )
             groups = {factor: own[rows] for factor, own in model.groups.items()} | design.group_codes(frame, changed)
-            X, part = design.fixed_matrix(frame), effect_rows.of_table(fit, frame, fit.levels, groups)
+            groups = {} if integrate else groups
+            X, random = design.fixed_matrix(frame), effect_rows.of_table(fit, frame, fit.levels, groups)
             eta = X @ coef + design.offset(frame)
+            parts = part_rows.of_table(fit, frame, fit.all_levels, groups)
+            spread: tuple[Floats | float, Floats | float]
             if integrate:
-                designs = {factor: own.Z for factor, own in part.items()}
-                found = response(fit, eta, *effect_rows.prior_variance(fit, designs, len(eta)))
+                spread = effect_rows.prior_variance(fit, {factor: own.Z for factor, own in random.items()}, len(eta))
             else:
-                found = response(fit, eta + effect_rows.estimated_shift(fit, part))
-            totals.add(subset * len(settings) + n, weights[rows] / sizes[subset], X, found)
-    return totals.linearized()
+                eta, spread = eta + effect_rows.estimated_shift(fit, random), (0.0, 0.0)
+                parts = {name: own.at_zero_effects() for name, own in parts.items()}
+            for total, function in zip(totals, functions, strict=True):
+                found = response(fit, eta, spread[0], spread[1], parts, function)
+                total.add(subset * len(settings) + n, weights[rows] / sizes[subset], X, found)
+    return Linearized.stacked([total.linearized() for total in totals])

@@ -17,6 +17,8 @@ from hlik.formula.notation.algebra import columns_of, parse
 from hlik.formula.notation.syntax import Scalar
 from hlik.result.describe import covariates_of, lacking
 from hlik.result.fitted import FittedModel
+from hlik.result.inference.delta import Linearized
+from hlik.result.prediction.part_rows import PartRows, of_matrix
 from hlik.result.summaries import Covariate
 from hlik.result.text import label_text, number
 
@@ -29,10 +31,10 @@ MOST_ROWS = 2_000_000  # of a grid
 def covariate_names(design: Design, names: Names, argument: str) -> list[str]:
     """The columns. A predictor of one column, such as factor(week), stands for that column."""
     known = design.fixed_covariates
-    predictors = [node for node in parse(design.formula).fixed.predictors if len(node.columns) == 1]
+    predictors = [node for node in design.fixed_predictors if len(node.columns) == 1]
     column_of = {node.text: node.columns[0] for node in predictors} | {name: name for name in known}
     for name in (given := as_list(names, argument)):
-        if name in design.groupings and name not in column_of:
+        if name in design.all_groupings and name not in column_of:
             raise InputError(
                 f"{name} is a grouping factor, and no fixed term uses it. For its levels, see ranef or standardized()."
             )
@@ -88,15 +90,11 @@ def cells(values: Values, names: list[str]) -> pd.DataFrame:
 
 def extrapolation_notes(design: Design, values: Values) -> list[str]:
     notes = []
-    for name in (name for name in values if name in design.ranges and name in columns_of_terms(design)):
+    for name in (name for name in values if name in design.ranges and name in columns_of(design.fixed_predictors)):
         (low, high), numbers = design.ranges[name], np.array(values[name], dtype=np.float64)
         if numbers.min() < low or numbers.max() > high:
             notes.append(f"The data have {name} from {number(low)} to {number(high)}. Beyond that is extrapolation.")
     return notes
-
-
-def columns_of_terms(design: Design) -> tuple[str, ...]:
-    return columns_of(parse(design.formula).fixed.predictors)
 
 
 def settings_text(values: Values) -> str:
@@ -140,9 +138,9 @@ class Grid:
             notes.append(f"Averaged with equal weights over the levels of {listed(averaged)}.")
         return notes + extrapolation_notes(self.design, self.values)
 
-    def matrix(self, shifts: Mapping[str, float] | None = None) -> Floats:
+    def matrix(self, shifts: Mapping[str, float] | None = None, predictor: str = "") -> Floats:
         """A term is averaged over its own variables alone, since the whole grid can be vast."""
-        design = self.design
+        design = self.design.predictors[predictor]
         X, by_others = np.ones((len(self.labels), len(design.names))), {}  # type: ignore[var-annotated]
         for term, used in design.term_variables.items():
             by_others.setdefault(self._averaged(used), []).extend(design.terms[term])
@@ -150,8 +148,14 @@ class Grid:
             X[:, columns] = self._mean(design.fixed_matrix, others, shifts or {})[:, columns]
         return X
 
-    def offset(self) -> Floats:
-        return self._mean(self.design.offset, self._averaged(columns_of(parse(self.design.formula).offsets)), {})
+    def offset(self, predictor: str = "") -> Floats:
+        design = self.design.predictors[predictor]
+        return self._mean(design.offset, self._averaged(columns_of(parse(design.formula).offsets)), {})
+
+    def predictors(self, fit: FittedModel) -> tuple[Linearized, dict[str, PartRows]]:
+        """η and those of the parts, with the random effects at zero."""
+        parts = {name: of_matrix(fit, name, self.matrix(None, name), self.offset(name)) for name in self.design.parts}
+        return Linearized.of(fit, self.matrix(), self.offset()), parts
 
     def _averaged(self, used: Iterable[str]) -> tuple[str, ...]:
         return tuple(sorted(name for name in used if name not in self.names and len(self.values[name]) > 1))

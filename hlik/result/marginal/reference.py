@@ -9,17 +9,26 @@ import numpy as np
 import pandas as pd
 
 from hlik.errors import InputError, check_choice, did_you_mean, listed
-from hlik.formula.notation.algebra import parse
+from hlik.formula.notation.algebra import columns_of, parse
+from hlik.parameters import ZERO, Kind
 from hlik.result.describe import covariates_of
 from hlik.result.fitted import FittedModel
 from hlik.result.inference.delta import Linearized
 from hlik.result.inference.intervals import normal_quantile
 from hlik.result.inference.tables import ratio_name
-from hlik.result.marginal.grid import Grid, Names, columns_of_terms, covariate_names, settings_text
-from hlik.result.marginal.means import CONTRAST, Basis, Means, contrasts_of, weight_matrix
+from hlik.result.marginal.grid import Grid, Names, covariate_names, settings_text
+from hlik.result.marginal.means import CONTRAST, RATIO_LINKS, Basis, Means, contrasts_of, weight_matrix
 from hlik.result.marginal.multiplicity import ADJUSTMENTS, NONE
 from hlik.result.prediction.predictor import SCALES
-from hlik.result.prediction.response import has_linear_mean, mean_function, response_of
+from hlik.result.prediction.response import (
+    follows_eta,
+    has_linear_mean,
+    interval_link,
+    linked,
+    mean_function,
+    predicted_functions,
+    response_of,
+)
 from hlik.result.text import slug
 
 LOG_BASES = {"log": 1.0, "log2": np.log(2), "log10": np.log(10)}
@@ -32,7 +41,7 @@ def means(fit: FittedModel, specs: Names, by: Names, at: Mapping[str, Any] | Non
     normal_quantile(level)
     names, held = covariate_names(fit.design, specs, "specs"), covariate_names(fit.design, by, "by")
     grid = Grid.of(fit, names + held, at)
-    eta, outcome = Linearized.of(fit, grid.matrix(), grid.offset()), parse(fit.formula).outcome
+    (eta, parts), outcome = grid.predictors(fit), parse(fit.formula).outcome
     found = Means(
         name=slug(" ".join(["means", *grid.names])),
         title=f"Marginal means{by_text(grid.names)}",
@@ -54,25 +63,59 @@ def means(fit: FittedModel, specs: Names, by: Names, at: Mapping[str, Any] | Non
     if has_linear_mean(fit):
         return found
     if scale == "link":
-        return replace(found, title=f"{found.title}, on the {fit.link} scale", quantity=f"{fit.link} of the mean")
+        return _on_link_scale(found)
     ratio = fit.distribution.ratio_name
     typical = "These are for a typical group, whose random effects are zero. For the population, see averages()."
-    return replace(
+    found = replace(
         found,
-        shown=response_of(eta),
-        back=mean_function(fit),
         basis=Basis(eta, ratio or f"difference on the {fit.link} scale", is_log=bool(ratio)),
         is_response=True,
-        setting=", ".join(filter(None, ["Typical group" * bool(fit.levels), found.setting])),
-        remarks=(*found.remarks, *[typical] * bool(fit.levels)),
+        setting=", ".join(filter(None, ["Typical group" * bool(fit.all_levels), found.setting])),
+        remarks=(*found.remarks, *[typical] * bool(fit.all_levels)),
     )
+    if follows_eta(fit):
+        return replace(found, shown=response_of(eta), back=mean_function(fit))
+    shown = Linearized.stacked([response_of(eta, parts=parts, function=one) for one in predicted_functions(fit)])
+    link = interval_link(shown)
+    found = replace(found, shown=shown, working=linked(shown, link), back=link.inverse)
+    if fit.distribution.takes_times and not parts:
+        return found
+    if fit.design.categories:
+        return by_category(replace(found, basis=Basis(shown)))
+    # The ratio is of the means themselves, which here is not exp of the difference in η.
+    measure = next((name for name, own in RATIO_LINKS.items() if own is link), None)
+    return replace(found, basis=Basis(found.working, measure, is_log=True) if measure else Basis(shown))
+
+
+def by_category(found: Means) -> Means:
+    """With labels for estimates that come once for each category. Comparisons are made within a category."""
+    fit = found.shown.fit
+    name = parse(fit.formula).outcome.columns[0]
+    labels = pd.DataFrame({name: fit.design.categories}).merge(found.labels, how="cross")
+    return replace(found, labels=labels[[*found.labels, name]], by=(*found.by, name))
+
+
+def _on_link_scale(found: Means) -> Means:
+    """As in emmeans, an ordinal model's latent mean is measured from the mean of its thresholds."""
+    eta, fit = found.working, found.working.fit
+    title = f"{found.title}, on the {fit.link} scale"
+    if fit.design.categories:
+        is_threshold = np.array([parameter.kind is Kind.THRESHOLD for parameter in fit.variance_parameters])
+        values, slopes = eta.values - fit.family_values.mean(), eta.by_variances - is_threshold / is_threshold.sum()
+        latent = replace(eta, values=values, by_variances=slopes)
+        return replace(found, title=title, quantity="Latent mean", shown=latent, working=latent)
+    if fit.distribution.takes_times:
+        return replace(found, title=title, quantity="log of the hazard over the baseline")
+    remarks = ["These are for the rows that are not extra zeros."] * (ZERO in fit.design.parts)
+    return replace(found, title=title, quantity=f"{fit.link} of the mean", remarks=(*found.remarks, *remarks))
 
 
 def trends(fit: FittedModel, variable: str, by: Names, at: Mapping[str, Any] | None, level: float) -> Means:
     normal_quantile(level)
     variable = _one_covariate(fit, variable)
-    if not _is_number(fit, variable) or variable not in columns_of_terms(fit.design):
-        raise InputError(f"{variable} is a factor or an offset, so it has no slope. Compare its levels with means().")
+    if not _is_number(fit, variable) or variable not in columns_of(parse(fit.formula).fixed.predictors):
+        role = "a factor or an offset" + ", or not in the mean's formula" * bool(fit.design.parts)
+        raise InputError(f"{variable} is {role}, so it has no slope. Compare its levels with means().")
     grid, (low, high) = Grid.of(fit, covariate_names(fit.design, by, "by"), at), fit.design.ranges[variable]
     size = high - low or 1.0
     change = (grid.matrix({variable: STEP * size}) - grid.matrix({variable: -STEP * size})) / (2 * STEP)
@@ -130,6 +173,8 @@ def by_text(names: list[str]) -> str:
 def outcome_text(fit: FittedModel) -> str:
     """What the mean of the formula's left side is called."""
     outcome = parse(fit.formula).outcome
+    if fit.design.categories or fit.distribution.takes_times:
+        return "Probability" if fit.design.categories else "Mean time to the event"
     if not fit.distribution.takes_trials:
         return f"Mean of {outcome.text}"
     event = "" if fit.design.event is None else f" = {fit.design.event}"
@@ -157,7 +202,7 @@ def _one_covariate(fit: FittedModel, variable: str) -> str:
 
 
 def _is_number(fit: FittedModel, name: str) -> bool:
-    return name in fit.design.ranges and name not in parse(fit.formula).fixed_labels
+    return name in fit.design.ranges and name not in fit.design.fixed_labels
 
 
 def _coefficient_position(fit: FittedModel, name: Any) -> int:

@@ -106,6 +106,10 @@ class RiskCurve:
         if self.held:
             values = ", ".join(f"{name} = {value}" for name, value in self.held.items())
             notes.append(f"The curve of {self.variable} depends on other covariates, and is given at {values}.")
+        if any(self.variable in own.fixed_covariates for own in self._fit.design.parts.values()):
+            notes.append(
+                f"{self.variable} is also in another predictor, which this curve leaves out. See effect_plot()."
+            )
         if summaries := self._fit.design.group_summaries:
             notes.append(f"The curve is that within a group, with no change in {' or '.join(summaries)}.")
         for factor in self.varies_by:

@@ -4,6 +4,8 @@ Given the parameters, zᵀu has the variance zᵀGz, with G as in `working`. The
 the modes, which solve Σ⁻¹û = Zᵀr for the rows' scores r:
 
     ∂û/∂β = −GZᵀWX,    ∂û/∂θ = (I − GZᵀWZ) (∂Σ/∂θ) Σ⁻¹û,    ∂û/∂φ = GZᵀ ∂r/∂φ.
+
+These are the mean's effects. Those of a part count as known here, and their errors as independent.
 """
 
 from dataclasses import replace
@@ -11,13 +13,15 @@ from typing import Any
 
 import numpy as np
 
-from hlik.arrays import Floats, Integers
-from hlik.families.derivatives import SCORE_BY_PHI, WEIGHT
+from hlik.arrays import Floats
+from hlik.families.derivatives import SCORE, WEIGHT
+from hlik.parameters import in_part
 from hlik.result import effect_rows
 from hlik.result.effect_rows import RandomPart
-from hlik.result.fitted import FittedModel
+from hlik.result.fitted import STEP, FittedModel
 from hlik.result.inference.delta import Linearized
 from hlik.result.rebuild import rebuild
+from hlik.result.rows import part_predictors
 
 TOO_WIDE = (
     "Without its table, a saved fit adds the variances of the fixed and the random effects' errors. These partly "
@@ -31,16 +35,23 @@ class KnownEffects:
     def __init__(self, fit: FittedModel) -> None:
         from hlik.result.inference.working import WorkingModel, derivatives_at
 
-        model, values = rebuild(fit).model, fit.family_values
-        W, *of_family = derivatives_at(fit, model, [WEIGHT, *range(SCORE_BY_PHI, SCORE_BY_PHI + 3 * len(values), 3)])
-        self.working = working = WorkingModel(fit, effect_rows.of_model(model), model.levels, W)
+        model, family = rebuild(fit).model, fit.distribution
+        score, W = derivatives_at(fit, model, [SCORE, WEIGHT])
+        random = effect_rows.of_model(model)
+        self.working = working = WorkingModel(fit, random, {factor: model.levels[factor] for factor in random}, W)
         self._follows_coef = working.solver(working.cross(model.fixed))
         moves = np.zeros((working.size, len(fit.variance_parameters)))
         for factor, span in working.spans.items():
             moves[span] = _prior_moves(fit, factor)
         pull = -(working.information @ moves)
-        for place, by_log, value in zip(fit.family_positions, of_family, values, strict=True):
-            pull[:, place] = working.Z.T @ by_log / value
+        predictors, labels = part_predictors(model, fit.solution), [one.label for one in fit.variance_parameters]
+        for place, step, moved in fit.family_steps():
+            change = derivatives_at(fit, model, SCORE, family.by_row(moved, predictors)) - score
+            pull[:, place] = working.Z.T @ change / step
+        for name, part in model.parts.items():
+            moved = family.by_row(fit.family_values, predictors | {name: predictors[name] + STEP})
+            slope = (derivatives_at(fit, model, SCORE, moved) - score) / STEP
+            pull[:, [labels.index(in_part(name, one)) for one in part.names]] = working.Z.T @ (slope[:, None] * part.X)
         self._by_variances = moves + working.solve(pull)
 
     def with_errors(self, estimates: Linearized, z: Any) -> Linearized:
@@ -66,18 +77,7 @@ def with_effects(estimates: Linearized, part: RandomPart, exact: KnownEffects | 
     estimates = replace(estimates, values=estimates.values + effect_rows.estimated_shift(fit, part))
     if exact is not None:
         return exact.with_errors(estimates, exact.working.matrix(part, count))
-    variances = sum((_stored_variance(fit, factor, *rows) for factor, rows in part.items()), np.zeros(count))
-    return replace(estimates, own_variance=estimates.own_variance + variances)
-
-
-def _stored_variance(fit: FittedModel, factor: str, Z: Floats, codes: Integers) -> Floats:
-    """Of the error in zᵀû for one factor, from the errors that the fit reports."""
-    solution, z = fit.solution, dict(zip(effect_rows.effects_of(fit, factor), Z.T, strict=True))
-    variance = sum((column * solution.ranef_se[effect][codes]) ** 2 for effect, column in z.items())
-    for (first, second), covariances in solution.ranef_error_cov.items():
-        if first in z:
-            variance += 2 * z[first] * z[second] * covariances[codes]
-    return np.where(codes < 0, 0.0, np.maximum(variance, 0.0))
+    return replace(estimates, own_variance=estimates.own_variance + effect_rows.shift_variance(fit, part))
 
 
 def _prior_moves(fit: FittedModel, factor: str) -> Floats:

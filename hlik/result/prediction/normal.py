@@ -5,7 +5,9 @@ The rule is the trapezoid, which converges geometrically for a smooth f. Its ste
 of fixed size fails once the effects are large.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,10 +20,40 @@ LEAST_SD = 1e-4  # times the size of η: below it, the derivatives are differenc
 TABLE_POINTS, COARSEST_TABLE = 4096, 0.01  # linear interpolation then errs by 1e-5 at most
 
 
-def normal_average(function: Callable[[Floats], Floats], eta: Floats, variance: Floats | float = 0.0) -> Floats:
-    """m, m′ and m″, along the first axis. Many rows of one variance are read from a table."""
+class Normal(NamedTuple):
+    """By row."""
+
+    centre: Floats
+    variance: Floats | float
+
+
+def joint_average(function: Callable[..., Floats], arguments: Sequence[Normal], along: int) -> Floats:
+    """`normal_average` in one argument, with the others, which are independent of it, integrated out."""
+    others = [*arguments[:along], *arguments[along + 1 :]]
+
+    def inner(x: Floats) -> Floats:
+        return _mean(lambda *rest: function(*rest[:along], x, *rest[along:]), others)
+
+    return normal_average(inner, *arguments[along], differs_by_row=bool(others))
+
+
+def _mean(function: Callable[..., Floats], arguments: Sequence[Normal]) -> Floats:
+    if not arguments:
+        return function()
+
+    def inner(x: Floats) -> Floats:
+        return _mean(partial(function, x), arguments[1:])
+
+    centre, variance = arguments[0]
+    return normal_average(inner, centre, variance, differs_by_row=True)[0] if np.any(variance) else inner(centre)
+
+
+def normal_average(
+    function: Callable[[Floats], Floats], eta: Floats, variance: Floats | float = 0.0, *, differs_by_row: bool = False
+) -> Floats:
+    """m, m′ and m″, along the first axis. Many rows of one variance and one function are read from a table."""
     variance = np.broadcast_to(variance, eta.shape)
-    if len(eta) > 4 * TABLE_POINTS and 0 < variance[0] == variance.min() == variance.max():
+    if not differs_by_row and len(eta) > 4 * TABLE_POINTS and 0 < variance[0] == variance.min() == variance.max():
         grid, step = np.linspace(eta.min(), eta.max(), TABLE_POINTS, retstep=True)
         if 0 < step < COARSEST_TABLE:
             table, position = normal_average(function, grid, variance[0]), (eta - grid[0]) / step

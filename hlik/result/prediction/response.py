@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -10,13 +11,18 @@ import pandas as pd
 import scipy
 
 from hlik.arrays import Floats, Integers
+from hlik.families.builtin.ordinal import Ordinal
 from hlik.families.links import IDENTITY, Link
+from hlik.parameters import ZERO
 from hlik.result.fitted import FittedModel
 from hlik.result.inference.delta import Linearized
-from hlik.result.prediction.normal import normal_average
+from hlik.result.prediction.normal import Normal, joint_average, normal_average
+from hlik.result.prediction.part_rows import Parts
 
-STEP = 1e-6  # relative, of a difference in a family's parameter
 NEGLIGIBLE = 1e-10  # of a total's largest slope
+NO_PARTS: Parts = MappingProxyType({})
+
+Function = Callable[[Floats, Floats], Floats]  # of η and the family's parameters, as `Family.mean` is
 
 
 class Response(NamedTuple):
@@ -25,36 +31,85 @@ class Response(NamedTuple):
     mean: Floats
     by_eta: Floats
     by_variances: Floats
+    error: Floats | float = 0.0  # the variance that it has from the errors in the parts' random effects
 
 
 def mean_function(fit: FittedModel) -> Callable[[Floats], Floats]:
-    return partial(_mean, fit, fit.family_values)
+    """For a fit whose mean `follows_eta`."""
+    family, parameters = fit.distribution, fit.family_values
+    return lambda eta: family.mean(eta, parameters)
+
+
+def follows_eta(fit: FittedModel) -> bool:
+    """Whether the mean is as good as a known function of η, so that η's limits give its own."""
+    return ZERO not in fit.design.parts and fit.distribution.is_orthogonal
 
 
 def has_linear_mean(fit: FittedModel) -> bool:
-    return fit.distribution.link is IDENTITY and fit.source.mean is None and fit.rows.means is None
+    return fit.distribution.link is IDENTITY and follows_eta(fit) and fit.source.mean is None and fit.rows.means is None
 
 
-def response(fit: FittedModel, eta: Floats, variance: Floats | float = 0.0, slopes: Floats | float = 0.0) -> Response:
+def predicted_functions(fit: FittedModel) -> list[Function | None]:
+    """The probability of each category of an ordinal outcome. For any other, None stands for its mean."""
+    family = fit.distribution
+    if not isinstance(family, Ordinal):
+        return [None]
+    return [partial(_probability, family, k) for k in range(len(family.categories))]
+
+
+def response(
+    fit: FittedModel,
+    eta: Floats,
+    variance: Floats | float = 0.0,
+    slopes: Floats | float = 0.0,
+    parts: Parts = NO_PARTS,
+    function: Function | None = None,
+) -> Response:
     """With effects of this variance integrated out. `slopes` are the variance's, as from `prior_variance`."""
     by_variances = np.zeros((len(eta), len(fit.variance_parameters)))
-    if has_linear_mean(fit):
+    if function is None and has_linear_mean(fit):
         return Response(eta, np.ones(len(eta)), by_variances)
-    values, function = fit.family_values, mean_function(fit)
-    mean, by_eta, curvature = normal_average(function, eta, variance)
+    family, sample = fit.distribution, eta[:: 1 + len(eta) // 16]
+    of, values = function or family.mean, np.nan_to_num(fit.family_values, nan=1.0)
+
+    def matters(moved: Floats) -> bool:
+        return not np.array_equal(of(sample, moved), of(sample, values), equal_nan=True)
+
+    names = np.array(family.parameter_names)
+    parts = {name: rows for name, rows in parts.items() if matters(values + (names == name))}
+    arguments = [Normal(eta, variance), *(Normal(rows.values, rows.variance) for rows in parts.values())]
+
+    def at(parameters: Floats, eta: Floats, *predictors: Floats) -> Floats:
+        return of(eta, family.by_row(parameters, dict(zip(parts, predictors, strict=True))))
+
+    mean, by_eta, curvature = joint_average(partial(at, values), arguments, 0)
     by_variances += 0.5 * curvature[:, None] * slopes
-    for place, change in zip(fit.family_positions, STEP * np.diag(values), strict=True):
-        moved, sample = partial(_mean, fit, values + change), eta[:: 1 + len(eta) // 16]
-        if not np.array_equal(moved(sample), function(sample), equal_nan=True):
-            by_variances[:, place] = (normal_average(moved, eta, variance)[0] - mean) / change.sum()
-    return Response(mean, by_eta, by_variances)
+    error: Floats | float = 0.0
+    for n, rows in enumerate(parts.values(), 1):
+        _, by_predictor, curvature = joint_average(partial(at, values), arguments, n)
+        by_variances += by_predictor[:, None] * rows.by_variances + 0.5 * curvature[:, None] * rows.slopes
+        error = error + by_predictor**2 * rows.error
+    for place, step, moved in fit.family_steps():
+        if matters(moved := np.nan_to_num(moved, nan=1.0)):
+            by_variances[:, place] = (joint_average(partial(at, moved), arguments, 0)[0] - mean) / step
+    return Response(mean, by_eta, by_variances, error)
 
 
-def response_of(eta: Linearized, variance: Floats | float = 0.0, slopes: Floats | float = 0.0) -> Linearized:
-    found = response(eta.fit, eta.values, variance, slopes)
+def response_of(
+    eta: Linearized,
+    variance: Floats | float = 0.0,
+    slopes: Floats | float = 0.0,
+    parts: Parts = NO_PARTS,
+    function: Function | None = None,
+) -> Linearized:
+    found = response(eta.fit, eta.values, variance, slopes, parts, function)
     mapped = eta.mapped(found.mean, found.by_eta)
-    rows = eta.rows if has_linear_mean(eta.fit) else None
-    return replace(mapped, by_variances=mapped.by_variances + found.by_variances, rows=rows)
+    return replace(
+        mapped,
+        by_variances=mapped.by_variances + found.by_variances,
+        own_variance=mapped.own_variance + found.error,
+        rows=eta.rows if has_linear_mean(eta.fit) else None,
+    )
 
 
 def linked(means: Linearized, link: Link) -> Linearized:
@@ -101,5 +156,5 @@ class Totals:
         return Linearized(fit=fit, values=values[:, 0], by_coef=by_coef, by_variances=by_variances, aliased=aliased > 0)
 
 
-def _mean(fit: FittedModel, parameters: Floats, eta: Floats) -> Floats:
-    return fit.distribution.mean(eta, parameters)
+def _probability(family: Ordinal, category: int, eta: Floats, thresholds: Floats) -> Floats:
+    return family.probabilities(eta, thresholds)[category]

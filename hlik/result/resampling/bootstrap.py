@@ -73,7 +73,8 @@ def _of_parameters(simulator: Simulator, refit: Refitter, labels: list[str], rng
     model = simulator.model(rng)
     solution = refit(model)
     found = {one.parameter.label: one.value for one in estimates(solution, model.names, model.variance_parameters)}
-    found |= {name: np.copysign(np.inf, found[name]) for name in solution.separated}
+    unbounded = (*solution.separated, *(label for label, se in solution.extra_se.items() if np.isinf(se)))
+    found |= {name: np.copysign(np.inf, found[name]) for name in unbounded}
     return np.array([found.get(label, np.nan) for label in labels])
 
 

@@ -43,20 +43,13 @@ def as_binomial_counts(model: Model, risk: Floats) -> Model | None:
     expected_with_both = np.sum(1 - risk[first] ** trials - (1 - risk[first]) ** trials)
     if len(cells) - len(first) < expected_with_both / 2:
         return None
-    return replace(
-        model,
-        y=np.bincount(cells, model.y),
-        fixed=model.fixed[first],
-        offset=model.offset[first],
-        trials=trials,
-        groups={factor: codes[first] for factor, codes in model.groups.items()},
-        terms=tuple(term if term.Z is None else replace(term, Z=term.Z[first]) for term in model.terms),
-    )
+    return replace(model.of_rows(first), y=np.bincount(cells, model.y), trials=trials)
 
 
 def _cells(model: Model) -> Integers:
     """A code for each set of rows that agree in all their covariates, offsets and groups."""
     others = [model.offset, *model.groups.values(), *(term.Z for term in model.terms if term.Z is not None)]
+    others += [values for part in model.parts.values() for values in (part.X, part.offset)]
     hashes = []
     for rows in row_blocks(len(model.y)):
         block = np.column_stack([model.fixed[rows], *(part[rows] for part in others)]) + 0.0  # −0 becomes 0

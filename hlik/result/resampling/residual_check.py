@@ -14,6 +14,7 @@ import pandas as pd
 from hlik.arrays import Floats
 from hlik.families import Family
 from hlik.model import Model
+from hlik.parameters import ZERO
 from hlik.result.fitted import FittedModel
 from hlik.result.inference.intervals import check_refittable
 from hlik.result.parameters import family_values
@@ -22,7 +23,7 @@ from hlik.result.rebuild import rebuild
 from hlik.result.resampling.frequencies import as_binomial_counts, counts_outcomes, is_all_or_none
 from hlik.result.resampling.replicates import Refitter, Resampling
 from hlik.result.resampling.simulation import DRAWN_ONCE, Simulator
-from hlik.result.rows import linear_predictor
+from hlik.result.rows import linear_predictor, part_predictors
 from hlik.result.text import number, p_text, warn
 from hlik.solution import Solution
 
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 
 CHECKS = {"overdispersion": "mean squared Pearson residual", "excess zeros": "zeros less those expected"}
 QUANTILES = 200  # at most, of the sorted residuals
+LEVEL = 0.05
 CENTRAL = (0.025, 0.5, 0.975)
 SUMMED = "The weights count the rows of each outcome, so rows that differ in nothing else are checked as one count."
 BINARY = (
@@ -92,6 +94,11 @@ def check_residuals(fit: FittedModel, data: Any, resampling: Resampling) -> Resi
         notes.append("Only counts can be overdispersed or have excess zeros. Read the plot of the residuals.")
     elif not observed[1] and not simulated["excess zeros"].any():  # the family has no zeros
         table = table[:1]
+    elif family.zero_model == "hurdle":
+        table = table[:1]
+        notes.append("A hurdle fits the number of zeros, so there can be no excess.")
+    elif table["p_value"].iloc[1] < LEVEL and family.zero_model and ZERO not in model.parts:
+        notes.append("To model the excess zeros, fit again with zero='~1', or with covariates after the ~.")
     if len(table) and counts_outcomes(model):
         table = table.assign(p_value=np.nan)
         notes.append(FREQUENCIES)
@@ -105,7 +112,7 @@ def check_residuals(fit: FittedModel, data: Any, resampling: Resampling) -> Resi
 def _model_to_check(fit: FittedModel, data: Any) -> tuple[Model, list[str]]:
     """With the fit's likelihood, in rows that simulated ones can be compared with, and notes on its weights."""
     model, family = rebuild(fit, data).model, fit.distribution
-    has_independent_trials = fit.rows.proportions and fit.solution.dispersion is None
+    has_independent_trials = fit.rows.proportions and not family.parameter_names
     if has_independent_trials and is_all_or_none(model):
         risk = family.mean(linear_predictor(model, fit.solution), fit.family_values)
         if counts := as_binomial_counts(model, risk):
@@ -122,10 +129,11 @@ def _simulated_statistics(simulator: Simulator, refit: Refitter, family: Family,
 
 def _statistics(family: Family, model: Model, solution: Solution) -> Floats:
     """Those of `CHECKS`, and then the Pearson residuals at `_ranks`, in units of the family's scale."""
-    eta, parameters = linear_predictor(model, solution), family_values(solution, family)
-    y, trials = model.y, model.trials
+    eta, y, trials = linear_predictor(model, solution), model.y, model.exposure
+    parameters = family.by_row(family_values(solution, family), part_predictors(model, solution))
     weights = model.weights if model.weights is not None and family.weights_are_precisions else np.ones(len(y))
-    pearson = residuals("pearson", family, parameters, eta, y, trials, weights) / np.sqrt(family.scale(parameters))
+    pearson, scale = residuals("pearson", family, parameters, eta, y, trials, weights), family.scale(parameters)
+    pearson /= 1.0 if np.ndim(scale) else np.sqrt(scale)
     excess = np.sum(y == 0) - family.zero_probability(eta, trials, parameters).sum() if family.is_discrete else 0.0
     return np.concatenate([[np.mean(pearson**2), excess], np.sort(pearson)[_ranks(len(y))]])
 

@@ -11,19 +11,26 @@ import pandas as pd
 
 from hlik.arrays import Floats
 from hlik.errors import InputError, did_you_mean
-from hlik.families import Family, find_family
+from hlik.families import Family
+from hlik.families.survival import START
 from hlik.formula import as_frame
+from hlik.formula.notation.algebra import parse
+from hlik.formula.notation.syntax import Node
+from hlik.formula.outcome import survival_arguments
 from hlik.model import Model
-from hlik.parameters import DISPERSION, Kind
+from hlik.parameters import DISPERSION, Kind, in_part
 from hlik.result.effect_rows import covariance_root
-from hlik.result.fitted import FittedModel, covariance_matrix
-from hlik.result.new_rows import Covariates, covariates, sizes_of
+from hlik.result.estimates import covariance_matrix
+from hlik.result.fitted import FittedModel
+from hlik.result.new_rows import Covariates, covariates, entries_of, sizes_of
 from hlik.result.parameters import family_values
 from hlik.result.prediction.predictor import inestimable_rows
 from hlik.result.rebuild import rebuild
-from hlik.result.rows import add_random_effects, aligned, working_coef
+from hlik.result.resampling.censoring import Censoring
+from hlik.result.rows import aligned, part_coef, working_coef
 from hlik.result.text import warn
 from hlik.solution import Solution
+from hlik.terms import add_random_effects
 
 DRAWN_ONCE = (
     "Weights that multiply the log-density do not define a distribution, so each row is drawn once, as if it had none. "
@@ -49,6 +56,11 @@ class Simulator:
     corr: dict[tuple[str, str], float]
     family_values: dict[str, float]  # by the names of its parameters
     kept: dict[str, Floats]  # effects that are not drawn anew, by code; NaN for a level that has none
+    distribution: Family
+    part_coef: dict[str, Floats]
+    entries: Floats | None = None  # the start of each row's time at risk
+    censoring: Censoring | None = None
+    time_columns: tuple[str | None, str, str] = (None, "time", "status")  # as in Surv(start, stop, status)
 
     @classmethod
     def of_model(cls, solution: Solution, model: Model) -> Self:
@@ -59,9 +71,13 @@ class Simulator:
             offset=model.offset,
             groups=dict(model.groups),
             terms=model.terms,
+            parts=dict(model.parts),
         )
         index = pd.RangeIndex(len(model.y))
-        return cls.of_rows(solution, model.distribution, model.names, index, rows, model.trials, model.weights)
+        made = cls.of_rows(solution, model.distribution, model.names, index, rows, model.trials, model.weights)
+        if model.times is None:
+            return made
+        return replace(made, entries=model.times[:, START], censoring=Censoring.of(model.y, model.times))
 
     @classmethod
     def of_rows(
@@ -95,11 +111,13 @@ class Simulator:
             corr=solution.corr,
             family_values=values,
             kept={},
+            distribution=family,
+            part_coef={name: part_coef(solution, name, part.names) for name, part in rows.parts.items()},
         )
 
     @property
     def dispersion(self) -> float | None:
-        return self.family_values.get(DISPERSION)
+        return None if DISPERSION in self.part_coef else self.family_values.get(DISPERSION)
 
     def draw_effects(self, rng: np.random.Generator) -> dict[str, Floats]:
         """The value of each random effect, by the code of its level."""
@@ -111,40 +129,66 @@ class Simulator:
 
     def draw(self, rng: np.random.Generator, effects: Mapping[str, Floats] | None = None) -> Floats:
         """An outcome for each complete row, as `Model.y` holds it. The effects are drawn too, unless given."""
-        eta = self._fixed_eta.copy()
-        add_random_effects(
-            eta, self.rows.terms, self.rows.groups, self.draw_effects(rng) if effects is None else effects
-        )
-        parameters = np.array(list(self.family_values.values()))
-        return find_family(self.family, self.link).simulate(rng, eta, self.trials, self.weights, parameters)
+        return self.outcome(rng, effects)["y"]
 
-    def series(self, rng: np.random.Generator) -> pd.Series:
+    def outcome(self, rng: np.random.Generator, effects: Mapping[str, Floats] | None = None) -> dict[str, Any]:
+        """The same as the keyword `y` of a `Model`, with the `times` if it has those."""
+        effects, family = self.draw_effects(rng) if effects is None else effects, self.distribution
+        predictors = {name: fixed.copy() for name, fixed in self._fixed_predictors.items()}
+        for name, values in predictors.items():
+            add_random_effects(values, (t for t in self.rows.terms if t.part == name), self.rows.groups, effects)
+        eta = predictors.pop("")
+        parameters = family.by_row(np.array(list(self.family_values.values())), predictors)
+        if self.entries is None or self.censoring is None:
+            return {"y": family.simulate(rng, eta, self.trials, self.weights, parameters)}
+        events = family.simulate(rng, eta, self.entries[:, None], self.weights, parameters)
+        events, ends = np.maximum(events, np.nextafter(self.entries, np.inf)), self.censoring.draw(rng)
+        return {"y": 1.0 * (events <= ends), "times": np.column_stack([self.entries, np.minimum(events, ends)])}
+
+    def series(self, rng: np.random.Generator) -> pd.Series | pd.DataFrame:
         """An outcome in the form of the formula's left side, on the table's index."""
-        y = self.draw(rng)
-        return aligned(y / self.trials if self.proportions else y, self.index, self.rows.used, "simulated")
+        drawn, used = self.outcome(rng), self.rows.used
+        y = drawn["y"]
+        if "times" in drawn:
+            columns = zip(self.time_columns, (*drawn["times"].T, y), strict=True)
+            return pd.DataFrame(
+                {name: aligned(x, self.index, used, name).array for name, x in columns if name}, self.index
+            )
+        found = aligned(y / self.trials if self.proportions else y, self.index, used, "simulated")
+        if categories := self._variant["categories"]:
+            labels = pd.Categorical.from_codes(found.fillna(-1).astype(int), categories, ordered=True)
+            return pd.Series(labels, self.index, name=found.name)
+        return found
 
     def model(self, rng: np.random.Generator) -> Model:
         """The model with a new outcome, for `hlik.estimate`."""
-        _, X, offset, groups, terms = self.rows
+        rows = self.rows
         return Model(
-            self.draw(rng),
-            X,
-            groups,
-            self.family,
-            offset=offset,
+            X=rows.X,
+            groups=rows.groups,
+            family=self.family,
+            offset=rows.offset,
             trials=self.trials,
             names=self.names,
             link=self.link,
-            terms=terms,
+            terms=rows.terms,
             weights=self.weights,
+            parts=rows.parts,
+            **self._variant,
+            **self.outcome(rng),
         )
 
     def __repr__(self) -> str:
         return f"<Simulator: {self.family}, {len(self.trials):,} rows>"
 
+    @property
+    def _variant(self) -> dict[str, Any]:
+        return {name: getattr(self.distribution, name, ()) for name in ("categories", "cuts")}
+
     @cached_property
-    def _fixed_eta(self) -> Floats:
-        return self.rows.X @ self.coef + self.rows.offset
+    def _fixed_predictors(self) -> dict[str, Floats]:
+        of_parts = {name: part.X @ self.part_coef[name] + part.offset for name, part in self.rows.parts.items()}
+        return {"": self.rows.X @ self.coef + self.rows.offset, **of_parts}
 
     @cached_property
     def _roots(self) -> list[Floats]:
@@ -177,29 +221,42 @@ def simulator(
             raise InputError(f"{error} To simulate for other rows, pass them as `newdata=`.") from error
         made = Simulator.of_model(fit.solution, built.model)
         made = replace(made, index=built.index, rows=made.rows._replace(used=built.used))
-        kept = {effect: fit.solution.ranef[effect] for effect, factor in fit.effects.items() if factor in factors}
+        kept = {effect: fit.solution.ranef[effect] for effect, factor in fit.all_effects.items() if factor in factors}
     else:
         frame = as_frame(newdata)
         made = _on_new_rows(fit, frame)
         kept = _known_effects(fit, frame, made.rows, factors)
-    coefs = _changed(dict(zip(fit.coef.index, made.coef[fit.kept], strict=True)), coef, "coef", "coefficient")
-    working = made.coef.copy()
-    working[fit.kept] = list(coefs.values())
+    working = _changed_coef(fit, {"": made.coef, **made.part_coef}, coef)
     sds = _changed_sds(fit, sd)
     if any(value < 0 for value in sds.values()):
         raise InputError("An SD cannot be negative.")
+    if dispersion is not None and DISPERSION in made.part_coef:
+        raise InputError(
+            "The dispersion has a formula. Change its coefficients, as in coef={'dispersion~(Intercept)': 0}."
+        )
     if dispersion is not None and made.dispersion is None:
         raise InputError(f"The {fit.family} family has no dispersion.")
     if dispersion is not None and not (isinstance(dispersion, Real) and 0 < dispersion < np.inf):
         raise InputError(f"The dispersion must be a positive number, not {dispersion!r}.")
     values = made.family_values | ({} if dispersion is None else {DISPERSION: dispersion})
-    return replace(made, proportions=fit.rows.proportions, coef=working, sd=sds, family_values=values, kept=kept)
+    if made.censoring is not None:
+        start, stop, status = survival_arguments(parse(fit.formula).outcome)
+        names = _name(start) if start else None, _name(stop), _name(status) if status else "status"
+        made = replace(made, time_columns=names)
+    made = replace(made, coef=working.pop(""), part_coef=working)
+    return replace(made, proportions=fit.rows.proportions, sd=sds, family_values=values, kept=kept)
+
+
+def _name(node: Node) -> str:
+    return node.name if node.kind == "column" else node.text
 
 
 def _on_new_rows(fit: FittedModel, frame: pd.DataFrame) -> Simulator:
     design = fit.design
     trials, weights = sizes_of(fit, frame)
     wanted = trials > 0 if fit.rows.proportions else ~np.isnan(trials)
+    entries = entries_of(design, frame) if fit.rows.times is not None else np.zeros(len(frame))
+    wanted &= ~np.isnan(entries)
     rows = covariates(design, frame, wanted if weights is None else wanted & (weights > 0), new_groups=True)
     doubts: list[str] = []
     if inestimable_rows(fit, rows.X, doubts).any():
@@ -207,18 +264,33 @@ def _on_new_rows(fit: FittedModel, frame: pd.DataFrame) -> Simulator:
     warn(doubts, stacklevel=4)
     trials = np.rint(trials[rows.used])
     weights = None if weights is None else weights[rows.used]
-    return Simulator.of_rows(fit.solution, fit.distribution, design.names, frame.index, rows, trials, weights)
+    made = Simulator.of_rows(fit.solution, fit.distribution, design.names, frame.index, rows, trials, weights)
+    if fit.rows.times is None:
+        return made
+    censoring = Censoring.of(fit.rows.y, fit.rows.times).after(entries[rows.used])
+    return replace(made, entries=entries[rows.used], censoring=censoring)
 
 
 def _known_effects(fit: FittedModel, frame: pd.DataFrame, rows: Covariates, factors: list[str]) -> dict[str, Floats]:
     """The fit's effects of these factors, by the new rows' codes."""
     kept, known = {}, fit.design.group_codes(frame, factors)
-    for effect, factor in fit.effects.items():
+    for effect, factor in fit.all_effects.items():
         if factor in factors:
             fitted, fresh = known[factor][rows.used], rows.groups[factor]
             kept[effect] = np.full(int(fresh.max()) + 1, np.nan)
             kept[effect][fresh] = np.where(fitted < 0, np.nan, fit.solution.ranef[effect][fitted])
     return kept
+
+
+def _changed_coef(fit: FittedModel, working: dict[str, Floats], changes: Any) -> dict[str, Floats]:
+    """By predictor. A part's coefficients have labels such as "zero~age"."""
+    labels = {name: [in_part(name, column) for column in fit.predictor(name).coef.index] for name in working}
+    found = {name: values.copy() for name, values in working.items()}
+    old = {k: v for name in found for k, v in zip(labels[name], found[name][fit.predictor(name).kept], strict=True)}
+    new = _changed(old, changes, "coef", "coefficient")
+    for name, values in found.items():
+        values[fit.predictor(name).kept] = [new[label] for label in labels[name]]
+    return found
 
 
 def _changed_sds(fit: FittedModel, changes: Any) -> dict[str, float]:

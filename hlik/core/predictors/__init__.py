@@ -1,0 +1,1 @@
+"""Models with several predictors, as families that the passes can treat like any other."""

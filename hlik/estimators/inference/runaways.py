@@ -1,0 +1,110 @@
+"""Estimates that run off to infinity in ways that only a search shows.
+
+A part's predictor may: there are no extra zeros among some rows, or nothing but zeros, or no overdispersion. The search
+then ends where the likelihood is level, with a huge standard error. The model is fitted again with those rows at their
+limit, and that fit stands if its likelihood is no lower.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from itertools import compress
+
+import numpy as np
+
+from hlik.arrays import Floats, Mask
+from hlik.core import tolerances
+from hlik.core.predictors.by_row import ByRow
+from hlik.errors import NotEstimableError, listed
+from hlik.estimators.prepare import screening
+from hlik.estimators.prepare.parts import Escape, find_escape, informative_rows
+from hlik.estimators.prepare.problem import Problem
+from hlik.estimators.search.estimates import Estimate
+from hlik.families.counts import LIMIT_EXCESS
+from hlik.parameters import ZERO
+
+Fitted = tuple[Problem, Estimate]
+
+NEARNESS = 1e-4, 1e-2, 0.1  # how near its limit a row must be to be tried there, in the order of the trials
+
+
+def settled(fitted: Fitted, refit: Callable[[Mapping[str, Escape]], Fitted]) -> Fitted:
+    """The fit with whatever has run off at its limit."""
+    while fitted[0].model.parts and _is_suspect(*fitted):
+        for more in _candidates(*fitted):
+            again = refit(more)
+            if again[1].loglik > fitted[1].loglik - tolerances.SAME_PEAK:
+                fitted = again
+                break
+        else:
+            break
+    problem, found = fitted
+    if problem.model.categories and _is_suspect(problem, found):
+        _refuse_ordered_exactly(problem)
+    if problem.model.parts and found.converged and (flat := _vague(problem, found, tolerances.RUNAWAY_SE)).any():
+        found = replace(found, converged=False, flat=flat)
+    return problem, found
+
+
+def _is_suspect(problem: Problem, found: Estimate) -> bool:
+    return not found.converged or bool(_vague(problem, found, tolerances.SUSPECT_SE).any())
+
+
+def _vague(problem: Problem, found: Estimate, limit: float) -> Mask:
+    """The family's coordinates and the coefficients whose standard error, in the whitened bases, is over the limit."""
+    coordinates, variances = found.coordinates, found.covariance.diagonal().copy()
+    variances[: coordinates.first_family] = 0.0
+    variances[coordinates.first_coef :] /= problem.scales.variance
+    return variances > limit**2
+
+
+def _candidates(problem: Problem, found: Estimate) -> Iterator[dict[str, Escape]]:
+    """Each takes more rows to their limit than the last."""
+    model, family, matrix = problem.model, problem.screened.family, problem.screened.trials
+    assert isinstance(family, ByRow) and matrix is not None
+    count = _count(problem.escapes)
+    for nearness in NEARNESS:
+        escapes = dict(problem.escapes)
+        for name, part in model.parts.items():
+            toward = _toward(problem, name, family.predictor(name, matrix, found.parameters.family), nearness)
+            if escape := find_escape(part, informative_rows(model, problem.screened, name), toward):
+                escapes[name] = escape
+        if _count(escapes) > count:
+            count = _count(escapes)
+            yield escapes
+
+
+def _count(escapes: Mapping[str, Escape]) -> int:
+    return sum(int(np.count_nonzero(escape.side)) for escape in escapes.values())
+
+
+def _toward(problem: Problem, part: str, predictor: Floats, nearness: float) -> Floats:
+    """For each row that is near a limit at which its likelihood stays finite, the side of that limit."""
+    model, family, far = problem.model, problem.model.distribution, -np.log(nearness)
+    if part == ZERO:
+        may_vanish = (model.y != 0) | (family.zero_model == "inflation")
+        return 1.0 * ((predictor > far) & (model.y == 0)) - ((predictor < -far) & may_vanish)
+    if family.limit_parameter != part:
+        return np.zeros(len(predictor))
+    lower, upper = (limits[0] for limits in family.parameter_limits(model.y, model.exposure))
+    with np.errstate(divide="ignore"):
+        return 1.0 * (predictor > np.log(upper * LIMIT_EXCESS) + far) - (predictor < np.log(lower / LIMIT_EXCESS) - far)
+
+
+def _refuse_ordered_exactly(problem: Problem) -> None:
+    """If some direction of the coefficients and the thresholds widens a row's interval, and narrows none."""
+    model, (X, response, _, _) = problem.model, problem.screened.sample
+    y, count = response.y.astype(np.intp), len(model.categories) - 1
+    has_upper, has_lower, thresholds = y < count, y > 0, np.eye(count)[:, 1:]
+    ends = np.vstack([
+        np.hstack([-X[has_upper], thresholds[y[has_upper]]]),
+        np.hstack([X[has_lower], -thresholds[y[has_lower] - 1]]),
+    ])  # fmt: skip
+    escaping, direction = screening.find_separation(ends, np.ones(len(ends)))
+    if escaping.any():
+        extents = np.ptp(model.fixed[:: 1 + len(model.y) // 10**5], axis=0)
+        moves = np.abs(problem.screened.basis @ direction[: X.shape[1]]) * extents
+        names = listed(compress(model.names, moves > 1e-6 * moves.max()))
+        raise NotEstimableError(
+            f"Separation: the categories can be put in order by {names} with no overlap, so neither those coefficients "
+            "nor the thresholds have a finite estimate. Merge some categories, or drop that term."
+        )
