@@ -52,9 +52,8 @@ def _peer_answer(seconds: float, loglik: float, converged: bool) -> Answer:
 def _our_fit(method: str, data: Data, table: pd.DataFrame, threads: int, **options: Any) -> Any:
     import hlik
 
-    return hlik.fit(
-        data.formula, table, family=data.family, method=method, seed=SEED, threads=threads, progress=False, **options
-    )
+    options |= {"seed": SEED, "threads": threads, "progress": False, **data.parts}
+    return hlik.fit(data.formula, table, family=data.family, method=method, **options)
 
 
 def _timed_fit(method: str, data: Data, table: pd.DataFrame, threads: int, **options: Any) -> tuple[Answer, Any]:
@@ -249,6 +248,7 @@ PEERS = {
     "gpboost-iterative": Contender(partial(_gpboost, "iterative"), "gpboost", _only_intercepts),
     "glmmTMB": Contender(None, "glmmTMB"),
     "glmmTMB-two-stage": Contender(None, "glmmTMB"),
+    "clmm": Contender(None, "ordinal"),
     "glmer": Contender(None, "lme4"),  # or lmer or glmer.nb, by the family
     "glmer-profile": Contender(None, "lme4"),
     "rstanarm": Contender(None, "rstanarm"),

@@ -41,6 +41,10 @@ class Library:
         if layout == "potassium slope":
             formula = f"{FIXED_PART} + (1|patient) + (1 + potassium|facility)"
             return replace(self.cohort(rows), name=name, formula=formula, truth=())
+        if layout == "time to death":
+            data = self.cohort(rows)
+            formula = data.formula.replace("died ~", "Surv(days, died) ~").replace(" + offset(log(days))", "")
+            return replace(data, name=name, formula=formula, family="weibull")
         patients = max(FEWEST_PATIENTS, round(FULL_PATIENTS * self.scale * rows / FULL_ROWS))
         cohort = simulate_cohort(patients, SEED, practitioners=layout == "with practitioners")
         formula, table = cohort.formula, cohort.table
@@ -65,7 +69,7 @@ class Library:
         if name not in self._made:
             rows = max(min(rows, FEWEST_ROWS), round(rows * self.scale))
             formula, table = generators.simulate(kind, rows, family, SEED)
-            self._store(name, table, formula, family)
+            self._made[name] = replace(self._store(name, table, formula, family), parts=generators.PARTS.get(kind, {}))
         return self._made[name]
 
     def textbook(self, name: str) -> Data:

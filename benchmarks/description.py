@@ -1,6 +1,6 @@
 """What a worker is told about a data set. It imports nothing, so that a peer's process holds only the peer."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 SEED = 1
 
@@ -19,3 +19,4 @@ class Data:
     rows: int
     table_bytes: int
     truth: tuple[float, ...] = ()
+    parts: dict[str, str] = field(default_factory=dict)  # the formulas for `zero` and `dispersion`

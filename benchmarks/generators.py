@@ -15,6 +15,7 @@ from hlik.arrays import Floats, Integers
 
 COEF = np.array([0.2, 0.3, -0.2, 0.0, 0.0, 0.0])  # the intercept, then x1 to x5
 NBINOM_SIZE = 2.0
+THRESHOLDS = (-1.5, -0.3, 0.7, 2.0)
 
 
 class Factor(NamedTuple):
@@ -59,12 +60,28 @@ def three_levels(rng: Generator, rows: int) -> list[Factor]:
     return [Factor(patient // count, np.array([[sd**2]])) for count, sd in ((1, 0.6), (8, 0.4), (800, 0.3))]
 
 
-GENERATORS = {kind.__name__: kind for kind in (intercepts, subjects, growth, maximal, two_large, three_levels)}
+def clinics(rng: Generator, rows: int) -> list[Factor]:
+    """Twenty rows for each clinic."""
+    return [_at_random(rng, rows, rows // 20, 0.8**2)]
+
+
+def with_parts(rng: Generator, rows: int) -> list[Factor]:
+    """Twenty rows for each clinic, crossed with 50 facilities."""
+    return [_at_random(rng, rows, rows // 20, 0.6**2), _at_random(rng, rows, 50, 0.4**2)]
+
+
+GENERATORS = {
+    **{kind.__name__: kind for kind in (intercepts, subjects, growth, maximal, two_large, three_levels, clinics)},
+    "zero_inflated": with_parts,
+    "dispersion": with_parts,
+}
+PARTS = {"zero_inflated": {"zero": "~ x3"}, "dispersion": {"dispersion": "~ x1 + x3"}}
 OUTCOMES: dict[str, Callable[[Generator, Floats], Floats | Integers]] = {
     "gaussian": lambda rng, eta: rng.normal(eta),
     "binomial": lambda rng, eta: rng.binomial(1, expit(eta)),
     "poisson": lambda rng, eta: rng.poisson(np.exp(eta)),
     "nbinom2": lambda rng, eta: rng.negative_binomial(NBINOM_SIZE, expit(np.log(NBINOM_SIZE) - eta)),
+    "ordinal": lambda rng, eta: 1 + np.searchsorted(THRESHOLDS, rng.logistic(eta)),
 }
 
 
@@ -80,4 +97,11 @@ def simulate(kind: str, rows: int, family: str, seed: int) -> tuple[str, pd.Data
         eta += np.einsum("ij,ij->i", X[:, :width], effects[codes])
         table[f"g{number}"] = pd.Categorical(codes)
         terms.append(f"({' + '.join(names[:width])}|g{number})")
-    return f"y ~ {' + '.join(terms)}", table.assign(y=OUTCOMES[family](rng, eta))
+    match kind:
+        case "zero_inflated":
+            y = OUTCOMES[family](rng, eta + 0.8) * rng.binomial(1, expit(1 - 0.5 * X[:, 3]))
+        case "dispersion":
+            y = rng.normal(eta, np.exp(0.3 * X[:, 1] - 0.2 * X[:, 3]))
+        case _:
+            y = OUTCOMES[family](rng, eta)
+    return f"y ~ {' + '.join(terms)}", table.assign(y=y)

@@ -132,6 +132,7 @@ class Session:
         if CONTENDERS[name].in_r:
             path, columns = self.library.for_r(data)
             arguments = [name, data.formula, data.family, path, ",".join(columns), data.rows, log, *REPEATS]
+            arguments += [data.parts.get("zero", "~ 0"), data.parts.get("dispersion", "~ 1")]
             command = ["Rscript", *map(str, [R_WORKER, CONTENDERS[name].package, *arguments])]
         else:
             arguments = [name, json.dumps(asdict(data)), threads, log]

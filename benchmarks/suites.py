@@ -9,7 +9,7 @@ from joblib import cpu_count
 from benchmarks.baseline import in_turn
 from benchmarks.commands import HLIK, ahead, demo, nested, startup
 from benchmarks.data import FULL_ROWS
-from benchmarks.session import Session
+from benchmarks.session import Measurement, Session
 from benchmarks.targets import Finding, Findings, at_least, at_most, converged, faster, figure
 
 # Peers are tried in this order, the likeliest winner first, since the rest are stopped once they have lost.
@@ -29,6 +29,7 @@ INTERCEPTS = (
     ("intercepts", 50_000, "gaussian", 5),
     ("intercepts", 50_000, "nbinom2", 10),
 )
+WIDER = (("zero_inflated", "nbinom2", "glmmTMB"), ("dispersion", "gaussian", "glmmTMB"), ("clinics", "ordinal", "clmm"))
 SLOPES = (
     ("subjects", 200, "gaussian", 0.3),
     ("subjects", 5000, "gaussian", 2),
@@ -97,10 +98,34 @@ def scaling(session: Session) -> Findings:
         small, large = (
             session.fit("agh1", session.library.simulated(kind, rows, family)) for rows in (400_000, 4 * MILLION)
         )
-        yield converged(large)
-        yield at_most(f"{large.data}: growth of the time", large.finished_seconds / small.finished_seconds, 15)
-        growth = large.detail("added_bytes") / max(small.detail("added_bytes"), 1)
-        yield at_most(f"{large.data}: growth of the memory that the fit adds", growth, 12)
+        yield from _growth(small, large, 15)
+
+
+def _growth(small: Measurement, large: Measurement, of_time: float) -> Findings:
+    yield converged(large)
+    yield at_most(f"{large.data}: growth of the time", large.finished_seconds / small.finished_seconds, of_time)
+    growth = large.detail("added_bytes") / max(small.detail("added_bytes"), 1)
+    yield at_most(f"{large.data}: growth of the memory that the fit adds", growth, 12)
+
+
+def wider(session: Session) -> Findings:
+    """Extra zeros, a formula for the dispersion, and ordered categories, on one thread; then ten times the rows."""
+    for kind, family, peer in WIDER:
+        small, large = (session.library.simulated(kind, rows, family) for rows in (20_000, 200_000))
+        yield faster(session.fit("agh1", small), session.compare([peer], small, patience=5), 30)
+        yield from _growth(session.fit("agh1", small), session.fit("agh1", large), 12)
+
+
+def survival(session: Session) -> Findings:
+    """The full synthetic cohort on two threads, with each visit's days as a time to death."""
+    poisson, weibull = (
+        session.fit("hl11", session.library.cohort(FULL_ROWS, layout), 2) for layout in ("as recorded", "time to death")
+    )
+    yield converged(weibull)
+    yield at_most(
+        "Time of the Weibull model over the Poisson's", weibull.finished_seconds / poisson.finished_seconds, 3
+    )
+    yield at_most("Largest error of a coefficient or SD, in standard errors", weibull.detail("largest_z"), 3.5)
 
 
 def accuracy(session: Session) -> Findings:
@@ -210,8 +235,11 @@ def insteval(session: Session) -> Findings:
         yield converged(session.fit(method, data))
 
 
-PAGE = (slopes, families, study, cohort, levels, profile, startup, ahead, full, scaling)
-TARGETS = (families, slopes, startup, levels, accuracy, profile, baseline, demo, nested, full, cohort, scaling)
+PAGE = (slopes, families, study, cohort, levels, profile, wider, startup, ahead, full, survival, scaling)
+TARGETS = (
+    *(families, slopes, wider, startup, levels, accuracy, profile, baseline),
+    *(demo, nested, full, survival, cohort, scaling),
+)
 OTHERS = (quadrature, nuts, threads, command, linear, insteval)
 SUITES: dict[str, Callable[[Session], Findings]] = {suite.__name__: suite for suite in (*TARGETS, *PAGE, *OTHERS)}
 GROUPS = {

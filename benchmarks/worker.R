@@ -1,6 +1,7 @@
 # One peer in R on one data set. As worker.py does, it appends a line of JSON to a log when ready, and after each fit.
 arguments <- as.list(commandArgs(trailingOnly = TRUE))
-names(arguments) <- c("package", "peer", "formula", "family", "table", "columns", "rows", "log", "most", "enough", "slow")
+names(arguments) <- c("package", "peer", "formula", "family", "table", "columns", "rows", "log", "most", "enough", "slow",
+                      "zero", "dispersion")
 suppressPackageStartupMessages(library(arguments$package, character.only = TRUE))
 family <- arguments$family
 
@@ -30,7 +31,16 @@ peers <- list(
     fit <- fit_lme4(formula, data)
     function() list(converged = !anyNA(confint(fit, method = "profile", quiet = TRUE)))
   },
-  glmmTMB = function(formula, data) function() describe_tmb(glmmTMB(formula, data, get(family)()), "agh1"),
+  glmmTMB = function(formula, data) function() {
+    describe_tmb(glmmTMB(formula, data, get(family)(), as.formula(arguments$zero), as.formula(arguments$dispersion)), "agh1")
+  },
+  clmm = function(formula, data) {
+    data$y <- ordered(data$y)
+    function() {
+      fit <- clmm(formula, data)
+      list(loglik = fit$logLik, criterion = "agh1", converged = fit$optRes$convergence == 0 && all(diag(vcov(fit)) > 0))
+    }
+  },
   `glmmTMB-two-stage` = function(formula, data) function() {
     first <- glmmTMB(formula, data, get(family)(), REML = TRUE)
     known <- list(beta = unname(fixef(first)$cond), theta = getME(first, "theta"))
@@ -59,7 +69,7 @@ data <- setNames(as.data.frame(matrix(readBin(arguments$table, "double", rows * 
 for (name in grep("^g", columns, value = TRUE)) data[[name]] <- factor(as.integer(data[[name]]))
 
 if (arguments$peer != "rstanarm") {
-  toy <- data.frame(y = as.numeric(1:60 %% 7 < 1:60 %% 6), g0 = factor(1:60 %% 6))
+  toy <- data.frame(y = as.numeric(1:60 %% 7 < 1:60 %% 6), g0 = factor(1:60 %% 6), x1 = sin(1:60), x3 = cos(1:60))
   invisible(try(quietly(prepare(y ~ 1 + (1 | g0), toy)()), silent = TRUE))
 }
 call <- quietly(prepare(as.formula(arguments$formula), data))

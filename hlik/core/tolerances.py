@@ -38,9 +38,7 @@ CEILING = 1e4  # times a moderate variance; a search that gets there has run awa
 ALIAS = 1e-7  # the share of a column's length that earlier columns must leave unexplained, as in R's lm
 PERFECT_FIT = 1e-6  # a row whose score is smaller may be separated
 SATURATED = 100.0  # a row whose η is this far toward its outcome adds nothing, whatever its random effects
-SUSPECT_SE = (
-    5.0  # of a whitened coefficient; with a larger one, a search may have run off where the likelihood is level
-)
+SUSPECT_SE = 5.0  # of a whitened coefficient; with a larger one, a search may have run off to infinity
 RUNAWAY_SE = 300.0  # with this one it has
 SAME_PEAK = 1e-3  # a fit at a limit may have a log-likelihood so much lower than the search that ran toward it
 SPANNED = 1e-6  # the share of a variance component that the fixed terms must leave

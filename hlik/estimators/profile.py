@@ -87,7 +87,7 @@ def _separated_interval(problem: Problem, found: Estimate, z: float, name: str) 
 def _holding(problem: Problem, label: str) -> tuple[Floats, float, Callable[[float], Model]] | None:
     """A coefficient's column, the side to which it runs, and the model that has it at a given value.
 
-    None for a threshold, and for a variance of a part that is at its limit. Those can be anything.
+    None for a threshold, and for a slope or variance of a part that is at its limit. Those can be anything.
     """
     model = problem.model
     if label in model.names:
@@ -97,7 +97,7 @@ def _holding(problem: Problem, label: str) -> tuple[Floats, float, Callable[[flo
         X = model.fixed[:, others]
         return column, side, lambda value: replace(model, fixed=X, names=names, offset=model.offset + value * column)
     name, _, own = label.partition("~")
-    if name not in problem.escapes:
+    if name not in problem.escapes or not problem.escapes[name].direction[model.parts[name].names.index(own)]:
         return None
     part, others = model.parts[name], np.array(model.parts[name].names) != own
     column, names = part.X[:, others.argmin()], tuple(compress(part.names, others))

@@ -31,7 +31,8 @@ _INSTEAD = {
     ("ln",): "Write log().",
     ("power", "pow", "square"): "Write I(x^2).",
     ("Surv",): "It can only be the whole left side, as in Surv(time, status) ~ age.",
-    ("strata", "cluster", "frailty", "Error"): "A random intercept is written (1|patient).",
+    ("strata",): "Under family='weibull', a factor gets baselines of its own as a term and in dispersion='~ factor'.",
+    ("cluster", "frailty", "Error"): "A random intercept is written (1|patient).",
     ("weights", "trials"): "Give `weights` beside the formula, or write cbind(successes, failures).",
 }
 

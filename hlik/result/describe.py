@@ -67,6 +67,7 @@ def _described(column: Column, as_labels: bool) -> Covariate:
     if as_labels or column.dtype == bool:
         return Covariate(None, factorize(column).levels.tolist())
     low, high, mean = column.min(), column.max(), float(column.mean(dtype=np.float64))
+    mean = mean if abs(mean) > 1e-14 * (float(high) - float(low)) else 0.0  # that of a centred column is rounding error
     if np.all((column == low) | (column == high)):
         return Covariate(mean, np.unique([low, high]).tolist())
     sample = column[:: 1 + len(column) // MEDIAN_SAMPLE]

@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 
 import hlik
+from hlik.estimators.ahead import example_outcome
 from hlik.families import FAMILIES, find_family
 
 CROSSED = "x + (1|a) + (1|b)"
@@ -35,6 +36,10 @@ KINDS = {
         ("x + (x|a) + (x|b)", "binomial", {}),
         ("x + (1|a) + (x|b)", "nbinom2", {}),
         *((CROSSED, family, {"weights": "w"}) for family in ("gaussian", "poisson")),
+    ],
+    "parts": [
+        ("x + (1|a)", "nbinom2", {"zero": "~ z", "dispersion": "~ z"}),
+        ("x + (1|a)", "gaussian", {"dispersion": "~ z + (1|b)", "method": "agh1"}),
     ],
     "solvers": [
         (terms, family, {"solver": solver})
@@ -62,15 +67,18 @@ def numbers(terms, family, options):
     eta = 0.3 + 0.3 * table.x.to_numpy()
     for factor in "abc":
         eta += sum(rng.normal(0, 0.4, 12)[table[factor]] * column for column in (1, table.x.to_numpy()))
-    distribution = find_family(family, options.get("link"))
-    trials = np.full(len(rows), 1.0 + 5 * distribution.takes_trials)
-    table["y"] = distribution.simulate(rng, eta, trials, None, np.full(len(distribution.parameters), 1.5))
+    outcome = example_outcome(find_family(family, options.get("link")), eta, None, rng)
+    table = table.assign(y=outcome["y"], n=outcome.get("trials"), time=outcome.get("times"))
+    left = "Surv(time, y)" if "times" in outcome else "cbind(y, n - y)" if family.endswith("binomial") else "y"
+    if "zero" in options:
+        table["y"] *= rng.random(len(rows)) < 0.7
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", hlik.FitWarning)
-        fit = hlik.fit(f"{'cbind(y, 6 - y)' if distribution.takes_trials else 'y'} ~ {terms}", table, family, **options)
+        fit = hlik.fit(f"{left} ~ {terms}", table, family, cuts=outcome["cuts"], **options)
     own, effects = fit.solution, list(fit.solution.sd)
     estimates = [own.coef, *own.sd.values(), *own.corr.values(), *(own.ranef[name] for name in effects)]
     errors = [own.se, *own.sd_se.values(), *own.corr_se.values(), *(own.ranef_se[name] for name in effects)]
+    estimates, errors = [*estimates, *own.extra.values()], [*errors, *own.extra_se.values()]
     if own.dispersion is not None:
         estimates, errors = [*estimates, own.dispersion], [*errors, own.dispersion_se]
     return fit.status, fit.loglik, np.hstack(estimates), np.hstack(errors)

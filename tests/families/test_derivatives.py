@@ -14,16 +14,18 @@ from hlik.families import FAMILIES, find_family
 from hlik.families.automatic import Automatic
 from hlik.families.derivatives import LOGLIK, LOGLIK_BY_PHI
 
-EVERY = [family for links in FAMILIES.values() for family in links.values()]
+NAMED = [family for links in FAMILIES.values() for family in links.values()]
+EVERY = [family for family in NAMED if not (family.is_ordinal or family.takes_times)]  # see tests/wider for those
 NONE = np.empty(0)
+OTHERS = {"power": 1.4, "df": 9.0}
 
 
-class TruncatedPoisson:
-    def __init__(self, rate):
-        self.rate, self.counts = rate, np.arange(1, 200)[:, None]
+class Truncated:
+    def __init__(self, whole):
+        self.whole, self.counts = whole, np.arange(1, 400)[:, None]
 
     def logpmf(self, y):
-        return stats.poisson.logpmf(y, self.rate) - stats.poisson.logsf(0, self.rate)
+        return self.whole.logpmf(y) - self.whole.logsf(0)
 
     def stats(self):
         mass = np.exp(self.logpmf(self.counts))
@@ -31,30 +33,63 @@ class TruncatedPoisson:
         return mean, ((self.counts - mean) ** 2 * mass).sum(axis=0)
 
 
-RISKS = {"logit": special.expit, "probit": special.ndtr, "cloglog": stats.gumbel_l.cdf}
+class Tweedie:
+    """A Poisson number of gamma amounts."""
+
+    def __init__(self, mean, phi, p=OTHERS["power"]):
+        self.rate, self.shape = mean ** (2 - p) / (phi * (2 - p)), (2 - p) / (p - 1)
+        self.scale = phi * (p - 1) * mean ** (p - 1)
+
+    def logpdf(self, y):
+        j = np.arange(1, 1000).reshape(-1, *[1] * np.ndim(self.rate))
+        amounts = stats.gamma.logpdf(np.where(y > 0, y, 1), j * self.shape, scale=self.scale)
+        return np.where(y > 0, special.logsumexp(stats.poisson.logpmf(j, self.rate) + amounts, axis=0), -self.rate)
+
+    def stats(self):
+        return self.rate * self.shape * self.scale, self.rate * self.shape * (1 + self.shape) * self.scale**2
+
+
+def lognormal(mean, sd):
+    inflation = 1 + (sd / mean) ** 2
+    return stats.lognorm(np.log(inflation) ** 0.5, scale=mean / inflation**0.5)
+
+
+INVERSE_LINKS = {
+    **{"logit": special.expit, "probit": special.ndtr, "cloglog": stats.gumbel_l.cdf},
+    **{"log": np.exp, "identity": np.positive, "inverse": np.reciprocal},
+}
 SCIPY = {
-    "poisson": lambda eta, n, phi, link: stats.poisson(np.exp(eta)),
-    "binomial": lambda eta, n, phi, link: stats.binom(n, RISKS[link](eta)),
-    "gaussian": lambda eta, n, phi, link: stats.norm(eta, phi),
-    "gamma": lambda eta, n, phi, link: stats.gamma(phi**-2, scale=np.exp(eta) * phi**2),
-    "nbinom2": lambda eta, n, phi, link: stats.nbinom(phi, phi / (phi + np.exp(eta))),
-    "nbinom1": lambda eta, n, phi, link: stats.nbinom(np.exp(eta) / phi, 1 / (1 + phi)),
-    "beta": lambda eta, n, phi, link: stats.beta(phi * special.expit(eta), phi * special.expit(-eta)),
-    "betabinomial": lambda eta, n, phi, link: stats.betabinom(n, phi * special.expit(eta), phi * special.expit(-eta)),
-    "truncated_poisson": lambda eta, n, phi, link: TruncatedPoisson(np.exp(eta)),
+    "poisson": lambda mean, n, phi: stats.poisson(mean),
+    "binomial": lambda mean, n, phi: stats.binom(n, mean),
+    "gaussian": lambda mean, n, phi: stats.norm(mean, phi),
+    "student_t": lambda mean, n, phi: stats.t(OTHERS["df"], mean, phi),
+    "gamma": lambda mean, n, phi: stats.gamma(phi**-2, scale=mean * phi**2),
+    "lognormal": lambda mean, n, phi: lognormal(mean, phi),
+    "tweedie": lambda mean, n, phi: Tweedie(mean, phi),
+    "nbinom2": lambda mean, n, phi: stats.nbinom(phi, phi / (phi + mean)),
+    "nbinom1": lambda mean, n, phi: stats.nbinom(mean / phi, 1 / (1 + phi)),
+    "beta": lambda mean, n, phi: stats.beta(phi * mean, phi * (1 - mean)),
+    "betabinomial": lambda mean, n, phi: stats.betabinom(n, phi * mean, phi * (1 - mean)),
+    "truncated_poisson": lambda mean, n, phi: Truncated(stats.poisson(mean)),
+    "truncated_nbinom2": lambda mean, n, phi: Truncated(stats.nbinom(phi, phi / (phi + mean))),
 }
 
 
+def scipy_distribution(family, trials, eta, phi):
+    return SCIPY[family.name](INVERSE_LINKS[family.link.name](eta), np.int64(trials), phi)
+
+
 def scipy_loglik(family, y, trials, eta, phi):
-    distribution = SCIPY[family.name](eta, np.int64(trials), phi, family.link.name)
+    distribution = scipy_distribution(family, trials, eta, phi)
     return distribution.logpmf(y) if family.is_discrete else distribution.logpdf(y)
 
 
 def rows(family, phi, count=60):
     rng = np.random.default_rng(1)
     eta = np.append(0.0, rng.uniform(-2, 1.5, count - 1))
+    eta = eta if family.mean_range is None else family.link.function(special.expit(eta))
     trials = rng.integers(2, 9, count) * 1.0 if family.takes_trials else np.ones(count)
-    parameters = np.full(len(family.parameter_names), phi)
+    parameters = np.array([OTHERS.get(name, phi) for name in family.parameter_names])
     return family.simulate(rng, eta, trials, None, parameters), trials, eta, parameters
 
 
@@ -65,29 +100,40 @@ def test_the_density_is_scipys_and_each_term_is_the_slope_of_another(family, phi
     y, trials, eta, parameters = rows(family, phi)
     weights = np.linspace(0.5, 3, len(y))
     terms = family.derivatives(y, trials, weights, eta, parameters)
-    if family.is_linear:
-        expected = stats.norm.logpdf(y, eta, phi / np.sqrt(weights)).sum()
+    if family.name == "gaussian":
+        expected = scipy_loglik(family, y, trials, eta, phi / np.sqrt(weights)).sum()
     else:
         expected = weights @ scipy_loglik(family, y, trials, eta, phi)
     assert terms[LOGLIK].sum() + family.constant(y, trials, weights) == pytest.approx(expected, rel=1e-10)
 
     def slopes(by_eta, by_phi):
-        above, below = (
-            family.derivatives(y, trials, weights, eta + h * by_eta, parameters * np.exp(h * by_phi))
-            for h in (1e-5, -1e-5)
-        )
-        return (above - below)[:3] / 2e-5
+        """By Richardson's extrapolation, since a narrow density bends sharply."""
+        at = [
+            family.derivatives(y, trials, weights, eta + h * by_eta, parameters * np.exp(h * by_phi))[:3]
+            for h in (1e-5, -1e-5, 2e-5, -2e-5)
+        ]
+        return (8 * (at[0] - at[1]) - (at[2] - at[3])) / 12e-5
 
     np.testing.assert_allclose(slopes(1, 0) * [[1], [-1], [1]], terms[1:4], rtol=1e-6, atol=1e-7)
-    if family.has_dispersion:
-        np.testing.assert_allclose(slopes(0, 1), terms[4:], rtol=1e-6, atol=1e-7)
+    for axis, expected in zip(np.eye(len(parameters)), terms[4:].reshape(-1, 3, len(y)), strict=True):
+        np.testing.assert_allclose(slopes(0, axis), expected, rtol=1e-6, atol=1e-7)
+
+
+@pytest.mark.parametrize("family", [family for family in EVERY if family.has_dispersion], ids=repr)
+def test_a_row_with_a_dispersion_of_its_own_is_as_if_all_rows_had_it(family):
+    y, trials, eta, parameters = rows(family, 1.7)
+    logs = np.log([0.6, 1.7, 3.0])[np.arange(len(y)) % 3]
+    found = family.derivatives(y, trials, None, eta, family.by_row(parameters, {"dispersion": logs}))
+    for row in range(3):
+        own = family.derivatives(y, trials, None, eta, np.append(np.exp(logs[row]), parameters[1:]))
+        np.testing.assert_allclose(found[:, row::3], own[:, row::3], rtol=1e-9, atol=1e-12)
 
 
 @pytest.mark.parametrize("family", EVERY, ids=repr)
 def test_moments_draws_and_deviance(family):
-    phi = 0.6 if family.name == "gamma" else 2.5
+    phi = 0.6 if family.name == "gamma" else 0.1 if family.name == "lognormal" else 2.5
     y, trials, eta, parameters = rows(family, phi, count=6)
-    mean, variance = SCIPY[family.name](eta, np.int64(trials), phi, family.link.name).stats()
+    mean, variance = scipy_distribution(family, trials, eta, phi).stats()
     np.testing.assert_allclose(trials * family.mean(eta, parameters), mean, rtol=1e-10)
     np.testing.assert_allclose(family.variance(eta, trials, parameters), variance, rtol=1e-10)
     np.testing.assert_allclose(family.link.function(family.link.inverse(eta)), eta, atol=1e-10)
@@ -101,15 +147,23 @@ def test_moments_draws_and_deviance(family):
         np.testing.assert_allclose(family.zero_probability(eta, trials, parameters), zeros, atol=0.015)
 
     deviance = family.unit_deviance(y, trials, eta, parameters) / family.scale(parameters)
+    if family.name == "lognormal":  # it holds the variance of log y
+        normal = stats.norm.ppf(scipy_distribution(family, trials, eta, phi).cdf(y))
+        return np.testing.assert_allclose(deviance, normal**2)
     for i in range(3):
 
-        def minus_twice(at, i=i):
-            return min(-2 * scipy_loglik(family, y[i], trials[i], at, phi), 1e3)
+        def loglik(at, i=i):
+            """For every real number, even if the link is not."""
+            means = special.expit(at) if family.takes_trials else np.exp(at)
+            at = at if family.mean_range is None else family.link.function(means)
+            return np.nan_to_num(scipy_loglik(family, y[i], trials[i], at, phi), nan=-np.inf)
 
         grid = np.linspace(-24, 24, 49)
-        near = grid[np.nan_to_num(scipy_loglik(family, y[i], trials[i], grid, phi), nan=-np.inf).argmax()]
-        best = optimize.minimize_scalar(minus_twice, bounds=(near - 1, near + 1))
-        assert deviance[i] == pytest.approx(minus_twice(eta[i]) - best.fun, abs=1e-3)
+        near = grid[loglik(grid).argmax()]
+        best = optimize.minimize_scalar(lambda at: min(-2 * loglik(at), 1e3), bounds=(near - 1, near + 1))
+        assert deviance[i] == pytest.approx(
+            -2 * scipy_loglik(family, y[i], trials[i], eta[i], phi) - best.fun, abs=1e-3
+        )
 
 
 @pytest.mark.parametrize(
@@ -182,10 +236,14 @@ def test_at_its_limit_a_family_is_the_simpler_one(family, scale):
     simpler = find_family(family.limit_family)
     trials = np.full(200, 5.0 * scale)
     eta = np.linspace(-1, 1, 200) + (0 if family.takes_trials else np.log(scale))
-    y = simpler.simulate(np.random.default_rng(3), eta, trials, None, NONE)
+    shared = np.ones(len(simpler.parameters))
+    y = simpler.simulate(np.random.default_rng(3), eta, trials, None, shared)
     lower, upper = family.parameter_limits(y, trials)
-    at_limit = family.derivatives(y, trials, None, eta, lower if lower[0] else upper)
-    assert np.abs(at_limit[LOGLIK] - simpler.derivatives(y, trials, None, eta, NONE)[LOGLIK]).mean() < 1e-6
+    at_limit, expected = (
+        one.derivatives(y, trials, None, eta, parameters)[LOGLIK] + one.constant(y, trials, None) / len(y)
+        for one, parameters in ((family, np.append(shared, lower[-1] or upper[-1])), (simpler, shared))
+    )
+    assert np.abs(at_limit - expected).mean() < 1e-6
 
 
 def test_a_users_density_may_have_several_parameters():

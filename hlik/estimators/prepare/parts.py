@@ -18,7 +18,7 @@ from hlik.estimators.prepare.glm import Sample, fit_glm
 from hlik.estimators.prepare.screening import Screened
 from hlik.families.zeros import WithZeros
 from hlik.model import Model
-from hlik.parameters import DISPERSION, ZERO
+from hlik.parameters import DISPERSION, INTERCEPT, ZERO
 from hlik.parts import Part
 
 AT_LIMIT = 30.0  # a predictor this far out stands for an infinite one
@@ -90,7 +90,10 @@ def find_escape(part: Part, informative: Mask, toward: Floats) -> Escape | None:
         return None
     side = np.zeros(len(informative))
     side[rows[escaping]] = toward[rows[escaping]]
-    return Escape(side, basis @ recession, screening.separated_columns(part.X[rows], basis, X[~escaping]))
+    direction = basis @ recession
+    if part.names[0] == INTERCEPT and escaping.all() and np.ptp(side[rows]) == 0:  # then no slope has a sign
+        direction = side[rows[0]] * (np.arange(len(direction)) == 0)
+    return Escape(side, direction, screening.separated_columns(part.X[rows], basis, X[~escaping]))
 
 
 def _screen_part(part: Part, informative: Mask, escape: Escape | None, level: float) -> tuple[PartBasis, Floats]:

@@ -61,7 +61,8 @@ class Gamma(Compiled):
         return -float(np.log(y).sum() if weights is None else weights.dot(np.log(y)))
 
     def checked_outcome(self, y: Floats, trials: Floats) -> tuple[Floats, Floats]:
-        refuse(y <= 0, y, "y", "is not positive, and a gamma outcome must be")
+        advice = ". To model the zeros too, add zero='~1', or use family='tweedie'" * bool(y.min() == 0)
+        refuse(y <= 0, y, "y", f"is not positive, and a gamma outcome must be{advice}")
         return y, trials
 
     def refuse_inestimable(self, y: Floats, trials: Floats, offset: Floats) -> None:

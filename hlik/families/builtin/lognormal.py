@@ -32,7 +32,8 @@ class Lognormal(Automatic):
         return -jnp.log(y) - 0.5 * (jnp.log(2 * math.pi * v) + (jnp.log(y) - eta + v / 2) ** 2 / v)
 
     def checked_outcome(self, y: Floats, trials: Floats) -> tuple[Floats, Floats]:
-        refuse(y <= 0, y, "y", "is not positive, and a lognormal outcome must be")
+        advice = ". To model the zeros too, add zero='~1'" * bool(y.min() == 0)
+        refuse(y <= 0, y, "y", f"is not positive, and a lognormal outcome must be{advice}")
         return y, trials
 
     def refuse_inestimable(self, y: Floats, trials: Floats, offset: Floats) -> None:

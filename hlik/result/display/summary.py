@@ -177,7 +177,8 @@ def _coefficients(fit: FittedModel, level: float, predictor: str) -> Table:
         cells = [write(*(row[key] for key in keys)) for _, write, keys in columns]
         if name in fit.predictor(predictor).separated:
             cause = "at its limit" if predictor else "separated"
-            cells = ["-inf" if row["estimate"] < 0 else "+inf", *["-"] * (len(cells) - 2), cause]
+            first = "-inf" if row["estimate"] < 0 else "+inf" if row["estimate"] > 0 else "-"
+            cells = [first, *["-"] * (len(cells) - 2), cause]
         rows.append([printable(labels[name]), *cells])
     return Table(title, [heading for heading, _, _ in columns], rows)
 

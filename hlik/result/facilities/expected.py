@@ -4,6 +4,8 @@ A factor with fewer levels than the profiled one, such as the region, is held at
 patient, is integrated out: its effects are part of the chance variation, and their estimates would absorb some of the
 level's own. The total's variance is then Σ E Var(y) over the rows, plus Σ (Σ a)² over the patients, where a is the SD
 of a row's mean. That takes a patient's means to be perfectly correlated, as they are under the log link.
+
+For times to an event, the total is of the events, and a row's mean is its cumulative hazard over its time at risk.
 """
 
 from typing import NamedTuple
@@ -12,6 +14,7 @@ import numpy as np
 import scipy
 
 from hlik.arrays import Floats, Integers
+from hlik.families.survival import Survival
 from hlik.model import Model
 from hlik.result import effect_rows
 from hlik.result.effect_rows import RandomPart, covariance_root
@@ -20,7 +23,8 @@ from hlik.result.inference.delta import Linearized
 from hlik.result.marginal.averages import unit_counts
 from hlik.result.prediction.known_effects import KnownEffects
 from hlik.result.prediction.normal import normal_average
-from hlik.result.prediction.response import Totals, mean_function, response
+from hlik.result.prediction.part_rows import of_matrix
+from hlik.result.prediction.response import Function, Response, Totals, response
 from hlik.result.rows import working_coef
 from hlik.result.spans import LONG_BLOCK, row_blocks
 
@@ -49,16 +53,17 @@ def expectations(fit: FittedModel, model: Model, factor: str) -> Expectations:
     sums, by_effects = np.zeros((2, 2, count)), np.zeros((own.Z.shape[1], count))  # typical and predicted `Total`
     spreads, slopes = np.zeros((2, fit.n if part else 0)), np.empty(fit.n if held else 0)
     for rows in row_blocks(fit.n, LONG_BLOCK):
-        X, (Z, codes), size = model.fixed[rows], own.of(rows), units[rows]
+        X, (Z, codes), outcome = model.fixed[rows], own.of(rows), _Outcome(fit, model, rows)
+        size = units[rows] * outcome.exposure
         typical = X @ coef + model.offset[rows]
         typical += effect_rows.estimated_shift(fit, {name: other.of(rows) for name, other in held.items()})
         variance, by_variances = effect_rows.prior_variance(fit, {name: p.Z[rows] for name, p in part.items()}, len(X))
         for n, eta in enumerate([typical, typical + effect_rows.estimated_shift(fit, {factor: own.of(rows)})]):
-            found = response(fit, eta, variance, by_variances)
-            by_row = size * found.mean, _outcome_variance(fit, model, rows, eta, variance)
+            found = outcome.mean(eta, variance, by_variances)
+            by_row = size * found.mean, outcome.variance(eta, variance)
             sums[n] += [np.bincount(codes, values, count) for values in by_row]
             if part:
-                squares = normal_average(lambda x: mean_function(fit)(x) ** 2, eta, variance)[0]
+                squares = outcome.squared_mean(eta, variance)
                 ratio = np.divide(squares - found.mean**2, variance, np.zeros(len(X)), where=variance > 0)
                 spreads[n, rows] = size * np.sqrt(np.maximum(ratio, 0.0))
             if n == 0:
@@ -85,19 +90,49 @@ def expectations(fit: FittedModel, model: Model, factor: str) -> Expectations:
     )
 
 
-def _outcome_variance(fit: FittedModel, model: Model, rows: slice, eta: Floats, variance: Floats) -> Floats:
-    """E Var(y), times the weight. That of n exchangeable trials follows from those of one and of two."""
-    family, trials = fit.distribution, model.trials[rows]
+class _Outcome:
+    """Its moments in a block of rows, with effects of some variance integrated out. A mean is for one `exposure`."""
 
-    def average(size: float) -> Floats:
-        return normal_average(lambda x: family.variance(x, np.full(len(x), size), fit.family_values), eta, variance)[0]
+    def __init__(self, fit: FittedModel, model: Model, rows: slice) -> None:
+        self._fit, self._family, self._trials = fit, fit.distribution, model.trials[rows]
+        self._weights = None if model.weights is None else model.weights[rows]
+        self._parts = {name: of_matrix(fit, name, own.X[rows], own.offset[rows]) for name, own in model.parts.items()}
+        self._values = self._family.by_row(fit.family_values, {name: own.values for name, own in self._parts.items()})
+        self._rate: Function | None = None
+        self.exposure: Floats | float = 1.0
+        self._exposure_slopes: Floats | float = 0.0  # of its logarithm
+        if isinstance(family := self._family, Survival) and model.times is not None:
+            start, stop = (
+                response(fit, times, parts=self._parts, function=lambda t, values: family.baseline(np.abs(t), values))
+                for times in model.times[rows].T
+            )
+            self._rate, self.exposure = lambda eta, _: family.link.inverse(eta), stop.mean - start.mean
+            self._exposure_slopes = (stop.by_variances - start.by_variances) / (stop.mean - start.mean)[:, None]
 
-    found = average(1.0)
-    if (trials != 1).any():
-        found = trials * (found + (trials - 1) / 2 * (average(2.0) - 2 * found))
-    if model.weights is None:
-        return found
-    return found / model.weights[rows] if family.weights_are_precisions else found * model.weights[rows]
+    def mean(self, eta: Floats, variance: Floats, slopes: Floats) -> Response:
+        found = response(self._fit, eta, variance, slopes, self._parts, self._rate)
+        if self._rate is None:
+            return found
+        return found._replace(by_variances=found.by_variances + found.mean[:, None] * self._exposure_slopes)
+
+    def squared_mean(self, eta: Floats, variance: Floats) -> Floats:
+        return self._average(lambda x, values: (self._rate or self._family.mean)(x, values) ** 2, eta, variance)
+
+    def variance(self, eta: Floats, variance: Floats) -> Floats:
+        """E Var(y), times the weight. That of n exchangeable trials follows from those of one and of two."""
+
+        def of_size(size: float) -> Floats:
+            return self._average(lambda x, own: self._family.variance(x, np.full(len(x), size), own), eta, variance)
+
+        found = of_size(1.0) if self._rate is None else self.exposure * self._average(self._rate, eta, variance)
+        if (self._trials != 1).any():
+            found = self._trials * (found + (self._trials - 1) / 2 * (of_size(2.0) - 2 * found))
+        if self._weights is None:
+            return found
+        return found / self._weights if self._family.weights_are_precisions else found * self._weights
+
+    def _average(self, function: Function, eta: Floats, variance: Floats) -> Floats:
+        return normal_average(lambda x: function(x, self._values), eta, variance, differs_by_row=bool(self._parts))[0]
 
 
 def _shared_variance(fit: FittedModel, part: RandomPart, codes: Integers, count: int, spread: Floats) -> Floats:

@@ -99,7 +99,8 @@ class FacilityProfile(Shown):
         )
         if high + low > max(MANY_OUTLIERS * len(table), 2) and not self.overdispersion:
             notes[-1] += " With so many, ask which stand out from that spread: overdispersion=True (--overdispersion)."
-        notes += [self._heterogeneity_text(), *(f"Some levels have no estimate, since {why}." for why in self._reasons)]
+        notes += [] if fit.design.parts else [self._heterogeneity_text()]
+        notes += [f"Some levels have no estimate, since {why}." for why in self._reasons]
         if not any(fit.solution.sd[effect] for effect in effects_of(fit, factor)):
             notes.append(f"The variance of {factor} is estimated at zero, so every shrunken ratio is 1.")
         if fit.status == "not_converged":
@@ -159,8 +160,8 @@ def _check_outcome(fit: FittedModel) -> None:
         raise InputError(
             "A log-density does not define a variance, so it has no standardized ratios. See ranef_table()."
         )
-    if fit.design.parts or fit.design.categories or fit.distribution.takes_times:
-        which = f"with `{next(iter(fit.design.parts))}`" if fit.design.parts else f"of the {fit.family} family"
+    if fit.design.categories or fit.all_effects != fit.effects:
+        which = "of ordered categories" if fit.design.categories else "with random effects outside the mean"
         raise InputError(f"A model {which} has no standardized ratios. To compare its levels, see ranef_table().")
     if fit.rows.y.min() < 0:
         raise InputError("The outcome can be negative, so its ratios mean nothing. See ranef_table() for differences.")

@@ -67,7 +67,8 @@ def kenward_roger(fit: FittedModel) -> KenwardRogerErrors:
 def _check(fit: FittedModel, model: Model) -> None:
     title = "Kenward and Roger's method"
     if not KENWARD_ROGER.serves(model.distribution, model.features):
-        raise InputError(f"{refusal(title, KENWARD_ROGER, model.distribution, model.features, 'serve')} Use 'cr2'.")
+        advice = "Use bootstrap()." if model.parts or not model.distribution.is_orthogonal else "Use 'cr2'."
+        raise InputError(f"{refusal(title, KENWARD_ROGER, model.distribution, model.features, 'serve')} {advice}")
     if not find_estimator(fit.method).is_two_stage:
         raise InputError(f"{title} needs the variances of REML, which {fit.method} lacks. Fit with method='hl11'.")
 

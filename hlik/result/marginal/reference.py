@@ -76,8 +76,10 @@ def means(fit: FittedModel, specs: Names, by: Names, at: Mapping[str, Any] | Non
     if follows_eta(fit):
         return replace(found, shown=response_of(eta), back=mean_function(fit))
     shown = Linearized.stacked([response_of(eta, parts=parts, function=one) for one in predicted_functions(fit)])
-    link = interval_link(shown)
-    found = replace(found, shown=shown, working=linked(shown, link), back=link.inverse)
+    link, zeros = interval_link(shown), ["The means include the zeros of `zero`."] * (ZERO in parts)
+    found = replace(
+        found, shown=shown, working=linked(shown, link), back=link.inverse, remarks=(*found.remarks, *zeros)
+    )
     if fit.distribution.takes_times and not parts:
         return found
     if fit.design.categories:

@@ -74,7 +74,7 @@ def _of_parameters(simulator: Simulator, refit: Refitter, labels: list[str], rng
     solution = refit(model)
     found = {one.parameter.label: one.value for one in estimates(solution, model.names, model.variance_parameters)}
     unbounded = (*solution.separated, *(label for label, se in solution.extra_se.items() if np.isinf(se)))
-    found |= {name: np.copysign(np.inf, found[name]) for name in unbounded}
+    found |= {name: np.copysign(np.inf, found[name]) if found[name] else np.nan for name in unbounded}
     return np.array([found.get(label, np.nan) for label in labels])
 
 
