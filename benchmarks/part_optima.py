@@ -1,7 +1,8 @@
 """Whether a fit with `zero` or `dispersion` ever ends below glmmTMB's: python -m benchmarks.part_optima [MODELS]
 
 There are so many models of each kind, all by the Laplace likelihood. Some have no extra zeros or an even spread, and
-some have random effects in the part.
+some have random effects in the part. Where glmmTMB does not converge, its value is shown but sets no bar: it has then
+mostly climbed a pole of Laplace's approximation, where H is singular.
 """
 
 import sys
@@ -75,17 +76,18 @@ def main(models: int = 100) -> int:
             ours = hlik.fit(formula, table, family, "agh1", **keywords)
             try:
                 theirs = session(SCRIPT).call("laplace", formula, table, family, settings={"name": family, part: own})
-                lead = ours.loglik - np.asarray(theirs["loglik"].numbers).item()
+                loglik, converged = (np.asarray(theirs[key].numbers).item() for key in ("loglik", "converged"))
             except RError as error:
                 print(f"{description}: glmmTMB gave no fit. {error}", flush=True)
-                lead = np.nan
-            rows.append((part, ours.status, lead, lead < -SAME_LOGLIK, lead > SAME_LOGLIK))
+                loglik, converged = np.nan, False
+            lead, peer = ours.loglik - loglik, "converged" if converged else "not_converged"
+            rows.append((part, peer, ours.status, lead, lead < -SAME_LOGLIK, lead > SAME_LOGLIK))
             if lead < -SAME_LOGLIK or ours.status == "not_converged":
-                print(f"{description}: {ours.status}, with a lead of {lead:.4f}", flush=True)
-    table = pd.DataFrame(rows, columns=["part", "status", "lead", "below", "above"])
-    print(pd.crosstab(table.part, table.status))
-    print(table.groupby("part").agg({"below": "sum", "above": "sum", "lead": ["count", "min", "max"]}))
-    return int(table.below.any())
+                print(f"{description}: {ours.status}, with a lead of {lead:.4f} on glmmTMB, {peer}", flush=True)
+    table = pd.DataFrame(rows, columns=["part", "glmmTMB", "status", "lead", "below", "above"])
+    print(pd.crosstab([table.part, table.glmmTMB], table.status))
+    print(table.groupby(["part", "glmmTMB"]).agg({"below": "sum", "above": "sum", "lead": ["count", "min", "max"]}))
+    return int(table.below[table.glmmTMB == "converged"].any())
 
 
 if __name__ == "__main__":

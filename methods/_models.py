@@ -65,7 +65,7 @@ def register_model(
         formula: By default the data set's own model. One without an offset gets the data set's.
         family: By default the data set's.
         method: As for `hlik.fit`.
-        link: By default the data set's, if the family has it.
+        link: By default the data set's. Another family has its usual one, but the binomial keeps a probit or cloglog.
         test: Of each coefficient. `"wald"` is that of `Fit.coef_table`: a t test where the fit has Satterthwaite's
             degrees of freedom. `"satterthwaite"` insists on those, and `"z"` ignores them. `"lrt"` compares maximum
             likelihood fits with and without the column, and `"bootstrap"` simulates that statistic's distribution.

@@ -9,8 +9,7 @@ from numpy.random import Generator
 import hlik
 from hlik import Model, Solution
 from hlik.arrays import Floats
-from hlik.families import FAMILIES, LogDensity
-from hlik.families.links import LINKS
+from hlik.families import LogDensity, carried_link, find_family
 from hlik.parameters import PARTS
 from methods._estimates import Estimates
 from methods._recipe import Recipe
@@ -53,10 +52,9 @@ def fit_formula(
 
 
 def _family(recipe: Recipe, model: Model) -> tuple[str | LogDensity, str]:
-    """Another family keeps the data set's link, if it has that link."""
     family = recipe.family or model.family
-    links = list(LINKS if callable(family) else FAMILIES[family])
-    return family, recipe.link or (model.link if model.link in links else links[0])
+    link = recipe.link or (model.link if callable(family) else carried_link(model.link, model.family, family))
+    return family, link or find_family(family).link.name
 
 
 def _keywords(recipe: Recipe, rng: Generator) -> dict[str, Any]:

@@ -16,6 +16,8 @@ MAX_ETA_STEP = 3.0  # the longest Newton step for η, in units of the distance o
 LONGEST_STEP = 1.5  # in the coordinate of a variance or a dispersion
 MAX_NEWTON_STEPS = 200
 MAX_HALVINGS = 30
+PATIENT_STEPS = 10  # toward a mode, after which those where h is not concave are stretched
+DAMPINGS = tuple(4.0**n for n in range(1, 12))  # multiples of the prior precision, for an indefinite curvature
 MAX_SEARCH_STEPS = 200
 MAX_BACKTRACKS = 12
 MAX_RESTARTS = 3  # of a search whose Hessian does not confirm it
@@ -29,6 +31,7 @@ ROUGH = 0.1  # the decrement that is close enough for a start, and to compare tw
 LEADING_SD = 2.0  # moderate SDs, up to which Laplace's optimum starts quadrature; the largest factor is allowed one
 SAMPLE_BLOCKS = 8  # a large fit starts on a sample of at least so many blocks
 LEAST_STRIDE, MOST_STRIDE = 4, 20  # that sample takes one block in so many
+VAGUE_ZEROS = 0.5  # extra zeros with this standard error, in a whitened coefficient, may have a second peak
 
 # Laplace's second peak, for rare events.
 FAR_SD, FAR_SHIFT = 7.5, 4.5  # roughly its σ, and the move of η from the first peak

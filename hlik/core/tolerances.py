@@ -40,6 +40,7 @@ PERFECT_FIT = 1e-6  # a row whose score is smaller may be separated
 SATURATED = 100.0  # a row whose η is this far toward its outcome adds nothing, whatever its random effects
 SUSPECT_SE = 5.0  # of a whitened coefficient; with a larger one, a search may have run off to infinity
 RUNAWAY_SE = 300.0  # with this one it has
+SINGULAR_MODE = 10.0  # an effect's variance under H⁻¹ over its prior one, at which a search has met a pole of log det H
 SAME_PEAK = 1e-3  # a fit at a limit may have a log-likelihood so much lower than the search that ran toward it
 SPANNED = 1e-6  # the share of a variance component that the fixed terms must leave
 CONFOUNDED = 1e-10  # the share of its square that the other components must leave

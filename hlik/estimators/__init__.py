@@ -11,7 +11,7 @@ from hlik.core import heuristics, tolerances
 from hlik.errors import InputError, NotEstimableError
 from hlik.estimators.inference.laplace_check import laplace_warning, sparse_factor_warnings
 from hlik.estimators.inference.random_effects import random_effects
-from hlik.estimators.inference.runaways import settled
+from hlik.estimators.inference.runaways import best_with_parts, checked
 from hlik.estimators.inference.translate import solution_of
 from hlik.estimators.methods.agh import agh, agh0, agh1
 from hlik.estimators.methods.hl01 import hl01
@@ -28,6 +28,7 @@ from hlik.jit import policy
 from hlik.jit.cholesky import NumericalFailure
 from hlik.jit.workers import Workers, start_workers
 from hlik.model import Model
+from hlik.parameters import DISPERSION
 from hlik.solution import Integration, Solution
 from hlik.support import check_solver, find_estimator, quadrature_nodes
 
@@ -107,6 +108,7 @@ def optimized(
     except NumericalFailure as failure:
         family = model.distribution
         hint = " The terms may fit the outcome exactly." if family.is_linear else ""
+        hint += " The dispersion may go to zero in rows that the mean fits exactly." * (DISPERSION in model.parts)
         hint += f" Under the {family.link.name} link, a mean can leave its range." if family.mean_range else ""
         raise NotEstimableError(f"The method {method} found no estimate: {failure}.{hint}") from failure
     finally:
@@ -125,17 +127,19 @@ def _find_estimate(
         problem = prepare(model, workers, solver, exact=exact, **settings)
         found, count = optimize(problem, stages), problem.coordinates.first_coef
         if found.coef_slopes is None or model.distribution.is_orthogonal:
-            return problem, found
+            return checked(problem, found)
         # Errors that took the other parameters as known would be far too small.
         covariance = carried(found.covariance[:count, :count], found.coef_slopes, found.covariance[count:, count:])
-        return problem, replace(found, covariance=covariance, coef_slopes=None)
+        return checked(problem, replace(found, covariance=covariance, coef_slopes=None))
 
+    if model.parts:
+        return best_with_parts(fit)
     problem, found = fit()
     if len(rows := problem.screened.outliers):
         eta = model.offset[rows] + model.fixed[rows] @ (problem.screened.basis @ found.parameters.coef)
         if (eta * model.distribution.perfect_side(model.y[rows], model.exposure[rows])).min() < tolerances.SATURATED:
             problem, found = fit(keep_outliers=True)
-    return settled((problem, found), lambda escapes: fit(escapes=escapes))
+    return problem, found
 
 
 def _usable_threads(threads: int | None, model: Model) -> int:

@@ -41,6 +41,16 @@ def find_family(family: str | LogDensity, link: str | None = None) -> Family:
     return Custom(family, LINKS[link]) if callable(family) else FAMILIES[family][link]
 
 
+def carried_link(link: str, old: str | LogDensity, new: str) -> str | None:
+    """The link of a model that changes its family, or None for the usual one.
+
+    The log link of a Poisson model says nothing of what a binomial one should have. A choice of latent error does.
+    """
+    family = FAMILIES.get(new, {}).get(link)
+    is_latent = family is not None and link in ("probit", "cloglog") and (family.takes_trials or family.is_ordinal)
+    return link if new == old or is_latent else None
+
+
 def saved_family(
     name: str, link: str, mean: Callable[[Floats, Floats], Floats] | None = None, parameter_names: tuple[str, ...] = ()
 ) -> Family:

@@ -41,6 +41,7 @@ class Family(ABC):
     limit_family: str | None = None  # the simpler family that this one becomes at a finite limit of a parameter
     limit_parameter = DISPERSION
     limit_sentence = ""  # the warning for a fit at that limit
+    flat_advice = ""  # for a fit whose likelihood is flat in the dispersion
     # What `zero=` does: add to the family's own zeros, or give all the zeros to a family that has none.
     zero_model: Literal["inflation", "hurdle"] | None = None
     usual_outcome = 1.0  # stands in for a zero that the family cannot have

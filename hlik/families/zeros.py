@@ -17,7 +17,7 @@ from hlik.parameters import ZERO
 
 SHARED = (
     *("name", "link", "ranges", "dispersion_label", "limit_family", "limit_parameter", "limit_sentence", "zero_model"),
-    *("mean_range", "takes_trials", "is_discrete", "eta_has_units"),
+    *("flat_advice", "mean_range", "takes_trials", "is_discrete", "eta_has_units"),
 )
 
 

@@ -67,7 +67,9 @@ def numbers(terms, family, options):
     eta = 0.3 + 0.3 * table.x.to_numpy()
     for factor in "abc":
         eta += sum(rng.normal(0, 0.4, 12)[table[factor]] * column for column in (1, table.x.to_numpy()))
-    outcome = example_outcome(find_family(family, options.get("link")), eta, None, rng)
+    outcome = example_outcome(
+        find_family(family, options.get("link")), eta + 2 * family.startswith("truncated"), None, rng
+    )
     table = table.assign(y=outcome["y"], n=outcome.get("trials"), time=outcome.get("times"))
     left = "Surv(time, y)" if "times" in outcome else "cbind(y, n - y)" if family.endswith("binomial") else "y"
     if "zero" in options:

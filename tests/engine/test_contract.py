@@ -5,6 +5,7 @@ The toys are known to this file alone. They show that nothing else needs to know
 
 import math
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -21,14 +22,17 @@ from hlik.covariance import BY_NAME, Structure, VarianceScale
 from hlik.families import FAMILIES, find_family
 from hlik.families.automatic import Automatic
 from hlik.families.links import IDENTITY
+from hlik.families.variants import variant
 from hlik.formula import build
 from hlik.parameters import Kind, Parameter
+from hlik.result.resampling.censoring import Censoring
 from methods._catalog import Catalog
 from methods._registry import REGISTERED
 from scenarios.pilot import Pilot
 
 VISITS, COEF = 4, np.array([0.2, 0.3])
 LEAST_RHO, MOST_RHO = 0.02, 0.95
+PART_SD = {"zero": 0.8, "dispersion": 0.3}
 
 
 class Lagged(Structure):
@@ -112,11 +116,18 @@ class HeavyTails(Automatic):
 
 TOY_STRUCTURES = {"lagged": Lagged, "decay": Decay}
 TOY_FAMILIES = {HeavyTails.name: {"identity": HeavyTails()}}
+NAMED = [(name, link, family) for name, links in (FAMILIES | TOY_FAMILIES).items() for link, family in links.items()]
+USUAL = [(name, link, family) for name, link, family in NAMED if name in FAMILIES and family is find_family(name)]
 CASES = [
-    *((family, link, "scalar") for family, links in (FAMILIES | TOY_FAMILIES).items() for link in links),
-    *(("gaussian", "identity", structure) for structure in BY_NAME | TOY_STRUCTURES if structure != "scalar"),
-    ("poisson", "log", "decay"),
-    ("heavy_tails", "identity", "decay"),
+    *((name, link, "scalar", {}) for name, link, _ in NAMED),
+    *((name, link, "scalar", {"zero": "~ x"}) for name, link, family in USUAL if family.zero_model),
+    *((name, link, "scalar", {"dispersion": "~ x"}) for name, link, family in USUAL if family.has_dispersion),
+    ("truncated_poisson", "log", "scalar", {"zero": "~ x + (1|g)"}),
+    ("gaussian", "identity", "scalar", {"dispersion": "~ x + (1|g)"}),
+    ("gamma", "log", "diagonal", {"zero": "~ x", "dispersion": "~ x"}),
+    *(("gaussian", "identity", structure, {}) for structure in BY_NAME | TOY_STRUCTURES if structure != "scalar"),
+    ("poisson", "log", "decay", {}),
+    ("heavy_tails", "identity", "decay", {}),
 ]
 
 
@@ -137,47 +148,74 @@ def matrix_at(structure, theta):
 class Trial:
     """A table drawn from known parameters, without any of the code that reports or simulates a fit."""
 
-    def __init__(self, family, link, structure, groups=40, repeats=6):
+    def __init__(self, family, link, structure, parts=(), groups=40, repeats=6):
         rng, k = np.random.default_rng(0), 1 if structure == "scalar" else VISITS
-        self.family = find_family(family, link)
-        self.values = np.array(
-            [math.sqrt(math.prod(p.range)) if p.range[1] < math.inf else 1.5 for p in self.family.parameters]
-        )
+        named, self.parts = find_family(family, link), dict(parts)
+        self.cuts = (0.7,) if family == "piecewise" else ()
+        self.family = variant(named, self.parts, (1, 2, 3) if named.is_ordinal else (), self.cuts)
+        self.values = np.array([typical(parameter, named) for parameter in self.family.parameters])
+        # A link that does not keep the mean in its range gets effects that do.
+        unit = 1.0 if named.mean_range is None else abs(named.link.function(0.4) - named.link.function(0.3)) / 2
+        self.coef = COEF * unit + [0 if unit == 1 else named.link.function(0.4), 0]
+        self.coef[0] += 1.5 * (
+            named.zero_model == "inflation" and "zero" in self.parts
+        )  # so that its own zeros are few
         self.structure = BY_NAME[structure](VarianceScale(np.ones(k), 1e4))
-        start = self.structure.start(np.full(k, 0.25 if k == 1 else 1.0))
+        start = self.structure.start(np.full(k, 0.25 * unit**2 if k == 1 else 1.0))
         self.theta = np.where(self.structure.is_variance, start, np.minimum(start + 0.4, self.structure.upper))
         self.matrix = matrix_at(self.structure, self.theta)
 
         group, visit, _ = np.indices((groups, VISITS, repeats)).reshape(3, -1)
-        x, trials = rng.normal(size=len(group)), np.full(len(group), 5.0 if self.family.takes_trials else 1.0)
+        x, trials = rng.normal(size=len(group)), np.full(len(group), 5.0 if named.takes_trials else 1.0)
         effects = rng.multivariate_normal(np.zeros(k), self.matrix, groups, method="cholesky")
-        y = self.family.simulate(rng, COEF[0] + COEF[1] * x + effects[group, visit % k], trials, None, self.values)
+        self.truth = dict(zip(self.family.parameter_names, self.values, strict=True))
+        predictors = {}
+        for name, formula in self.parts.items():
+            level, sd = math.log(self.truth.pop(name)), PART_SD[name] * ("|" in formula)
+            predictors[name] = level - 0.2 * x + rng.normal(0, sd, groups)[group]
+            self.truth |= {f"{name}~(Intercept)": level, f"{name}~x": -0.2} | ({f"sd({name}~g)": sd} if sd else {})
+        eta = self.coef[0] * (not named.is_ordinal) + self.coef[1] * x + effects[group, visit % k]
+        y = self.family.simulate(rng, eta, trials, None, self.family.by_row(self.values, predictors))
         self.table = pd.DataFrame({"y": y, "n": trials, "x": x, "visit": pd.Categorical(visit), "g": group})
+        left = "cbind(y, n - y)" if named.takes_trials else "y"
+        if named.takes_times:
+            left, self.table = "Surv(y, status)", self.table.assign(y=y.clip(max=2), status=y <= 2)
+        elif named.is_ordinal:
+            self.table["y"] = 1 + y.astype(int)
         function = {"unstructured": "us", "diagonal": "diag"}.get(structure, structure)
-        term = "(1|g)" if k == 1 else f"{function}(0 + visit|g)"
-        self.formula = f"{'cbind(y, n - y)' if self.family.takes_trials else 'y'} ~ x + {term}"
+        self.formula = f"{left} ~ x + {'(1|g)' if k == 1 else f'{function}(0 + visit|g)'}"
+        self.keywords = {"family": family, "link": link, "cuts": self.cuts, **self.parts}
 
     def fit(self, method="agh1", **columns):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", hlik.FitWarning)
-            return hlik.fit(
-                self.formula, self.table.assign(**columns), self.family.name, method, link=self.family.link.name
-            )
+            return hlik.fit(self.formula, self.table.assign(**columns), method=method, **self.keywords)
 
     @property
     def model(self):
-        return build(self.formula, self.table, family=self.family.name, link=self.family.link.name).model
+        return build(self.formula, self.table, **self.keywords).model
+
+
+def typical(parameter, family):
+    if parameter.kind is Kind.THRESHOLD:
+        return -0.5 if "1|" in parameter.label else 0.8
+    if parameter.range[1] < math.inf:
+        return math.sqrt(math.prod(parameter.range))
+    return {"zero": 0.8, "df": 3.0}.get(parameter.label, 1.5 if family.mean_range is None else 0.3)
 
 
 def every_estimate(fit):
-    table = pd.concat([fit.coef_table(), fit.variance_table()])[["estimate", "se"]]
-    return table.set_axis(fit.confint("wald").index)
+    """From the tables that a user sees, by the labels of `confint`."""
+    of_parts = [part.coef_table().rename(index=lambda term, n=name: f"{n}~{term}") for name, part in fit.parts.items()]
+    named = pd.concat([fit.coef_table(), fit.thresholds.rename(index="threshold({})".format), *of_parts])
+    labels = fit.confint("wald").index
+    return pd.concat([named, fit.variance_table().set_axis(labels.drop(named.index))]).loc[labels, ["estimate", "se"]]
 
 
-@pytest.mark.parametrize(("family", "link", "structure"), CASES)
-def test_the_contract(family, link, structure, tmp_path):
-    trial = Trial(family, link, structure)
-    fit = trial.fit()
+@pytest.mark.parametrize(("family", "link", "structure", "parts"), CASES, ids=str)
+def test_the_contract(family, link, structure, parts, tmp_path):
+    trial = Trial(family, link, structure, parts, repeats=12 if "zero" in parts else 6)  # half the rows are zeros
+    fit, is_ordinal = trial.fit(), trial.family.is_ordinal
     assert fit.status == "converged"
     found = every_estimate(fit)
 
@@ -186,26 +224,27 @@ def test_the_contract(family, link, structure, tmp_path):
         (matrix_at(trial.structure, trial.theta + 1e-6 * axis) - trial.matrix).ravel()
         for axis in np.eye(len(trial.theta))
     ]
-    count = len(COEF) + np.linalg.matrix_rank(moves, tol=1e-9) + len(trial.values)
+    count = len(COEF) - is_ordinal + np.linalg.matrix_rank(moves, tol=1e-9) + len(trial.truth)
     assert fit.parameters == len(found) == count
     assert fit.aic == pytest.approx(2 * count - 2 * fit.loglik)
-    assert fit.solution.joint_cov.labels == tuple(found.index)
-    assert_allclose(np.sqrt(fit.solution.joint_cov.matrix.diagonal()), found.se)
+    assert fit.solution.joint_cov.labels[is_ordinal:] == tuple(found.index)
+    assert_allclose(np.sqrt(fit.solution.joint_cov.matrix.diagonal()[is_ordinal:]), found.se)
 
     # It finds the truth.
-    assert (abs(fit.coef - COEF) < 4 * fit.se).all()
+    assert (abs(fit.coef - trial.coef[is_ordinal:]) < 4 * fit.se).all()
     assert (abs(fit.sd - np.sqrt(trial.matrix.diagonal())) < 4 * fit.sd_se).all()
     correlations = trial.matrix / np.sqrt(np.outer(*[trial.matrix.diagonal()] * 2))
     if len(fit.corr):
         assert (abs(fit.corr - correlations[np.triu_indices(VISITS, 1)]) < 4 * fit.corr_se).all()
-    own = found.loc[list(trial.family.parameter_names)]
-    assert (abs(own.estimate - trial.values) < 4 * own.se).all()
+    own = found.loc[list(trial.truth)]
+    assert (abs(own.estimate - list(trial.truth.values())) < 4 * own.se).all()
 
     # It draws effects with the covariance that it reports, and finds its own estimates in what it draws.
     simulator, rng = fit.simulator(), np.random.default_rng(1)
-    drawn = np.hstack([list(simulator.draw_effects(rng).values()) for _ in range(500)])
+    drawn = np.hstack([list(map(simulator.draw_effects(rng).get, fit.effects)) for _ in range(500)])
     assert_allclose(np.cov(drawn), fit.ranef_cov["g"], atol=0.04 * fit.sd.max() ** 2)
-    again = every_estimate(trial.fit(y=fit.simulate(2)))
+    outcome = fit.simulate(2)
+    again = every_estimate(trial.fit(**outcome) if trial.family.takes_times else trial.fit(y=outcome))
     assert (abs(again.estimate - found.estimate) < 4 * np.maximum(again.se, found.se)).all()
 
     # With this much data, each profile is about Wald's interval.
@@ -218,16 +257,20 @@ def test_the_contract(family, link, structure, tmp_path):
     assert loaded.summary() == fit.summary()
     assert loaded.solution.joint_cov.labels == fit.solution.joint_cov.labels
     assert np.array_equal(loaded.solution.joint_cov.matrix, fit.solution.joint_cov.matrix)
-    assert loaded.simulate(2, data=trial.table).equals(fit.simulate(2))
+    assert loaded.simulate(2, data=trial.table).equals(outcome)
 
     # Its means, averages and predictions are those of what it draws.
-    draws = np.array([simulator.draw(rng) for _ in range(200)]) / trial.table.n.to_numpy()
-    assert fit.averages().table.estimate[0] == pytest.approx(draws.mean(), abs=4 * draws.mean(axis=1).std() / 200**0.5)
-    limits = fit.predict(trial.table[:3], random=False, interval="prediction", level=0.8)
-    assert ((limits.lower.to_numpy() <= draws[:, :3]) & (draws[:, :3] <= limits.upper.to_numpy())).mean() > 0.74
-    assert_allclose(loaded.means(at={"x": 1}).table.estimate, fit.predict({"x": 1}, random=False))
-    assert (fit.predict(trial.table[:3], interval="confidence").se > 0).all()
-    assert_allclose(fit.with_se("cr2").se, fit.se, rtol=0.4)
+    draws = np.array([uncensored(simulator, rng) for _ in range(200)]) / trial.table.n.to_numpy()
+    averaged = draws == 0 if is_ordinal else draws
+    error = averaged.mean(axis=1).std() / 200**0.5
+    assert fit.averages().table.estimate[0] == pytest.approx(averaged.mean(), abs=4 * error)
+    if not is_ordinal:
+        limits = fit.predict(trial.table[:3], random=False, interval="prediction", level=0.8)
+        assert ((limits.lower.to_numpy() <= draws[:, :3]) & (draws[:, :3] <= limits.upper.to_numpy())).mean() > 0.74
+    assert_allclose(loaded.means(at={"x": 1}).table.estimate, np.ravel(fit.predict({"x": 1}, random=False)))
+    assert np.all(fit.predict(trial.table[:3], interval="confidence").se > 0)
+    if trial.family.is_orthogonal and not parts:
+        assert_allclose(fit.with_se("cr2").se, fit.se, rtol=0.4)
 
     # A study stores every parameter.
     row = rows.estimates_row(methods.Estimates.of(fit.solution), trial.model)
@@ -236,6 +279,13 @@ def test_the_contract(family, link, structure, tmp_path):
         for group, name in zip(row["group"], row["parameter"], strict=True)
     ]
     assert_allclose(pd.Series(row["estimate"], labels)[found.index], found.estimate)
+
+
+def uncensored(simulator, rng):
+    if simulator.censoring is None:
+        return simulator.draw(rng)
+    never = Censoring.of(np.ones(len(simulator.entries)), np.column_stack([simulator.entries, simulator.entries + 1]))
+    return replace(simulator, censoring=never).outcome(rng)["times"][:, 1]
 
 
 @pytest.mark.parametrize("method", ["hl11", "hl01", "agh0", "agh1", "agh5"])

@@ -150,6 +150,8 @@ def test_moments_draws_and_deviance(family):
     if family.name == "lognormal":  # it holds the variance of log y
         normal = stats.norm.ppf(scipy_distribution(family, trials, eta, phi).cdf(y))
         return np.testing.assert_allclose(deviance, normal**2)
+    if family.name == "gaussian":  # it is measured from μ = y, even where the link cannot reach that
+        return np.testing.assert_allclose(deviance, (y - mean) ** 2 / variance)
     for i in range(3):
 
         def loglik(at, i=i):

@@ -19,8 +19,10 @@ def test_a_model_of_any_family_is_built_without_slow_imports():
     program = """
 import sys, hlik
 from hlik.families import FAMILIES
+needs = dict.fromkeys(["exponential", "weibull"], {"times": [1]})
+needs |= {"piecewise": {"times": [1], "cuts": [2]}, "ordinal": {"categories": [1, 2], "names": ["(Intercept)"]}}
 for family in (*FAMILIES, lambda y, eta: -eta):
-    hlik.Model([0.5 if family == "beta" else 1], [[1]], {}, family)
+    hlik.Model([0.5 if family == "beta" else 1], [[1]], {}, family, **needs.get(family, {}))
 print(sorted({"numba", "jax", "pandas", "scipy.special"} & set(sys.modules)))
 """
     assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout == "[]\n"

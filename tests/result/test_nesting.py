@@ -1,5 +1,7 @@
 """Whether two models are nested, and on which boundary, is judged from their columns and not from their names."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -21,7 +23,7 @@ def judge():
 
     def judge(small, large):
         models = [build(f"y ~ {terms}", table, family="gaussian").model for terms in (small, large)]
-        return nesting(*models, *(np.ones(len(model.names), dtype=bool) for model in models))
+        return nesting(*models, *[SimpleNamespace(aliased=())] * 2)
 
     return judge
 

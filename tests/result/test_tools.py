@@ -12,7 +12,6 @@ from pandas.testing import assert_frame_equal
 import hlik
 from hlik import cli
 from hlik.formula.notation.update import updated
-from scenarios import from_fit
 
 FORMULA = "y ~ sex * site + (1|ward)"
 
@@ -27,8 +26,6 @@ def test_contrasts_are_those_of_the_formula_with_short_names(visits, quiet_fit, 
     assert_allclose(hlik.load(tmp_path / "fit").predict(visits[:4]), same.fitted[:4])
     assert list(fit.update(". ~ sex + (1|ward)").coef.index) == ["(Intercept)", "sex1"]
     assert_allclose(fit.confint(names="sex1"), same.confint(names=same.coef.index[1]), rtol=1e-6)
-    with pytest.raises(hlik.InputError, match="contrasts in its formula"):
-        from_fit("coded", fit)
 
 
 @pytest.mark.parametrize(

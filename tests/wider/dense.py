@@ -47,9 +47,12 @@ def _lognormal(y, n, mean, sd, _):
 
 def _tweedie(y, n, mean, phi, others):
     """A Poisson number of gamma amounts."""
-    p, j = others[0], jnp.arange(1.0, TWEEDIE_TERMS)
+    p = others[0]
     rate, shape, scale = mean ** (2 - p) / (phi * (2 - p)), (2 - p) / (p - 1), phi * (p - 1) * mean ** (p - 1)
-    amounts = stats.gamma.logpdf(jnp.where(y > 0, y, 1.0), j * shape, scale=scale)
+    likeliest = jax.lax.stop_gradient(jnp.where(y > 0, y, 1.0) ** (2 - p) / (phi * (2 - p)))
+    step = jnp.maximum(jnp.floor(jnp.sqrt(likeliest) / 30), 1.0)  # a wide peak needs only some of its terms
+    j = jnp.maximum(jnp.round(likeliest) - step * TWEEDIE_TERMS // 2, 1.0) + step * jnp.arange(TWEEDIE_TERMS)
+    amounts = stats.gamma.logpdf(jnp.where(y > 0, y, 1.0), j * shape, scale=scale) + jnp.log(step)
     return jnp.where(y > 0, special.logsumexp(stats.poisson.logpmf(j, rate) + amounts), -rate)
 
 

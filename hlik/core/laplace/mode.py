@@ -5,6 +5,7 @@ effects. Nothing is changed in place: a step makes a new `Mode`, and a search ca
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -126,11 +127,12 @@ def h_likelihood(
 def find_mode(h: HLikelihood, start: Mode | Effects) -> Mode:
     """Newton's method, until the decrement is below `h.tolerance`."""
     mode, previous = expand_at(h, start) if isinstance(start, Effects) else _predict_mode(h, start), np.inf
-    for _ in range(heuristics.MAX_NEWTON_STEPS):
+    for count in range(heuristics.MAX_NEWTON_STEPS):
         stalled = previous / 2 < mode.decrement < tolerances.STALLED_BELOW
         if mode.concave and (mode.decrement < h.tolerance or stalled):
             return mode
-        previous, mode = mode.decrement, _newton_step(mode)
+        is_slow = not mode.concave and count >= heuristics.PATIENT_STEPS
+        previous, mode = mode.decrement, _long_step(mode) if is_slow else _newton_step(mode)
     raise NumericalFailure("the random effects did not reach their mode")
 
 
@@ -159,6 +161,17 @@ def _newton_step(mode: Mode) -> Mode:
         if ahead.value >= floor:
             return ahead
     raise NumericalFailure("no step raises the h-likelihood")
+
+
+def _long_step(mode: Mode) -> Mode:
+    """Double the step while h rises. Where h is nearly straight, |W| overstates its curvature and the steps crawl."""
+    best, max_step = _newton_step(mode), mode.h.data.max_step
+    with suppress(NumericalFailure):
+        for doublings in range(1, heuristics.MAX_HALVINGS):
+            if not (ahead := _move(mode.h, mode, mode.step, 2.0**doublings, max_step)).value > best.value:
+                break
+            best = ahead
+    return best
 
 
 def _predict_mode(h: HLikelihood, old: Mode) -> Mode:

@@ -4,6 +4,7 @@ To the engine it is a family whose parameters are exp γ, since a derivative by 
 the offsets and the x from a matrix in the place of the trials.
 """
 
+import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -12,7 +13,9 @@ import numpy as np
 from hlik.arrays import Floats, Mask
 from hlik.families.base import Family, Restated
 from hlik.families.derivatives import LOGLIK_BY_PHI
-from hlik.parameters import POSITIVE, Kind, Parameter, in_part
+from hlik.parameters import Kind, Parameter, in_part
+
+FINITE = math.exp(-600.0), math.exp(600.0)  # the range of exp γ, which must not overflow
 
 
 class PartBasis(NamedTuple):
@@ -40,7 +43,7 @@ class ByRow(Family):
         for name, part in parts.items():
             first, count = len(self._parameters), part.basis.shape[1]
             title = f"predictor of the {name}{'s' * (name == 'zero')}"
-            self._parameters += [Parameter(f"{name} {j}", Kind.PART, title, POSITIVE) for j in range(count)]
+            self._parameters += [Parameter(f"{name} {j}", Kind.PART, title, FINITE) for j in range(count)]
             self.spans[name], column = (column, slice(first, first + count)), column + 1 + count
         self.parameter_names = tuple(parameter.label for parameter in self._parameters)
 

@@ -10,6 +10,7 @@ of both equations only up to the rule's error, so each is iterated. Nothing of s
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -160,8 +161,12 @@ class _Integration:
         """Newton's method for v̂. Returns the factorization of S there, and what is left of score − τv."""
         solver, previous, step = self._data.solver, np.inf, np.zeros_like(self._v)
         for _ in range(heuristics.MAX_NEWTON_STEPS):
-            score, S = self._data.workers.sweep(self._add_curvature, self._blocks, len(step), solver.size)
-            factorization, residual = solver.factorize(S, self._prior, (), tolerance), score - self._prior * self._v
+            residual, S = self._expand()
+            try:
+                factorization = solver.factorize(S, self._prior, (), tolerance)
+            except NumericalFailure:
+                previous, self._v = np.inf, self._v + self._damped_step(tolerance)
+                continue
             newton = factorization.solve(residual)
             decrement = float(residual @ newton)
             if decrement < tolerance or previous < decrement < tolerances.STALLED_BELOW:
@@ -173,6 +178,22 @@ class _Integration:
                 step = step / 2
                 self._v = self._v - step
         raise NumericalFailure("the random effects did not reach their mode")
+
+    def _expand(self) -> tuple[Floats, Floats]:
+        """score − τv, and S without its τ."""
+        score, S = self._data.workers.sweep(self._add_curvature, self._blocks, len(self._v), self._data.solver.size)
+        return score - self._prior * self._v, S
+
+    def _damped_step(self, tolerance: float) -> Floats:
+        """Levenberg's, where the family is not log-concave and S is indefinite."""
+        residual, S = self._expand()
+        for damping in heuristics.DAMPINGS:
+            with suppress(NumericalFailure):
+                self._data.solver.factorize(S.copy(), damping * self._prior, (), tolerance)
+                # Twice the least damping keeps the matrix clear of being singular.
+                step = self._data.solver.factorize(S.copy(), 2 * damping * self._prior, (), tolerance).solve(residual)
+                return step * step_fraction(step, self._data.max_step)
+        raise NumericalFailure("the random effects have no mode nearby")
 
     def _add_curvature(self, cells: CellBlock, score: Floats, S: Floats) -> None:
         self._find_centres(cells)

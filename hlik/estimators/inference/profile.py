@@ -177,7 +177,9 @@ def _limit(top: Search, quantity: Quantity, side: int, z: float) -> float:
             distance, latest = (distance + inside.distance) / 2, inside
             continue
         previous, latest, left = latest, found, max(room - found.distance, 0.0)
-        if found.root < z and _is_unbounded(found.search, quantity, side):
+        is_level = abs(found.slope) * found.distance < tolerances.PROFILE
+        is_infinite = is_level and quantity.has_run_off(found.search.point.parameters)
+        if found.root < z and (is_infinite or _is_unbounded(found.search, quantity, side)):
             return end
         if found.root < z and left < se / 20 and found.root + 2 * max(found.slope, 0.0) * left < z:
             return end

@@ -10,6 +10,7 @@ from hlik.arrays import Floats
 from hlik.core.parameters import Parameters
 from hlik.estimators.prepare.coordinates import Coordinates, FamilyScale
 from hlik.estimators.prepare.problem import Problem
+from hlik.families.base import FARTHEST
 from hlik.parameters import INTERCEPT, Kind, Parameter, sd_labels
 
 
@@ -39,6 +40,10 @@ class Quantity(ABC):
     def reported(self, value: float) -> float:
         """On the user's scale."""
         return value
+
+    def has_run_off(self, at: Parameters) -> bool:
+        """Whether its predictor is as good as infinite there."""
+        return False
 
 
 class Coefficient(Quantity):
@@ -110,6 +115,9 @@ class RestatedParameter(Quantity):
     def __call__(self, at: Parameters) -> Slopes:
         value, by_log_family, by_intercept = self._family.restated(self._intercept.dot(at.coef), at.family)[self._label]
         return Slopes.constant(value, at)._replace(by_log_family=by_log_family, by_coef=by_intercept * self._intercept)
+
+    def has_run_off(self, at: Parameters) -> bool:
+        return bool(np.abs(np.log(at.family)).max(initial=0.0) > FARTHEST)
 
 
 def quantities(problem: Problem, coordinates: Coordinates, at: Parameters) -> dict[str, Quantity | None]:

@@ -1,48 +1,106 @@
-"""Estimates that run off to infinity in ways that only a search shows.
+"""Estimates that run off in ways that only a search shows, and the choice among several searches.
 
-A part's predictor may: there are no extra zeros among some rows, or nothing but zeros, or no overdispersion. The search
-then ends where the likelihood is level, with a huge standard error. The model is fitted again with those rows at their
-limit, and that fit stands if its likelihood is no lower.
+A part's predictor may run off: there are no extra zeros among some rows, or nothing but zeros, or no overdispersion.
+The search then ends where the likelihood is level, with a huge standard error. The model is fitted again with those
+rows at their limit, and that fit stands if its likelihood is no lower.
+
+Extra zeros and overdispersion can each explain the same zeros, so the likelihood may have two peaks. Where the first
+search fails, or leaves the zeros in doubt, a second one starts from the other side.
 """
 
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from itertools import compress
 
 import numpy as np
 
 from hlik.arrays import Floats, Mask
-from hlik.core import tolerances
+from hlik.core import heuristics, tolerances
+from hlik.core.laplace.approximation import Uncertainty
+from hlik.core.laplace.mode import find_mode
 from hlik.core.predictors.by_row import ByRow
 from hlik.errors import NotEstimableError, listed
 from hlik.estimators.prepare import screening
 from hlik.estimators.prepare.parts import Escape, find_escape, informative_rows
 from hlik.estimators.prepare.problem import Problem
 from hlik.estimators.search.estimates import Estimate
+from hlik.estimators.search.objectives import joint_model_at
+from hlik.families.base import FARTHEST
 from hlik.families.counts import LIMIT_EXCESS
+from hlik.jit.cholesky import NumericalFailure
 from hlik.parameters import ZERO
 
 Fitted = tuple[Problem, Estimate]
+Fit = Callable[..., Fitted]  # takes the keywords of `prepare`
 
 NEARNESS = 1e-4, 1e-2, 0.1  # how near its limit a row must be to be tried there, in the order of the trials
 
 
-def settled(fitted: Fitted, refit: Callable[[Mapping[str, Escape]], Fitted]) -> Fitted:
-    """The fit with whatever has run off at its limit."""
-    while fitted[0].model.parts and _is_suspect(*fitted):
-        for more in _candidates(*fitted):
-            again = refit(more)
-            if again[1].loglik > fitted[1].loglik - tolerances.SAME_PEAK:
-                fitted = again
-                break
-        else:
-            break
-    problem, found = fitted
+def best_with_parts(fit: Fit) -> Fitted:
+    try:
+        first = _at_limits(fit)
+    except NumericalFailure:
+        return _at_limits(partial(fit, second_start=True))
+    problem, found = first
+    if found.converged and not _has_vague_zeros(problem, found):
+        return first
+    with suppress(NumericalFailure):
+        second = _at_limits(partial(fit, second_start=True))
+        margin = tolerances.SAME_PEAK if found.converged else -tolerances.SAME_PEAK
+        if second[1].converged and (found.is_singular or second[1].loglik > found.loglik + margin):
+            return second
+    return first
+
+
+def checked(problem: Problem, found: Estimate) -> Fitted:
+    """With the cause of a failure, where that can be told."""
     if problem.model.categories and _is_suspect(problem, found):
         _refuse_ordered_exactly(problem)
-    if problem.model.parts and found.converged and (flat := _vague(problem, found, tolerances.RUNAWAY_SE)).any():
+    return problem, found if found.converged else replace(found, is_singular=_is_singular(problem, found))
+
+
+def _at_limits(fit: Fit) -> Fitted:
+    """The fit with whatever has run off at its limit."""
+    problem, found = fit()
+    while _is_suspect(problem, found):
+        refits = (fit(escapes=more) for more in _candidates(problem, found))
+        if not (again := next((one for one in refits if one[1].loglik > found.loglik - tolerances.SAME_PEAK), None)):
+            break
+        problem, found = again
+    if found.converged and (flat := _vague(problem, found, tolerances.RUNAWAY_SE)).any():
         found = replace(found, converged=False, flat=flat)
     return problem, found
+
+
+def _is_singular(problem: Problem, found: Estimate) -> bool:
+    """Whether h is nearly flat at its mode in some effect. Laplace's approximation grows without bound there.
+
+    A log-concave family leaves no effect with more than its prior variance.
+    """
+    if problem.is_quadratic or not problem.factors:
+        return False
+    with suppress(NumericalFailure):
+        at, effects, is_joint = found.parameters, found.state.effects, found.restricted_variances
+        mode = joint_model_at(problem, at, effects)
+        mode = find_mode(mode.h._replace(tolerance=tolerances.CLOSE), mode) if is_joint else mode
+        uncertainty, (high, low) = Uncertainty(mode, over_coef=is_joint), problem.data.layout.column_pairs
+        of_groups = uncertainty.of_groups().diagonal(axis1=1, axis2=2)
+        ratios = np.append(
+            of_groups * mode.h.tau[: of_groups.shape[1]], uncertainty.of_columns[high == low] * mode.h.prior
+        )
+        return not mode.concave or bool(ratios.max() > tolerances.SINGULAR_MODE)
+    return False
+
+
+def _has_vague_zeros(problem: Problem, found: Estimate) -> bool:
+    family = problem.screened.family
+    assert isinstance(family, ByRow)
+    if ZERO not in family.spans or problem.model.distribution.zero_model != "inflation":
+        return False
+    vague = _vague(problem, found, heuristics.VAGUE_ZEROS)[found.coordinates.first_family :]
+    return ZERO in problem.escapes or bool(vague[family.spans[ZERO][1]].any())
 
 
 def _is_suspect(problem: Problem, found: Estimate) -> bool:
@@ -54,6 +112,7 @@ def _vague(problem: Problem, found: Estimate, limit: float) -> Mask:
     coordinates, variances = found.coordinates, found.covariance.diagonal().copy()
     variances[: coordinates.first_family] = 0.0
     variances[coordinates.first_coef :] /= problem.scales.variance
+    variances[coordinates.on_edge(found.x) & (np.abs(found.x) > FARTHEST)] = np.inf
     return variances > limit**2
 
 

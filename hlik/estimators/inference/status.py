@@ -17,6 +17,7 @@ from hlik.families import Family
 from hlik.model import Model
 from hlik.parameters import DISPERSION, INTERCEPT, ZERO, Kind, Pair
 from hlik.solution import Integration, Status
+from hlik.support import QUADRATURE
 from hlik.terms import Term
 
 NEAR_EDGE = 1e-3  # of a typical mean
@@ -29,10 +30,21 @@ def notes(problem: Problem, estimate: Estimate, variation: Variation) -> Iterato
     if any(runaway):
         for owner in _owners(problem, estimate, runaway):
             yield "not_converged", f"The fit did not converge: {owner} grows without bound."
+    elif estimate.is_singular:
+        advice = "Try a simpler random term"
+        if any(term.part for term in problem.terms):
+            advice = "Take the random effects out of `zero` or `dispersion`"
+        elif estimate.criterion.integration is Integration.LAPLACE and problem.is_served_by(QUADRATURE):
+            advice = "Try method='agh15'"
+        yield "not_converged", (
+            "The fit did not converge: some group's rows have two explanations, so that its effect has no clear mode "
+            f"and Laplace's approximation breaks down. The estimates cannot be trusted. {advice}."
+        )  # fmt: skip
     elif estimate.flat is not None and (owners := _owners(problem, estimate, estimate.flat)):
+        advice = problem.model.distribution.flat_advice if any(DISPERSION in owner for owner in owners) else ""
         yield "not_converged", (
             f"The fit did not converge: the likelihood is flat in {' and '.join(owners)}, which the data do not "
-            "determine. The estimates cannot be trusted."
+            f"determine. The estimates cannot be trusted. {advice}".rstrip()
         )  # fmt: skip
     elif not estimate.converged:
         advice = " More nodes may help." if estimate.criterion.integration is not Integration.LAPLACE else ""

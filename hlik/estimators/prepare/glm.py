@@ -33,10 +33,10 @@ class Glm(NamedTuple):
     derivatives: Floats  # the family's, for each row of the sample
 
 
-def fit_glm(sample: Sample, family: Family, start: Floats | float = 0.0) -> Glm:
+def fit_glm(sample: Sample, family: Family, start: Floats | float = 0.0, free: int | None = None) -> Glm:
     """Damped Newton steps for the coefficients, in turn with steps for each log-parameter. X must have full rank.
 
-    `start` is added to the coefficients that the family suggests.
+    `start` is added to the coefficients that the family suggests. Its parameters beyond the first `free` are held.
     """
     if family.is_linear:
         return _least_squares(sample, family)
@@ -75,7 +75,7 @@ def fit_glm(sample: Sample, family: Family, start: Floats | float = 0.0) -> Glm:
         value, fit = line_search(
             value, fit, _newton_step(X, share, fit.derivatives[WEIGHT], fit.derivatives[SCORE]), None
         )
-        for n in range(len(lower)):
+        for n in range(len(lower))[:free]:
             row, axis = LOGLIK_BY_PHI + 3 * n, np.arange(len(lower)) == n
             slope = share @ fit.derivatives[row]
             ratio = 1.01 if 1.01 * fit.family[n] <= most[n] else 1 / 1.01

@@ -23,6 +23,7 @@ from hlik.parts import Part
 
 AT_LIMIT = 30.0  # a predictor this far out stands for an infinite one
 LEAST_EXCESS = 0.05  # the share of extra zeros at which a search starts, if the GLM suggests fewer
+MOST_EXCESS = 0.8  # the share of the zeros that are extra at the second start
 MOST_SIZE = 1e4  # a search starts so many times inside a dispersion's limit
 
 
@@ -34,7 +35,8 @@ class Escape(NamedTuple):
     columns: Mask  # those without a finite estimate
 
 
-def screen_with_parts(model: Model, escapes: Mapping[str, Escape]) -> Screened:
+def screen_with_parts(model: Model, escapes: Mapping[str, Escape], second_start: bool) -> Screened:
+    """The first start is the GLM. The second has constant parts, and takes most zeros to be extra ones."""
     whole = model.distribution
     family = whole.family if isinstance(whole, WithZeros) else whole
     is_drawn = model.y != 0 if isinstance(whole, WithZeros) and whole.is_hurdle else np.ones(len(model.y), dtype=bool)
@@ -48,7 +50,7 @@ def screen_with_parts(model: Model, escapes: Mapping[str, Escape]) -> Screened:
     picked, share = screening.pick(model, family, None, screening.sample_size(len(model.y)))
     X = model.fixed[picked] @ mean.basis
 
-    start = _start(model, mean, picked, share, offset[picked] + X @ mean.glm.coef)
+    start = _start(model, mean, picked, share, offset[picked] + X @ mean.glm.coef, second_start)
     columns, bases = [model.exposure], {}
     for name, part in model.parts.items():
         informative = informative_rows(model, mean, name)
@@ -63,7 +65,7 @@ def screen_with_parts(model: Model, escapes: Mapping[str, Escape]) -> Screened:
         trials=trials,
         offset=offset,
         sample=sample,
-        glm=fit_glm(sample, by_row, mean.glm.coef),
+        glm=fit_glm(sample, by_row, mean.glm.coef, len(start) - len(bases) if second_start else None),
         may_miss_outliers=False,
         keeps_rows=True,
     )
@@ -118,7 +120,7 @@ def _screen_part(part: Part, informative: Mask, escape: Escape | None, level: fl
     return found, matrix
 
 
-def _start(model: Model, mean: Screened, picked: Integers, share: Floats, eta: Floats) -> Floats:
+def _start(model: Model, mean: Screened, picked: Integers, share: Floats, eta: Floats, is_second: bool) -> Floats:
     """The family's parameters: those of the GLM, well inside their limits, and the odds of the zeros that it lacks."""
     family, y, trials = mean.family, model.y[picked], model.exposure[picked]
     lower, upper = family.parameter_limits(y, trials)
@@ -126,5 +128,6 @@ def _start(model: Model, mean: Screened, picked: Integers, share: Floats, eta: F
     if ZERO not in model.parts:
         return values
     expected = family.zero_probability(eta, trials, values) if family.zero_model == "inflation" else np.zeros(len(y))
+    expected = (1 - MOST_EXCESS) * (y == 0) if is_second else expected
     excess = np.clip(share @ ((y == 0) - expected) / (share @ (1 - expected)), LEAST_EXCESS, 1 - LEAST_EXCESS)
     return np.append(values, excess / (1 - excess))

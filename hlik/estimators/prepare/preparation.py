@@ -38,12 +38,13 @@ def prepare(
     exact: bool = False,
     keep_outliers: bool = False,
     escapes: Mapping[str, Escape] = NO_ESCAPES,
+    second_start: bool = False,
 ) -> Problem:
     """`exact` rules out the iterative solver. A part is held at its limit in the rows of its `escapes`."""
     family, designs = model.distribution, designs_in_use.get()
     family.begin_fit()
     if model.parts:
-        screened = screen_with_parts(model, escapes)
+        screened = screen_with_parts(model, escapes, second_start)
     else:
         family = (
             family.for_search(model.y, model.exposure) if not family.is_orthogonal and model.has_intercept else family

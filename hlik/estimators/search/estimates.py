@@ -23,6 +23,7 @@ class Estimate:
     state: State  # from which to find the random effects
     restricted_variances: bool = False  # whether the variances allow for the error in β
     flat: Mask | None = None  # as in `Optimum`
+    is_singular: bool = False  # whether the search failed because H is nearly singular at the mode
     curvature: Floats | None = None  # of p_u(h), as from `Surface.curvature`, if the estimator came by it
     covariance_slopes: CovarianceSlopes | None = None
     monte_carlo: MonteCarlo | None = None

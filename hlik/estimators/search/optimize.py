@@ -125,6 +125,9 @@ def check_hessian(search: Search) -> Optimum:
         step, variances = covariance.dot(point.gradient), slice(surface.coordinates.first_coef - surface.part.start)
         decrement = point.gradient.dot(step)
         inflation, vagueness = steps.conditioning(information[variances, variances], covariance[variances, variances])
+        if surface.has_lost_a_part(information):
+            flat = np.abs(information.diagonal()) < tolerances.RUNAWAY_SE**-2
+            break
         if not careful and not inflation < tolerances.DOUBTFUL_INFLATION:
             careful = True
         elif not inflation < tolerances.FLAT_INFLATION or vagueness > tolerances.FLAT_SE:

@@ -13,6 +13,7 @@ from hlik.core import heuristics, tolerances
 from hlik.core.laplace.kernels.linear_hessian import LinearHessian
 from hlik.core.laplace.linear_hessian import linear_hessian
 from hlik.core.parameters import Parameters
+from hlik.core.predictors.by_row import ByRow
 from hlik.estimators.prepare.coordinates import Coordinates
 from hlik.estimators.prepare.problem import Problem
 from hlik.estimators.search.information import reliabilities, variance_information
@@ -138,6 +139,13 @@ class Surface:
     def has_run_away(self, point: Point) -> bool:
         """Whether some variance has reached its upper bound."""
         return bool((point.x >= self.bounds[1])[self.coordinates.is_variance[self.part]].any())
+
+    def has_lost_a_part(self, information: Floats) -> bool:
+        """Whether all of some part's coefficients have ceased to matter, as when there are no extra zeros."""
+        if self.free is Free.COEF or not isinstance(family := self.problem.screened.family, ByRow):
+            return False
+        is_flat = np.abs(information.diagonal()[self.coordinates.first_family :]) < tolerances.RUNAWAY_SE**-2
+        return any(span.stop > span.start and is_flat[span].all() for _, span in family.spans.values())
 
     def matters(self, x: Floats) -> Mask:
         return np.ones(len(x), dtype=bool) if self.free is Free.COEF else self.coordinates.matters(x)

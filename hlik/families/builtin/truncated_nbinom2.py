@@ -19,6 +19,7 @@ class TruncatedNbinom2(PositiveCounts, Automatic):
     dispersion_label = "size"
     limit_family = "truncated_poisson"
     limit_sentence = "The size is at its upper limit: the counts show no more spread than the truncated Poisson."
+    flat_advice = "The size goes to zero if the counts have a longer tail than this family can. Try nbinom2 or nbinom1."
     is_orthogonal = False
 
     def log_density(self, y: Any, trials: Any, eta: Any, *parameters: Any) -> Any:

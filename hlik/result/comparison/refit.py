@@ -3,7 +3,7 @@
 from typing import Any
 
 from hlik.errors import InputError
-from hlik.families import FAMILIES, LogDensity
+from hlik.families import LogDensity, carried_link
 from hlik.families.builtin.piecewise import Piecewise
 from hlik.formula import as_frame
 from hlik.formula.notation.algebra import parse
@@ -26,8 +26,8 @@ def update(fit: Fitted, change: str | None, data: Any, changes: dict[str, Any]) 
     keywords: dict[str, Any] = {"family": family, "method": fit.method, "threads": source.threads}
     if "family" not in changes:
         keywords |= {"link": fit.link, "mean": None if source.mean is None else source.mean.function}
-    elif isinstance(family, str) and fit.link in FAMILIES.get(family, ()):
-        keywords["link"] = fit.link
+    elif isinstance(family, str):
+        keywords["link"] = carried_link(fit.link, fit.family, family)
     if find_estimator(changes.get("method", fit.method)).is_sampler == find_estimator(fit.method).is_sampler:
         keywords |= source.options
     if "weights" not in changes:
