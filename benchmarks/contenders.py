@@ -69,6 +69,8 @@ def _timed_fit(method: str, data: Data, table: pd.DataFrame, threads: int, **opt
 def _hlik(method: str, data: Data, table: pd.DataFrame, threads: int) -> Call:
     import scipy.linalg  # noqa: F401  Only a large fit imports it.
 
+    from hlik.memory import release_freed_memory
+
     def call() -> Answer:
         answer, found = _timed_fit(method, data, table, threads)
         if method == "nuts":
@@ -79,6 +81,7 @@ def _hlik(method: str, data: Data, table: pd.DataFrame, threads: int) -> Call:
         return answer
 
     _our_fit(method, data, table.head(OUR_WARM_UP_ROWS), threads)
+    release_freed_memory()  # or a small fit would seem to add nothing, by reusing what that one has freed
     return call
 
 

@@ -99,7 +99,8 @@ def simulate(kind: str, rows: int, family: str, seed: int) -> tuple[str, pd.Data
         terms.append(f"({' + '.join(names[:width])}|g{number})")
     match kind:
         case "zero_inflated":
-            y = OUTCOMES[family](rng, eta + 0.8) * rng.binomial(1, expit(1 - 0.5 * X[:, 3]))
+            y = rng.poisson(np.exp(eta + 0.8) * rng.gamma(NBINOM_SIZE, 1 / NBINOM_SIZE, rows))
+            y *= rng.random(rows) >= expit(0.5 * X[:, 3] - 1)
         case "dispersion":
             y = rng.normal(eta, np.exp(0.3 * X[:, 1] - 0.2 * X[:, 3]))
         case _:

@@ -112,8 +112,8 @@ def wider(session: Session) -> Findings:
     """Extra zeros, a formula for the dispersion, and ordered categories, on one thread; then ten times the rows."""
     for kind, family, peer in WIDER:
         small, large = (session.library.simulated(kind, rows, family) for rows in (20_000, 200_000))
-        yield faster(session.fit("agh1", small), session.compare([peer], small, patience=5), 30)
-        yield from _growth(session.fit("agh1", small), session.fit("agh1", large), 12)
+        yield faster(ours := session.fit("agh1", small), session.compare([peer], small, patience=5), 30)
+        yield from _growth(ours, session.fit("agh1", large), 12)
 
 
 def survival(session: Session) -> Findings:

@@ -31,7 +31,7 @@ ROUGH = 0.1  # the decrement that is close enough for a start, and to compare tw
 LEADING_SD = 2.0  # moderate SDs, up to which Laplace's optimum starts quadrature; the largest factor is allowed one
 SAMPLE_BLOCKS = 8  # a large fit starts on a sample of at least so many blocks
 LEAST_STRIDE, MOST_STRIDE = 4, 20  # that sample takes one block in so many
-VAGUE_ZEROS = 0.5  # extra zeros with this standard error, in a whitened coefficient, may have a second peak
+VAGUE = 0.5  # with this standard error, a family's coordinate is no guide for a start, and may have a second peak
 
 # Laplace's second peak, for rare events.
 FAR_SD, FAR_SHIFT = 7.5, 4.5  # roughly its σ, and the move of η from the first peak

@@ -206,6 +206,7 @@ def _move(
 ) -> Mode:  # fmt: skip
     step, old_base = step if length == 1 else length * step, old.h.base
     w, p = old.w + step, old.schur.coef_count
+    old.kept_derivatives.clear()  # they are seldom wanted again, and the new ones can have their memory
     if len(rotation):
         step = step.copy()
         for effects in (w, step):

@@ -99,7 +99,7 @@ def _has_vague_zeros(problem: Problem, found: Estimate) -> bool:
     assert isinstance(family, ByRow)
     if ZERO not in family.spans or problem.model.distribution.zero_model != "inflation":
         return False
-    vague = _vague(problem, found, heuristics.VAGUE_ZEROS)[found.coordinates.first_family :]
+    vague = _vague(problem, found, heuristics.VAGUE)[found.coordinates.first_family :]
     return ZERO in problem.escapes or bool(vague[family.spans[ZERO][1]].any())
 
 

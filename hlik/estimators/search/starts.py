@@ -2,13 +2,14 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from hlik.arrays import Floats
 from hlik.core import heuristics
 from hlik.core.laplace.linear_hessian import linear_hessian
-from hlik.core.laplace.mode import Mode, zero_effects
+from hlik.core.laplace.mode import Effects, Mode, zero_effects
 from hlik.core.tolerances import LOOSE
 from hlik.estimators.prepare.coordinates import Coordinates, block_diagonal
 from hlik.estimators.prepare.glm import constant_coef
@@ -16,7 +17,6 @@ from hlik.estimators.prepare.problem import Problem
 from hlik.estimators.search.information import variance_information
 from hlik.estimators.search.objectives import (
     Objective,
-    State,
     at_joint_mode,
     marginal_laplace,
     marginal_quadrature,
@@ -27,17 +27,36 @@ from hlik.estimators.search.surface import Free, Point, Surface
 from hlik.jit.cholesky import Cholesky, NumericalFailure
 
 
+class WarmStart(NamedTuple):
+    """The best variances and family's parameters on a sample of the groups."""
+
+    coordinates: Coordinates
+    x: Floats
+    effects: Effects
+    correction: Floats  # the measured information there, with the guess at it scaled to a unit diagonal
+    coef_slopes: Floats  # of the joint mode, by those parameters
+
+    def information(self, guess: Floats) -> Floats:
+        """For all the groups, from the guess at its diagonal."""
+        return self.correction * np.sqrt(np.outer(guess, guess))
+
+
 def variance_search(problem: Problem, objective: Objective) -> Search:
     """A search in the variances alone, for an objective that works at the joint mode."""
-    coordinates, x, start, correction = _warm_start_on_sample(problem)
-    surface = Surface(problem, coordinates, objective, Free.VARIANCES, x)
-    point = surface.at_origin(LOOSE, start)
+    warm = _warm_start_on_sample(problem)
+    if warm is None:
+        surface = Surface(problem, problem.coordinates, objective, Free.VARIANCES, problem.start)
+        point = surface.at_origin(LOOSE, zero_effects(problem.data, problem.screened.glm.coef))
+    else:
+        surface = Surface(problem, warm.coordinates, objective, Free.VARIANCES, warm.x)
+        point = surface.at_origin(LOOSE, warm.effects)
     surface, point = _scoring_step(surface, point) or (surface, point)
     if (point := surface.with_hessian(point)).hessian is not None:
         with suppress(NumericalFailure):
             Cholesky(point.hessian.information.copy())
             return Search(surface, point, point.hessian.information)
-    return Search(surface, point, np.diag(correction * surface.variance_information(point)))
+    guess = surface.variance_information(point)
+    return Search(surface, point, np.diag(guess) if warm is None else warm.information(guess))
 
 
 def _scoring_step(surface: Surface, point: Point) -> tuple[Surface, Point] | None:
@@ -57,44 +76,61 @@ def _scoring_step(surface: Surface, point: Point) -> tuple[Surface, Point] | Non
     return None
 
 
-def _warm_start_on_sample(problem: Problem) -> tuple[Coordinates, Floats, State, Floats | float]:
-    """For a large model, the best variances on a sample of the groups, with their effects.
+def _warm_start_on_sample(problem: Problem) -> WarmStart | None:
+    """For a large model. With several parameters in the family a search is long, and a smaller sample pays."""
+    data, has_several = problem.data, _has_several_parameters(problem)
+    stride = min(len(data.parts) // (1 if has_several else heuristics.SAMPLE_BLOCKS), heuristics.MOST_STRIDE)
+    if stride < heuristics.LEAST_STRIDE or problem.is_linear or data.solver.name != "dense":
+        return None
+    sample = replace(data, parts=data.parts[stride // 2 * has_several :: stride])
+    objective = at_joint_mode(problem, over_coef=True, sample=sample)
+    surface = Surface(problem, problem.coordinates, objective, Free.VARIANCES, problem.start)
+    with suppress(NumericalFailure):
+        point = surface.at_origin(LOOSE, zero_effects(data, problem.screened.glm.coef))
+        search = bfgs(Search(surface, point, np.diag(surface.variance_information(point))), heuristics.ROUGH)
+        (surface, point, information), measured = measure(search, np.arange(len(point.x)))
+        guess, own = surface.variance_information(point), information.diagonal()
+        correction = np.diag(np.where(own > 0, np.clip(own / guess, 0.1, 10.0), 1.0))
+        if has_several:  # they trade off against each other. A sample that leaves one in doubt may have let it run off
+            family = slice(surface.coordinates.first_family, None)
+            if Cholesky(information[family, family].copy()).inverse.diagonal().max() > heuristics.VAGUE**2:
+                return None
+            correction[family, family] = (information / np.sqrt(np.outer(guess, guess)))[family, family]
+        if not surface.has_run_away(point):
+            x, effects = surface.whole(point.x, point.parameters.coef), point.state.effects
+            return WarmStart(surface.coordinates, x, effects, correction, measured.coef_slopes)
+    return None
 
-    Also how the measured curvature there compares with the guess at it.
-    """
-    data, zero = problem.data, zero_effects(problem.data, problem.screened.glm.coef)
-    stride = min(len(data.parts) // heuristics.SAMPLE_BLOCKS, heuristics.MOST_STRIDE)
-    if stride >= heuristics.LEAST_STRIDE and not problem.is_linear and data.solver.name == "dense":
-        objective = at_joint_mode(problem, over_coef=True, sample=replace(data, parts=data.parts[::stride]))
-        surface = Surface(problem, problem.coordinates, objective, Free.VARIANCES, problem.start)
-        with suppress(NumericalFailure):
-            point = surface.at_origin(LOOSE, zero)
-            search = bfgs(Search(surface, point, np.diag(surface.variance_information(point))), heuristics.ROUGH)
-            surface, point, information = measure(search, np.arange(len(point.x)))[0]
-            if not surface.has_run_away(point):
-                ratio = information.diagonal() / surface.variance_information(point)
-                x, correction = surface.whole(point.x, zero.coef), np.where(ratio > 0, np.clip(ratio, 0.1, 10.0), 1.0)
-                return surface.coordinates, x, point.state.effects, correction
-    return problem.coordinates, problem.start, zero, 1.0
+
+def _has_several_parameters(problem: Problem) -> bool:
+    return len(problem.screened.glm.family) > 1
 
 
-def joint_mode_at_start(problem: Problem) -> tuple[Mode, Floats]:
-    """The joint mode for moderate variances, and the information that h has on β there."""
-    at = problem.coordinates.parameters(problem.start)
-    mode = mode_of(problem.data, problem.offset, at, LOOSE, zero_effects(problem.data, at.coef))
+def joint_mode_at_start(problem: Problem, warm: WarmStart | None = None) -> tuple[Mode, Floats]:
+    """The joint mode for moderate variances or those of `warm`, and the information that h has on β there."""
+    at = problem.coordinates.parameters(problem.start) if warm is None else warm.coordinates.parameters(warm.x)
+    mode = mode_of(
+        problem.data, problem.offset, at, LOOSE, warm.effects if warm else zero_effects(problem.data, at.coef)
+    )
     return mode, Cholesky(mode.schur.coef_covariance.copy()).inverse
 
 
 def initial_search(problem: Problem) -> Search:
-    """A search of p_u(h) in all the parameters, from the joint mode at moderate variances."""
-    (mode, of_coef), coordinates = joint_mode_at_start(problem), problem.coordinates
-    x = np.concatenate((problem.start[: coordinates.first_coef], mode.coef))
+    """A search of p_u(h) in all the parameters, from the joint mode."""
+    warm = _warm_start_on_sample(problem) if _has_several_parameters(problem) else None
+    mode, of_coef = joint_mode_at_start(problem, warm)
+    coordinates, x = (problem.coordinates, problem.start) if warm is None else (warm.coordinates, warm.x)
+    x = np.concatenate((x[: coordinates.first_coef], mode.coef))
     guesses, effects = variance_information(problem, coordinates, coordinates.parameters(x), mode), mode.effects
     del mode  # it is large
     surface = Surface(problem, coordinates, marginal_laplace(problem), Free.ALL, x)
     point = surface.at_origin(LOOSE, effects)
     of_variances = coordinates.information(x, point.parameters, point.evaluation.by_covariance, *guesses)
-    return _measure_curvature(Search(surface, point, block_diagonal(np.diag(of_variances), of_coef)))
+    if warm is None:
+        return _measure_curvature(Search(surface, point, block_diagonal(np.diag(of_variances), of_coef)))
+    residual = np.eye(len(x))  # takes a step to that in θ, and that in β less what follows from θ's
+    residual[coordinates.first_coef :, : coordinates.first_coef] = -warm.coef_slopes
+    return Search(surface, point, residual.T @ block_diagonal(warm.information(of_variances), of_coef) @ residual)
 
 
 def quadrature_search(problem: Problem, nodes: int) -> Search:
