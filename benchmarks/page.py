@@ -10,12 +10,13 @@ from benchmarks.commands import COLD, COMPILE, THREE_FITS, WARM
 from benchmarks.contenders import PEERS
 from benchmarks.report import MACHINE, seconds_of, table
 from benchmarks.session import Measurement
-from benchmarks.suites import TWO_STAGE
+from benchmarks.suites import TWO_STAGE, WIDER
 from benchmarks.targets import fastest, number
 
 # A table stands between <!-- benchmark NAME --> and <!-- end -->.
 SLOT = re.compile(r"(<!-- benchmark (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
 LEAST_LARGE_ROWS = 4_000_000
+MEMORY, TIMES, WIDER_KINDS = "added_bytes", "time to death", tuple(kind for kind, _, _ in WIDER)
 WORDS = {
     "subjects": "One factor with a slope",
     "growth": "A slope, crossed with facilities",
@@ -23,9 +24,9 @@ WORDS = {
     "intercepts": "Two crossed intercepts",
     "three_levels": "Three nested levels",
     "two_large": "Two large factors crossed at random",
-    "zero_inflated": "Extra zeros, two crossed intercepts",
-    "dispersion": "A dispersion formula, two crossed intercepts",
-    "clinics": "One intercept",
+    "zero_inflated": "Extra zeros",
+    "dispersion": "A formula for the SD",
+    "clinics": "Five categories",
     "cohort": "The hospital cohort",
     "gaussian": "Gaussian",
     "poisson": "Poisson",
@@ -56,12 +57,41 @@ def _against_peers(taken: list[Measurement]) -> str:
     rows: dict[str, list[str]] = {}
     for ours in taken:
         peers = [peer for peer in taken if peer.data == ours.data and peer.contender in PEERS.keys() - {TWO_STAGE}]
+        if ours.data.startswith(WIDER_KINDS):
+            continue
         if ours.contender in ("agh1", "agh1, profile") and ours.threads == 1 and (best := fastest(peers)):
             model = f"Profile intervals, {ours.data}" if "profile" in ours.contender else _in_words(ours)
             ratio = ("" if best.runs else "> ") + number(float(f"{best.seconds / ours.seconds:.2g}"))
             cells = [model, f"{ours.rows:,}", seconds_of(ours), best.contender, seconds_of(best), ratio]
             rows.setdefault(ours.data, cells)
     return table(["Model", "Rows", "hlik, seconds", "Fastest peer", "Its seconds", "Times faster"], rows.values())
+
+
+def _wider(taken: list[Measurement]) -> str:
+    rows = []
+    for kind, _, name in WIDER:
+        own = [one for one in taken if one.data.startswith(kind)]
+        (small, large), (peer,) = ([one for one in own if one.contender == who] for who in ("agh1", name))
+        ratios = (
+            peer.seconds / small.seconds,
+            large.seconds / small.seconds,
+            large.detail(MEMORY) / small.detail(MEMORY),
+        )
+        cells = [_in_words(small), f"{small.rows:,}", seconds_of(small), name, seconds_of(peer)]
+        rows.append(cells + [number(float(f"{ratio:.2g}")) for ratio in ratios])
+    columns = ["Model", "Rows", "hlik, seconds", "Peer", "Its seconds", "Times faster"]
+    return table([*columns, "Growth of the time", "Growth of the memory"], rows)
+
+
+def _survival(taken: list[Measurement]) -> str:
+    of_layout = {
+        one.data.rpartition(", ")[2]: one
+        for one in taken
+        if one.rows >= LEAST_LARGE_ROWS and one.threads == 2 and one.contender == "hl11"
+    }
+    weibull, poisson = of_layout[TIMES], of_layout["as recorded"]
+    cells = [f"{weibull.rows:,}", f"{weibull.seconds / poisson.seconds:.1f}", f"{weibull.detail(MEMORY) / 1e9:.1f}"]
+    return table(["Rows", "Time over that of the Poisson model", "GB that the fit adds"], [cells])
 
 
 def _first_fit(taken: list[Measurement]) -> str:
@@ -77,11 +107,11 @@ def _first_fit(taken: list[Measurement]) -> str:
 
 def _scale(taken: list[Measurement]) -> str:
     columns = ["Model", "Rows", "Method", "Threads", "Seconds", "GB that the fit adds"]
-    large = [one for one in taken if one.rows >= LEAST_LARGE_ROWS and one.runs]
+    large = [one for one in taken if one.rows >= LEAST_LARGE_ROWS and one.runs and not one.data.endswith(TIMES)]
     rows = {
         one.data: [
             *(_in_words(one), f"{one.rows:,}", f"`{one.contender}`", str(one.threads), seconds_of(one)),
-            f"{one.detail('added_bytes') / 1e9:.1f}",
+            f"{one.detail(MEMORY) / 1e9:.1f}",
         ]
         for one in large
         if "solver" in one.details and one.contender in ("hl11", "agh1")
@@ -98,6 +128,8 @@ def _in_words(found: Measurement) -> str:
 TABLES: dict[str, tuple[tuple[str, ...], Callable[[list[Measurement]], str] | None]] = {
     MACHINE: ((MACHINE,), None),
     "peers": (("slopes", "families", "study", "cohort", "levels", "profile"), _against_peers),
+    "wider": (("wider",), _wider),
+    "survival": (("survival",), _survival),
     "first_fit": (("startup", "ahead"), _first_fit),
     "scale": (("full", "scaling"), _scale),
 }

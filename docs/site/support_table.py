@@ -5,11 +5,12 @@ from collections import defaultdict
 from collections.abc import Iterable
 from pathlib import Path
 
-from hlik.features import every_family
+from hlik.features import WIDER_ROWS, every_family
 from hlik.support import AGH, ESTIMATORS, Route
 
 PAGE = Path(__file__).parents[1] / "methods.md"
 PASSAGE = re.compile(r"(?<=<!-- support -->\n).*?(?=<!-- end -->)", re.DOTALL)
+WIDER = "[`zero`, `dispersion`, grades or times](outcomes.md)"
 
 
 def table() -> str:
@@ -23,9 +24,12 @@ def table() -> str:
 
 def _cells(route: Route) -> list[str]:
     support, features = route.support, sorted(route.support.features)
+    words = [feature.text for feature in features if not feature.is_structure]
+    if support.features >= WIDER_ROWS:
+        words = [*(text for text in words if text not in {one.text for one in WIDER_ROWS}), WIDER]
     return [
         "All" if support.families is every_family else support.families_text,
-        _cell(feature.text for feature in features if not feature.is_structure),
+        _cell(words),
         "All" if support.every_structure else _cell(feature.name for feature in features if feature.is_structure),
         _cell(route.solvers),
     ]

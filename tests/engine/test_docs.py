@@ -29,6 +29,14 @@ def test_weibull_example():
     assert fit.dispersion == pytest.approx(3, rel=0.1)
 
 
+@pytest.mark.filterwarnings("ignore::hlik.FitWarning")
+def test_the_examples_of_the_wider_models():
+    names = {}
+    for code in re.findall(r"```python\n(.*?)```", (ROOT / "docs/outcomes.md").read_text(encoding="utf-8"), re.DOTALL):
+        exec(code, names)
+        assert names["fit"].status == "converged"
+
+
 def test_the_table_of_what_methods_serve_is_current():
     writer = runpy.run_path(str(ROOT / "docs/site/support_table.py"))
     assert writer["table"]() in writer["PAGE"].read_text(encoding="utf-8"), "Run docs/site/support_table.py"

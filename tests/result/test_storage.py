@@ -90,7 +90,7 @@ def test_the_stored_sample_of_version_2_still_loads(sleep):
         assert fit.predict(table[:1].assign(twice=1)).isna().all()
 
 
-@pytest.mark.parametrize("version", [3, 4, 5])
+@pytest.mark.parametrize("version", [3, 4, 5, 6])
 def test_the_stored_samples_of_later_versions_still_load(sleep, version):
     """data/save_sample.py made them. The density is the lognormal, so each is a Gaussian fit of the logarithm."""
     fit = hlik.load(SAMPLES / f"version-{version}.hlik")
@@ -128,14 +128,14 @@ def assert_every_member_matters(path, target):
     with zipfile.ZipFile(path) as archive:
         members = {name: archive.read(name) for name in archive.namelist()}
     changes = [{name: None} for name in members] + [{name: None, f"_{name}": members[name]} for name in members]
-    for change in [*changes, {"ranef-9.npy": members["ranef-0.npy"]}]:
+    for change in [*changes, {"ranef-9.npy": members["coef.npy"]}]:
         with pytest.raises(hlik.InputError, match="damaged"):
             hlik.load(rewritten(path, target, lambda _, change=change: change))
 
 
-@pytest.mark.parametrize("sample", sorted(path.name for path in SAMPLES.glob("*.hlik")))
+@pytest.mark.parametrize("sample", sorted(SAMPLES.parents[1].glob("*/data/*.hlik")), ids=lambda path: path.name)
 def test_a_stored_sample_with_a_member_too_few_or_too_many_is_refused(sample, tmp_path):
-    assert_every_member_matters(SAMPLES / sample, tmp_path / "damaged")
+    assert_every_member_matters(sample, tmp_path / "damaged")
 
 
 @pytest.mark.parametrize("version", [2, 3, 4, 5])

@@ -35,51 +35,51 @@ class Uncertainty:
         self._root = mode.schur.root(pairs, self.of_columns) if self.coef_count else NO_MATRIX
 
     def block_inverse(self, n: int) -> passes.BlockInverse:
-        part = self.mode.h.parts[n]
-        of_row, PC = self.inverse.contract(part.block, part.positions, self.mode.groups[n].C)
+        chunk = self.mode.h.chunks[n]
+        of_row, PC = self.inverse.contract(chunk.block, chunk.positions, self.mode.groups[n].C)
         return passes.BlockInverse(of_row, PC, self._root)
 
-    def of_part(self, n: int) -> Floats:
+    def of_chunk(self, n: int) -> Floats:
         """The covariance matrices of its groups' effects, one below the other."""
-        return passes.variances(self.mode.h.parts[n].block, self.mode.groups[n], self.block_inverse(n))
+        return passes.variances(self.mode.h.chunks[n].block, self.mode.groups[n], self.block_inverse(n))
 
     def of_groups(self) -> Floats:
         """The covariance matrix of each group's effects. It takes a pass."""
-        data, parts = self.mode.h.data, self.mode.h.parts
+        data, chunks = self.mode.h.data, self.mode.h.chunks
         k = data.layout.widths[0]
         variances = np.empty((data.layout.groups, k, k))
 
         def task(n: int) -> None:
-            variances[parts[n].groups].reshape(-1)[:] = self.of_part(n).ravel()
+            variances[chunks[n].groups].reshape(-1)[:] = self.of_chunk(n).ravel()
 
-        data.workers.sweep(task, range(len(parts)))
+        data.workers.sweep(task, range(len(chunks)))
         return variances
 
 
 class Laplace(NamedTuple):
     loglik: LogLikelihood
     uncertainty: Uncertainty
-    z_own: list[Floats]  # by part, the first half of the solve
+    z_own: list[Floats]  # by chunk, the first half of the solve
     z: Floats  # its part for w
 
 
 def laplace(mode: Mode, *, over_coef: bool = False) -> Laplace:
     """Integrate the random effects out of h, and with `over_coef` the mode's coefficients too."""
     h, schur, data, layout = mode.h, mode.schur, mode.h.data, mode.h.data.layout
-    uncertainty, every = Uncertainty(mode, over_coef=over_coef), range(len(h.parts))
+    uncertainty, every = Uncertainty(mode, over_coef=over_coef), range(len(h.chunks))
     extra, k = len(h.family), layout.widths[0]
     by_base = NOTHING if schur.coef_count else np.empty(layout.rows)
     z_own: list[Any] = [None] * len(every)
 
     def hold_mode(n: int, sums: Floats) -> None:
-        part, inverse = h.parts[n], uncertainty.block_inverse(n)
+        chunk, inverse = h.chunks[n], uncertainty.block_inverse(n)
         z_own[n] = passes.differentiate(
-            part.block, mode.groups[n], inverse, mode.derivatives(n), h.tau, by_base[part.rows], sums
+            chunk.block, mode.groups[n], inverse, mode.derivatives(n), h.tau, by_base[chunk.rows], sums
         )
 
     def follow_mode(n: int, by_family: Floats) -> None:
-        part, derivatives = h.parts[n], mode.derivatives(n) if extra else NO_MATRIX
-        passes.follow_mode(part.block, mode.groups[n], z_own[n], z, derivatives, by_base[part.rows], by_family)
+        chunk, derivatives = h.chunks[n], mode.derivatives(n) if extra else NO_MATRIX
+        passes.follow_mode(chunk.block, mode.groups[n], z_own[n], z, derivatives, by_base[chunk.rows], by_family)
 
     (sums,) = data.workers.sweep(hold_mode, every, 1 + extra + k * k + len(mode.w))
     by_family, of_groups, rhs = sums[1 : 1 + extra], sums[1 + extra :], sums[1 + extra + k * k :]

@@ -36,9 +36,9 @@ class LinearFit(NamedTuple):
     value: float
     coef: Floats
     found: kernels.Conclusion
-    of_groups: list[tuple[Floats, Floats]]  # by part: U, and the effects' covariance if β is known
+    of_groups: list[tuple[Floats, Floats]]  # by chunk: U, and the effects' covariance if β is known
     of_columns: tuple[Floats, Floats]  # the same, for `Layout.column_pairs`
-    eliminated: list[tuple[Block, kernels.Reduced]]  # by part
+    eliminated: list[tuple[Block, kernels.Reduced]]  # by chunk
     schur: Schur
     UU: Floats  # as from `kernels.back_substitute`
     batches: Callable[[], Iterable[Any]] = tuple  # the same evaluation for each of `Factorization.batches`
@@ -61,19 +61,19 @@ class CrossProducts:
 
     def __init__(self, data: Data, offset: Floats, origin: Floats) -> None:
         layout, weights, self.data, self._origin = data.layout, data.response.weights, data, origin
-        self._groups: list[Any] = [None] * len(data.parts)
+        self._groups: list[Any] = [None] * len(data.chunks)
         self._constant = 0.0 if weights is None else float(np.log(weights).sum())
         W = np.ones(layout.rows) if weights is None else weights
 
         def task(n: int, YY: Floats, mixed: Floats) -> None:
-            block, _, response, rows, _ = data.parts[n]
+            block, _, response, rows, _ = data.chunks[n]
             products = kernels.sum_products(block, response.y, offset[rows], origin, W[rows], YY, mixed)
             block = _without_rows(block)
             self._groups[n] = block, data.solver.locate(block), products
 
         size = len(origin) + 1
         shapes = (size, size), (layout.column_count, size)
-        self._YY, self._mixed = data.workers.sweep(task, range(len(data.parts)), *shapes)
+        self._YY, self._mixed = data.workers.sweep(task, range(len(data.chunks)), *shapes)
         columns, Z_other, self._column_W = kernels.pool_columns(
             layout.columns, layout.Z_other, W, *layout.column_keys()
         )
@@ -148,7 +148,7 @@ class CrossProducts:
             found=found,
             of_groups=of_groups,
             of_columns=(sums.B, sums.P),
-            eliminated=[(part[0], own) for part, own in zip(self._groups, reduced, strict=True)],
+            eliminated=[(chunk[0], own) for chunk, own in zip(self._groups, reduced, strict=True)],
             schur=schur,
             UU=UU,
         )

@@ -29,7 +29,7 @@ class Response(NamedTuple):
         return Response(y, y if self.trials is self.y else self.trials.repeat(times, axis=0), weights)
 
 
-class Part(NamedTuple):
+class Chunk(NamedTuple):
     """What one thread takes at a time."""
 
     block: Block
@@ -50,21 +50,21 @@ class Data:
     max_step: float  # how far η may move in one Newton step before the quadratic model is worthless
     solver: Solver
     workers: Workers
-    parts: list[Part] = field(repr=False)  # of all rows, unless this is a sample of the groups
+    chunks: list[Chunk] = field(repr=False)  # of all rows, unless this is a sample of the groups
 
     @property
     def coef_count(self) -> int:
         """How many coefficients are among the effects."""
-        return self.parts[0].block.X.shape[1]
+        return self.chunks[0].block.X.shape[1]
 
 
-def cut_into_parts(layout: Layout, X: Floats | None, response: Response, solver: Solver) -> list[Part]:
+def cut_into_chunks(layout: Layout, X: Floats | None, response: Response, solver: Solver) -> list[Chunk]:
     spans = layout.split(layout.cuts(heuristics.BLOCK_ROWS), X)
     return [
-        Part(block=block, positions=solver.locate(block), response=response.of(rows), rows=rows, groups=groups)
+        Chunk(block=block, positions=solver.locate(block), response=response.of(rows), rows=rows, groups=groups)
         for block, rows, groups in spans
     ]
 
 
-def rotate_parts(parts: list[Part], axes: Floats | None) -> list[Part]:
-    return parts if axes is None else [part._replace(block=rotate(part.block, axes)) for part in parts]
+def rotate_chunks(chunks: list[Chunk], axes: Floats | None) -> list[Chunk]:
+    return chunks if axes is None else [chunk._replace(block=rotate(chunk.block, axes)) for chunk in chunks]

@@ -8,7 +8,7 @@ import numpy as np
 from hlik.arrays import Floats
 from hlik.core.design.block import Indices
 from hlik.core.design.layout import Layout
-from hlik.core.laplace.data import Data, Response, cut_into_parts
+from hlik.core.laplace.data import Data, Response, cut_into_chunks
 from hlik.core.laplace.kernels import pooling
 from hlik.jit.products import add_gram, add_weighted_rows, linear_predictor
 
@@ -25,24 +25,24 @@ class FixedCoef:
     """For any family. `data` is what the random effects are then fitted to."""
 
     def __init__(self, data: Data, X: Floats, offset: Floats) -> None:
-        self.coef_count, self._X, self._offset, self._parts = X.shape[1], X, offset, data.parts
-        blocks = [part.block._replace(X=np.empty((len(part.block.X), 0))) for part in data.parts]
-        self.data = replace(data, parts=[p._replace(block=b) for p, b in zip(data.parts, blocks, strict=True)])
+        self.coef_count, self._X, self._offset, self._chunks = X.shape[1], X, offset, data.chunks
+        blocks = [chunk.block._replace(X=np.empty((len(chunk.block.X), 0))) for chunk in data.chunks]
+        self.data = replace(data, chunks=[p._replace(block=b) for p, b in zip(data.chunks, blocks, strict=True)])
 
     def base(self, coef: Floats) -> Base:
         values = np.empty_like(self._offset)
 
-        def task(part: Any) -> None:
-            linear_predictor(part.block.X, coef, self._offset[part.rows], values[part.rows])
+        def task(chunk: Any) -> None:
+            linear_predictor(chunk.block.X, coef, self._offset[chunk.rows], values[chunk.rows])
 
-        self.data.workers.sweep(task, self._parts)
+        self.data.workers.sweep(task, self._chunks)
         return Base(values)
 
     def gradient(self, base: Base, by_base: Floats) -> Floats:
-        def task(part: Any, gradient: Floats) -> None:
-            add_weighted_rows(part.block.X, by_base[part.rows], gradient)
+        def task(chunk: Any, gradient: Floats) -> None:
+            add_weighted_rows(chunk.block.X, by_base[chunk.rows], gradient)
 
-        return self.data.workers.sweep(task, self._parts, self.coef_count)[0]
+        return self.data.workers.sweep(task, self._chunks, self.coef_count)[0]
 
     def slopes(self, base: Base, rows: slice, groups: slice, width: int) -> Floats:
         """∂base/∂β for the rows of some groups, and then columns of zeros up to `width`."""
@@ -60,15 +60,15 @@ class PooledRates(FixedCoef):
     """Poisson rows that share all their random effects act as one row, with count Σ yᵢ and offset log Σ exp(baseᵢ)."""
 
     def __init__(self, data: Data, X: Floats, offset: Floats, cells: Layout, cell_of_row: Indices) -> None:
-        self.coef_count, self._X, self._offset, self._parts, self.data = X.shape[1], X, offset, data.parts, data
+        self.coef_count, self._X, self._offset, self._chunks, self.data = X.shape[1], X, offset, data.chunks, data
         y = data.response.y
         self._Xy, self._offset_y = super().gradient(Base(offset), y), float(offset @ y)
         self._starts, self._cell_of_row = data.layout.starts, cell_of_row
         counts = np.bincount(cell_of_row, y, minlength=cells.rows)
         response = Response(counts, counts, None)
-        parts = cut_into_parts(cells, None, response, data.solver)
-        self.data = replace(data, layout=cells, response=response, parts=parts)
-        self._pools = [self._pool_of(part.groups) for part in data.parts]
+        chunks = cut_into_chunks(cells, None, response, data.solver)
+        self.data = replace(data, layout=cells, response=response, chunks=chunks)
+        self._pools = [self._pool_of(chunk.groups) for chunk in data.chunks]
 
     def base(self, coef: Floats) -> Base:
         values, shares = np.empty(self.data.layout.rows), np.empty_like(self._offset)

@@ -30,7 +30,7 @@ def laplace_information(found: Laplace, fixed: FixedCoef, coef: Floats) -> Float
     """Minus the Hessian in (β, λ). For intercepts. None unless the solver is dense, and the columns are few."""
     uncertainty, p, by_base = found.uncertainty, fixed.coef_count, found.loglik.by_base
     mode, h, data = uncertainty.mode, uncertainty.mode.h, uncertainty.mode.h.data
-    size, width, every = len(mode.w), p + len(h.tau), range(len(h.parts))
+    size, width, every = len(mode.w), p + len(h.tau), range(len(h.chunks))
     if not isinstance(uncertainty.inverse, DenseInverse):
         return None
     if size**2 * width > heuristics.LARGEST_HESSIAN:
@@ -39,17 +39,17 @@ def laplace_information(found: Laplace, fixed: FixedCoef, coef: Floats) -> Float
     base, nudge = fixed.base(coef), NUDGE * data.max_step if data.max_step < np.inf else 1.0
 
     def add_rhs(n: int, rhs: Floats) -> None:
-        part = h.parts[n]
-        kernels.add_rhs(part.block, mode.groups[n], tau, p, fixed.slopes(base, part.rows, part.groups, width), rhs)
+        chunk = h.chunks[n]
+        kernels.add_rhs(chunk.block, mode.groups[n], tau, p, fixed.slopes(base, chunk.rows, chunk.groups, width), rhs)
 
     def add_sums(n: int, information: Floats, S_dot: Floats) -> None:
-        part = h.parts[n]
+        chunk = h.chunks[n]
         below, W_slope, above = (mode.derivatives(n, shift)[WEIGHT_SLOPE] for shift in (-nudge, 0.0, nudge))
-        slopes = fixed.slopes(base, part.rows, part.groups, width)
-        fixed.add_curvature(base, part.rows, part.groups, slopes, by_base[part.rows], information)
+        slopes = fixed.slopes(base, chunk.rows, chunk.groups, width)
+        fixed.add_curvature(base, chunk.rows, chunk.groups, slopes, by_base[chunk.rows], information)
         rows = kernels.RowSlopes(eta_dot=slopes, W_slope=W_slope, W_second=(above - below) / (2 * nudge))
         inverse = uncertainty.block_inverse(n)
-        kernels.add_sums(part.block, mode.groups[n], inverse, found.z_own[n], rows, directions, information, S_dot)
+        kernels.add_sums(chunk.block, mode.groups[n], inverse, found.z_own[n], rows, directions, information, S_dot)
 
     (rhs,) = data.workers.sweep(add_rhs, every, (size, width))
     rhs[np.arange(size), p + effect_of_column] -= h.prior * mode.w
@@ -69,8 +69,8 @@ def _trace_of_products(P: Floats, S_dot: Floats, workers: Workers) -> Floats:
     strips = [slice(first, first + STRIP) for first in range(0, len(P), STRIP)]
 
     def multiply(strip: slice) -> None:
-        part = S_dot[:, strip]
-        part[:] = P.dot(part.reshape(len(P), -1)).reshape(part.shape)
+        own = S_dot[:, strip]
+        own[:] = P.dot(own.reshape(len(P), -1)).reshape(own.shape)
 
     def add_trace(strip: slice, trace: Floats) -> None:
         trace += S_dot[strip].reshape(-1, width).T.dot(S_dot[:, strip].swapaxes(0, 1).reshape(-1, width))

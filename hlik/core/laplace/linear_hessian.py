@@ -45,7 +45,7 @@ def _trace_terms(fit: LinearFit, root: Floats) -> Floats:
     are_few = layout.groups <= size
 
     def task(n: int, own: Floats, rows: Floats) -> None:
-        to = kernels.GroupTerms(own, rows, fit.data.parts[n].groups.start if are_few else -1)
+        to = kernels.GroupTerms(own, rows, fit.data.chunks[n].groups.start if are_few else -1)
         kernels.add_groups(*fit.eliminated[n], *fit.of_groups[n], tau, root, to)
 
     shapes = (k * k, k * k), (layout.groups if are_few else size, size)

@@ -13,7 +13,7 @@ import numpy as np
 from hlik.arrays import Floats
 from hlik.core import heuristics, tolerances
 from hlik.core.design.block import Elimination
-from hlik.core.laplace.data import Data, Part, rotate_parts
+from hlik.core.laplace.data import Chunk, Data, rotate_chunks
 from hlik.core.laplace.kernels import passes
 from hlik.core.parameters import Covariance
 from hlik.core.solvers.base import Coupling
@@ -47,7 +47,7 @@ class HLikelihood(NamedTuple):
     """h as a function of the effects: η = base + the effects' part."""
 
     data: Data
-    parts: list[Part]  # rotated to the covariance's axes
+    chunks: list[Chunk]  # rotated to the covariance's axes
     base: Floats
     covariance: Covariance
     family: Floats
@@ -60,8 +60,8 @@ class Mode(NamedTuple):
     """The quadratic model of h at some effects. The Newton step from there is kept half solved: `step` is that of w."""
 
     h: HLikelihood
-    groups: list[Elimination]  # by part
-    kept_derivatives: dict[int, Floats]  # the family's, for the first few parts
+    groups: list[Elimination]  # by chunk
+    kept_derivatives: dict[int, Floats]  # the family's, for the first few chunks
     w: Floats
     sums: Floats  # of `passes.gather`
     value: float  # of h, without its constants
@@ -82,17 +82,17 @@ class Mode(NamedTuple):
     def effects(self) -> Effects:
         data = self.h.data
         k, u = data.layout.widths[0], np.zeros(data.layout.groups * data.layout.widths[0])
-        for part, groups in zip(self.h.parts, self.groups, strict=True):
-            u[part.groups.start * k : part.groups.stop * k] = groups.u
+        for chunk, groups in zip(self.h.chunks, self.groups, strict=True):
+            u[chunk.groups.start * k : chunk.groups.stop * k] = groups.u
         return Effects(self.coef, u, self.v, self.h.covariance.axes)
 
     def derivatives(self, n: int, shift: float = 0.0) -> Floats:
-        """The family's derivatives for part n, with `shift` added to η."""
+        """The family's derivatives for chunk n, with `shift` added to η."""
         if n in self.kept_derivatives and not shift:
             return self.kept_derivatives[n]
-        h, part = self.h, self.h.parts[n]
-        eta = passes.predict(part.block, h.base[part.rows], self.w, self.groups[n].u)
-        return h.data.family.derivatives(*part.response, eta + shift if shift else eta, h.family)
+        h, chunk = self.h, self.h.chunks[n]
+        eta = passes.predict(chunk.block, h.base[chunk.rows], self.w, self.groups[n].u)
+        return h.data.family.derivatives(*chunk.response, eta + shift if shift else eta, h.family)
 
 
 def zero_effects(data: Data, coef: Floats) -> Effects:
@@ -109,12 +109,12 @@ def rotation_between(old: Floats | None, new: Floats | None) -> Floats:
 def h_likelihood(
     data: Data, base: Floats, covariance: Covariance, family: Floats, tolerance: float, like: Any = None
 ) -> HLikelihood:
-    """`like` may be a `Mode` whose rotated parts can serve again."""
+    """`like` may be a `Mode` whose rotated chunks can serve again."""
     same = isinstance(like, Mode) and like.h.data is data and like.h.covariance.axes is covariance.axes
-    parts, tau = like.h.parts if same else rotate_parts(data.parts, covariance.axes), 1.0 / covariance.variances
+    chunks, tau = like.h.chunks if same else rotate_chunks(data.chunks, covariance.axes), 1.0 / covariance.variances
     return HLikelihood(
         data=data,
-        parts=parts,
+        chunks=chunks,
         base=base,
         covariance=covariance,
         family=family,
@@ -141,9 +141,9 @@ def expand_at(h: HLikelihood, effects: Effects) -> Mode:
     coef, u, v, _ = effects.along(h.covariance.axes, h.data)
     w, k = np.concatenate((coef, v)) if h.data.coef_count else v, h.data.layout.widths[0]
 
-    def place(n: int, part: Part) -> tuple[Floats, Floats]:
-        own = u[part.groups.start * k : part.groups.stop * k]
-        return own, passes.predict(part.block, h.base[part.rows], w, own)
+    def place(n: int, chunk: Chunk) -> tuple[Floats, Floats]:
+        own = u[chunk.groups.start * k : chunk.groups.stop * k]
+        return own, passes.predict(chunk.block, h.base[chunk.rows], w, own)
 
     return _expand(h, w, place)
 
@@ -179,13 +179,13 @@ def _predict_mode(h: HLikelihood, old: Mode) -> Mode:
     data, before = h.data, old.h
 
     def task(n: int, rhs: Floats) -> None:
-        part, groups = before.parts[n], old.groups[n]
+        chunk, groups = before.chunks[n], old.groups[n]
         passes.predict_mode_for_base(
-            part.block, groups.W, groups.T, groups.D, before.base[part.rows], h.base[part.rows], rhs
+            chunk.block, groups.W, groups.T, groups.D, before.base[chunk.rows], h.base[chunk.rows], rhs
         )
 
     size, rotation, change = len(old.w), rotation_between(before.covariance.axes, h.covariance.axes), NO_MATRIX
-    rhs = np.zeros(size) if h.base is before.base else data.workers.sweep(task, range(len(h.parts)), size)[0]
+    rhs = np.zeros(size) if h.base is before.base else data.workers.sweep(task, range(len(h.chunks)), size)[0]
     if h.covariance is not before.covariance:
         layout, prior = data.layout, passes.NewPrior(before.covariance.variances, h.covariance.variances, rotation)
         change = passes.predict_mode_for_prior(
@@ -213,38 +213,38 @@ def _move(
             effects[p:] = passes.times_by_level(rotation, h.data.layout.effect_of_column, effects[p:])
     shared = passes.Step(w=w, of_w=step, length=length, max_step=max_step, prior_change=prior_change, rotation=rotation)
 
-    def place(n: int, part: Part) -> tuple[Floats, Floats]:
-        return passes.move(part.block, old.groups[n], old_base[part.rows], h.base[part.rows], shared)
+    def place(n: int, chunk: Chunk) -> tuple[Floats, Floats]:
+        return passes.move(chunk.block, old.groups[n], old_base[chunk.rows], h.base[chunk.rows], shared)
 
     return _expand(h, w, place)
 
 
-def _expand(h: HLikelihood, w: Floats, place: Callable[[int, Part], tuple[Floats, Floats]]) -> Mode:
-    """`place` gives a part's u and η."""
+def _expand(h: HLikelihood, w: Floats, place: Callable[[int, Chunk], tuple[Floats, Floats]]) -> Mode:
+    """`place` gives a chunk's u and η."""
     try:
         return _sweep(h, w, place, concave=True)
     except NumericalFailure:
         return _sweep(h, w, place, concave=False)
 
 
-def _sweep(h: HLikelihood, w: Floats, place: Callable[[int, Part], tuple[Floats, Floats]], *, concave: bool) -> Mode:
+def _sweep(h: HLikelihood, w: Floats, place: Callable[[int, Chunk], tuple[Floats, Floats]], *, concave: bool) -> Mode:
     """One pass, which gathers h, S and the next step."""
     data, size, k = h.data, len(w), h.data.layout.widths[0]
-    eliminations: list[Any] = [None] * len(h.parts)
+    eliminations: list[Any] = [None] * len(h.chunks)
     couplings, kept_derivatives = eliminations.copy(), {}
 
     def task(n: int, sums: Floats, S: Floats) -> None:
-        part = h.parts[n]
-        u, eta = place(n, part)
-        derivatives = data.family.derivatives(*part.response, eta, h.family)
-        eliminations[n] = groups = passes.gather(part.block, u, derivatives, h.tau, not concave, size, sums)
-        couplings[n] = Coupling(part.block, groups.C, groups.D)
+        chunk = h.chunks[n]
+        u, eta = place(n, chunk)
+        derivatives = data.family.derivatives(*chunk.response, eta, h.family)
+        eliminations[n] = groups = passes.gather(chunk.block, u, derivatives, h.tau, not concave, size, sums)
+        couplings[n] = Coupling(chunk.block, groups.C, groups.D)
         if n * len(derivatives) < heuristics.KEPT_DERIVATIVES:
             kept_derivatives[n] = derivatives
-        data.solver.add(part.block, part.positions, groups.W, groups.C, groups.D, S)
+        data.solver.add(chunk.block, chunk.positions, groups.W, groups.C, groups.D, S)
 
     packed = passes.packed_size(size - len(h.prior), size, k)
-    sums, S = data.workers.sweep(task, range(len(h.parts)), packed, data.solver.size)
+    sums, S = data.workers.sweep(task, range(len(h.chunks)), packed, data.solver.size)
     value, of_groups, rhs, S_coef, S_mixed = passes.assemble(sums, k, h.prior, w)
     if not abs(value + of_groups) < np.inf:
         raise NumericalFailure("the likelihood is not finite")

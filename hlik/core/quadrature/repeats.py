@@ -42,7 +42,7 @@ def find_repeats(fixed: FixedCoef) -> Repeats | None:
         columns=layout.columns[rows],
     )
     return Repeats(
-        data=replace(data, layout=own, response=data.response.of(rows), parts=[]),
+        data=replace(data, layout=own, response=data.response.of(rows), chunks=[]),
         copies=np.bincount(of_groups).astype(np.float64),
         groups=groups,
         rows=rows,

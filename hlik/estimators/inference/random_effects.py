@@ -70,7 +70,7 @@ def _linear(problem: Problem, fit: LinearFit) -> RandomEffects:
     layout, variance = problem.data.layout, fit.question.sd**2
     k, (high, low), (B, P) = layout.widths[0], layout.column_pairs, fit.of_columns
     u, of_groups = np.empty((layout.groups, k)), np.empty((layout.groups, k, k))
-    for part, (U, V) in zip(problem.data.parts, fit.of_groups, strict=True):
-        write_effects(U, V, fit.found, variance, u[part.groups], of_groups[part.groups])
+    for chunk, (U, V) in zip(problem.data.chunks, fit.of_groups, strict=True):
+        write_effects(U, V, fit.found, variance, u[chunk.groups], of_groups[chunk.groups])
     of_columns = P + (B[:, :-1].dot(fit.found.inverse)[high] * B[low, :-1]).sum(axis=1) if len(B) else P
     return RandomEffects(u=u, v=B.dot(fit.found.e), of_groups=of_groups, of_columns=variance * of_columns, state=fit)

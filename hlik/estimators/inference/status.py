@@ -49,6 +49,7 @@ def notes(problem: Problem, estimate: Estimate, variation: Variation) -> Iterato
     elif not estimate.converged:
         advice = " More nodes may help." if estimate.criterion.integration is not Integration.LAPLACE else ""
         advice += " Check that the data can tell every variance from the other terms."
+        advice += " Try it with no random effects outside the mean." * any(term.part for term in problem.terms)
         yield "not_converged", f"The fit did not converge, so its estimates cannot be trusted.{advice}"
     if len(screened.separated_rows):
         columns = ", ".join(named(problem.model, screened.separated))

@@ -10,7 +10,7 @@ from hlik.arrays import Floats, Integers
 from hlik.core import heuristics
 from hlik.core.design.block import Indices
 from hlik.core.design.layout import Layout, scatter
-from hlik.core.laplace.data import Data, Response, cut_into_parts
+from hlik.core.laplace.data import Data, Response, cut_into_chunks
 from hlik.core.predictors.by_row import ByRow
 from hlik.core.predictors.directions import AlongDirections, directions
 from hlik.errors import NotEstimableError
@@ -92,7 +92,7 @@ def prepare(
         max_step=scales.max_step,
         solver=chosen,
         workers=workers,
-        parts=cut_into_parts(layout, X, response, chosen),
+        chunks=cut_into_chunks(layout, X, response, chosen),
     )
     return Problem(
         model=model,

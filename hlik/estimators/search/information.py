@@ -29,7 +29,7 @@ def variance_information(
     elif isinstance(state, Mode):
         unit, of_columns = 1.0, Uncertainty(state, over_coef=True).of_columns
         of_groups = [1.0 / groups.D.reshape(-1, k) for groups in state.groups if k]
-        of_family = of_family * len(state.groups) / len(problem.data.parts)
+        of_family = of_family * len(state.groups) / len(problem.data.chunks)
     else:
         return 0.5 * layout.levels_of_effect / (variances + coordinates.noise) ** 2, of_family
     tau, (high, low), effects = unit / variances, layout.column_pairs, layout.effect_of_column

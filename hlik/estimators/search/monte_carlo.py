@@ -79,7 +79,7 @@ def _effect_variances(layout: Layout, state: State) -> list[Floats]:
         of_groups, of_pairs = [state.of_groups[n][1] for n in some], state.of_columns[1]
     else:
         uncertainty = Uncertainty(state, over_coef=False)
-        of_groups, of_pairs = [uncertainty.of_part(n) for n in some], uncertainty.of_columns
+        of_groups, of_pairs = [uncertainty.of_chunk(n) for n in some], uncertainty.of_columns
     of_columns = of_pairs[np.equal(*layout.column_pairs)]
     diagonals = np.concatenate([V.reshape(-1, k * k)[:, :: k + 1].ravel() for V in of_groups])
     return [diagonals, *(of_columns[columns] for columns, _ in layout.column_spans)]

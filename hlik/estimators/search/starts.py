@@ -79,10 +79,10 @@ def _scoring_step(surface: Surface, point: Point) -> tuple[Surface, Point] | Non
 def _warm_start_on_sample(problem: Problem) -> WarmStart | None:
     """For a large model. With several parameters in the family a search is long, and a smaller sample pays."""
     data, has_several = problem.data, _has_several_parameters(problem)
-    stride = min(len(data.parts) // (1 if has_several else heuristics.SAMPLE_BLOCKS), heuristics.MOST_STRIDE)
+    stride = min(len(data.chunks) // (1 if has_several else heuristics.SAMPLE_BLOCKS), heuristics.MOST_STRIDE)
     if stride < heuristics.LEAST_STRIDE or problem.is_linear or data.solver.name != "dense":
         return None
-    sample = replace(data, parts=data.parts[stride // 2 * has_several :: stride])
+    sample = replace(data, chunks=data.chunks[stride // 2 * has_several :: stride])
     objective = at_joint_mode(problem, over_coef=True, sample=sample)
     surface = Surface(problem, problem.coordinates, objective, Free.VARIANCES, problem.start)
     with suppress(NumericalFailure):
