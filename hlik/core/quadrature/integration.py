@@ -165,6 +165,8 @@ class _Integration:
             try:
                 factorization = solver.factorize(S, self._prior, (), tolerance)
             except NumericalFailure:
+                if not self._mean_W.min() < 0:  # then the rule is at fault, and no step will mend it
+                    raise
                 previous, self._v = np.inf, self._v + self._damped_step(tolerance)
                 continue
             newton = factorization.solve(residual)
