@@ -38,6 +38,7 @@ class Compiled(Family):
 
 @cache
 def _kernel(loop: Callable[..., None]) -> Callable[..., None]:
+    import hlik.families.special  # noqa: F401  Numba sees only the overloads that exist when a compilation begins.
     from hlik.jit.compiler import kernel
 
     return kernel(loop)

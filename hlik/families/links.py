@@ -28,6 +28,11 @@ def _exp(eta: Floats) -> Floats:
         return np.exp(eta)
 
 
+def _expit(eta: Floats) -> Floats:
+    with np.errstate(invalid="ignore"):  # a row with a missing covariate is NaN
+        return np.exp(-np.logaddexp(0, -eta))
+
+
 def _reciprocal(values: Floats) -> Floats:
     with np.errstate(divide="ignore"):
         return np.divide(1.0, values)
@@ -35,7 +40,7 @@ def _reciprocal(values: Floats) -> Floats:
 
 IDENTITY = Link("identity", lambda mu: mu, lambda eta: eta, None)
 LOG = Link("log", np.log, _exp, "rate ratio")
-LOGIT = Link("logit", lambda mu: np.log(mu) - np.log1p(-mu), lambda eta: np.exp(-np.logaddexp(0, -eta)), "odds ratio")
+LOGIT = Link("logit", lambda mu: np.log(mu) - np.log1p(-mu), _expit, "odds ratio")
 PROBIT = Link("probit", lambda mu: scipy.special.ndtri(mu), lambda eta: scipy.special.ndtr(eta), None)
 # The complementary log-log link is the proportional hazards model for grouped times.
 CLOGLOG = Link("cloglog", lambda mu: np.log(-np.log1p(-mu)), lambda eta: -np.expm1(-_exp(eta)), "hazard ratio")

@@ -93,7 +93,7 @@ def _times_to_event(node: Node, evaluator: Evaluator, family: Family) -> Outcome
         )
     y = _row_values(status, evaluator)
     if y.max() == 2 and np.isin(y, (1, 2)).all():
-        note = f"The status {status.text} is coded 1 and 2. As in R, 2 is an event and 1 is a censored time."
+        note = f"The values of {status.text} are 1 and 2. As in R, 2 is an event and 1 is a censored time."
         return Outcome(y - 1, times=times, notes=(note,))
     with evaluator.blaming(status):
         problem = f"is not a status, which is 0 or 1. Say which code is the event, as in {status.text} == 1"

@@ -98,3 +98,11 @@ def test_interpreted_and_compiled_fits_agree_within_a_hundredth_of_a_standard_er
         np.testing.assert_allclose(errors, compiled_errors, rtol=0.01, atol=1e-9, err_msg=str(kind))
         unit = np.where(errors > 0, errors, 1e-6)  # an estimate on a bound has no error
         np.testing.assert_allclose(estimates / unit, compiled / unit, rtol=0, atol=0.01, err_msg=str(kind))
+
+
+def test_a_familys_loop_can_be_the_first_thing_that_a_process_compiles(tmp_path):
+    program = "import numpy, hlik.families; x = numpy.ones(1); family = hlik.families.find_family('gaussian'); "
+    program += "family.derivatives(x, x, None, x, x)"
+    variables = os.environ | {"HLIK_COMPILE": "always", "NUMBA_CACHE_DIR": str(tmp_path)}
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, env=variables, text=True)
+    assert done.returncode == 0, done.stderr

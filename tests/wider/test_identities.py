@@ -128,3 +128,15 @@ def test_a_start_from_a_sample_changes_nothing(frail, monkeypatch):
     monkeypatch.setattr(heuristics, "BLOCK_ROWS", 1400)
     for one in plain:
         assert_same(hlik.fit(*arguments, one.method, zero="~ 1"), one)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize(("left", "family", "zero"), [("TICKS", "poisson", "~ h"), ("I(TICKS > 0)", "binomial", None)])
+def test_a_missing_covariate_spoils_only_its_own_prediction(ticks, left, family, zero):
+    fit, new = hlik.fit(f"{left} ~ h + (1|BROOD) + (1|LOCATION)", ticks, family, zero=zero), ticks[:3]
+    gapped, whole = (
+        fit.predict(rows, random=False, integrate=True, interval="confidence")
+        for rows in (new.assign(h=new.h.mask(new.index == 1)), new)
+    )
+    assert gapped.loc[1].isna().all()
+    assert_allclose(gapped.drop(1), whole.drop(1))

@@ -88,7 +88,7 @@ class Linearized:
                 by_variances=self.by_variances * column,
                 rows=None,
                 own_variance=self.own_variance * slopes**2,
-                own_slopes=self.own_slopes * column**2,
+                own_slopes=self.own_slopes * column**2 if np.ndim(self.own_slopes) else self.own_slopes,
             )
 
     @cached_property
