@@ -59,7 +59,7 @@ def _log1p_minus(order: int, x: Any) -> Any:
 
 def _log_rising(order: int, y: Any, k: Any) -> Any:
     """The terms with j < SHIFT are summed, and the other m come from Stirling's series at both ends."""
-    j = jnp.arange(1.0, SHIFT)
+    j, k = jnp.arange(1.0, SHIFT), jnp.where(y > 1, k, 1.0)  # an empty sum must not divide by a vanishing k
     j, m, start = jnp.where(j < y, j, 0.0), jnp.maximum(y - SHIFT, 0.0), k + SHIFT
     end, x = start + m, m / start
     rest = _stirling_error(order, end) - _stirling_error(order, start)

@@ -278,3 +278,11 @@ def test_a_family_written_for_version_0_2_may_define_and_call_terms():
 
     arguments = np.array([0.0, 3.0]), np.ones(2), None, np.array([0.1, 0.2]), NONE
     assert np.array_equal(Doubled().derivatives(*arguments), 2 * poisson.terms(*arguments))
+
+
+@pytest.mark.parametrize("family", [family for family in EVERY if family.can_separate], ids=repr)
+def test_the_derivatives_stay_finite_where_a_row_is_fitted_exactly(family):
+    """Or a GLM would stall before it had shown the separation."""
+    _, trials, _, parameters = rows(family, 1.7, count=3)
+    y = np.full(3, 1.0 * family.name.startswith("truncated"))
+    assert np.isfinite(family.derivatives(y, trials, None, np.array([-50.0, -200.0, -300.0]), parameters)).all()

@@ -23,8 +23,8 @@ def table():
     return pd.DataFrame(columns | {"grade": np.digitize(eta + rng.logistic(size=240), [-1, 1])})
 
 
-@pytest.mark.parametrize("seed", [seed for seed in range(len(sweep.KINDS)) if seed % 3 == 0])
-def test_the_first_awkward_models_have_a_true_status(seed):
+@pytest.mark.parametrize("seed", [*range(0, len(sweep.KINDS), 3), 157, 573, 583])
+def test_some_awkward_models_have_a_true_status(seed):
     verdict = sweep.examine(seed)
     assert not verdict.fault, verdict.description
 

@@ -117,11 +117,12 @@ def _vague(problem: Problem, found: Estimate, limit: float) -> Mask:
 
 
 def _candidates(problem: Problem, found: Estimate) -> Iterator[dict[str, Escape]]:
-    """Each takes more rows to their limit than the last."""
+    """Each takes more rows to their limit than the last. A search that broke down must have taken them there itself."""
     model, family, matrix = problem.model, problem.screened.family, problem.screened.trials
     assert isinstance(family, ByRow) and matrix is not None
     count = _count(problem.escapes)
-    for nearness in NEARNESS:
+    is_level = found.converged or (found.flat is not None and found.flat.any())
+    for nearness in NEARNESS if is_level else NEARNESS[:1]:
         escapes = dict(problem.escapes)
         for name, part in model.parts.items():
             toward = _toward(problem, name, family.predictor(name, matrix, found.parameters.family), nearness)

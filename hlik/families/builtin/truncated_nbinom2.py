@@ -12,6 +12,8 @@ from hlik.families.automatic import Automatic
 from hlik.families.builtin.truncated_poisson import TruncatedPoisson
 from hlik.families.counts import LIMIT_EXCESS, PositiveCounts
 
+SERIES_BELOW = 1e-3
+
 
 class TruncatedNbinom2(PositiveCounts, Automatic):
     name = "truncated_nbinom2"
@@ -25,12 +27,17 @@ class TruncatedNbinom2(PositiveCounts, Automatic):
     def log_density(self, y: Any, trials: Any, eta: Any, *parameters: Any) -> Any:
         import jax.numpy as jnp
 
-        from hlik.families.jax_special import log1p_minus, log_rising
+        from hlik.families.jax_special import log_rising
 
         # As the truncated Poisson's at the rate λ, which is μ times a share that is near 1 for a large k.
         (size,) = parameters
         odds = jnp.exp(eta) / size
-        log_share = jnp.where(odds < 1, jnp.log1p(log1p_minus(odds) / odds), jnp.log(jnp.log1p(odds) / odds))
+        is_tiny = odds < SERIES_BELOW  # then the derivatives of a quotient would cancel, and in the end underflow
+        safe, series = (
+            jnp.where(is_tiny, 1.0, odds),
+            odds * (-1 / 2 + odds * (5 / 24 - odds * (1 / 8 - odds * 251 / 2880))),
+        )
+        log_share = jnp.where(is_tiny, series, jnp.log(jnp.log1p(safe) / safe))
         of_rate = TruncatedPoisson().log_density(1.0, trials, eta + log_share)
         return log_rising(y, size) + (y - 1) * eta - y * jnp.log1p(odds) - log_share + of_rate
 
