@@ -31,15 +31,16 @@ def mean_discrepancy(
     if not np.isfinite(means).all():
         return "some fitted values are not finite"
     rows = np.argsort(eta)[(np.array([0.1, 0.5, 0.9]) * len(eta)).astype(int)]
+    of_row = {row: parameters if parameters.ndim == 1 else parameters[:, row] for row in rows}
     with np.errstate(all="ignore"):
         outcomes = np.unique(y)
         outcomes = outcomes[np.linspace(0, len(outcomes) - 1, min(len(outcomes), 20)).astype(int)]
-        if all(_score_is_linear(family, outcomes, eta[row], means[row], parameters) for row in rows):
+        if all(_score_is_linear(family, outcomes, eta[row], means[row], of_row[row]) for row in rows):
             return None
         found = [
             (abs(mean - means[row]) / spread, mean, means[row])
             for row in rows
-            for mean, spread in _moments(family, y, row, eta[row], means[row], parameters)
+            for mean, spread in _moments(family, y, row, eta[row], means[row], of_row[row])
         ]
     if found:
         bias, mean, fitted = max(found)

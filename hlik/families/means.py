@@ -36,15 +36,13 @@ class GivenMean:
         import jax
 
         given = () if len(required_arguments(self.function)) == 1 else parameters
-
-        def of_one(value: Any) -> Any:
-            return self.function(value, *given)
-
+        axes = (0, *(0 if np.ndim(values) else None for values in given))  # a parameter may differ by row
         with jax.enable_x64(True), np.errstate(all="ignore"):
             with suppress(Exception):
-                return np.array(jax.vmap(of_one)(eta), dtype=np.float64).reshape(eta.shape)
+                return np.array(jax.vmap(self.function, axes)(eta, *given), dtype=np.float64).reshape(eta.shape)
             try:  # NumPy, SciPy and `if` need one row at a time
-                return np.array([np.nan if np.isnan(value) else float(of_one(value)) for value in eta])
+                rows = zip(*np.broadcast_arrays(eta, *given), strict=True)
+                return np.array([np.nan if np.isnan(row[0]) else float(self.function(*row)) for row in rows])
             except Exception as error:
                 raise InputError(
                     f"`mean` must take one observation's eta and return one number. ({type(error).__name__}: {error})"
@@ -57,14 +55,18 @@ class StoredMean:
 
     eta: Floats
     means: Floats
+    log_dispersion: Floats | None = None  # if it has a predictor
 
     def __call__(self, eta: Floats, parameters: Floats) -> Floats:
-        order = np.argsort(self.eta)
-        rounding = 1e-12 * np.abs(self.eta).max()
-        rows = order[np.searchsorted(self.eta[order], eta - rounding).clip(max=len(order) - 1)]
-        if (np.abs(self.eta[rows] - eta) > 2 * rounding).any():
+        known, asked = self.eta, eta
+        if self.log_dispersion is not None:  # rows with one η may then differ, and an irrational multiple parts them
+            known, asked = known + np.pi * self.log_dispersion, asked + np.pi * np.log(parameters[0])
+        order = np.argsort(known)
+        rounding = 1e-12 * np.abs(known).max()
+        rows = order[np.searchsorted(known[order], asked - rounding).clip(max=len(order) - 1)]
+        if (np.abs(known[rows] - asked) > 2 * rounding).any():
             raise InputError(
                 "This fit was saved without its function `mean`, so it knows the means of the fitted rows only. Apply "
                 "the function to predict(..., scale='link'), or fit the model again."
             )
-        return np.where(np.isnan(eta), np.nan, self.means[rows])
+        return np.where(np.isnan(asked), np.nan, self.means[rows])

@@ -185,7 +185,8 @@ class FittedModel(PredictorEstimates):
         design = self.design
         if self.family in FAMILIES:
             return variant(find_family(self.family, self.link), design.parts, design.categories, design.cuts)
-        stored = None if self.rows.means is None else StoredMean(self.rows.eta, self.rows.means)
+        rows = self.rows
+        stored = None if rows.means is None else StoredMean(rows.eta, rows.means, rows.parts.get(DISPERSION))
         # The names of a log-density's parameters are those that no structure claims.
         claimed = {parameter.label for term in design.all_terms for parameter in term.parameters}
         claimed |= {in_part(part, name) for part, own in design.parts.items() for name in own.names}

@@ -118,7 +118,7 @@ def _check_values(seed: Any, **switches: Any) -> None:
 
 
 def _with_mean_checked(result: Fitted, density: Family) -> Fitted:
-    rows, solution, parameters = result.rows, result.solution, result.family_values
+    rows, solution, parameters = result.rows, result.solution, result.row_parameters
     means = density.mean(rows.eta, parameters) if rows.means is None else rows.means
     if (evidence := mean_discrepancy(density, rows.y, rows.weights, rows.eta, means, parameters)) is None:
         return result

@@ -70,6 +70,32 @@ def test_a_fit_that_has_lost_the_function_gives_the_right_means_or_none(fit, tic
             copy.predict(ticks, random=False)
 
 
+@pytest.mark.parametrize("library", [jnp, np])
+def test_a_mean_takes_each_rows_own_dispersion(library, ticks, tmp_path):
+    def lognormal(y, eta, sigma):
+        return stats.norm.logpdf(jnp.log(y), eta, sigma) - jnp.log(y)
+
+    def mean(eta, sigma):
+        return library.exp(eta + sigma**2 / 2)
+
+    # Rows of one location and year share η, and not the dispersion.
+    data = ticks.assign(TICKS=ticks.TICKS + 1, z=np.arange(len(ticks)) % 3)
+    fit = hlik.fit(FORMULA, data, lognormal, "agh1", link="log", mean=mean, dispersion="~ z")
+    expected = np.exp(fit.predict(scale="link") + fit.parts["dispersion"].predict() ** 2 / 2)
+    assert fit.warnings == ()
+    table = fit.predict(data[5:9], interval="confidence")
+    assert_allclose(table.estimate, expected[5:9], rtol=1e-10)
+    assert ((table.lower < table.estimate) & (table.estimate < table.upper)).all()
+    fit.save(tmp_path / "fit")
+    for copy in (fit, hlik.load(tmp_path / "fit")):
+        assert_allclose(copy.fitted, expected, rtol=1e-10)
+        assert_allclose(copy.predict(data[5:9]), expected[5:9], rtol=1e-10)
+    with pytest.raises(hlik.InputError, match="without its function `mean`"):
+        hlik.load(tmp_path / "fit").predict(data.assign(z=7))
+    with pytest.warns(hlik.FitWarning, match="the density's mean is"):
+        fit.update(mean=None)
+
+
 @pytest.mark.parametrize(
     "function",
     [

@@ -13,7 +13,7 @@ import scipy
 from hlik.arrays import Floats, Integers
 from hlik.families.builtin.ordinal import Ordinal
 from hlik.families.links import IDENTITY, Link
-from hlik.parameters import ZERO
+from hlik.parameters import DISPERSION, ZERO
 from hlik.result.fitted import FittedModel
 from hlik.result.inference.delta import Linearized
 from hlik.result.prediction.normal import Normal, joint_average, normal_average
@@ -42,11 +42,16 @@ def mean_function(fit: FittedModel) -> Callable[[Floats], Floats]:
 
 def follows_eta(fit: FittedModel) -> bool:
     """Whether the mean is as good as a known function of η, so that η's limits give its own."""
-    return ZERO not in fit.design.parts and fit.distribution.is_orthogonal
+    parts = fit.design.parts
+    return ZERO not in parts and fit.distribution.is_orthogonal and not (DISPERSION in parts and _has_given_mean(fit))
 
 
 def has_linear_mean(fit: FittedModel) -> bool:
-    return fit.distribution.link is IDENTITY and follows_eta(fit) and fit.source.mean is None and fit.rows.means is None
+    return fit.distribution.link is IDENTITY and follows_eta(fit) and not _has_given_mean(fit)
+
+
+def _has_given_mean(fit: FittedModel) -> bool:
+    return fit.source.mean is not None or fit.rows.means is not None
 
 
 def predicted_functions(fit: FittedModel) -> list[Function | None]:
