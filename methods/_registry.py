@@ -13,8 +13,7 @@ from numpy.random import Generator
 from hlik import InputError, Model
 from hlik.covariance import BY_NAME
 from hlik.errors import check_choice, did_you_mean
-from hlik.families import FAMILIES, find_family
-from hlik.families.synonyms import BINOMIAL_LINKS
+from hlik.families import FAMILIES, find_family, is_latent_link
 from hlik.features import (
     CATEGORIES,
     PLAIN_SLOPES,
@@ -247,7 +246,7 @@ def _is_unusual(family: object, link: str | None) -> bool:
     if link is None or family not in FAMILIES:
         return False
     usual = find_family(str(family))
-    return link != usual.link.name and not (link in BINOMIAL_LINKS and (usual.takes_trials or usual.is_ordinal))
+    return link != usual.link.name and not is_latent_link(link, usual)
 
 
 def _refuse_taken(name: str, members: Iterable[str], function: Function) -> None:

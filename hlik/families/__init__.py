@@ -10,7 +10,7 @@ from hlik.families import builtin
 from hlik.families.base import Family
 from hlik.families.custom import Custom, LogDensity
 from hlik.families.links import LINKS
-from hlik.families.synonyms import family_advice
+from hlik.families.synonyms import BINOMIAL_LINKS, family_advice
 
 __all__ = ["FAMILIES", "Family", "LogDensity", "find_family", "saved_family"]
 
@@ -47,8 +47,12 @@ def carried_link(link: str, old: str | LogDensity, new: str) -> str | None:
     The log link of a Poisson model says nothing of what a binomial one should have. A choice of latent error does.
     """
     family = FAMILIES.get(new, {}).get(link)
-    is_latent = family is not None and link in ("probit", "cloglog") and (family.takes_trials or family.is_ordinal)
-    return link if new == old or is_latent else None
+    return link if new == old or (family is not None and is_latent_link(link, family)) else None
+
+
+def is_latent_link(link: str, family: Family) -> bool:
+    """Whether it chooses the error of a latent variable, in place of the logistic one."""
+    return link in BINOMIAL_LINKS and (family.takes_trials or family.is_ordinal)
 
 
 def saved_family(

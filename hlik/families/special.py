@@ -15,6 +15,7 @@ from hlik.jit.simd import exp as exp
 from hlik.jit.simd import log as log
 from hlik.jit.simd import log1p as log1p
 
+LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 SERIES_BELOW = 0.02  # |x| for which log(1 + x) − x is summed as a series
 STIRLING_FROM = 16  # from here on, five terms of Stirling's series are exact to 1e-16
 TABLED_COUNTS = 64

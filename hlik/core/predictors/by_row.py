@@ -19,13 +19,12 @@ FINITE = math.exp(-600.0), math.exp(600.0)  # the range of exp γ, which must no
 
 
 class PartBasis(NamedTuple):
-    """How a part's own coefficients follow from γ. The last four fields are as in the mean's screening."""
+    """How a part's own coefficients follow from γ. The last three fields are as in the mean's screening."""
 
     names: tuple[str, ...]
     start: Floats  # γ
     basis: Floats
     aliased: Mask
-    separated: Mask
     recession: Floats  # added to the coefficients, it takes the separated rows to their limit
 
 

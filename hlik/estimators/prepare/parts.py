@@ -22,6 +22,7 @@ from hlik.parameters import DISPERSION, INTERCEPT, ZERO
 from hlik.parts import Part
 
 AT_LIMIT = 30.0  # a predictor this far out stands for an infinite one
+PAST_LIMIT = AT_LIMIT + 10  # and this leaves room for the coefficients that are not known yet
 LEAST_EXCESS = 0.05  # the share of extra zeros at which a search starts, if the GLM suggests fewer
 MOST_EXCESS = 0.8  # the share of the zeros that are extra at the second start
 MOST_SIZE = 1e4  # a search starts so many times inside a dispersion's limit
@@ -46,7 +47,7 @@ def screen_with_parts(model: Model, escapes: Mapping[str, Escape], second_start:
     offset, rows = model.offset, mean.separated_rows
     if len(rows):
         offset = offset.copy()
-        offset[rows] = (AT_LIMIT + 10) * np.sign(model.fixed[rows] @ mean.recession)
+        offset[rows] = PAST_LIMIT * np.sign(model.fixed[rows] @ mean.recession)
     picked, share = screening.pick(model, family, None, screening.sample_size(len(model.y)))
     X = model.fixed[picked] @ mean.basis
 
@@ -109,15 +110,11 @@ def _screen_part(part: Part, informative: Mask, escape: Escape | None, level: fl
     if escape is not None:
         held, separated = escape.side != 0, escape.columns
         direction = np.where(separated, escape.direction, 0.0)
-        # The other coefficients are not known yet, so this leaves room for them.
-        far = AT_LIMIT + 10 + np.abs(part.offset[held])
+        far = PAST_LIMIT + np.abs(part.offset[held])
         recession = direction * np.max(far / np.abs(part.X[held] @ direction))
         matrix[held] = 0.0
         matrix[held, 0] = AT_LIMIT * escape.side[held]
-    found = PartBasis(
-        names=part.names, start=start, basis=basis, aliased=~kept & ~separated, separated=separated, recession=recession
-    )
-    return found, matrix
+    return PartBasis(part.names, start, basis, ~kept & ~separated, recession), matrix
 
 
 def _start(model: Model, mean: Screened, picked: Integers, share: Floats, eta: Floats, is_second: bool) -> Floats:

@@ -15,7 +15,6 @@ from hlik.families.counts import Successes
 from hlik.families.derivatives import LOGLIK, SCORE, WEIGHT, WEIGHT_SLOPE
 from hlik.families.links import CLOGLOG, IDENTITY, LOG, LOGIT, PROBIT
 
-LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 SMALL_HAZARD = 0.1  # below it, the series for the complementary log-log link are exact to rounding
 
 
@@ -93,7 +92,7 @@ class Probit(Binomial):
             rare = successes if eta[i] < 0 else n - successes
             common = n - rare
             excess = numerics.hazard_excess(x)
-            log_density = -0.5 * x * x - LOG_ROOT_TWO_PI
+            log_density = -0.5 * x * x - numerics.LOG_ROOT_TWO_PI
             density = numerics.exp(log_density)
             a = x + excess
             tail = density / a

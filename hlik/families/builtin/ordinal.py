@@ -21,7 +21,6 @@ from hlik.families.derivatives import LOGLIK, LOGLIK_BY_PHI, SCORE, WEIGHT, WEIG
 from hlik.families.links import LOGIT, PROBIT
 from hlik.parameters import INTERCEPT, POSITIVE, REAL, Kind, Parameter
 
-LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 FAR = 1e3  # stands for the infinite thresholds at the two ends, as a distance from η
 
 
@@ -188,9 +187,9 @@ class Probit(Ordinal):
         for i in range(len(eta)):
             a, b = lower[i], upper[i]
             is_across = a < 0 < b
-            log_unit = 0.0 if is_across else -0.5 * min(a * a, b * b) - LOG_ROOT_TWO_PI
-            density_a = numerics.exp(-0.5 * a * a - LOG_ROOT_TWO_PI - log_unit)
-            density_b = numerics.exp(-0.5 * b * b - LOG_ROOT_TWO_PI - log_unit)
+            log_unit = 0.0 if is_across else -0.5 * min(a * a, b * b) - numerics.LOG_ROOT_TWO_PI
+            density_a = numerics.exp(-0.5 * a * a - numerics.LOG_ROOT_TWO_PI - log_unit)
+            density_b = numerics.exp(-0.5 * b * b - numerics.LOG_ROOT_TWO_PI - log_unit)
             tail_a = density_a / (abs(a) + numerics.hazard_excess(abs(a)))
             tail_b = density_b / (abs(b) + numerics.hazard_excess(abs(b)))
             probability = max(1.0 - tail_a - tail_b if is_across else abs(tail_a - tail_b), 1e-300)

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from hlik.arrays import Floats
-from hlik.errors import NotEstimableError
 from hlik.families.automatic import Automatic
+from hlik.families.builtin.gaussian import Gaussian
 from hlik.families.counts import LIMIT_EXCESS
 from hlik.families.links import IDENTITY
 
@@ -36,8 +36,7 @@ class StudentT(Automatic):
         return level - jnp.log(scale * math.sqrt(2 * math.pi)) - (df + 1) / 2 * jnp.log1p(((y - eta) / scale) ** 2 / df)
 
     def refuse_inestimable(self, y: Floats, trials: Floats, offset: Floats) -> None:
-        if np.ptp(y - offset) == 0:
-            raise NotEstimableError("The outcome is constant, so there is no variance to estimate.")
+        Gaussian().refuse_inestimable(y, trials, offset)
 
     def parameter_limits(self, y: Floats, trials: Floats) -> tuple[Floats, Floats]:
         return np.zeros(2), np.array([np.inf, 1 / LIMIT_EXCESS])

@@ -33,10 +33,8 @@ class TruncatedNbinom2(PositiveCounts, Automatic):
         (size,) = parameters
         odds = jnp.exp(eta) / size
         is_tiny = odds < SERIES_BELOW  # then the derivatives of a quotient would cancel, and in the end underflow
-        safe, series = (
-            jnp.where(is_tiny, 1.0, odds),
-            odds * (-1 / 2 + odds * (5 / 24 - odds * (1 / 8 - odds * 251 / 2880))),
-        )
+        safe = jnp.where(is_tiny, 1.0, odds)
+        series = odds * (-1 / 2 + odds * (5 / 24 - odds * (1 / 8 - odds * 251 / 2880)))
         log_share = jnp.where(is_tiny, series, jnp.log(jnp.log1p(safe) / safe))
         of_rate = TruncatedPoisson().log_density(1.0, trials, eta + log_share)
         return log_rising(y, size) + (y - 1) * eta - y * jnp.log1p(odds) - log_share + of_rate

@@ -18,6 +18,7 @@ from hlik.result import effect_rows
 from hlik.result.fitted import FittedModel
 from hlik.result.inference.delta import Linearized
 from hlik.result.inference.intervals import normal_quantile
+from hlik.result.marginal.averages import EFFECTS
 from hlik.result.marginal.grid import Grid, Names, covariate_names, settings_text
 from hlik.result.marginal.means import Basis, Means
 from hlik.result.marginal.reference import by_text
@@ -32,7 +33,7 @@ if TYPE_CHECKING:
 TABLE_TIMES, DRAWN_TIMES = 8, 101  # at most, by default; and in a plot
 FRAILTIES = {
     False: "These are for a typical group, whose random effects are zero. For the population, pass integrate=True.",
-    True: "The random effects are integrated out, and the standard errors include the variances' error.",
+    True: EFFECTS["integrated"],
 }
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-import numpy as np
 import pandas as pd
 
 from hlik.errors import check_choice
@@ -59,8 +58,7 @@ class FittedPart(PredictorEstimates):
             found = pd.Series(rows.values, frame.index, name=self.name)
             found = found.where(used_rows(fit)) if data is None else found
         link = IDENTITY if scale == "link" else LOGIT if self.name == ZERO else LOG
-        with np.errstate(invalid="ignore"):  # in the rows that were left out
-            return pd.Series(link.inverse(found.to_numpy()), found.index, name=self.name)
+        return pd.Series(link.inverse(found.to_numpy()), found.index, name=self.name)
 
     def __repr__(self) -> str:
         return printable(f"<{self.name} {self.formula}>")
