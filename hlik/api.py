@@ -27,6 +27,7 @@ def fit(
     zero: str | None = None,
     dispersion: str | None = None,
     cuts: ArrayLike | None = None,
+    ranef_family: str | Mapping[str, str] | None = None,
     solver: str | None = None,
     seed: int | None = None,
     threads: int | None = None,
@@ -57,8 +58,11 @@ def fit(
             or a dict that gives a factor a name, a number for each level, or a matrix with a row for each level.
         zero: A formula such as `"~ age + (1|site)"` for the logit of the probability of an extra zero. With a family
             that has no zeros of its own, the model is a hurdle.
-        dispersion: Such a formula for the logarithm of the family's dispersion.
+        dispersion: Such a formula for the logarithm of the family's dispersion. With `"~0"`, a term such as
+            `us(0 + visit|id)` is the covariance of a Gaussian model's residuals (MMRM).
         cuts: The times at which the hazard of the piecewise family changes.
+        ranef_family: The distribution of a factor's intercepts, as in `{"clinic": "gamma"}`: `"gamma"`, `"beta"`,
+            `"student_t"` or `"normal"`. One name stands for all factors.
         solver: `"dense"`, `"sparse"` or `"iterative"`. By default the fit chooses from the factors' structure.
         seed: For NUTS. The other methods give the same answer whatever it is.
         threads: By default, all cores for a large fit.
@@ -85,6 +89,7 @@ def fit(
         zero=zero,
         dispersion=dispersion,
         cuts=cuts,
+        ranef_family=ranef_family,
         solver=solver,
         seed=seed,
         threads=threads,

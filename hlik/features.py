@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from hlik.covariance import BY_NAME
+from hlik.covariance.patterned import Patterned
 from hlik.errors import listed
 from hlik.families import FAMILIES, Family
 
@@ -32,16 +34,20 @@ DISPERSION_PART = Feature("dispersion", "a predictor for the dispersion")
 PART_EFFECTS = Feature("part effects", "random effects outside the mean")
 CATEGORIES = Feature("categories", "an ordinal outcome")
 TIMES = Feature("times", "a time to an event as its outcome")
+RESIDUAL_COVARIANCE = Feature("residual covariance", "correlated residuals")
+OTHER_DISTRIBUTIONS = Feature("ranef_family", "random effects that are not normal")
+SMOOTHS = Feature("smooths", "a smooth term")
 # What a model has when its rows need more than one outcome and one predictor.
 WIDER_ROWS = frozenset({ZERO_PART, DISPERSION_PART, PART_EFFECTS, CATEGORIES, TIMES})
 DIAGONAL = structure_feature("diagonal")
 UNSTRUCTURED = structure_feature("unstructured")
 PLAIN_SLOPES = frozenset({SLOPES, WIDE_LARGEST_FACTOR, DIAGONAL, UNSTRUCTURED})  # all that (x|g) and (x||g) can bring
+PATTERNS = frozenset(structure_feature(name) for name, kind in BY_NAME.items() if issubclass(kind, Patterned))
 
 
 def feature_named(name: str) -> Feature:
-    known = {feature.name: feature for feature in (WEIGHTS, SLOPES, WIDE_LARGEST_FACTOR, *WIDER_ROWS)}
-    return known.get(name) or structure_feature(name)
+    known = WEIGHTS, SLOPES, WIDE_LARGEST_FACTOR, RESIDUAL_COVARIANCE, OTHER_DISTRIBUTIONS, SMOOTHS, *WIDER_ROWS
+    return next((feature for feature in known if feature.name == name), structure_feature(name))
 
 
 def every_family(family: Family) -> bool:

@@ -9,16 +9,38 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hlik.arrays import Floats, Integers
+from hlik.arrays import Floats, Integers, Mask
 from hlik.checks import read_only_floats, refuse
+from hlik.distributions import NORMAL
 from hlik.errors import InputError, check_choice, did_you_mean
 from hlik.families import Family, LogDensity, find_family
 from hlik.families.variants import read_cuts, variant
-from hlik.features import CATEGORIES, PART_EFFECTS, SLOPES, TIMES, WEIGHTS, WIDE_LARGEST_FACTOR, Feature, feature_named
+from hlik.features import (
+    CATEGORIES,
+    OTHER_DISTRIBUTIONS,
+    PART_EFFECTS,
+    RESIDUAL_COVARIANCE,
+    SLOPES,
+    SMOOTHS,
+    TIMES,
+    WEIGHTS,
+    WIDE_LARGEST_FACTOR,
+    Feature,
+    feature_named,
+)
 from hlik.lazy import LazyMatrix
 from hlik.parameters import INTERCEPT, PARTS, Parameter
 from hlik.parts import Part
-from hlik.terms import Term, add_random_effects, structure_features, variance_parameters
+from hlik.smooths import Smooth, penalized_columns
+from hlik.terms import (
+    Term,
+    add_random_effects,
+    marks_visits,
+    repeated_visit,
+    residual_term,
+    structure_features,
+    variance_parameters,
+)
 
 MAX_LEVELS = 2**31 - 1
 
@@ -40,7 +62,7 @@ class Model:
     `parts` gives the predictors "zero" and "dispersion". In a family of survival times, `y` is 1 for an event and 0 for
     a censored row, and `times` has each row's start and stop, or its stop alone; `cuts` are the piecewise family's. An
     ordinal `y` numbers the `categories` from 0, which by default are its own values. X then starts with a column of
-    ones named "(Intercept)", whose place the thresholds take.
+    ones named "(Intercept)", whose place the thresholds take. `smooths` says which columns of X are penalized.
     """
 
     y: Floats
@@ -57,6 +79,7 @@ class Model:
     times: Floats | None  # rows × 2
     cuts: tuple[float, ...]
     categories: tuple[Any, ...]
+    smooths: tuple[Smooth, ...]
 
     def __init__(
         self,
@@ -75,6 +98,7 @@ class Model:
         times: ArrayLike | None = None,
         cuts: ArrayLike | None = None,
         categories: Sequence[Any] | None = None,
+        smooths: Sequence[Smooth] = (),
         fixed: ArrayLike | None = None,  # how `dataclasses.replace` passes X on, without making the whole array
     ) -> None:
         X = fixed if X is None else X
@@ -114,9 +138,11 @@ class Model:
             "times": _times(times, distribution, rows),
             "cuts": cuts,
             "categories": categories,
+            "smooths": _smooths(smooths, len(names)),
         }
         for field, value in fields.items():
             object.__setattr__(self, field, value)
+        self._check_terms()
         given = {"y": y, "offset": offset, "trials": trials}
         self._check_finite([part for part, values in given.items() if values is not None])
         checked = distribution.checked_outcome(self.y, self.exposure)
@@ -164,6 +190,16 @@ class Model:
         return any(term.Z is not None for term in self.terms)
 
     @cached_property
+    def is_penalized(self) -> Mask:
+        """Which columns of X are."""
+        return penalized_columns(self.smooths, len(self.names))
+
+    @property
+    def residual_term(self) -> Term | None:
+        """The one that is the covariance of the residuals, if any."""
+        return residual_term(self.terms)
+
+    @cached_property
     def features(self) -> dict[Feature, str]:
         """All that it has beside its family and random intercepts, each with a factor that has it, if any."""
         found = {} if self.weights is None else {WEIGHTS: ""}
@@ -175,6 +211,12 @@ class Model:
             found[SLOPES] = next(term.factor for term in self.terms if term.Z is not None)
         if factor := next((term.factor for term in self.terms if term.part), None):
             found[PART_EFFECTS] = factor
+        for feature, has in (
+            (RESIDUAL_COVARIANCE, [term.factor for term in self.terms if term.is_residual]),
+            (OTHER_DISTRIBUTIONS, [term.factor for term in self.terms if term.distribution != NORMAL]),
+            (SMOOTHS, [smooth.name for smooth in self.smooths]),
+        ):
+            found |= {feature: has[0]} if has else {}
         if len(self.effects) > len(self.groups):
             levels = self.levels
             largest = max(levels, key=levels.__getitem__)
@@ -194,7 +236,8 @@ class Model:
         X, offset = (self.parts[part].X, self.parts[part].offset) if part else (self.fixed, self.offset)
         eta = X @ coef
         eta += offset
-        add_random_effects(eta, (term for term in self.terms if term.part == part), self.groups, effects)
+        terms = (term for term in self.terms if term.part == part and not term.is_residual)
+        add_random_effects(eta, terms, self.groups, effects)
         return eta
 
     def of_rows(self, rows: Integers) -> "Model":
@@ -208,13 +251,47 @@ class Model:
             parts={name: replace(part, X=part.X[rows], offset=part.offset[rows]) for name, part in self.parts.items()},
         )
 
+    def holding(self, name: str, value: float) -> "Model":
+        """With a coefficient at this value, so that its column is in the offset."""
+        others, column = np.array(self.names) != name, self.names.index(name)
+        return replace(
+            self,
+            fixed=self.fixed[:, others],
+            names=self.names[:column] + self.names[column + 1 :],
+            offset=self.offset + value * (self.fixed @ (~others).astype(np.float64)) if value else self.offset,
+            smooths=tuple(smooth.without(column) for smooth in self.smooths),
+        )
+
     def __reduce__(self) -> tuple[Any, tuple[Any, ...]]:
         arrays = self.y, self.fixed, dict(self.groups), self.family, self.offset, self.trials
-        make = partial(Model, parts=dict(self.parts), times=self.times, cuts=self.cuts, categories=self.categories)
-        return make, (*arrays, self.names, self.link, self.terms, self.weights)
+        keywords = {name: getattr(self, name) for name in ("times", "cuts", "categories", "smooths")}
+        return partial(Model, parts=dict(self.parts), **keywords), (
+            *arrays,
+            self.names,
+            self.link,
+            self.terms,
+            self.weights,
+        )
 
     def __repr__(self) -> str:
         return f"Model({self.family!r}, rows={len(self.y)}, columns={len(self.names)}, levels={self.levels})"
+
+    def _check_terms(self) -> None:
+        if any(term.distribution != NORMAL for term in self.terms) and any(term.part for term in self.terms):
+            raise InputError("With `ranef_family`, neither `zero` nor `dispersion` can have random effects.")
+        if (term := self.residual_term) is None:
+            return
+        if not self.distribution.is_linear or self.weights is not None or self.parts:
+            raise InputError(
+                "Correlated residuals (dispersion='~0') need the gaussian family with the identity link, and no "
+                f"weights. Without that, {term} is a random term, which serves every family."
+            )
+        Z, is_alone = term.Z, sum(other.is_residual for other in self.terms) == 1
+        if Z is None or not (is_alone and marks_visits(Z)) or repeated_visit(Z, self.groups[term.factor]) is not None:
+            raise InputError(
+                "One term can be the residual covariance. Its Z marks each row's visit, and a level of "
+                f"{term.factor!r} can have a visit only once."
+            )
 
     def _check_finite(self, parts: list[str]) -> None:
         for part in parts:
@@ -256,6 +333,16 @@ def _terms(
             "term; `0 +` takes the intercept out of a term."
         )
     return tuple(ordered)
+
+
+def _smooths(given: Sequence[Smooth], width: int) -> tuple[Smooth, ...]:
+    free = set(range(width))
+    for smooth in given:
+        fits = isinstance(smooth, Smooth) and len(free.intersection(smooth.columns)) == len(smooth.penalties)
+        if not (fits and smooth.penalized and all(0 <= penalty < np.inf for penalty in smooth.penalties)):
+            raise InputError("Each of `smooths` needs columns of X of its own, with a penalty from 0 up for each.")
+        free -= set(smooth.columns)
+    return tuple(given)
 
 
 def _parts(given: Mapping[str, Part] | None, rows: int) -> Mapping[str, Part]:

@@ -40,4 +40,4 @@ def design_key(model: Model, *settings: object) -> object:
     """A copy of all but the outcome and the offset, since the user's arrays may change."""
     arrays = model.X, model.trials, model.weights, *model.groups.values(), *(term.Z for term in model.terms)
     contents = [None if array is None else (array.dtype, array.strides, array.tobytes("A")) for array in arrays]
-    return settings, model.family, model.link, list(model.groups), list(map(repr, model.terms)), contents
+    return settings, model.family, model.link, list(model.groups), list(map(repr, model.terms)), model.smooths, contents

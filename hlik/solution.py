@@ -108,6 +108,9 @@ class Solution:
     coef_slopes: Floats | None = None
     # By label, the derivatives by those parameters of each SD and correlation that is not one of them.
     implied_slopes: dict[str, Floats] = field(default_factory=dict)
+    # By smooth term, its effective degrees of freedom, and those that its test takes.
+    edf: dict[str, float] = field(default_factory=dict)
+    reference_df: dict[str, float] = field(default_factory=dict)
 
     @property
     def se(self) -> Floats:

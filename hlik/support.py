@@ -14,9 +14,13 @@ from hlik.families.compiled import Compiled
 from hlik.features import (
     CATEGORIES,
     DISPERSION_PART,
+    OTHER_DISTRIBUTIONS,
     PART_EFFECTS,
+    PATTERNS,
     PLAIN_SLOPES,
+    RESIDUAL_COVARIANCE,
     SLOPES,
+    SMOOTHS,
     WEIGHTS,
     WIDE_LARGEST_FACTOR,
     WIDER_ROWS,
@@ -40,29 +44,33 @@ def _can_be_sampled(family: Family) -> bool:
 
 
 # The engine.
-LAPLACE = Support(features=WIDER_ROWS | {WEIGHTS, SLOPES, WIDE_LARGEST_FACTOR}, every_structure=True)
-QUADRATURE = Support(features=WIDER_ROWS | {WEIGHTS, SLOPES}, every_structure=True)
-SOLVERS = {"dense": LAPLACE, "sparse": LAPLACE, "iterative": LAPLACE}
+QUADRATURE = Support(features=WIDER_ROWS | {WEIGHTS, SLOPES, SMOOTHS, OTHER_DISTRIBUTIONS}, every_structure=True)
+LAPLACE = replace(QUADRATURE, features=QUADRATURE.features | {WIDE_LARGEST_FACTOR, RESIDUAL_COVARIANCE})
+# The iterative solver is made for the layout of the model's own rows, which other distributions add to.
+SOLVERS = {
+    "dense": LAPLACE,
+    "sparse": LAPLACE,
+    "iterative": replace(LAPLACE, features=LAPLACE.features - {OTHER_DISTRIBUTIONS}),
+}
 EXACT_SOLVERS = ("dense", "sparse")
 
 # Special paths. A model that one does not serve takes the general path.
 LINEAR = Support(  # h is quadratic and W constant: Laplace's method is exact, and the rows become cross-products
     families=lambda family: family.is_linear,
-    features=frozenset({WEIGHTS, SLOPES, WIDE_LARGEST_FACTOR}),
+    features=frozenset({WEIGHTS, SLOPES, WIDE_LARGEST_FACTOR, RESIDUAL_COVARIANCE}),
     every_structure=True,
 )
-QUADRATIC = replace(LINEAR, features=LINEAR.features | {DISPERSION_PART})  # the same, but W varies with the parameters
-LINEAR_HESSIAN = Support(families=LINEAR.families, features=PLAIN_SLOPES | {WEIGHTS})
-EXACT_HESSIAN = Support(features=WIDER_ROWS - {PART_EFFECTS} | {WEIGHTS})
-TWO_FACTOR_QUADRATURE = Support(features=frozenset({WEIGHTS}))
-REPEATED_GROUPS = Support(features=frozenset({WEIGHTS, CATEGORIES}))
-POOLED_RATES = Support(families=lambda family: family.pools_by_rate)
-POOLED_TRIALS = Support(families=lambda family: family.pools_by_trials)
+# The same, but W varies with the parameters, or the coefficients have a penalty.
+QUADRATIC = replace(LINEAR, features=LINEAR.features | {DISPERSION_PART, SMOOTHS})
+LINEAR_HESSIAN = Support(families=LINEAR.families, features=PLAIN_SLOPES | PATTERNS | {WEIGHTS, RESIDUAL_COVARIANCE})
+EXACT_HESSIAN = Support(features=WIDER_ROWS - {PART_EFFECTS} | {WEIGHTS, SMOOTHS})
+TWO_FACTOR_QUADRATURE = Support(features=frozenset({WEIGHTS, SMOOTHS}))
+REPEATED_GROUPS = Support(features=frozenset({WEIGHTS, CATEGORIES, SMOOTHS}))
+POOLED_RATES = Support(families=lambda family: family.pools_by_rate, features=frozenset({SMOOTHS}))
+POOLED_TRIALS = Support(families=lambda family: family.pools_by_trials, features=frozenset({SMOOTHS}))
 
-# The check that one model is nested in another takes each term's covariance to be free, or diagonal.
-LIKELIHOOD_RATIO_TEST = Support(features=PLAIN_SLOPES | {WEIGHTS})
-# It takes the covariance of the rows to be linear in the parameters.
-KENWARD_ROGER = Support(families=LINEAR.families, features=PLAIN_SLOPES | {WEIGHTS})
+# It needs the derivatives of the rows' covariance by each parameter.
+KENWARD_ROGER = LINEAR_HESSIAN
 
 
 class Route(NamedTuple):
@@ -128,10 +136,14 @@ _BY_LAPLACE = (Route(LAPLACE, tuple(SOLVERS)),)
 _BY_QUADRATURE = Route(QUADRATURE, EXACT_SOLVERS), Route(QUADRATIC, tuple(SOLVERS))
 # The penalty and the small-sample errors take each variance to be a parameter of its own.
 _BY_PENALTY = (
-    Route(Support(features=PLAIN_SLOPES - {WIDE_LARGEST_FACTOR} | WIDER_ROWS | {WEIGHTS}), EXACT_SOLVERS),
-    Route(Support(families=LINEAR.families, features=PLAIN_SLOPES | {WEIGHTS, DISPERSION_PART}), EXACT_SOLVERS),
+    Route(Support(features=PLAIN_SLOPES - {WIDE_LARGEST_FACTOR} | WIDER_ROWS | {WEIGHTS, SMOOTHS}), EXACT_SOLVERS),
+    Route(
+        Support(families=LINEAR.families, features=PLAIN_SLOPES | {WEIGHTS, DISPERSION_PART, SMOOTHS}), EXACT_SOLVERS
+    ),
 )
-_BY_IGLM = (Route(Support(families=_is_canonical, features=frozenset({WEIGHTS})), EXACT_SOLVERS),)
+_BY_IGLM = (
+    Route(Support(families=_is_canonical, features=frozenset({WEIGHTS, SMOOTHS, OTHER_DISTRIBUTIONS})), EXACT_SOLVERS),
+)
 _BY_NUTS = (Route(Support(families=_can_be_sampled, features=PLAIN_SLOPES | {WEIGHTS}), ()),)
 
 AGH = Estimator(name="aghK", routes=_BY_QUADRATURE, maximizes_loglik=True)  # stands for agh2 to agh100

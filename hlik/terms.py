@@ -1,7 +1,7 @@
 """A random-effects term: the columns of Z that vary by one grouping factor, and how their effects covary."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property, lru_cache
 from itertools import combinations
 
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from hlik.arrays import Floats, Integers
 from hlik.checks import read_only_floats
 from hlik.covariance import BY_NAME, Structure
+from hlik.distributions import DISTRIBUTIONS, NORMAL
 from hlik.errors import InputError, check_choice
 from hlik.families import Family
 from hlik.features import Feature, structure_feature
@@ -35,6 +36,10 @@ class Term:
 
     `levels_of` names the categorical predictor whose levels the columns code, if that is all they do. Messages use it.
     `part` is "zero" or "dispersion" for a term of that predictor, and empty for one of the mean's.
+
+    The structures of the manual, such as "ar1", take the columns in the order of the visits, and "ou" takes their
+    `times`. With `is_residual`, the term is the covariance of a Gaussian model's residuals, and the columns mark each
+    row's visit. `distribution` is "normal", or for an intercept "gamma", "beta" or "student_t".
     """
 
     factor: str
@@ -43,6 +48,9 @@ class Term:
     structure: str
     levels_of: str = ""
     part: str = ""
+    times: tuple[float, ...] = ()
+    is_residual: bool = False
+    distribution: str = NORMAL
 
     def __init__(
         self,
@@ -52,7 +60,11 @@ class Term:
         structure: str = "unstructured",
         levels_of: str = "",
         part: str = "",
+        times: Sequence[float] = (),
+        is_residual: bool = False,
+        distribution: str = NORMAL,
     ) -> None:
+        check_choice("distribution of random effects", distribution, [NORMAL, *DISTRIBUTIONS])
         check_choice("covariance structure", structure, BY_NAME)
         if part:
             check_choice("part", part, PARTS)
@@ -67,8 +79,18 @@ class Term:
             raise InputError(f"The term of {factor!r} has {width} columns, and a scalar term has one.")
         if names == (INTERCEPT,) and matrix is not None and np.all(matrix == 1):
             matrix = None
-        fields = {"factor": factor, "Z": matrix, "columns": names, "structure": structure if width > 1 else "scalar"}
-        for field, value in (fields | {"levels_of": levels_of, "part": part}).items():
+        if len(times) and (BY_NAME[structure].times is None or len(times) != width or not (np.diff(times) > 0).all()):
+            raise InputError(f"The term of {factor!r} takes `times` only under ou: one for each column, ascending.")
+        if distribution != NORMAL and (matrix is not None or part):
+            raise InputError(f"Only a random intercept of the mean can have {distribution} effects.")
+        values: dict[str, object] = {
+            "factor": factor,
+            "Z": matrix,
+            "columns": names,
+            "structure": structure if width > 1 else "scalar",
+        }
+        values |= {"levels_of": levels_of, "part": part, "times": tuple(map(float, times))}
+        for field, value in (values | {"is_residual": is_residual, "distribution": distribution}).items():
             object.__setattr__(self, field, value)
 
     @cached_property
@@ -79,12 +101,17 @@ class Term:
     @property
     def covariance(self) -> type[Structure]:
         """All that is known of the structure."""
-        return BY_NAME[self.structure]
+        return BY_NAME[self.structure].at(self.times)
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        """Those that its structure leaves free."""
-        return _parameters(self.covariance, self.effects)
+        """Those that its structure leaves free, and then those of its distribution's shape."""
+        shape = () if self.distribution == NORMAL else DISTRIBUTIONS[self.distribution].parameters(self.factor)
+        return *_parameters(self.covariance, self.effects), *shape
+
+    @property
+    def is_patterned(self) -> bool:
+        return self.structure not in WRITTEN_AS_BARS
 
     @property
     def correlated(self) -> Iterator[Pair]:
@@ -92,32 +119,52 @@ class Term:
         return combinations(() if self.covariance.is_independent else self.effects, 2)
 
     def __reduce__(self) -> tuple[type["Term"], tuple[object, ...]]:
-        return Term, (self.factor, self.Z, self.columns, self.structure, self.levels_of, self.part)
+        return Term, tuple(getattr(self, field.name) for field in fields(self))
 
     def __repr__(self) -> str:
-        part = f", part={self.part!r}" if self.part else ""
-        return f"Term({self.factor!r}, columns={self.columns}, structure={self.structure!r}{part})"
+        given = [field.name for field in fields(self)[5:] if getattr(self, field.name) != field.default]
+        others = "".join(f", {name}={getattr(self, name)!r}" for name in given)
+        return f"Term({self.factor!r}, columns={self.columns}, structure={self.structure!r}{others})"
 
     def __str__(self) -> str:
         """In the notation of a formula."""
         slopes = [column for column in self.columns if column != INTERCEPT]
+        if self.levels_of and INTERCEPT not in self.columns and (self.is_residual or self.is_patterned):
+            slopes = [self.levels_of]
         left = " + ".join(["1" if INTERCEPT in self.columns else "0", *slopes])
         bar = f"({left} {'||' if self.structure == 'diagonal' else '|'} {self.factor})"
-        return in_part(self.part, bar if self.structure in WRITTEN_AS_BARS else self.structure + bar)
+        return in_part(self.part, self.structure + bar if self.is_patterned else bar)
 
 
 def variance_parameters(
-    terms: Iterable[Term], family: Family, parts: Mapping[str, Sequence[str]]
+    terms: Sequence[Term], family: Family, parts: Mapping[str, Sequence[str]]
 ) -> tuple[Parameter, ...]:
     """All of a model's parameters but the mean's coefficients, in the order of the tables.
 
     `parts` names the columns of each other predictor, whose coefficients take the place of a parameter of the family.
     """
     found = [parameter for term in terms for parameter in term.parameters]
-    found += [parameter for parameter in family.parameters if parameter.label not in parts]
+    if residual_term(terms) is None:
+        found += [parameter for parameter in family.parameters if parameter.label not in parts]
     for part, names in parts.items():
         found += [Parameter(in_part(part, name), Kind.PART, f"{part} coefficient", REAL) for name in names]
     return tuple(sorted(found, key=lambda parameter: parameter.kind))
+
+
+def residual_term(terms: Iterable[Term]) -> Term | None:
+    return next((term for term in terms if term.is_residual), None)
+
+
+def repeated_visit(Z: Floats, codes: Integers) -> int | None:
+    """For a Z that marks each row's visit, a row whose level has that visit twice."""
+    cells = codes.astype(np.int64) * Z.shape[1] + Z.argmax(axis=1)
+    is_repeated = np.bincount(cells) > 1
+    return int(is_repeated[cells].argmax()) if is_repeated.any() else None
+
+
+def marks_visits(Z: Floats | None) -> bool:
+    """Whether each row has a single 1, and zeros."""
+    return Z is not None and Z.shape[1] > 1 and np.count_nonzero(Z) == len(Z) and bool((Z.sum(axis=1) == 1).all())
 
 
 def add_random_effects(
@@ -144,10 +191,15 @@ def _parameters(structure: type[Structure], effects: tuple[str, ...]) -> tuple[P
 
 def check_size(factor: str, width: int, structure: str, *, levels: int, rows: int, levels_of: str = "") -> None:
     """Refuse a term of `width` columns that is too large to fit. It needs no Z, so it can come before Z is made."""
-    parameters = BY_NAME[structure].count(width)
+    if width > MAX_EFFECTS and BY_NAME[structure].is_serial:
+        raise InputError(
+            f"The term {structure}() of {factor!r} has an effect for each of {width:,} visits or times, and the limit "
+            f"is {MAX_EFFECTS}. Round the times, or count them from each group's first."
+        )
+    parameters, is_plain = BY_NAME[structure].count(width), structure in WRITTEN_AS_BARS
     if parameters > rows:
         problem = f"there are only {rows:,} rows"
-    elif (width >= MANY_EFFECTS or parameters >= MANY_PARAMETERS) and width * levels >= rows:
+    elif is_plain and (width >= MANY_EFFECTS or parameters >= MANY_PARAMETERS) and width * levels >= rows:
         problem = f"its {levels:,} levels would have {width * levels:,} effects in only {rows:,} rows"
     elif width > MAX_EFFECTS or parameters > MAX_PARAMETERS:
         problem = f"the limits are {MAX_EFFECTS} columns and {MAX_PARAMETERS:,} parameters"

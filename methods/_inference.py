@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import reduce
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -44,7 +46,9 @@ class Inference:
 
     @property
     def _names(self) -> list[str]:
-        return [name for name in self.model.coefficients if name not in self.solution.aliased]
+        """The coefficients that have tests and intervals of their own."""
+        others = {*self.solution.aliased, *compress(self.model.names, self.model.is_penalized)}
+        return [name for name in self.model.coefficients if name not in others]
 
     def _limits(self) -> Limits:
         model, solution = self.model, self.solution
@@ -73,12 +77,12 @@ class Inference:
         """Each coefficient's p-value, from maximum likelihood with and without its column."""
         refit = self._refitter(find_estimator(self.solution.method).maximum_likelihood)
         # An aliased column would stand in for the one that is dropped.
-        large = _with_columns(self.model, [name for name in self.model.names if name not in self.solution.aliased])
+        large = reduce(lambda model, name: model.holding(name, 0.0), self.solution.aliased, self.model)
         best = self.solution if refit.method == self.solution.method else _attempt(refit, large)
         if best is None:
             return
         for name in self._names:
-            small = _with_columns(large, [other for other in large.names if other != name])
+            small = large.holding(name, 0.0)
             if (null := _attempt(refit, small)) is None:
                 continue
             gain = best.loglik - null.loglik
@@ -99,10 +103,6 @@ class Inference:
     def _refits(self) -> Resampling:
         assert self.recipe.replicates is not None
         return Resampling(self.recipe.replicates, self.rng, jobs=1, progress=False)
-
-
-def _with_columns(model: Model, names: list[str]) -> Model:
-    return replace(model, fixed=model.X[:, [model.names.index(name) for name in names]], names=tuple(names))
 
 
 def _attempt(refit: Refitter, model: Model) -> Solution | None:

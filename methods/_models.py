@@ -24,7 +24,7 @@ from methods._registry import CUSTOM, FEATURES, REGISTERED, checked_families, re
 
 TESTS = ("wald", "satterthwaite", "z", "lrt", "bootstrap")
 INTERVALS = ("wald", "profile", "bootstrap", "posterior")
-NEED_TABLE = ("weights", "mean", "contrasts", *PARTS, "cuts")  # the keywords of `hlik.fit` that `hlik.estimate` lacks
+NEED_TABLE = ("weights", "mean", "contrasts", *PARTS, "cuts", "ranef_family")  # `hlik.estimate` lacks these
 REFUSED = {
     "data": "The data are the scenario's.",
     "seed": "Each fit is seeded from the study's --seed.",
@@ -72,8 +72,8 @@ def register_model(
         interval: `"wald"`, `"profile"` or `"bootstrap"`, or `"posterior"` for NUTS. By default the method's own.
         replicates: The refits of a bootstrap, 999 by default.
         description: One line for `--list` and the report.
-        **options: For `hlik.fit`. The data set's `weights`, `zero`, `dispersion` and `cuts` are used unless they are
-            given here, where None stands for none.
+        **options: For `hlik.fit`. The data set's `weights`, `zero`, `dispersion`, `cuts` and `ranef_family` are used
+            unless they are given here, where None stands for none.
     """
     origin = Origin.of(sys._getframe(1))
     if not isinstance(name, str) or "~" in name:
@@ -172,6 +172,7 @@ def _check_options(method: str, options: dict[str, Any]) -> None:
     from hlik.estimators.nuts.settings import Settings
     from hlik.families.variants import read_cuts
     from hlik.formula.notation.parts import part_formulas
+    from hlik.formula.random_effects import read_distributions
     from hlik.result.fitting import check_settings
 
     signatures = chain(*(inspect.signature(function).parameters for function in (register_model, fit)))
@@ -186,6 +187,7 @@ def _check_options(method: str, options: dict[str, Any]) -> None:
         raise InputError("`mean` must be a function.")
     part_formulas("`(outcome)` ~ 1", *map(options.get, PARTS))
     read_cuts(options.get("cuts"))
+    read_distributions(options.get("ranef_family") or {}, [""])
     if "priors" in options:
         check_choice("priors", options["priors"], list(PRIORS))
 

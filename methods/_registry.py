@@ -16,8 +16,11 @@ from hlik.errors import check_choice, did_you_mean
 from hlik.families import FAMILIES, find_family, is_latent_link
 from hlik.features import (
     CATEGORIES,
+    OTHER_DISTRIBUTIONS,
     PLAIN_SLOPES,
+    RESIDUAL_COVARIANCE,
     SLOPES,
+    SMOOTHS,
     TIMES,
     WEIGHTS,
     WIDER_ROWS,
@@ -40,7 +43,8 @@ CUSTOM = "custom"  # stands for any log-density among the names of families
 ON_REQUEST = ("table", "formula", "weights", "options")  # passed to a function that has an argument of that name
 # A method that names a family may not know that it can have these links.
 LINK = Feature("link", "a link other than the family's usual ones")
-FEATURES = {feature.name: feature for feature in sorted({*WIDER_ROWS, LINK})}  # that `features` can name
+IN_OPTIONS = WIDER_ROWS | {RESIDUAL_COVARIANCE, OTHER_DISTRIBUTIONS}  # the options tell of these
+FEATURES = {feature.name: feature for feature in sorted({*IN_OPTIONS, SMOOTHS, LINK})}  # that `features` can name
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -147,8 +151,9 @@ def register(
         given such a model. One that asks for the formula is taken to fit slopes, and one that asks for weights those.
     structures: the covariance structures that it fits beside those of (x|g) and (x||g), or True for all.
     features: what else it fits, or True for all: "zero", "dispersion", random effects in those ("part effects"),
-        ordinal "categories", survival "times", and a family's other "link" beside the binomial's probit and cloglog.
-        One that asks for the options is taken to fit all but the last, and one that names a family to fit its outcome.
+        ordinal "categories", survival "times", "residual covariance", "ranef_family", "smooths", and a family's other
+        "link" beside the binomial's probit and cloglog. One that asks for the options is taken to fit all but the last
+        two, and one that names a family to fit its outcome.
     files: data or scripts that it reads. They count as its source, and travel to a cluster.
     """
     if not isinstance(name, str) or not NAME.fullmatch(name):
@@ -177,7 +182,7 @@ def register(
         fits_slopes = bool("formula" in requests or named or structures is True) if slopes is None else slopes
         fits_weights = "weights" in requests if weights is None else weights
         served = {*(PLAIN_SLOPES if fits_slopes else ()), *([WEIGHTS] if fits_weights else ()), *named, *further}
-        served |= WIDER_ROWS if "options" in requests else set()
+        served |= IN_OPTIONS if "options" in requests else set()
         support = Support(features=frozenset(served), every_structure=structures is True)
         for earlier in [method for method in REGISTERED.values() if method.base == name]:
             del REGISTERED[earlier.name]

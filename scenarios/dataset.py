@@ -73,7 +73,8 @@ class Dataset:
 
         Args:
             table: A DataFrame, or a dict of columns.
-            options: Further keywords of `hlik.fit` that define the model: `zero`, `dispersion`, `cuts`, `contrasts`.
+            options: Further keywords of `hlik.fit` that define the model: `zero`, `dispersion`, `cuts`, `contrasts`
+                and `ranef_family`.
             coef: True coefficients by name, such as `{"treat": 0.4, "zero~age": 1.0}`, or one for each of the mean's.
             sd: True SDs by effect: `"clinic"` for an intercept, and `"time|clinic"` for a slope.
             corr: True correlations by pair of effects, such as `{("clinic", "time|clinic"): 0.3}`.
@@ -182,7 +183,7 @@ def _model_keywords(options: Any, **arguments: Any) -> dict[str, Any]:
     if not isinstance(options, Mapping | None):
         raise InputError(f"`options` must be a dict of keywords, such as {{'zero': '~ x'}}, but is {options!r:.60}.")
     for name in (given := dict(options or {})):
-        if name not in (known := (*PARTS, "cuts", "contrasts", *arguments)):
+        if name not in (known := (*PARTS, "cuts", "contrasts", "ranef_family", *arguments)):
             raise InputError(f"`options` defines the model, and has no {name!r}. {keyword_advice(str(name), known)}")
         if arguments.get(name) is not None:
             raise InputError(f"`{name}` is given twice: by itself, and in `options`.")

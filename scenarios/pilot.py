@@ -146,7 +146,8 @@ class Pilot:
         other = fit.corr.dropna().to_dict() | {one.parameter.label: one.value for one in known if not np.isinf(one.se)}
         coef = {name: value for name, value in chosen["coef"].items() if name in fit.coef}
         other |= {name: value for name, value in chosen["coef"].items() if name not in coef} | chosen["dispersion"]
-        truth = Truth(fit.coef.to_dict() | coef, dict(simulator.sd), {}, other)
+        smooth = [fit.design.names[j] for j in fit.design.smooth_columns]  # a refit has a basis of its own
+        truth = Truth(fit.coef.drop(smooth, errors="ignore").to_dict() | coef, dict(simulator.sd), {}, other)
         return simulator, truth
 
 

@@ -20,7 +20,7 @@ from hlik.support import SOLVERS
 
 FILE_OPTIONS = ("encoding", "separator", "decimal", "quote", "sheet", "header_row", "value_labels", "dates")
 SAMPLER_OPTIONS = ("priors", "chains", "draws")
-MODEL_OPTIONS = ("link", "weights", "contrasts", "zero", "dispersion", "cuts")
+MODEL_OPTIONS = ("link", "weights", "contrasts", "zero", "dispersion", "cuts", "ranef_family")
 MEANS_OPTIONS = ("means", "trends", "averages", "survival")
 # Each option, with those that it needs one of.
 NEEDS = {
@@ -99,8 +99,9 @@ def _add_model_options(parser: ArgumentParser) -> None:
     add("--family", required=True, help=", ".join(FAMILIES))
     add("--link", help="in place of the family's usual one, such as probit")
     add("--zero", metavar="FORMULA", help='for the probability of an extra zero, such as "~ age"')
-    add("--dispersion", metavar="FORMULA", help="for the logarithm of the dispersion")
+    add("--dispersion", metavar="FORMULA", help='for the logarithm of the dispersion, or "~0" for an MMRM')
     add("--cuts", type=_times, metavar="T1,T2", help="where the hazard of the piecewise family changes")
+    add("--ranef-family", type=_distributions, metavar="FACTOR=NAME,...", help="gamma, beta or student_t intercepts")
     add("--weights", metavar="COLUMN", help="trials of a proportion, Gaussian precisions, or else multipliers")
     add("--contrasts", choices=KINDS, help="the coding of every factor (default: treatment)")
     methods = "hl11 (default), hl01, hl11-3, agh0, agh1, aghK, pagh, iglm, iglm1, nuts, nuts-mode"
@@ -175,6 +176,13 @@ def _path(text: str) -> Path:
     if not text:
         raise ArgumentTypeError("the path is empty")
     return user_path(text)  # a shell leaves the ~ in --save=~/fit.hlik
+
+
+def _distributions(text: str) -> dict[str, str] | str:
+    """A name alone is for every factor."""
+    if "=" not in text:
+        return text
+    return {factor.strip(): name.strip() for factor, _, name in (pair.rpartition("=") for pair in text.split(","))}
 
 
 def _times(text: str) -> list[float]:

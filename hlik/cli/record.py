@@ -39,6 +39,12 @@ def record(
         fields |= {"categories": fit.design.categories, "thresholds": threshold_table(fit, level).to_dict("index")}
     if fit.design.cuts:
         fields["cuts"] = fit.design.cuts
+    if fit.design.distributions:
+        fields["ranef_family"] = fit.design.distributions
+    if term := fit.design.residual_term:
+        fields["residual_covariance"] = str(term)
+    if fit.design.smooths:
+        fields["smooths"] = fit.smooth_table().to_dict("index")
     if results:
         fields["results"] = {name: _result(result) for name, result in results.items()}
     if curve:

@@ -24,9 +24,12 @@ MAX_RESTARTS = 3  # of a search whose Hessian does not confirm it
 
 # The scale of a variance's coordinate.
 DWARFED = 30.0  # once the residual variance is so many times below the GLM's, a search checks the scales
+RESIDUAL_NOISE = 0.01  # of the GLM's variance, for a covariance of the residuals. They have no noise of their own
+SHAPE_NOISE = 0.2  # of 1 / df, for Student's t effects
 
 # Starts.
 START_SD = 0.5  # in the units of MAX_ETA_STEP
+START_CURVE = 0.3  # in the same units, the SD of a smooth term's smoothest part
 ROUGH = 0.1  # the decrement that is close enough for a start, and to compare two peaks
 LEADING_SD = 2.0  # moderate SDs, up to which Laplace's optimum starts quadrature; the largest factor is allowed one
 SAMPLE_BLOCKS = 8  # a large fit starts on a sample of at least so many blocks

@@ -26,6 +26,17 @@ class Parameters(NamedTuple):
     covariance: Covariance
     family: Floats  # its extra parameters, the dispersion first
     coef: Floats
+    smoothing: Floats = np.empty(0)  # the variance of each smooth term
+    residual: slice | None = None  # the effects whose variances lack σ², as in `covariance.residual`
+
+    @property
+    def variances(self) -> Floats:
+        """The model's own, along the covariance's axes."""
+        if self.residual is None:
+            return self.covariance.variances
+        variances = self.covariance.variances.copy()
+        variances[self.residual] += self.family.item() ** 2
+        return variances
 
 
 class LogLikelihood(NamedTuple):

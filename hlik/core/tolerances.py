@@ -33,6 +33,7 @@ SETTLED = 1e-4  # one more alternation may change a variance by this share at mo
 # The range of a variance. `covariance.base` has its FLOOR.
 RESIDUAL_FLOOR = 1e-6  # a Gaussian residual's FLOOR; its gradient has a rounding error of 1e-16 over its square
 CEILING = 1e4  # times a moderate variance; a search that gets there has run away
+NORMAL_SHAPE = 1e6  # the degrees of freedom at which Student's t effects are normal
 
 # What the data cannot estimate.
 ALIAS = 1e-7  # the share of a column's length that earlier columns must leave unexplained, as in R's lm

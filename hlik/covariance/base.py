@@ -71,12 +71,19 @@ class Structure(ABC):
 
     is_independent = False  # Σ is diagonal
     is_free = False  # Σ may be any covariance matrix
+    is_serial = False  # the effects are those of visits, whose order matters
+    times: tuple[float, ...] | None = None  # of the visits, if Σ depends on them
     # The bounds of θ. A variance that reaches its upper one has run away. At any other bound a fit may end.
     lower: Floats
     upper: Floats
 
     def __init__(self, scale: VarianceScale) -> None:
         self.scale = scale
+
+    @classmethod
+    def at(cls, times: tuple[float, ...]) -> type["Structure"]:
+        """The structure for effects at these ascending times."""
+        return cls
 
     # What a user sees
 

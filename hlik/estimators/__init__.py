@@ -7,6 +7,8 @@ from functools import partial
 from numbers import Integral
 from typing import Any
 
+import numpy as np
+
 from hlik.core import heuristics, tolerances
 from hlik.errors import InputError, NotEstimableError
 from hlik.estimators.inference.laplace_check import laplace_warning, sparse_factor_warnings
@@ -18,11 +20,12 @@ from hlik.estimators.methods.hl01 import hl01
 from hlik.estimators.methods.hl11 import hl11, hl11_3
 from hlik.estimators.methods.iglm import iglm, iglm1
 from hlik.estimators.methods.pagh import pagh
+from hlik.estimators.prepare.coordinates import block_diagonal
 from hlik.estimators.prepare.preparation import prepare
 from hlik.estimators.prepare.problem import Problem
 from hlik.estimators.prepare.screening import refuse_inestimable
 from hlik.estimators.search.estimates import Estimate
-from hlik.estimators.search.maximum import carried
+from hlik.estimators.search.maximum import best_variances, carried
 from hlik.estimators.search.stages import Stages
 from hlik.jit import policy
 from hlik.jit.cholesky import NumericalFailure
@@ -30,7 +33,7 @@ from hlik.jit.workers import Workers, start_workers
 from hlik.model import Model
 from hlik.parameters import DISPERSION
 from hlik.solution import Integration, Solution
-from hlik.support import check_solver, find_estimator, quadrature_nodes
+from hlik.support import Estimator, check_solver, find_estimator, quadrature_nodes
 
 OPTIMIZERS: dict[str, Callable[[Problem, Stages], Estimate]] = {
     "hl11": hl11,
@@ -125,7 +128,12 @@ def _find_estimate(
 
     def fit(**settings: Any) -> tuple[Problem, Estimate]:
         problem = prepare(model, workers, solver, exact=exact, **settings)
-        found, count = optimize(problem, stages), problem.coordinates.first_coef
+        problem, found = (
+            _with_smooths(problem, optimize, estimator, stages)
+            if model.smooths
+            else (problem, optimize(problem, stages))
+        )
+        count = found.coordinates.first_coef
         if found.coef_slopes is None or model.distribution.is_orthogonal:
             return checked(problem, found)
         # Errors that took the other parameters as known would be far too small.
@@ -140,6 +148,23 @@ def _find_estimate(
         if (eta * model.distribution.perfect_side(model.y[rows], model.exposure[rows])).min() < tolerances.SATURATED:
             problem, found = fit(keep_outliers=True)
     return problem, found
+
+
+def _with_smooths(
+    problem: Problem, optimize: Callable[[Problem, Stages], Estimate], estimator: Estimator, stages: Stages
+) -> tuple[Problem, Estimate]:
+    """A method that does not start with the restricted likelihood takes the smoothness from that, and holds it."""
+    if estimator.is_two_stage:
+        found = optimize(problem, stages)
+        problem = replace(problem, smoothing=found.parameters.smoothing)
+    else:
+        first = best_variances(problem, stages, over_coef=True)[0]
+        problem = replace(problem, smoothing=first.coordinates.parameters(first.x).smoothing)
+        found = replace(optimize(problem, stages), smoothness=first.smoothness)
+    assert found.smoothness is not None
+    count = found.coordinates.first_coef
+    covariance = found.covariance + block_diagonal(np.zeros((count, count)), found.smoothness.coef_error)
+    return problem, replace(found, covariance=covariance, converged=found.converged and found.smoothness.converged)
 
 
 def _usable_threads(threads: int | None, model: Model) -> int:

@@ -91,11 +91,9 @@ def _holding(problem: Problem, label: str) -> tuple[Floats, float, Callable[[flo
     """
     model = problem.model
     if label in model.names:
-        others = np.array(model.names) != label
-        column, names = model.fixed @ (~others).astype(np.float64), tuple(compress(model.names, others))
-        side = math.copysign(1.0, problem.screened.recession[others.argmin()])
-        X = model.fixed[:, others]
-        return column, side, lambda value: replace(model, fixed=X, names=names, offset=model.offset + value * column)
+        is_own = np.array(model.names) == label
+        side = math.copysign(1.0, problem.screened.recession[is_own.argmax()])
+        return model.fixed @ is_own.astype(np.float64), side, partial(model.holding, label)
     name, _, own = label.partition("~")
     if name not in problem.escapes or not problem.escapes[name].direction[model.parts[name].names.index(own)]:
         return None

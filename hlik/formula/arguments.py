@@ -15,9 +15,8 @@ from hlik.errors import ArgumentError, InputError
 from hlik.formula.columns.contrasts import ORDERED, Contrasts
 from hlik.formula.columns.factor import Factor
 from hlik.formula.columns.labels import as_levels, match
-from hlik.formula.columns.matrix import Predictor
 from hlik.formula.columns.values import Value, as_factor, is_logical
-from hlik.formula.notation.algebra import Formula, term_label
+from hlik.formula.notation.algebra import Formula
 from hlik.formula.notation.syntax import Node
 
 SUPPLIED = ("learn", "names")  # a first parameter that the evaluator fills
@@ -80,19 +79,16 @@ def check_call(node: Node, matched: Matched, values: Sequence[Value]) -> None:
         raise ArgumentError(problem)
 
 
-def check_specials(formula: Formula, predictors: Mapping[Node, Predictor]) -> None:
-    """The arguments of offset(), us() and diag(), which the formula's algebra reads."""
+def check_specials(formula: Formula) -> None:
+    """The arguments of offset() and of the structures, which the formula's algebra reads."""
     for node in formula.specials:
         first, *others = zip(node.keywords, node.arguments, strict=True)
         if not ("object" if node.calls("offset") else "").startswith(first[0]):
             raise InputError(f"Cannot use {node.text}: it has no argument `{first[0]}`.")
         for keyword, argument in others:
-            if keyword != "hom" or argument.kind != "constant" or argument.value not in (0, 1):
-                raise InputError(f"Cannot use {node.text}: it takes a term such as x | g, and then only hom = FALSE.")
-            if argument.value:
+            if keyword != "hom" or argument.kind != "constant" or argument.value not in (0, 1) or len(others) > 1:
                 raise InputError(
-                    f"Cannot use {node.text}: there is no structure with one common SD."
-                    f"{_as_intercepts(node, formula, predictors)} Without hom = TRUE, each effect has its own SD."
+                    f"Cannot use {node.text}: it takes a term such as x | g, and then only hom = TRUE or FALSE."
                 )
 
 
@@ -131,17 +127,6 @@ def _may_be_positions(f: Value, kept: Value | None) -> bool:
     levels = as_factor(f).levels
     positions = np.array(kept) - 1
     return bool(np.isin(positions, range(len(levels))).all() and (match(as_levels(kept), levels) != positions).any())
-
-
-def _as_intercepts(node: Node, formula: Formula, predictors: Mapping[Node, Predictor]) -> str:
-    """Independent effects with one SD for the levels of k are an intercept for each combination g:k."""
-    bars = [bar for bar in formula.bars if bar.text == node.text]
-    if not node.calls("diag") or len(bars) != 1 or bars[0].effects.intercept or len(bars[0].effects.terms) != 1:
-        return ""
-    (term,) = bars[0].effects.terms
-    if not all(isinstance(predictors[part], Factor) for part in term):
-        return ""
-    return f" The same model is (1|{node.arguments[0].arguments[1].text}:{term_label(term)})."
 
 
 def _r_name(parameter: str) -> str:

@@ -1,7 +1,7 @@
 """From a formula and a table to a model, and the design that repeats it on new data."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import chain
@@ -28,10 +28,11 @@ from hlik.formula.evaluate import Evaluator
 from hlik.formula.grouping import Grouping
 from hlik.formula.large import fixed_matrix
 from hlik.formula.notation.algebra import Formula, columns_of, parse, term_label
-from hlik.formula.notation.parts import part_formulas
+from hlik.formula.notation.parts import lacks_residual, part_formulas
 from hlik.formula.notation.syntax import Node, Scalar
 from hlik.formula.outcome import read_outcome, restate
-from hlik.formula.random_effects import random_terms, without_rows
+from hlik.formula.random_effects import random_terms, with_distributions, with_residual, without_rows
+from hlik.formula.smooths import smooth_terms
 from hlik.formula.weights import positive_weights, with_weights
 from hlik.model import Model
 from hlik.parts import Part
@@ -73,6 +74,7 @@ def build(
     zero: str | None = None,
     dispersion: str | None = None,
     cuts: ArrayLike | None = None,
+    ranef_family: str | Mapping[str, str] | None = None,
 ) -> Built:
     """The model that `formula` describes on the rows of `data` that have a value in every column it uses.
 
@@ -96,7 +98,7 @@ def build(
     notes += [*outcome.notes, *weight_notes]
     sides = {part: _evaluated(text, evaluator, notes) for part, text in {"": formula, **of_parts}.items()}
     codings = {} if contrasts is None else read_codings(contrasts, _distinct_predictors(sides.values()))
-    laid_out = {part: _Columns(side, part, codings, rows, notes) for part, side in sides.items()}
+    laid_out = {part: _Columns(side, part, codings, evaluator, notes) for part, side in sides.items()}
     notes += evaluator.notes
     notes += (note for own in laid_out.values() for term in own.slopes for note in term.notes)
 
@@ -106,6 +108,10 @@ def build(
             terms += own.terms()
             if part:
                 parts[part] = Part(own.plan.matrix(rows.count), own.plan.names, own.side.offset)
+    if ranef_family is not None:
+        terms = with_distributions(terms, ranef_family)
+    if lacks_residual(formula, dispersion):
+        terms = with_residual(terms, sides[""].codes, sides[""].groupings)
     with laid_out[""].blaming():
         try:
             model = Model(
@@ -123,6 +129,7 @@ def build(
                 times=outcome.times,
                 cuts=cuts,
                 categories=outcome.categories,
+                smooths=laid_out[""].smooths,
             )
         except BadValueError as error:
             if error.part in ("y", "trials", "times"):
@@ -130,9 +137,10 @@ def build(
             raise
     shared = {"typical": typical, "ranges": ranges, "learnt": evaluator.learnt, "notation": NOTATION}
     design = laid_out[""].design(
+        terms,
         event=outcome.event,
         weights=weights if isinstance(weights, str) else None,
-        parts={part: laid_out[part].design(event=None, **shared) for part in parts},
+        parts={part: laid_out[part].design(terms, event=None, **shared) for part in parts},
         categories=model.categories,
         cuts=model.cuts,
         **shared,
@@ -151,19 +159,21 @@ def build(
 class _Columns:
     """The fixed columns and the random terms of one predictor, planned but not yet made."""
 
-    def __init__(self, side: Side, part: str, codings: Codings, rows: Rows, notes: list[str]) -> None:
+    def __init__(self, side: Side, part: str, codings: Codings, evaluator: Evaluator, notes: list[str]) -> None:
+        rows = evaluator.rows
         self.side, self._part, self._rows = side, part, rows
         self._codings = {node.text: codings[node.text] for node in side.predictors if node.text in codings}
         formula, predictors = side.formula, {n: coded(n, value, codings) for n, value in side.predictors.items()}
-        check_specials(formula, predictors)
+        check_specials(formula)
         self.plan = plan_matrix(formula.fixed, predictors)
         notes += [
             f"The formula takes out {term_label(term)}, which is not among the terms before it."
             for term in formula.idle
         ]
+        self.smooths = smooth_terms(formula, self.plan, predictors, part, notes)
         notes += unused_contrasts(self.plan, predictors, "the fixed terms")
-        self.slopes = [term for bar in formula.bars for term in random_terms(bar, predictors)]
-        for factor, columns, structure, levels_of, _ in self.slopes:
+        self.slopes = [term for bar in formula.bars for term in random_terms(bar, predictors, evaluator)]
+        for factor, columns, structure, levels_of, *_ in self.slopes:
             if columns.width > 1:
                 levels = int(side.codes[factor].max()) + 1
                 check_size(factor, columns.width, structure, levels=levels, rows=rows.count, levels_of=levels_of)
@@ -176,15 +186,17 @@ class _Columns:
                 refuse(~np.isfinite(column), column, "Z", "is not a finite number", effect)
         return [replace(term, part=self._part) for term in terms] if self._part else terms
 
-    def design(self, **fields: Any) -> Design:
-        predictors, terms = self.side.predictors, self.slopes
+    def design(self, terms: list[Term], **fields: Any) -> Design:
+        """`terms` are those of all the predictors."""
+        predictors = self.side.predictors
         return Design(
             formula=self.side.text,
             names=self.plan.names,
             terms={term_label(columns.term): list(columns.positions) for columns in self.plan.terms},
             factor_levels={node.text: value.levels for node, value in predictors.items() if isinstance(value, Factor)},
             groupings=self.side.groupings,
-            random_terms=tuple(without_rows(term.factor, term.plan.names, term.structure) for term in terms),
+            random_terms=tuple(without_rows(term) for term in terms if term.part == self._part),
+            smooths=self.smooths,
             effect_variables={effect: columns_of(nodes) for effect, nodes in self._sources.items()},
             codings=self._codings,
             **fields,

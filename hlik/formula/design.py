@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hlik.arrays import Floats
+from hlik.arrays import Floats, Mask
+from hlik.distributions import NORMAL
 from hlik.errors import InputError, checked_random_name
 from hlik.formula.codings import Codings, coded, coding_from_json, coding_json
 from hlik.formula.columns.contrasts import Contrasts
@@ -24,11 +25,13 @@ from hlik.formula.notation.algebra import FormulaTerm, columns_of, parse, term_l
 from hlik.formula.notation.migration import in_current_notation, migrated
 from hlik.formula.notation.parts import right_side
 from hlik.formula.notation.syntax import Node, Scalar
-from hlik.formula.random_effects import random_terms, without_rows
-from hlik.parameters import PARTS
-from hlik.terms import Term
+from hlik.formula.random_effects import random_terms
+from hlik.parameters import DISPERSION, PARTS
+from hlik.smooths import Smooth, penalized_columns
+from hlik.terms import Term, residual_term
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
+TERM_FIELDS = "factor", "structure", "levels_of", "is_residual", "distribution"
 NOTATION = 2  # rises when a formula comes to mean something else
 
 
@@ -53,6 +56,7 @@ class Design:
     parts: dict[str, "Design"] = field(default_factory=dict)
     categories: tuple[Scalar, ...] = ()  # of an ordinal outcome, from the lowest
     cuts: tuple[float, ...] = ()
+    smooths: tuple[Smooth, ...] = ()
 
     @property
     def predictors(self) -> dict[str, "Design"]:
@@ -66,10 +70,31 @@ class Design:
 
     @property
     def keywords(self) -> dict[str, Any]:
-        """Those of `zero`, `dispersion`, `cuts` and `contrasts` that it was built with."""
+        """Those of `zero`, `dispersion`, `cuts`, `contrasts` and `ranef_family` that it was built with."""
         codings = {text: own for design in self.predictors.values() for text, own in design.codings.items()}
         found: dict[str, Any] = {name: right_side(part.formula) for name, part in self.parts.items()}
-        return found | {name: value for name, value in {"cuts": self.cuts, "contrasts": codings}.items() if value}
+        others = {"cuts": self.cuts, "contrasts": codings, "ranef_family": self.distributions}
+        found |= {DISPERSION: "~ 0"} if self.residual_term else {}
+        return found | {name: value for name, value in others.items() if value}
+
+    @property
+    def distributions(self) -> dict[str, str]:
+        """By factor, that of its intercepts if it is not normal."""
+        return {term.factor: term.distribution for term in self.random_terms if term.distribution != NORMAL}
+
+    @property
+    def residual_term(self) -> Term | None:
+        """As in `Model`."""
+        return residual_term(self.random_terms)
+
+    @property
+    def smooth_columns(self) -> set[int]:
+        return {column for smooth in self.smooths for column in smooth.columns}
+
+    @property
+    def is_penalized(self) -> Mask:
+        """As in `Model`."""
+        return penalized_columns(self.smooths, len(self.names))
 
     @property
     def all_groupings(self) -> dict[str, Grouping]:
@@ -151,7 +176,7 @@ class Design:
                 continue
             with _suspecting_damage():
                 predictors = {node: self._predictor(evaluator, node) for node in bar.effects.predictors}
-                terms = [term.on_rows(evaluator.rows.count) for term in random_terms(bar, predictors)]
+                terms = [term.on_rows(evaluator.rows.count) for term in random_terms(bar, predictors, evaluator)]
             for term in terms:
                 for j, effect in enumerate(term.effects):
                     if effect not in Z:
@@ -220,9 +245,7 @@ class Design:
                 for call, found in self.learnt.items()
                 if isinstance(found, GroupValues)
             },
-            "random_terms": [
-                {"factor": t.factor, "columns": list(t.columns), "structure": t.structure} for t in self.random_terms
-            ],
+            "random_terms": list(map(_term_json, self.random_terms)),
             "effect_variables": {effect: list(names) for effect, names in self.effect_variables.items()},
             "weights": self.weights,
             "notation": self.notation,
@@ -230,6 +253,7 @@ class Design:
             "parts": {name: part.to_json() for name, part in self.parts.items()},
             "categories": list(self.categories),
             "cuts": list(self.cuts),
+            "smooths": [[one.name, list(one.columns), list(one.penalties)] for one in self.smooths],
         }
 
     @classmethod
@@ -255,10 +279,7 @@ class Design:
                 factor_levels={name: _levels(levels) for name, levels in stored["factor_levels"].items()},
                 groupings={name: _grouping(grouping) for name, grouping in stored["groupings"].items()},
                 learnt=learnt,
-                random_terms=tuple(
-                    without_rows(t["factor"], tuple(_items(t["columns"], str)), t["structure"])
-                    for t in stored["random_terms"]
-                ),
+                random_terms=tuple(map(_term, stored["random_terms"])),
                 effect_variables={
                     effect: tuple(_items(names, str)) for effect, names in stored["effect_variables"].items()
                 },
@@ -268,6 +289,10 @@ class Design:
                 parts={name: cls.from_json(part) for name, part in stored["parts"].items()},
                 categories=tuple(_items(stored["categories"], Scalar)),
                 cuts=tuple(_items(stored["cuts"], float)),
+                smooths=tuple(
+                    Smooth(str(name), tuple(_items(columns, int)), tuple(_items(penalties, float)))
+                    for name, columns, penalties in stored["smooths"]
+                ),
             )
         except InputError:
             raise
@@ -311,6 +336,9 @@ class Design:
             or [name for name, _ in groupby(term.factor for term in self.random_terms)] != list(formula.groups)
             or not self.codings.keys() <= self.factor_levels.keys()
             or list(self.parts) != [part for part in PARTS if part in self.parts]
+            or not all(
+                len(one.columns) == len(one.penalties) and set(one.columns) <= set(positions) for one in self.smooths
+            )
             or self.notation not in (1, NOTATION)
             or [effect for term in self.random_terms for effect in term.effects] != list(self.effect_variables)
         ):
@@ -356,6 +384,17 @@ def _levels(labels: Any) -> pd.Index:
     if levels.empty or not levels.is_unique:
         raise ValueError("levels are absent or repeated")
     return levels
+
+
+def _term_json(term: Term) -> dict[str, Any]:
+    plain = {name: getattr(term, name) for name in TERM_FIELDS}
+    return plain | {"columns": list(term.columns), "times": list(term.times)}
+
+
+def _term(stored: Any) -> Term:
+    columns, times = _items(stored["columns"], str), _items(stored["times"], float)
+    plain = {name: stored[name] for name in TERM_FIELDS}
+    return Term(Z=np.empty((0, len(columns))), columns=columns, times=times, **plain)
 
 
 def _grouping_json(grouping: Grouping) -> dict[str, Any]:

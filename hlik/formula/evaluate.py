@@ -22,7 +22,16 @@ Learnt = dict[str, list[Scalar] | GroupValues]  # the text of a call -> what it 
 
 # What to write in place of the functions of other packages, where the nearest spelling would mislead.
 _INSTEAD = {
-    ("s", "te", "rcs", "cr", "pspline", "lspline", "nsk", "spline"): "For a smooth curve, write ns(x, df = 4) or bs().",
+    (
+        "te",
+        "ti",
+        "rcs",
+        "cr",
+        "pspline",
+        "lspline",
+        "nsk",
+        "spline",
+    ): "For a smooth curve, write s(x) or ns(x, df = 4).",
     ("is.na", "isna", "isnan"): "Rows with a missing value are left out first, so fill in the column beforehand.",
     ("center", "standardize", "zscore"): "Write scale(x), or scale(x, scale = FALSE) to centre only.",
     ("Treatment", "Sum", "Poly", "Helmert"): 'Write relevel(f, ref = "a") or C(f, contr.sum), as in R.',
@@ -65,7 +74,7 @@ class Evaluator:
                 self.notes += check_comparison(node, arguments, self.rows)
             elif self.fitting and node.name[0].isalpha():
                 check_call(node, matched, arguments)
-            supplies = {"learn": partial(self._learn, node.text), "names": node.keywords}
+            supplies = {"learn": partial(self.learn, node.text), "names": node.keywords}
             supplied = [supplies[matched.supplied]] if matched.supplied else []
             pairs = list(zip(matched.parameters, arguments, strict=True))
             named = {name: value for name, value in pairs if name}
@@ -100,7 +109,7 @@ class Evaluator:
             return self.rows.error(row, [column or node.name], problem)
         return self.rows.error(row, node.columns, f"in {node.text}, {problem}", values=True)
 
-    def _learn(self, call: str, compute: Callable[[], Any]) -> list[Scalar] | GroupValues:
+    def learn(self, call: str, compute: Callable[[], Any]) -> list[Scalar] | GroupValues:
         if call not in self.learnt:
             if not self.fitting and call not in self.afresh:
                 raise InputError(f"The saved design is damaged: it has nothing on {call}.")

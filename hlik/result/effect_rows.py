@@ -1,17 +1,18 @@
 """The random part of some rows, factor by factor, and the variance that it gives η."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from hlik.arrays import Floats, Integers
+from hlik.arrays import Floats, Integers, Mask
 from hlik.lazy import RowIndex
 from hlik.model import Model
 from hlik.parameters import correlation_name, in_part, sd_name
 from hlik.result.fitted import FittedModel
+from hlik.result.other_effects import OtherEffect, split_off
 
 
 class EffectRows(NamedTuple):
@@ -39,12 +40,30 @@ def of_model(model: Model) -> RandomPart:
 def of_table(
     fit: FittedModel, frame: pd.DataFrame, factors: Iterable[str], codes: Mapping[str, Integers], predictor: str = ""
 ) -> RandomPart:
-    """Of those `factors` that the predictor has. In one that has no `codes`, every row is in a new level."""
+    """Of those `factors` that the predictor has. In one that has no `codes`, every row is in a new level.
+
+    Correlated residuals are no part of η, so their columns are zero.
+    """
     design, found = fit.design.predictors[predictor], {}
-    for factor in (factor for factor in factors if factor in design.groupings):
+    for factor in (factor for factor in factors if factor in design.groupings and factor in fit.random_factors):
         Z = np.column_stack(list(design.random_matrix(frame, [factor]).values()))
+        Z[:, is_residual(fit, factor, predictor)] = 0.0
         found[factor] = EffectRows(Z, codes.get(factor, np.full(len(frame), -1)))
     return found
+
+
+def is_residual(fit: FittedModel, factor: str, predictor: str = "") -> Mask:
+    """Which of its effects are correlated residuals."""
+    terms = fit.design.predictors[predictor].random_terms
+    return np.array([term.is_residual for term in terms if term.factor == factor for _ in term.columns], dtype=bool)
+
+
+def residual_variance(fit: FittedModel, frame: pd.DataFrame) -> tuple[Floats, Floats]:
+    """Of each row's visit, in a model with correlated residuals; as `prior_variance`."""
+    term = fit.design.residual_term
+    assert term is not None
+    Z = np.column_stack(list(fit.design.random_matrix(frame, [term.factor]).values()))
+    return prior_variance(fit, {term.factor: Z * is_residual(fit, term.factor)}, len(frame))
 
 
 def effects_of(fit: FittedModel, factor: str, predictor: str = "") -> list[str]:
@@ -92,6 +111,23 @@ def prior_variance(
         for n in np.flatnonzero(by_parameter.any(axis=(1, 2))):
             slopes[:, n] += np.einsum("ia,ia->i", Z @ by_parameter[n], Z)
     return np.maximum(variance, 0.0), slopes
+
+
+class Unknown(NamedTuple):
+    """Effects that are to be integrated out of η."""
+
+    variance: Floats | float = 0.0  # of the normal ones, by row
+    slopes: Floats | float = 0.0  # of that, as from `prior_variance`
+    others: Sequence[OtherEffect] = ()
+
+
+NONE_UNKNOWN = Unknown()
+
+
+def unknown_effects(fit: FittedModel, designs: Mapping[str, Floats], count: int) -> Unknown:
+    """Those of the mean, for these Z."""
+    normal, others = split_off(fit, designs)
+    return Unknown(*prior_variance(fit, normal, count), others)
 
 
 def ranef_cov_slopes(fit: FittedModel, factor: str, predictor: str = "") -> Floats:

@@ -116,8 +116,13 @@ class PredictorEstimates:
         return np.array([name not in absent for name in self.design.names], dtype=bool)
 
     @cached_property
+    def free(self) -> Mask:
+        """Which of those have no penalty."""
+        return self.kept & ~self.design.is_penalized if self.design.smooths else self.kept
+
+    @cached_property
     def regular(self) -> Mask:
-        """Which of those are not separated."""
+        """Which of the `kept` are not separated."""
         return self.kept & ~np.isinf(self.solution.cov.diagonal())
 
     @cached_property

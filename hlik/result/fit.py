@@ -61,6 +61,10 @@ class Fit(AnalysedModel):
         """Each SD, correlation and dispersion: `parameter`, `levels`, `estimate`, `se`, `lower` and `upper`."""
         return tables.variance_table(self, level)
 
+    def smooth_table(self) -> pd.DataFrame:
+        """By smooth term: its `edf`, and the test that the curve is flat, with the columns of `term_tests`."""
+        return wald.smooth_table(self)
+
     def ranef_table(self, level: float = 0.95) -> pd.DataFrame:
         """Every random effect: `factor` (the effect's name), `level`, `estimate`, `se`, `lower` and `upper`."""
         return tables.ranef_table(self, level)

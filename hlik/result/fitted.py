@@ -91,6 +91,11 @@ class FittedModel(PredictorEstimates):
         return pd.Series({one: self.solution.extra_se[one] for one in self._extra_labels}, name="extra_se", dtype=float)
 
     @property
+    def edf(self) -> pd.Series:
+        """The effective degrees of freedom of each smooth term, such as `s(age)`. A straight line has 1."""
+        return pd.Series(self.solution.edf, name="edf", dtype=float)
+
+    @property
     def thresholds(self) -> pd.DataFrame:
         """The `estimate` and `se` of each θ in link P(y ≤ k) = θₖ − η. It has no rows unless the outcome is ordinal."""
         found = [(one.value, one.se) for one in self.variance_estimates if one.parameter.kind is Kind.THRESHOLD]
@@ -161,8 +166,12 @@ class FittedModel(PredictorEstimates):
 
     @property
     def parameters(self) -> int:
-        """How many were estimated: the coefficients, and those of the covariance structures and the family."""
-        return len(self._names) + len(self.variance_parameters) - sum(len(p.aliased) for p in self._parts.values())
+        """How many were estimated: the coefficients, and those of the covariance structures and the family.
+
+        The penalized coefficients of a smooth term are integrated out, as random effects are. It counts their variance.
+        """
+        others = len(self.variance_parameters) + len(self.design.smooths)
+        return int(self.free.sum()) + others - sum(len(part.aliased) for part in self._parts.values())
 
     @property
     def aic(self) -> float:
@@ -240,6 +249,11 @@ class FittedModel(PredictorEstimates):
         """As `Model.levels`."""
         return {factor: len(self.solution.ranef[effect]) for effect, factor in self.all_effects.items()}
 
+    @property
+    def random_factors(self) -> list[str]:
+        """Those that have effects in some predictor, and not only correlated residuals."""
+        return list(dict.fromkeys(term.factor for term in self.design.all_terms if not term.is_residual))
+
     def checked_factor(self, name: str) -> str:
         """The name, once it is known to be a grouping factor's."""
         return checked_random_name(name, self.levels, "grouping factor")
@@ -251,11 +265,14 @@ class FittedModel(PredictorEstimates):
     def chosen_factors(self, choice: bool | str | Iterable[str], argument: str) -> list[str]:
         """All the grouping factors, none, or those named."""
         if isinstance(choice, bool | np.bool_):
-            return list(self.all_levels) if choice else []
+            return self.random_factors if choice else []
         if not isinstance(choice, Iterable):
             raise InputError(f"`{argument}` must be True, False or the names of grouping factors, not {choice!r}.")
         names = dict.fromkeys([choice] if isinstance(choice, str) else choice)
-        return [checked_random_name(name, self.all_levels, "grouping factor") for name in names]
+        chosen = [checked_random_name(name, self.all_levels, "grouping factor") for name in names]
+        if residual := next((name for name in chosen if name not in self.random_factors), None):
+            raise InputError(f"`{argument}` names {residual}, which has correlated residuals and no random effects.")
+        return chosen
 
     def __getstate__(self) -> dict[str, Any]:
         state = {part.name: getattr(self, part.name) for part in fields(self)}

@@ -2,7 +2,7 @@
 
 import inspect
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import fields, replace
 from numbers import Integral
 from typing import Any
@@ -40,6 +40,7 @@ def fit_as(
     zero: str | None = None,
     dispersion: str | None = None,
     cuts: ArrayLike | None = None,
+    ranef_family: str | Mapping[str, str] | None = None,
     solver: str | None = None,
     seed: int | None = None,
     threads: int | None = None,
@@ -61,7 +62,7 @@ def fit_as(
         start = time.perf_counter()
         table = snapshot(data)
         more = {"contrasts": contrasts, "zero": zero, "dispersion": dispersion, "cuts": cuts}
-        built = build(formula, table, family=family, link=link, weights=weights, **more)
+        built = build(formula, table, family=family, link=link, weights=weights, ranef_family=ranef_family, **more)
         design_seconds = time.perf_counter() - start
         solution = estimate(
             built.model, method, seed=seed, threads=threads, progress=progress, check_laplace=check_laplace, **options

@@ -22,6 +22,7 @@ from hlik.lazy import LazyMatrix, RowIndex
 from hlik.parts import Part
 from hlik.result.fitted import FittedModel
 from hlik.result.source import used_columns
+from hlik.smooths import Smooth
 from hlik.terms import Term
 
 OTHER_PLACEHOLDER = 2.0**20  # beyond any cap that a formula may put on a count, and exact in sums
@@ -36,6 +37,7 @@ class Covariates(NamedTuple):
     groups: Mapping[str, Integers]
     terms: tuple[Term, ...]
     parts: Mapping[str, Part]
+    smooths: tuple[Smooth, ...]
 
 
 def covariates(design: Design, frame: pd.DataFrame, wanted: Mask, *, new_groups: bool) -> Covariates:
@@ -65,6 +67,7 @@ def covariates(design: Design, frame: pd.DataFrame, wanted: Mask, *, new_groups:
         parts={
             name: Part(own.fixed_matrix(table), own.names, own.offset(table)) for name, own in designs.items() if name
         },
+        smooths=design.smooths,
     )
 
 

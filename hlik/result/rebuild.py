@@ -97,6 +97,7 @@ def on_table(fit: FittedModel, frame: pd.DataFrame, weights: str | Floats | None
             times=None if left.model.times is None else left.model.times[rows],
             cuts=design.cuts,
             categories=design.categories,
+            smooths=right.smooths,
         )
         built = Built(
             model=model, design=design, index=frame.index, used=right.used, missing={}, notes=(), weights=given

@@ -10,7 +10,7 @@ import pandas as pd
 from hlik.arrays import Floats, Mask
 from hlik.formula import Built
 from hlik.model import Model
-from hlik.parameters import in_part
+from hlik.parameters import DISPERSION, in_part
 from hlik.solution import Solution
 
 
@@ -87,6 +87,10 @@ def linear_predictor(model: Model, solution: Solution) -> Floats:
 
 
 def part_predictors(model: Model, solution: Solution) -> dict[str, Floats]:
+    """With a covariance of the residuals, the log of each row's SD stands for the predictor of the dispersion."""
+    if (term := model.residual_term) and term.Z is not None:
+        with np.errstate(divide="ignore"):
+            return {DISPERSION: np.log(term.Z @ [solution.sd[effect] for effect in term.effects])}
     return {
         name: model.linear_predictor(part_coef(solution, name, part.names), solution.ranef, name)
         for name, part in model.parts.items()

@@ -29,6 +29,7 @@ import pandas as pd
 from hlik.errors import InputError, NotEstimableError
 from hlik.files import replacing, user_path
 from hlik.formula import Design
+from hlik.parameters import DISPERSION
 from hlik.result.describe import covariates_of, moments_of
 from hlik.result.errors import STORED_KINDS
 from hlik.result.fitted import FittedModel
@@ -42,11 +43,21 @@ from hlik.solution import CovarianceSlopes, JointCovariance, Solution
 Loaded = TypeVar("Loaded", bound=FittedModel)
 
 FORMAT = "hlik fit"
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 TEXT_FIELDS = ("method", "status", "criterion", "solver")
 NUMBER_FIELDS = ("loglik", "dispersion", "dispersion_se", "least_df")
 SENTENCE_FIELDS = ("aliased", "separated", "warnings")
-NUMBER_TABLES = ("sd", "sd_se", "timings", "diagnostics", "extra", "extra_se", "monte_carlo_error")
+NUMBER_TABLES = (
+    "sd",
+    "sd_se",
+    "timings",
+    "diagnostics",
+    "extra",
+    "extra_se",
+    "monte_carlo_error",
+    "edf",
+    "reference_df",
+)
 PAIR_TABLES = ("corr", "corr_se")  # as lists of [first, second, number]
 ROW_ARRAYS = ("y", "trials", "eta", "weights", "given_weights", "means", "times")
 DOCUMENTS = ("fit.json", "design.json", "rows.parquet")
@@ -59,6 +70,7 @@ ADDED_IN_2: dict[str, Any] = {
 ADDED_IN_3 = {"least_df": 0.0}
 ADDED_IN_4 = {"joint_labels": None}
 ADDED_IN_5: dict[str, Any] = {"implied_slopes": {}, "errors": None, "summaries": None}
+ADDED_IN_7: dict[str, Any] = {"edf": {}, "reference_df": {}}
 
 
 def save(fit: FittedModel, path: str | PathLike[str]) -> None:
@@ -109,6 +121,8 @@ def load(path: str | PathLike[str], kind: type[Loaded]) -> Loaded:
                 header = ADDED_IN_4 | header
             if header["version"] <= 4:
                 header = ADDED_IN_5 | header
+            if header["version"] <= 6:
+                header = ADDED_IN_7 | header
             _check_members(archive, header["members"] if header["version"] >= 3 else _implied_members(header, archive))
             fit = _checked(_restored(header, archive, kind))
             if header["version"] < 3:
@@ -233,7 +247,7 @@ def _restored(header: dict[str, Any], archive: zipfile.ZipFile, kind: type[Loade
     used = pd.read_parquet(BytesIO(archive.read("rows.parquet")))["used"]
     by_row = {name: (array if name in ("y", "eta") else optional)(name) for name in ROW_ARRAYS}
     design = Design.from_json(json.loads(archive.read("design.json")))
-    by_row["parts"] = {name: array(f"eta-{name}") for name in design.parts}
+    by_row["parts"] = {name: array(f"eta-{name}") for name in ([DISPERSION] if design.residual_term else design.parts)}
     return kind(
         solution=solution,
         design=design,

@@ -128,7 +128,9 @@ class Sizer:
         y = np.arange(len(table)) ** 2 % 101 + 1.0
         stand_in = "gaussian" if has_residual else "poisson"
         weights = units if family.weights_are_precisions else None
-        model = Model(y, rows.X, groups, stand_in, names=design.names, terms=terms, weights=weights)
+        model = Model(
+            y, rows.X, groups, stand_in, names=design.names, terms=terms, weights=weights, smooths=rows.smooths
+        )
         with start_workers(1, lambda: None) as workers:
             prepare(model, workers)
 

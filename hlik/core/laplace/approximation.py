@@ -92,4 +92,5 @@ def laplace(mode: Mode, *, over_coef: bool = False) -> Laplace:
     if uncertainty.coef_count:
         log_determinant += schur.coef.log_determinant - 2 * schur.coef_count * HALF_LOG_2PI
     value = data.constant + mode.value + sums.item(0) + 0.5 * (mode.decrement - mode.step.dot(rhs) - log_determinant)
-    return Laplace(LogLikelihood(float(value), G, by_family, by_base), uncertainty, z_own, z)
+    loglik = data.without_variances(LogLikelihood(float(value), G, by_family, by_base), h.covariance)
+    return Laplace(loglik, uncertainty, z_own, z)

@@ -3,10 +3,15 @@
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from hlik.arrays import Floats
 from hlik.core import heuristics
 from hlik.core.design.block import Block
 from hlik.core.design.layout import Layout, rotate
+from hlik.core.laplace.penalty import Penalty
+from hlik.core.parameters import Covariance, LogLikelihood
+from hlik.core.predictors.priors import WithPriors
 from hlik.core.solvers.base import Solver
 from hlik.families.base import Family
 from hlik.jit.workers import Workers
@@ -51,11 +56,26 @@ class Data:
     solver: Solver
     workers: Workers
     chunks: list[Chunk] = field(repr=False)  # of all rows, unless this is a sample of the groups
+    penalty: Penalty | None = None
 
     @property
     def coef_count(self) -> int:
         """How many coefficients are among the effects."""
         return self.chunks[0].block.X.shape[1]
+
+    def with_variances(self, family: Floats, covariance: Covariance) -> Floats:
+        """The family's parameters, and then the variances that its derivatives take."""
+        if not isinstance(self.family, WithPriors):
+            return family
+        return np.append(family, covariance.variances[[prior.effect for prior in self.family.priors]])
+
+    def without_variances(self, found: LogLikelihood, covariance: Covariance) -> LogLikelihood:
+        """With the gradient by those moved into G."""
+        if not isinstance(self.family, WithPriors):
+            return found
+        effects, count = [prior.effect for prior in self.family.priors], len(self.family.parameter_names)
+        found.by_covariance[effects, effects] += found.by_log_family[count:] / covariance.variances[effects]
+        return found._replace(by_log_family=found.by_log_family[:count])
 
 
 def cut_into_chunks(layout: Layout, X: Floats | None, response: Response, solver: Solver) -> list[Chunk]:

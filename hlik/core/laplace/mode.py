@@ -15,7 +15,7 @@ from hlik.core import heuristics, tolerances
 from hlik.core.design.block import Elimination
 from hlik.core.laplace.data import Chunk, Data, rotate_chunks
 from hlik.core.laplace.kernels import passes
-from hlik.core.parameters import Covariance
+from hlik.core.parameters import Covariance, Parameters
 from hlik.core.solvers.base import Coupling
 from hlik.core.solvers.schur import Schur
 from hlik.jit.cholesky import NumericalFailure
@@ -53,6 +53,7 @@ class HLikelihood(NamedTuple):
     family: Floats
     tau: Floats  # the precision of each effect
     prior: Floats  # and of each column
+    penalty: Floats  # and of each coefficient; empty unless some are penalized
     tolerance: float
 
 
@@ -106,10 +107,9 @@ def rotation_between(old: Floats | None, new: Floats | None) -> Floats:
     return old if new is None else np.linalg.inv(new) if old is None else np.linalg.solve(new, old)  # type: ignore[return-value]
 
 
-def h_likelihood(
-    data: Data, base: Floats, covariance: Covariance, family: Floats, tolerance: float, like: Any = None
-) -> HLikelihood:
+def h_likelihood(data: Data, base: Floats, at: Parameters, tolerance: float, like: Any = None) -> HLikelihood:
     """`like` may be a `Mode` whose rotated chunks can serve again."""
+    covariance = at.covariance
     same = isinstance(like, Mode) and like.h.data is data and like.h.covariance.axes is covariance.axes
     chunks, tau = like.h.chunks if same else rotate_chunks(data.chunks, covariance.axes), 1.0 / covariance.variances
     return HLikelihood(
@@ -117,9 +117,10 @@ def h_likelihood(
         chunks=chunks,
         base=base,
         covariance=covariance,
-        family=family,
+        family=data.with_variances(at.family, covariance),
         tau=tau,
         prior=tau[data.layout.effect_of_column],
+        penalty=data.penalty.precisions(at.smoothing) if data.penalty and data.coef_count else NOTHING,
         tolerance=tolerance,
     )
 
@@ -191,6 +192,9 @@ def _predict_mode(h: HLikelihood, old: Mode) -> Mode:
         change = passes.predict_mode_for_prior(
             old.sums, layout.widths[0], old.schur.columns.diagonal, old.w, layout.effect_of_column, prior, rhs
         )
+    if len(h.penalty):  # as in `predict_mode_for_prior`
+        added = h.penalty - before.penalty
+        rhs[: len(added)] -= old.coef * added / np.maximum(1 + added * old.schur.coef_covariance.diagonal(), 1e-3)
     step = old.step + old.schur.solve(rhs)
     return _move(h, old, step, step_fraction(step, data.max_step), data.max_step, change, rotation)
 
@@ -246,6 +250,10 @@ def _sweep(h: HLikelihood, w: Floats, place: Callable[[int, Chunk], tuple[Floats
     packed = passes.packed_size(size - len(h.prior), size, k)
     sums, S = data.workers.sweep(task, range(len(h.chunks)), packed, data.solver.size)
     value, of_groups, rhs, S_coef, S_mixed = passes.assemble(sums, k, h.prior, w)
+    if p := len(h.penalty):
+        value -= 0.5 * h.penalty.dot(w[:p] ** 2)
+        rhs[:p] -= h.penalty * w[:p]
+        S_coef[range(p), range(p)] += h.penalty
     if not abs(value + of_groups) < np.inf:
         raise NumericalFailure("the likelihood is not finite")
     schur = Schur(data.solver.factorize(S, h.prior, couplings, h.tolerance), S_coef, S_mixed)

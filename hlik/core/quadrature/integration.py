@@ -87,7 +87,8 @@ def integrate(
     rule: Rule, base: Floats, covariance: Covariance, family: Floats, tolerance: float, start: Integrals | Effects
 ) -> tuple[LogLikelihood, Integrals]:
     """L and its gradient."""
-    return _Integration(rule, base, covariance, family, start).run(tolerance)
+    loglik, state = _Integration(rule, base, covariance, family, start).run(tolerance)
+    return rule.data.without_variances(loglik, covariance), state
 
 
 def conditional_modes(
@@ -103,7 +104,8 @@ class _Integration:
     def __init__(
         self, rule: Rule, base: Floats, covariance: Covariance, family: Floats, start: Integrals | Effects
     ) -> None:
-        self._rule, self._data, self._family, self._axes = rule, rule.data, family, covariance.axes
+        self._rule, self._data, self._axes = rule, rule.data, covariance.axes
+        self._family = rule.data.with_variances(family, covariance)
         self._base = base[rule.repeats.rows] if rule.repeats else base
         self._tau = 1.0 / covariance.variances
         self._prior = self._tau[rule.cells.effect_of_column]

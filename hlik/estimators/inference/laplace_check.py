@@ -67,7 +67,7 @@ def _shift(problem: Problem, estimate: Estimate, effects: RandomEffects, solutio
     gradient = quadrature.at_origin(tolerances.LOOSE, effects.state).gradient
     if find_estimator(solution.method).maximum_likelihood == solution.method:
         step = estimate.covariance @ gradient  # that is then the inverse of the whole Hessian
-    elif not problem.model.distribution.is_orthogonal:  # there it is about that, too
+    elif not problem.model.distribution.is_orthogonal or problem.priors:  # there it is about that, too
         laplace = replace(quadrature, objective=marginal_laplace(problem))
         step = estimate.covariance @ (gradient - laplace.at_origin(tolerances.LOOSE, effects.state).gradient)
     else:

@@ -65,7 +65,7 @@ class StandardDeviation(Quantity):
 
     def __call__(self, at: Parameters) -> Slopes:
         row = _along_axes(self._row, at)
-        variance = row.dot(row * at.covariance.variances)
+        variance = row.dot(row * at.variances)
         G = row[:, None] * (row / (variance + self._noise))
         return Slopes.constant(math.log1p(variance / self._noise), at)._replace(by_covariance=G)
 
@@ -81,7 +81,7 @@ class Dependence(Quantity):
         self.longest_step = (self.range[1] - self.range[0]) / 5
 
     def __call__(self, at: Parameters) -> Slopes:
-        value, G = dependence(self._parameter, _along_axes(self._rows, at), at.covariance.variances)
+        value, G = dependence(self._parameter, _along_axes(self._rows, at), at.variances)
         return Slopes.constant(value, at)._replace(by_covariance=G)
 
 
@@ -98,7 +98,7 @@ class FamilyParameter(Quantity):
         return found
 
     def reported(self, value: float) -> float:
-        if self._scale.power and value in self.range:
+        if self._scale.power and value in (self.range[0], math.inf):
             return math.inf if (value == math.inf) == (self._scale.power > 0) else 0.0
         return self._scale.parameter(value) if value < math.inf else math.inf
 

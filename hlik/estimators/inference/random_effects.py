@@ -31,6 +31,7 @@ class RandomEffects(NamedTuple):
     of_groups: Floats  # groups × k × k
     of_columns: Floats  # for `Layout.column_pairs`
     state: State  # at β
+    coef_covariance: Floats | None = None  # their block of H⁻¹, which smooth terms need
 
 
 def random_effects(problem: Problem, found: Estimate) -> RandomEffects:
@@ -53,7 +54,12 @@ def random_effects(problem: Problem, found: Estimate) -> RandomEffects:
     uncertainty = Uncertainty(joint_model_at(problem, at, effects), over_coef=True)
     u = effects.u.reshape(layout.groups, layout.widths[0])
     return RandomEffects(
-        u=u, v=effects.v, of_groups=uncertainty.of_groups(), of_columns=uncertainty.of_columns, state=state
+        u=u,
+        v=effects.v,
+        of_groups=uncertainty.of_groups(),
+        of_columns=uncertainty.of_columns,
+        state=state,
+        coef_covariance=uncertainty.mode.schur.coef_covariance,
     )
 
 

@@ -162,7 +162,7 @@ def _refuse_ordered_exactly(problem: Problem) -> None:
     escaping, direction = screening.find_separation(ends, np.ones(len(ends)))
     if escaping.any():
         extents = np.ptp(model.fixed[:: 1 + len(model.y) // 10**5], axis=0)
-        moves = np.abs(problem.screened.basis @ direction[: X.shape[1]]) * extents
+        moves = np.abs(problem.screened.basis[:, : X.shape[1]] @ direction[: X.shape[1]]) * extents
         names = listed(compress(model.names, moves > 1e-6 * moves.max()))
         raise NotEstimableError(
             f"Separation: the categories can be put in order by {names} with no overlap, so neither those coefficients "

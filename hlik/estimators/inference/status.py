@@ -7,6 +7,7 @@ import numpy as np
 
 from hlik.arrays import Floats, Mask
 from hlik.core.predictors.by_row import ByRow
+from hlik.errors import listed
 from hlik.estimators.inference.variation import Variation
 from hlik.estimators.prepare.coordinates import FamilyScale
 from hlik.estimators.prepare.parts import informative_rows
@@ -15,7 +16,7 @@ from hlik.estimators.prepare.screening import named
 from hlik.estimators.search.estimates import Estimate
 from hlik.families import Family
 from hlik.model import Model
-from hlik.parameters import DISPERSION, INTERCEPT, ZERO, Kind, Pair
+from hlik.parameters import DISPERSION, INTERCEPT, ZERO, Kind, sd_name
 from hlik.solution import Integration, Status
 from hlik.support import QUADRATURE
 from hlik.terms import Term
@@ -30,6 +31,12 @@ def notes(problem: Problem, estimate: Estimate, variation: Variation) -> Iterato
     if any(runaway):
         for owner in _owners(problem, estimate, runaway):
             yield "not_converged", f"The fit did not converge: {owner} grows without bound."
+    elif estimate.smoothness and estimate.smoothness.is_unknown.any():
+        names = listed(smooth.name for smooth in compress(problem.model.smooths, estimate.smoothness.is_unknown))
+        yield "not_converged", (
+            f"The fit did not converge: the data do not determine the smoothness of {names}. Other terms may fit the "
+            "same curve already, or it may separate the outcomes."
+        )  # fmt: skip
     elif estimate.is_singular:
         advice = "Try a simpler random term"
         if any(term.part for term in problem.terms):
@@ -60,9 +67,7 @@ def notes(problem: Problem, estimate: Estimate, variation: Variation) -> Iterato
         )  # fmt: skip
     yield from sorted(_escapes(problem), key=lambda note: note[0] != "separated")
     for term in problem.terms if any(is_zero) else ():
-        for sentence in _singularities(
-            term, is_zero[[problem.effect_positions[e] for e in term.effects]], variation.corr
-        ):
+        for sentence in _singularities(term, is_zero[[problem.effect_positions[e] for e in term.effects]], variation):
             yield "boundary", sentence
     if any(variation.on_edge):
         yield from (("boundary", sentence) for sentence in _edges(problem, estimate, variation))
@@ -124,22 +129,29 @@ def _edges(problem: Problem, estimate: Estimate, variation: Variation) -> Iterat
 def _family_limit(family: Family, number: int, scale: FamilyScale, variation: Variation) -> str:
     if scale.is_residual:
         return "The residual variance is estimated at zero: the random effects account for all the spread."
-    if scale.power:
-        return family.limit_sentence
     parameter = family.parameters[number]
+    if scale.effect is not None and variation.values[parameter.label] > 2 * parameter.range[0]:
+        return (
+            f"The effects of {parameter.effects[0]} have tails no heavier than the normal's: their df is at its limit."
+        )
+    if scale.power and scale.effect is None:
+        return family.limit_sentence
     return f"The {parameter.title} is at the edge of its range, {variation.values[parameter.label]:.4g}."
 
 
-def _singularities(term: Term, is_zero: Mask, corr: dict[Pair, float]) -> list[str]:
-    if term.covariance.is_independent:
-        return [f"The variance of {effect} is estimated at zero." for effect in compress(term.effects, is_zero)]
+def _singularities(term: Term, is_zero: Mask, variation: Variation) -> list[str]:
+    without_variance = [variation.values[sd_name(effect)] == 0 for effect in term.effects]
+    if term.covariance.is_independent or (sum(without_variance) == is_zero.sum() and not is_zero.all()):
+        return [
+            f"The variance of {effect} is estimated at zero." for effect in compress(term.effects, without_variance)
+        ]
     if not is_zero.any():
         return []
     rank, k = int(np.sum(~is_zero)), len(is_zero)
     if rank == 0:
         how = "every variance is estimated at zero"
     elif k == 2:
-        how = f"the correlation is estimated at {corr[term.effects[0], term.effects[1]]:.0f}"
+        how = f"the correlation is estimated at {variation.corr[term.effects[0], term.effects[1]]:.0f}"
     else:
         how = f"its {k} effects vary in only {rank} direction{'s' * (rank > 1)}"
     return [f"The covariance of {term} is singular: {how}. A simpler term may fit as well."]

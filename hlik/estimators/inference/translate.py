@@ -9,7 +9,9 @@ import numpy as np
 
 from hlik.arrays import Floats, Integers, Mask
 from hlik.core import tolerances
+from hlik.core.parameters import Parameters
 from hlik.estimators.inference.random_effects import RandomEffects
+from hlik.estimators.inference.smooths import effective_df, log_volume
 from hlik.estimators.inference.status import notes, part_alias_warnings, range_notes
 from hlik.estimators.inference.variation import Variation
 from hlik.estimators.prepare.problem import Problem
@@ -35,7 +37,11 @@ def solution_of(problem: Problem, method: str, estimate: Estimate, effects: Rand
     slopes = np.array([variation.slopes[one.label] for one in model.variance_parameters])
     slopes = slopes.reshape(len(slopes), len(estimate.x))
     joint_cov = _joint_covariance(problem, estimate, variation, slopes)
-    ranef = _random_effects(problem, effects, variation.loadings)
+    ranef, loglik = _random_effects(problem, effects, variation.loadings, estimate.parameters), estimate.loglik
+    edf: tuple[dict[str, float], dict[str, float]] = {}, {}
+    if model.smooths and (C := effects.coef_covariance) is not None:
+        edf = effective_df(problem, estimate.parameters, C)
+        loglik += 0.0 if estimate.criterion.restricted else log_volume(problem, estimate.parameters, C)
     doubts = [*range_notes(model, coef, ranef["ranef"], estimate.converged), *notes(problem, estimate, variation)]
     monte_carlo_error, remarks = _monte_carlo(problem, estimate, variation)
     return Solution(
@@ -54,7 +60,9 @@ def solution_of(problem: Problem, method: str, estimate: Estimate, effects: Rand
         joint_cov=joint_cov,
         **_dependents(problem, estimate, variation, slopes[:, : estimate.coordinates.first_coef]),
         **ranef,
-        loglik=float(estimate.loglik),
+        loglik=float(loglik),
+        edf=edf[0],
+        reference_df=edf[1],
         criterion=str(estimate.criterion),
         aliased=named(model, screened.aliased),
         separated=named(model, screened.separated),
@@ -146,7 +154,7 @@ def _monte_carlo(problem: Problem, estimate: Estimate, variation: Variation) -> 
     return errors | {"loglik": float(np.linalg.norm(found.loglik))}, remarks
 
 
-def _random_effects(problem: Problem, effects: RandomEffects, loadings: Floats) -> dict[str, Any]:
+def _random_effects(problem: Problem, effects: RandomEffects, loadings: Floats, at: Parameters) -> dict[str, Any]:
     layout, names = problem.data.layout, list(problem.effect_positions)
     by_factor, first = [tuple(of.take(problem.group_of_code, axis=0) for of in (effects.u, effects.of_groups))], 0
     for columns, k in layout.column_spans:
@@ -155,8 +163,14 @@ def _random_effects(problem: Problem, effects: RandomEffects, loadings: Floats) 
         by_factor.append((values, triangles.take(_places_in_triangle(k), axis=1)))
         first += triangles.size
     ranef, se, error_cov, first = {}, {}, {}, 0
+    # An effect of a residual covariance is that of the passes plus its row's residual, which is a multiple of it.
+    ratios = at.variances / at.covariance.variances
     for (values, variances), k in zip(by_factor, layout.widths, strict=True):
         rows, own = loadings[first : first + k, first : first + k], names[first : first + k]
+        if at.residual:
+            ratio, whole = ratios[first : first + k], at.variances[first : first + k]
+            values, variances = values * ratio, variances.reshape(-1, k, k) * np.outer(ratio, ratio)
+            variances -= np.diag(whole * (ratio - 1))
         flat, first = variances.reshape(len(values), k * k), first + k
         for name, row in zip(own, rows, strict=True):
             ranef[name], se[name] = values.dot(row), np.sqrt(np.maximum(flat.dot((row[:, None] * row).ravel()), 0.0))

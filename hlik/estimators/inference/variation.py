@@ -24,8 +24,8 @@ class Variation:
         """`intercept` is the first of the model's coefficients, as it was sought."""
         model, coordinates, at = problem.model, estimate.coordinates, estimate.parameters
         self._estimate, self.on_edge = estimate, coordinates.on_edge(estimate.x)
-        variances, axes, position = at.covariance.variances, at.covariance.axes, problem.effect_positions
-        self.is_zero = coordinates.is_zero(variances)
+        variances, axes, position = at.variances, at.covariance.axes, problem.effect_positions
+        self.is_zero = coordinates.is_zero(at.covariance.variances)
         # Row a gives the model's effect a from those that the passes see.
         loadings = problem.Z_basis if axes is None else problem.Z_basis @ axes
         self.loadings = loadings * ~self.is_zero
@@ -51,11 +51,13 @@ class Variation:
         for parameter in model.variance_parameters:
             if parameter.kind is Kind.STRUCTURE:
                 self._add(parameter.label, *dependence(parameter, rows(parameter.effects), variances))
-        for n, (name, phi) in enumerate(zip(problem.data.family.parameter_names, at.family.tolist(), strict=True)):
+        matters = coordinates.matters(estimate.x) if problem.priors else ~self.on_edge
+        for n, (name, *_) in enumerate(problem.family_parameters):
+            phi = at.family.item(n)
             place, scale, slopes = coordinates.first_family + n, coordinates.family[n], np.zeros(len(self.on_edge))
             slopes[place] = phi * scale.log_slope(phi)
             self.values[name] = 0.0 if scale.is_residual and self.on_edge[place] else phi
-            self.slopes[name] = slopes * np.nan if self.on_edge[place] else slopes
+            self.slopes[name] = slopes * np.nan if self.on_edge[place] or not matters[place] else slopes
         for label, (value, by_log_family, by_intercept) in problem.data.family.restated(intercept, at.family).items():
             by_coef = by_intercept * problem.screened.basis[0] if by_intercept else np.zeros(len(at.coef))
             slopes = coordinates.gradient(estimate.x, at, np.zeros((len(variances),) * 2), by_log_family, by_coef)

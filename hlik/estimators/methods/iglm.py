@@ -3,11 +3,15 @@
 In the augmented GLM each random effect is also a pseudo-row, with leverage hⱼ = τ (H⁻¹)ⱼⱼ. The gamma GLM regresses
 uⱼ² / (1 − hⱼ) on a constant, with weights (1 − hⱼ) / 2, and so answers σ² = Σ uⱼ² / Σ (1 − hⱼ).
 
+That is a root of the gradient of p_{β,u}(h) with the mode held still, which defines the step for other distributions
+too. With Stirling's formula in their constants, gamma and beta effects get their deviances in the place of uⱼ².
+
 Plain alternation converges linearly, and crawls near σ = 0. So the gamma GLM's score, which is zero exactly at the
 fixed point, is solved by Broyden's method.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +20,7 @@ from hlik.core import tolerances
 from hlik.core.laplace.approximation import Uncertainty
 from hlik.core.laplace.mode import Mode
 from hlik.core.parameters import Parameters
+from hlik.core.predictors.priors import WithPriors
 from hlik.estimators.prepare.coordinates import block_diagonal
 from hlik.estimators.prepare.problem import Problem
 from hlik.estimators.search.estimates import Estimate
@@ -32,6 +37,7 @@ from hlik.estimators.search.roots import find_stable_root
 from hlik.estimators.search.stages import Stages
 from hlik.estimators.search.starts import joint_mode_at_start, variance_search
 from hlik.estimators.search.surface import Free, Surface
+from hlik.families.derivatives import LOGLIK_BY_PHI, WEIGHT, WEIGHT_BY_PHI
 from hlik.solution import LAPLACE
 
 
@@ -69,12 +75,11 @@ def _alternate(problem: Problem, stages: Stages, fit_effects: Callable[[Paramete
 
     def gamma_score(at: Parameters, tolerance: float, start: State) -> Evaluation:
         mode, variances = fit_effects(at, tolerance, start), at.covariance.variances
-        squares, weights = _gamma_glm(mode)
-        score = 0.5 * (squares / variances - weights) / variances
+        glm = _gamma_glm(mode)
         return Evaluation(
             value=np.nan,
-            by_covariance=np.diag(score),
-            by_log_family=at.family,
+            by_covariance=np.diag(glm.score / variances),
+            by_log_family=glm.shape_score,
             by_coef=np.zeros_like(mode.coef),
             coef=mode.coef,
             state=mode,
@@ -85,12 +90,18 @@ def _alternate(problem: Problem, stages: Stages, fit_effects: Callable[[Paramete
     stages.begin("standard errors")
     coordinates, mode = problem.coordinates, fit_effects(point.parameters, tolerances.TIGHT, point.state)
     at = point.parameters._replace(coef=mode.coef)
-    variances, (squares, weights) = at.covariance.variances, _gamma_glm(mode)
-    change, at_zero = squares / weights / variances - 1.0, coordinates.is_zero(variances)
-    converged = bool(np.all(np.where(at_zero, point.gradient <= 0, np.abs(change) < tolerances.SETTLED)))
-    # Var(log σ²) = 2 / Σ (1 − hⱼ), moved to the search's coordinate.
-    of_variances = np.where(at_zero, 0.0, 2.0 / weights * (variances / (variances + problem.noise)) ** 2)
-    covariance = block_diagonal(np.diag(of_variances), mode.schur.coef_covariance)
+    variances, glm = at.covariance.variances, _gamma_glm(mode)
+    at_zero, of_shapes = coordinates.is_zero(variances), slice(len(variances), None)
+    is_settled = np.abs(glm.score / glm.information) < tolerances.SETTLED
+    # The variance of each log σ² and log-shape is the inverse of its information, moved to the search's coordinate.
+    of_x = np.where(at_zero, 0.0, (variances / (variances + problem.noise)) ** 2 / glm.information)
+    moves = (coordinates.matters(point.x) & ~coordinates.on_edge(np.append(point.x, at.coef))[: len(point.x)])[
+        of_shapes
+    ]
+    of_x = np.append(of_x, moves / glm.shape_information / np.square(coordinates.log_slopes(at.family)))
+    converged = bool(np.where(at_zero, point.gradient[: len(variances)] <= 0, is_settled).all())
+    converged &= bool((point.gradient**2 * of_x)[of_shapes].sum() < tolerances.CONVERGED)
+    covariance = block_diagonal(np.diag(of_x), mode.schur.coef_covariance)
     marginal, x = marginal_laplace(problem)(at, tolerances.TIGHT, mode), np.concatenate((point.x, at.coef))
     return Estimate(
         coordinates=coordinates,
@@ -104,13 +115,37 @@ def _alternate(problem: Problem, stages: Stages, fit_effects: Callable[[Paramete
     )
 
 
-def _gamma_glm(mode: Mode) -> tuple[Floats, Floats]:
-    """Σ uⱼ² and Σ (1 − hⱼ), by factor."""
-    uncertainty, h = Uncertainty(mode, over_coef=True), mode.h
-    squares, weights = (
-        np.bincount(h.data.layout.effect_of_column, of_columns, minlength=len(h.tau)).astype(np.float64)
-        for of_columns in (mode.v**2, 1.0 - h.prior * uncertainty.of_columns)
+class GammaGlm(NamedTuple):
+    """By the log of each variance, and of each parameter of a distribution's shape."""
+
+    score: Floats
+    information: Floats
+    shape_score: Floats
+    shape_information: Floats
+
+
+def _gamma_glm(mode: Mode) -> GammaGlm:
+    uncertainty, h, layout = Uncertainty(mode, over_coef=True), mode.h, mode.h.data.layout
+    of_groups, of_columns = uncertainty.of_groups().ravel(), uncertainty.of_columns
+    squares, weights = (  # Σ uⱼ² and Σ (1 − hⱼ)
+        np.bincount(layout.effect_of_column, values, minlength=len(h.tau)).astype(np.float64)
+        for values in (mode.v**2, 1.0 - h.prior * of_columns)
     )
     squares[:1] = sum(groups.u @ groups.u for groups in mode.groups)
-    weights[:1] = (1.0 - h.tau[:1] * uncertainty.of_groups().ravel()).sum()
-    return squares, weights
+    weights[:1] = (1.0 - h.tau[:1] * of_groups).sum()
+    score, information, shapes = 0.5 * (squares * h.tau - weights), 0.5 * weights, [np.empty((0, 2))]
+    family = h.data.family
+    for prior, places in zip(family.priors, family.places, strict=True) if isinstance(family, WithPriors) else ():
+        if prior.effect == 0:
+            has_rows = np.diff(layout.starts) > 0
+            u, variances = mode.effects.u[has_rows], of_groups[has_rows]
+        else:
+            columns = np.unique(layout.columns[:, prior.effect - 1])
+            u, variances = mode.v[columns], of_columns[columns]
+        found = prior.distribution.derivatives(np.append(u, 0.0), h.family[places], extended=True)
+        scores = found[LOGLIK_BY_PHI::3, :-1] - 0.5 * variances * found[WEIGHT_BY_PHI::3, :-1]
+        log_slope = found[WEIGHT_BY_PHI, -1] / found[WEIGHT, -1]  # of the gamma GLM's dispersion, by the variance
+        score[prior.effect] = scores[0].sum()
+        information[prior.effect] = 0.5 * (1.0 - variances * found[WEIGHT, :-1]).sum() * log_slope**2
+        shapes.append(np.column_stack([scores[1:].sum(axis=1), np.square(scores[1:]).sum(axis=1)]))
+    return GammaGlm(score, information, *np.vstack(shapes).T)

@@ -1,4 +1,7 @@
-"""The coordinates that the optimizer walks in: x = (θ of each covariance structure, the family's parameters, β)."""
+"""The coordinates that the optimizer walks in: x = (θ of each covariance structure, the family's parameters, β).
+
+While the smoothness of smooth terms is sought, their variances come before β.
+"""
 
 import math
 from collections.abc import Sequence
@@ -10,11 +13,13 @@ import numpy as np
 from hlik.arrays import Floats, Mask
 from hlik.core import heuristics, tolerances
 from hlik.core.parameters import Covariance, Parameters
-from hlik.covariance import Structure
+from hlik.covariance import Diagonal, Structure
 from hlik.covariance.base import damped, floored, is_misjudged, signal_to_noise
+from hlik.covariance.residual import ResidualCovariance
 from hlik.parameters import POSITIVE
 
 NEAR_ZERO = 1e-3  # `noise` units, below which a Hessian in log τ has lost too many digits to give one in σ²
+NONE = np.empty(0)
 
 
 class FamilyScale(NamedTuple):
@@ -28,6 +33,7 @@ class FamilyScale(NamedTuple):
     noise: float
     lower: float  # of the coordinate
     upper: float = math.inf
+    effect: int | None = None  # the one whose distribution has this parameter
 
     @classmethod
     def within(cls, least: float, most: float) -> "FamilyScale":
@@ -42,6 +48,12 @@ class FamilyScale(NamedTuple):
         power, least = (-1, 1.0 / upper) if upper < math.inf else (1, lower)
         noise = min(phi**power / math.sqrt(information + 1e-300), max(phi**power, 1.0))
         return cls(power, noise, math.log1p(least / noise))
+
+    @classmethod
+    def of_shape(cls, least: float, effect: int) -> "FamilyScale":
+        """For a parameter of an effect's distribution, which is normal where that is infinite."""
+        noise = heuristics.SHAPE_NOISE
+        return cls(-1, noise, math.log1p(1 / tolerances.NORMAL_SHAPE / noise), math.log1p(1 / least / noise), effect)
 
     @classmethod
     def of_residual(cls, noise: float) -> "FamilyScale":
@@ -76,6 +88,14 @@ class FamilyScale(NamedTuple):
         return new, new.of(sd) if is_above_floor else new.lower
 
 
+class Guess(NamedTuple):
+    """About the information on the effects' variances, the logs of the family's parameters, the smooths' variances."""
+
+    of_variances: Floats
+    of_log_family: Floats
+    of_smoothing: Floats = NONE
+
+
 class Placed(NamedTuple):
     """A structure, with the positions of its effects among all effects, and of its θ in x."""
 
@@ -86,24 +106,37 @@ class Placed(NamedTuple):
 
 class Coordinates:
     def __init__(
-        self, structures: Sequence[Structure], family: Sequence[FamilyScale], coef_count: int, max_step: float
+        self,
+        structures: Sequence[Structure],
+        family: Sequence[FamilyScale],
+        coef_count: int,
+        max_step: float,
+        smoothness: Diagonal | Floats,
     ) -> None:
+        """`smoothness` has the coordinates of the smooth terms' variances, or else those variances."""
         self.family, self._coef_count, self._max_step = tuple(family), coef_count, max_step
+        self._smoothness, self._sought = smoothness, smoothness if isinstance(smoothness, Diagonal) else None
         self.placed: list[Placed] = []
         effects = first = 0
         for structure in structures:
             k, count = len(structure.scale.noise), len(structure.lower)
             self.placed.append(Placed(structure, slice(effects, effects + k), slice(first, first + count)))
             effects, first = effects + k, first + count
-        self.effects, self.first_family, self.first_coef = effects, first, first + len(family)
+        self.effects, self.first_family, last = effects, first, first + len(family)
+        self.first_coef = last + (len(self._sought.lower) if self._sought else 0)
+        self.smoothing = slice(last, self.first_coef)
+        self.residual = next((some for kind, some, _ in self.placed if isinstance(kind, ResidualCovariance)), None)
         self.lower, self.upper, self.longest = np.full((3, self.first_coef + coef_count), np.inf)
         self.lower[self.first_coef :] = -np.inf
-        self.lower[first : self.first_coef] = [scale.lower for scale in family]
-        self.upper[first : self.first_coef] = [scale.upper for scale in family]
+        self.lower[first:last] = [scale.lower for scale in family]
+        self.upper[first:last] = [scale.upper for scale in family]
         self.is_variance = np.zeros(len(self.lower), dtype=bool)
         for structure, _, theta in self.placed:
             self.lower[theta], self.upper[theta] = structure.lower, structure.upper
             self.is_variance[theta] = structure.is_variance
+        if self._sought:
+            self.lower[self.smoothing], self.upper[self.smoothing] = self._sought.lower, self._sought.upper
+            self.is_variance[self.smoothing] = True
         # The upper bounds at which a fit may end. A variance's is none: a search that gets there has run away.
         self.upper_edge = np.where(self.is_variance, np.inf, self.upper)
         self.longest[: self.first_coef], self.longest[self.first_coef :] = heuristics.LONGEST_STEP, 2 * max_step
@@ -114,7 +147,7 @@ class Coordinates:
         return np.concatenate([np.empty(0), *(placed.structure.scale.noise for placed in self.placed)])
 
     def start(self, variances: Floats, family: Floats, coef: Floats) -> Floats:
-        """x for independent effects."""
+        """x for independent effects. Any coordinates of smooth terms are left at zero."""
         return self._joined([structure.start(variances[some]) for structure, some, _ in self.placed], family, coef)
 
     def capped(self, variances: Floats, at: Parameters) -> Floats:
@@ -127,7 +160,15 @@ class Coordinates:
 
     def parameters(self, x: Floats) -> Parameters:
         family = np.array([scale.parameter(x.item(n)) for n, scale in enumerate(self.family, self.first_family)])
-        return Parameters(self.covariance(x), family, x[self.first_coef :])
+        covariance, held = self.covariance(x), self._smoothness
+        if self.residual:
+            family = np.sqrt([covariance.variances[self.residual].min()])
+        smoothing = held.factor(x[self.smoothing])[0] if isinstance(held, Diagonal) else held
+        return Parameters(covariance, family, x[self.first_coef :], smoothing, self.residual)
+
+    def holding_smoothness(self, x: Floats) -> "Coordinates":
+        structures, smoothness = [placed.structure for placed in self.placed], self.parameters(x).smoothing
+        return Coordinates(structures, self.family, self._coef_count, self._max_step, smoothness)
 
     def covariance(self, x: Floats) -> Covariance:
         if len(self.placed) == 1:
@@ -140,24 +181,29 @@ class Coordinates:
                 axes[effects, effects] = own
         return Covariance(variances, axes)
 
-    def gradient(self, x: Floats, at: Parameters, G: Floats, by_log_family: Floats, by_coef: Floats) -> Floats:
+    def gradient(
+        self, x: Floats, at: Parameters, G: Floats, by_log_family: Floats, by_coef: Floats, by_smoothing: Floats = NONE
+    ) -> Floats:
         """By x, from the gradients that an objective gives. It stops short of β if `by_coef` is empty."""
         variances = at.covariance.variances
         by_theta = [s.adjoint(x[theta], variances[some], G[some, some]) for s, some, theta in self.placed]
-        by_family = by_log_family * self.log_slopes(at.family) if self.family else by_log_family
-        return np.concatenate((*by_theta, by_family, by_coef))
+        by_family = by_log_family * self.log_slopes(at.family) if self.family else NONE
+        by_smoothing = by_smoothing * (at.smoothing + self._sought.scale.noise) if self._sought else NONE
+        return np.concatenate((*by_theta, by_family, by_smoothing, by_coef))
 
     def log_slopes(self, family: Floats) -> list[float]:
-        return [scale.log_slope(phi) for scale, phi in zip(self.family, family.tolist(), strict=True)]
+        return [scale.log_slope(phi) for scale, phi in zip(self.family, family.tolist(), strict=False)]
 
-    def information(self, x: Floats, at: Parameters, G: Floats, of_variances: Floats, of_log_family: Floats) -> Floats:
-        """A guess at the diagonal of minus the Hessian, up to β, from that in each variance and each log φ."""
+    def information(self, x: Floats, at: Parameters, G: Floats, guess: Guess) -> Floats:
+        """A guess at the diagonal of minus the Hessian, up to β."""
         variances = at.covariance.variances
         of_theta = [
-            structure.information(x[theta], variances[some], G[some, some], of_variances[some])
+            structure.information(x[theta], variances[some], G[some, some], guess.of_variances[some])
             for structure, some, theta in self.placed
         ]
-        return np.concatenate((*of_theta, of_log_family * np.square(self.log_slopes(at.family)))) + 1e-6
+        of_family = guess.of_log_family * np.square(self.log_slopes(at.family))
+        of_smoothing = guess.of_smoothing * (at.smoothing + self._sought.scale.noise) ** 2 if self._sought else NONE
+        return np.concatenate((*of_theta, of_family, of_smoothing)) + 1e-6
 
     def derivatives(self, x: Floats, variances: Floats, G: Floats) -> tuple[Floats, Floats]:
         """As `Structure.derivatives`, for all of them."""
@@ -173,12 +219,17 @@ class Coordinates:
         """As `Structure.nearest`, for all of them."""
         structures, thetas = zip(*(s.nearest(covariance[some, some]) for s, some, _ in self.placed), strict=True)
         is_same = all(new is old.structure for new, old in zip(structures, self.placed, strict=True))
-        new = self if is_same else Coordinates(structures, self.family, self._coef_count, self._max_step)
+        new = (
+            self
+            if is_same
+            else Coordinates(structures, self.family, self._coef_count, self._max_step, self._smoothness)
+        )
         return new, new._joined(thetas, family, coef)
 
     def _joined(self, thetas: Sequence[Floats], family: Floats, coef: Floats) -> Floats:
-        of_family = [scale.of(phi) for scale, phi in zip(self.family, family.tolist(), strict=True)]
-        return np.minimum(np.concatenate((*thetas, of_family, coef)), self.upper)
+        of_family = [scale.of(phi) for scale, phi in zip(self.family, family.tolist(), strict=False)]
+        of_smoothing = np.zeros(self.smoothing.stop - self.smoothing.start)
+        return np.minimum(np.concatenate((*thetas, of_family, of_smoothing, coef)), self.upper)
 
     def is_zero(self, variances: Floats) -> Mask:
         return np.concatenate([np.empty(0, bool), *(s.is_zero(variances[some]) for s, some, _ in self.placed)])
@@ -187,6 +238,9 @@ class Coordinates:
         matters = np.ones(len(x), dtype=bool)
         for structure, _, theta in self.placed:
             matters[theta] = structure.matters(x[theta])
+        for n, scale in enumerate(self.family, self.first_family):
+            if scale.effect is not None:
+                matters[n] = not self.is_zero(self.covariance(x).variances)[scale.effect]
         return matters
 
     def recentred(self, x: Floats, G: Floats, *, at_end: bool) -> tuple["Coordinates", Floats, Mask] | None:
@@ -211,7 +265,7 @@ class Coordinates:
             structures.append(structure)
         if dispersion:
             (family[0], x[self.first_family]), changed[self.first_family] = dispersion, True
-        return Coordinates(structures, family, self._coef_count, self._max_step), x, changed
+        return Coordinates(structures, family, self._coef_count, self._max_step, self._smoothness), x, changed
 
     def from_log_precisions(self, known: Floats, variances: Floats, G: Floats) -> Floats:
         """Minus the Hessian in x, from that in (β, log τ) for scalar terms. NaN for φ, and near a zero variance."""

@@ -18,10 +18,11 @@ from hlik.arrays import Floats, Integers
 from hlik.core import heuristics, tolerances
 from hlik.core.design.layout import Layout
 from hlik.covariance import Structure
+from hlik.covariance.residual import ResidualCovariance
 from hlik.errors import InputError
 from hlik.estimators.prepare import kernels, unidentified
 from hlik.estimators.prepare.screening import independent_columns, plain_triangle
-from hlik.families.base import Family
+from hlik.model import Model
 from hlik.terms import Term, check_size
 
 LEAST_PROBES = 2
@@ -31,15 +32,16 @@ ROUNDING = 1e-13  # of an eigenvalue, as a share of the largest
 
 def whitening(term: Term, Z: Floats) -> Floats:
     """The basis that makes a term's columns of Z well scaled. Refuses columns that repeat others."""
+    kind = ResidualCovariance if term.is_residual else term.covariance
     if (R := plain_triangle(Z)) is not None:
-        return term.covariance.whitening(R / len(Z) ** 0.5)
+        return kind.whitening(R / len(Z) ** 0.5)
     kept, R = independent_columns(Z, np.arange(len(Z)))
     if not kept.all():
         column = term.columns[int(kept.argmin())]
         raise InputError(
             unidentified.repeated_column(term, column, left_out=term.Z is not None and len(term.Z) > len(Z))
         )
-    return term.covariance.whitening(R / np.sqrt(len(Z)))
+    return kind.whitening(R / np.sqrt(len(Z)))
 
 
 class Residual(NamedTuple):
@@ -49,9 +51,10 @@ class Residual(NamedTuple):
     precisions: Floats | None = None
 
 
-def residual_of(family: Family, trials: Floats, weights: Floats | None) -> Residual | None:
+def residual_of(model: Model, weights: Floats | None) -> Residual | None:
+    family, trials = model.distribution, model.trials
     if family.is_linear:
-        return Residual("the residual", weights)
+        return None if model.residual_term else Residual(unidentified.RESIDUAL, weights)
     if family.is_ordinal:
         return Residual("the chance in an ordinal outcome")
     return BINARY if family.takes_trials and trials.max() == 1 else None
@@ -73,6 +76,7 @@ def refuse_unidentified(terms: tuple[Term, ...], layout: Layout, X: Floats, own:
         # The last groups, since those are the largest of their neighbours.
         first = int(layout.starts.searchsorted(np.uint32(max(layout.rows - size, 0)), "right")) - 1
         ((block, rows, _),) = layout.split([first, layout.groups], X)
+        block = block._replace(X=np.ascontiguousarray(block.X))
         residual = np.ones(len(block.X) * (own is not None))
         if own is not None and own.precisions is not None:
             residual = own.precisions[rows].min() / own.precisions[rows]

@@ -13,13 +13,17 @@ from hlik.core.design.layout import Layout, scatter
 from hlik.core.laplace.data import Data, Response, cut_into_chunks
 from hlik.core.predictors.by_row import ByRow
 from hlik.core.predictors.directions import AlongDirections, directions
+from hlik.core.predictors.priors import WithPriors
 from hlik.errors import NotEstimableError
 from hlik.estimators.prepare.arrangement import along_directions, arrange_model, lay_out, predictors_of, terms_of
 from hlik.estimators.prepare.identifiability import BINARY, refuse_unidentified, residual_of
 from hlik.estimators.prepare.parts import Escape, informative_rows, screen_with_parts
+from hlik.estimators.prepare.priors import priors_of, with_prior_rows
 from hlik.estimators.prepare.problem import Problem, Scales
 from hlik.estimators.prepare.screening import Screened, screen
+from hlik.estimators.prepare.smooths import with_penalized_columns
 from hlik.families.derivatives import LOGLIK_BY_PHI, WEIGHT, WEIGHT_SLOPE
+from hlik.features import OTHER_DISTRIBUTIONS
 from hlik.jit.workers import Workers
 from hlik.model import Model
 from hlik.parameters import ZERO
@@ -56,6 +60,7 @@ def prepare(
     terms = tuple(term for term in model.terms if term.part not in idle)
     c = directions(len(predictors := predictors_of(terms)))
     while True:
+        screened, penalty = with_penalized_columns(model, screened)
         kept, coef_count, key, known = screened.used(len(model.y)), screened.basis.shape[1], None, None
         if designs and kept is None and isinstance(model.fixed, np.ndarray):
             known = designs.find(key := design_key(model, coef_count, solver, exact, idle))
@@ -69,7 +74,7 @@ def prepare(
     terms, family, scales = terms_of(terms, factors), screened.family, _scales(model, screened, predictors[1:])
     if not known:
         if len(c) == 1:
-            refuse_unidentified(terms, layout, X, residual_of(model.distribution, model.trials, response.weights))
+            refuse_unidentified(terms, layout, X[:, : screened.sample.X.shape[1]], residual_of(model, response.weights))
         else:
             _refuse_unidentified_by_predictor(model, screened, terms, predictors)
         if designs and key and chosen.is_exact:  # the iterative solver changes as it is used
@@ -84,6 +89,9 @@ def prepare(
         X, offset = along_directions(X, c[:, :1]), along_directions(offset[:, None], c[:, :1]).ravel()
         y, matrix, weights = response.repeated(len(c))
         response = Response(y, np.column_stack([matrix, np.arange(len(y)) % len(c)]), weights)
+    if priors := priors_of(terms):
+        family = WithPriors(family, priors, reads_matrix=response.trials.ndim == 2)
+        layout, X, offset, response = with_prior_rows(priors, layout, X, offset, response)
     data = Data(
         layout=layout,
         response=response,
@@ -93,6 +101,7 @@ def prepare(
         solver=chosen,
         workers=workers,
         chunks=cut_into_chunks(layout, X, response, chosen),
+        penalty=penalty,
     )
     return Problem(
         model=model,
@@ -134,8 +143,11 @@ def _refuse_unidentified_by_predictor(
         if name:
             X, residual = model.parts[name].X[order], BINARY if name == ZERO else None
         else:
-            X, residual = model.fixed[order] @ screened.basis, residual_of(model.distribution, model.trials, weights)
-        refuse_unidentified(terms_of(own, factors), layout, np.ascontiguousarray(X), residual)
+            X, residual = (
+                model.fixed[order] @ screened.basis[:, : screened.sample.X.shape[1]],
+                residual_of(model, weights),
+            )
+        refuse_unidentified(terms_of(own, factors), layout, X, residual)
 
 
 def _sort_rows(
@@ -201,7 +213,8 @@ def _scales(model: Model, screened: Screened, with_effects: list[str]) -> Scales
             of_parts[name] = (of_family[span].mean() / share.sum() if span.stop > span.start else 1.0) / variance
     return Scales(
         variance=variance,
-        max_step=heuristics.MAX_ETA_STEP * (variance**0.5 if with_effects else distance),
+        max_step=heuristics.MAX_ETA_STEP
+        * (variance**0.5 if with_effects or OTHER_DISTRIBUTIONS in model.features else distance),
         row_information=row_information,
         family_information=of_family,
         part_information=of_parts,

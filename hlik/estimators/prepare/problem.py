@@ -17,8 +17,10 @@ from hlik.core.laplace.cross_products import CrossProducts
 from hlik.core.laplace.data import Data
 from hlik.core.laplace.fixed_coef import FixedCoef, PooledRates
 from hlik.core.parameters import Parameters
+from hlik.core.predictors.priors import Prior, WithPriors
 from hlik.core.quadrature.hashing import hash_rows
 from hlik.core.quadrature.repeats import Repeats, find_repeats
+from hlik.covariance.residual import ResidualCovariance
 from hlik.estimators.prepare.coordinates import Coordinates, FamilyScale
 from hlik.estimators.prepare.parts import Escape
 from hlik.estimators.prepare.screening import Screened
@@ -26,7 +28,7 @@ from hlik.families.compiled import Compiled
 from hlik.features import Support
 from hlik.memory import release_freed_memory
 from hlik.model import Model
-from hlik.parameters import POSITIVE, in_part
+from hlik.parameters import DISPERSION, POSITIVE, Kind, Parameter, in_part
 from hlik.terms import Term
 
 
@@ -55,6 +57,7 @@ class Problem:
     offset: Floats
     scales: Scales
     escapes: Mapping[str, Escape]  # as for `prepare`
+    smoothing: Floats | None = None  # the variances of the smooth terms, once they are held
 
     def is_served_by(self, path: Support) -> bool:
         return path.serves(self.model.distribution, self.model.features)
@@ -86,28 +89,49 @@ class Problem:
         """For each effect, about the sampling variance of one level's estimate."""
         by_part = {"": self.scales.row_information, **self.scales.part_information}
         information = np.array([by_part[term.part] for term in self.terms for _ in term.columns]) * len(self.model.y)
-        return np.minimum(self.data.layout.levels_of_effect / information, self.scales.variance)
+        noise = np.minimum(self.data.layout.levels_of_effect / information, self.scales.variance)
+        return np.where(self._is_residual, heuristics.RESIDUAL_NOISE * self.scales.variance, noise)
+
+    @property
+    def priors(self) -> tuple[Prior, ...]:
+        """Of the effects that are not normal."""
+        return self.data.family.priors if isinstance(self.data.family, WithPriors) else ()
+
+    @property
+    def family_parameters(self) -> tuple[Parameter, ...]:
+        """Those that have coordinates."""
+        return () if self.model.residual_term else self.data.family.parameters
 
     @cached_property
     def coordinates(self) -> Coordinates:
         """Those in which a search starts."""
-        moderate, structures, first = self.scales.variance, [], 0
+        moderate, first = self.scales.variance, 0
         ceiling = tolerances.CEILING * (moderate if self.is_linear else max(moderate, 1.0))
-        for kind, terms in groupby(self.terms, lambda term: term.covariance):
+        structures: list[covariance.Structure] = []
+        for (kind, is_residual), terms in groupby(self.terms, lambda term: (term.covariance, term.is_residual)):
             widths = [len(term.columns) for term in terms]
             for k in [sum(widths)] if kind is covariance.Diagonal else widths:  # one structure serves a run of those
-                structures.append(kind(covariance.VarianceScale(self.noise[first : first + k], ceiling)))
+                structure = kind(covariance.VarianceScale(self.noise[first : first + k], ceiling))
+                structures.append(ResidualCovariance(structure) if is_residual else structure)
                 first += k
         count = sum(len(structure.lower) for structure in structures)
-        if count != (reported := sum(len(term.parameters) for term in self.terms)):
+        if count != (reported := sum(one.kind is not Kind.FAMILY for term in self.terms for one in term.parameters)):
             names = ", ".join(dict.fromkeys(term.structure for term in self.terms))
             raise TypeError(f"The structures {names} have {count} coordinates, but report {reported} parameters.")
-        return Coordinates(structures, self._family_scales(), self.X.shape[1], self.data.max_step)
+        shapes = [FamilyScale.of_shape(one.range[0], prior.effect) for prior in self.priors for one in prior.shape]
+        family = [] if self.model.residual_term else self._family_scales() + shapes
+        return Coordinates(structures, family, self.X.shape[1], self.data.max_step, self._smoothness(ceiling))
+
+    def _smoothness(self, ceiling: float) -> covariance.Diagonal | Floats:
+        if (penalty := self.data.penalty) is None or self.smoothing is not None:
+            return np.empty(0) if self.smoothing is None else self.smoothing
+        noise = np.full(len(self.model.smooths), 1 / (self.scales.row_information * len(self.model.y)))
+        return covariance.Diagonal(covariance.VarianceScale(noise, ceiling * penalty.weights.max()))
 
     def _family_scales(self) -> list[FamilyScale]:
         (family, trials), layout = (self.screened.family, self.screened.trials), self.data.layout
         values = self.screened.glm.family.tolist()
-        if self.is_linear and layout.levels_of_effect.sum() >= layout.rows:
+        if self.is_quadratic and DISPERSION not in self.model.parts and layout.levels_of_effect.sum() >= layout.rows:
             return [FamilyScale.of_residual(values[0] ** 2)]  # it may be zero
         lower, upper = family.parameter_limits(self.model.y, self.model.trials if trials is None else trials)
         return [
@@ -120,20 +144,29 @@ class Problem:
     @cached_property
     def start(self) -> Floats:
         """x at moderate variances and the GLM."""
-        glm = self.screened.glm
-        variances = np.full(len(self.noise), heuristics.START_SD**2 * self.scales.variance)
-        return self.coordinates.start(variances, glm.family, glm.coef)
+        coordinates, moderate = self.coordinates, self.scales.variance
+        variances = moderate * np.where(self._is_residual, 1.0, heuristics.START_SD**2)
+        x = coordinates.start(variances, self._family_start, self.screened.glm.coef)
+        information = self.scales.row_information * len(self.model.y)
+        x[coordinates.smoothing] = np.log1p(heuristics.START_CURVE**2 * moderate * information)
+        return x
 
     def family_information(self, coordinates: Coordinates, family: Floats) -> Floats:
         """About the information on the log of each of the family's parameters, at these values."""
-        if not len(family):
-            return family
-        slopes = self.coordinates.log_slopes(self.screened.glm.family)  # it is about constant in x
-        return self.scales.family_information * np.square(np.divide(slopes, coordinates.log_slopes(family)))
+        if not coordinates.family:
+            return family[:0]
+        # Each level has about 1 on 1 / df.
+        levels = self.data.layout.levels_of_effect
+        of_shapes = [levels[prior.effect] / value**2 for prior in self.priors for value in prior.distribution.start]
+        slopes = self.coordinates.log_slopes(self._family_start)  # it is about constant in x
+        at_start = np.append(self.scales.family_information, of_shapes)
+        return at_start * np.square(np.divide(slopes, coordinates.log_slopes(family)))
 
     def precision_gain(self, at: Parameters) -> float:
         """How many times a row's W exceeds the GLM's, through a smaller residual."""
-        if not (len(at.family) and isinstance(self.data.family, Compiled) and self.data.family.spread_is_scale):
+        if at.residual or not (
+            len(at.family) and isinstance(self.data.family, Compiled) and self.data.family.spread_is_scale
+        ):
             return 1.0
         return (self.screened.glm.family.item(0) / at.family.item(0)) ** 2
 
@@ -180,6 +213,14 @@ class Problem:
         """Between the stages of a huge fit, whose arrays have other sizes and cannot reuse each other's memory."""
         if self.X.size > heuristics.LARGEST_DOUBLE:
             release_freed_memory()
+
+    @cached_property
+    def _family_start(self) -> Floats:
+        return np.append(self.screened.glm.family, [one for prior in self.priors for one in prior.distribution.start])
+
+    @property
+    def _is_residual(self) -> list[bool]:
+        return [term.is_residual for term in self.terms for _ in term.columns]
 
     @property
     def _pools_rates(self) -> bool:

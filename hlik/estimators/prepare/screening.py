@@ -34,7 +34,7 @@ class Screened:
     offset: Floats
     basis: Floats  # zero in the rows of columns that were set aside
     log_determinant: float  # of the basis, over the columns that were kept
-    sample: Sample  # in that basis
+    sample: Sample  # in that basis, without the penalized columns
     glm: Glm
     aliased: Mask
     separated: Mask
@@ -90,10 +90,10 @@ def screen(
             informative[outliers] = False
         picked, share = pick(model, family, informative, size, also if also is None else np.setdiff1d(also, outliers))
         complete = share.max() == 1
-        kept, R = independent_columns(model.fixed, picked)
+        kept, R = _free_columns(model, picked)
         if not kept.all() and not complete:
             # One QR of everything settles the rank; a larger sample is needed only if this one fell short of it.
-            whole = independent_columns(model.fixed, pick(model, family, informative, len(model.y))[0])[0]
+            whole = _free_columns(model, pick(model, family, informative, len(model.y))[0])[0]
             if not np.array_equal(kept, whole):
                 size *= heuristics.SAMPLE_GROWTH
                 continue
@@ -101,7 +101,7 @@ def screen(
         toward = _perfectly_fitted(family, found.sample, found.glm)
         if toward is not None:
             # Such rows tell little, so the others are examined on their own scale.
-            informed, R = independent_columns(model.fixed, picked[toward == 0])
+            informed, R = _free_columns(model, picked[toward == 0])
             whitened = model.fixed[picked] @ basis_of(informed, R, np.sum(toward == 0))
             extreme = (toward != 0) & (np.abs(whitened).max(axis=1, initial=0.0) > heuristics.OUTLYING)
             if extreme.any() and not keep_outliers:
@@ -125,7 +125,7 @@ def _without_separated(model: Model, whole: Screened, picked: Integers, escaping
         raise NotEstimableError(
             f"The columns {named} predict every outcome exactly (complete separation), so no estimate is finite."
         )
-    remaining, R = independent_columns(model.fixed, picked[~escaping])
+    remaining, R = _free_columns(model, picked[~escaping])
     rest = _fit_sample(model, whole.family, picked[~escaping], sample.share[~escaping], remaining, R, whole.outliers)
     return replace(
         rest, aliased=whole.aliased, separated=separated, separated_rows=picked[escaping], recession=basis @ recession
@@ -138,13 +138,25 @@ def separated_columns(X: Floats, basis: Floats, remaining: Floats) -> Mask:
     return loadings > 1e-6 * loadings.max()
 
 
-def independent_columns(X: Floats | LazyMatrix, rows: Integers) -> tuple[Mask, Floats]:
+def _free_columns(model: Model, rows: Integers) -> tuple[Mask, Floats]:
+    """`independent_columns` among those that have no penalty."""
+    if not model.smooths:
+        return independent_columns(model.fixed, rows)
+    kept = ~model.is_penalized
+    kept[~model.is_penalized], R = independent_columns(model.fixed, rows, np.flatnonzero(kept))
+    return kept, R
+
+
+def independent_columns(
+    X: Floats | LazyMatrix, rows: Integers, among: Integers | slice = slice(None)
+) -> tuple[Mask, Floats]:
     """Which columns are not linear functions of earlier ones, on these rows; and R of their QR factorization."""
-    kept, R = np.ones(X.shape[1], dtype=bool), np.zeros((X.shape[1], X.shape[1]))
-    if len(rows) <= QR_ROWS and (plain := plain_triangle(X[rows])) is not None:
+    kept = np.ones(X.shape[1], dtype=bool)[among]
+    R = np.zeros((len(kept), len(kept)))
+    if len(rows) <= QR_ROWS and (plain := plain_triangle(X[rows][:, among])) is not None:
         return kept, plain
     for first in range(0, len(rows), QR_ROWS):
-        R = _triangle(np.vstack([R, X[rows[first : first + QR_ROWS]]]))
+        R = _triangle(np.vstack([R, X[rows[first : first + QR_ROWS]][:, among]]))
     while (dependent := np.abs(R.diagonal()) <= tolerances.ALIAS * np.linalg.norm(R, axis=0)).any():
         first = int(dependent.argmax())
         kept[np.flatnonzero(kept)[first]] = False

@@ -14,6 +14,7 @@ from hlik.terms import Term
 
 LEAST_PART = 1e-3  # of a component in a unit combination that vanishes, for it to be a cause
 LISTED_COLUMNS = 8
+RESIDUAL = "the residual"
 
 
 def reason(terms: tuple[Term, ...], owners: Integers, gram: Floats, without_fixed: Floats, residual: str) -> str:
@@ -102,9 +103,16 @@ def _like_residual(terms: list[Term], residual: str) -> str:
             f"so it is the same as {residual}. Drop the term {terms[0]}."
         )
     factors = " or ".join(map(repr, dict.fromkeys(term.factor for term in terms)))
+    advice = "Use a simpler term."
+    if residual == RESIDUAL and (visits := next((term for term in terms if term.levels_of), None)):
+        written = str(replace(visits, Z=np.empty((0, 2)), columns=("a", "b"), times=(), is_residual=True))
+        advice = (
+            f"For repeated measures (MMRM), make it the covariance of the residuals: write {written} with "
+            "dispersion='~0'. Or use a simpler term."
+        )
     return (
         f"The data cannot tell {_listed(terms)} from {residual}: a level of {factors} has too few rows for so many "
-        "effects. Use a simpler term."
+        f"effects. {advice}"
     )
 
 
@@ -124,6 +132,6 @@ def _listed(terms: list[Term]) -> str:
 
 
 def _name(term: Term) -> str:
-    if len(term.columns) <= LISTED_COLUMNS:
+    if len(term.columns) <= LISTED_COLUMNS or term.times:
         return str(term)
     return str(replace(term, Z=np.empty((0, 4)), columns=(*term.columns[:2], "...", term.columns[-1])))

@@ -10,7 +10,7 @@ from hlik.core.quadrature.repeats import telling_columns
 from hlik.core.quadrature.two_factor.likelihood import LevelIntegrals, TwoFactorLikelihood
 from hlik.core.quadrature.two_factor.patterns import find_patterns
 from hlik.estimators.prepare.problem import Problem
-from hlik.estimators.search.objectives import Evaluation, Objective, State
+from hlik.estimators.search.objectives import Evaluation, Objective, State, penalized
 from hlik.support import TWO_FACTOR_QUADRATURE
 
 # Beyond these the time and memory grow too large, and Laplace's method takes the second factor.
@@ -50,4 +50,4 @@ def quadrature_by_level(problem: Problem) -> Objective | None:
             state=state,
         )
 
-    return evaluate
+    return penalized(problem, evaluate)

@@ -12,15 +12,12 @@ from hlik.core.laplace.cross_products import LinearFit
 from hlik.core.laplace.mode import Mode
 from hlik.core.parameters import Parameters
 from hlik.core.tolerances import LOOSE
-from hlik.estimators.prepare.coordinates import Coordinates
+from hlik.estimators.prepare.coordinates import Coordinates, Guess
 from hlik.estimators.prepare.problem import Problem
 from hlik.estimators.search.objectives import State, mode_given_coef, mode_of
 
 
-def variance_information(
-    problem: Problem, coordinates: Coordinates, at: Parameters, state: State
-) -> tuple[Floats, Floats]:
-    """That on each variance, and on the log of each of the family's parameters."""
+def variance_information(problem: Problem, coordinates: Coordinates, at: Parameters, state: State) -> Guess:
     layout, variances = problem.data.layout, at.covariance.variances
     k, of_family = layout.widths[0], problem.family_information(coordinates, at.family)
     if isinstance(state, LinearFit):
@@ -31,11 +28,15 @@ def variance_information(
         of_groups = [1.0 / groups.D.reshape(-1, k) for groups in state.groups if k]
         of_family = of_family * len(state.groups) / len(problem.data.chunks)
     else:
-        return 0.5 * layout.levels_of_effect / (variances + coordinates.noise) ** 2, of_family
+        return Guess(0.5 * layout.levels_of_effect / (variances + coordinates.noise) ** 2, of_family)
     tau, (high, low), effects = unit / variances, layout.column_pairs, layout.effect_of_column
     squares = np.bincount(effects, np.square(1.0 - tau[effects] * of_columns[high == low]), len(tau)).astype(float)
     squares[:k] = sum(np.square(1.0 - tau[:k] * part).sum(axis=0) for part in of_groups)
-    return 0.5 * squares / variances**2, of_family
+    guess = Guess(0.5 * squares / variances**2, of_family)
+    if (penalty := problem.data.penalty) and isinstance(state, Mode) and len(state.h.penalty):
+        reliability = 1.0 - state.h.penalty * state.schur.coef_covariance.diagonal()
+        return guess._replace(of_smoothing=0.5 * penalty.by_smooth(reliability**2) / at.smoothing**2)
+    return guess
 
 
 def summed_over_levels(layout: Layout, of_groups: Floats, of_columns: Floats) -> Floats:

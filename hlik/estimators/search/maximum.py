@@ -10,6 +10,7 @@ from hlik.estimators.prepare.problem import Problem
 from hlik.estimators.search.monte_carlo import with_enough_probes
 from hlik.estimators.search.objectives import at_joint_mode
 from hlik.estimators.search.optimize import Optimum, Search, bfgs, check_hessian
+from hlik.estimators.search.smoothness import with_smoothness_held
 from hlik.estimators.search.stages import Stages
 from hlik.estimators.search.starts import variance_search
 
@@ -27,6 +28,7 @@ def best_variances(problem: Problem, stages: Stages, *, over_coef: bool) -> tupl
     """Those of `at_joint_mode`, and the coefficients' block of H⁻¹ there."""
     stages.begin("variances")
     best = maximize(variance_search(problem, at_joint_mode(problem, over_coef=over_coef)), stages)
+    best = with_smoothness_held(best) if problem.data.penalty and problem.smoothing is None else best
     assert best.coef_covariance is not None
     return best if problem.has_linear_hessian else replace(best, state=best.state.effects), best.coef_covariance
 

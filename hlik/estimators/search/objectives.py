@@ -13,7 +13,7 @@ from hlik.core.laplace.cross_products import LinearFit
 from hlik.core.laplace.data import Data
 from hlik.core.laplace.fixed_coef import Base
 from hlik.core.laplace.hessian import laplace_information
-from hlik.core.laplace.mode import Effects, Mode, expand_at, find_mode, h_likelihood
+from hlik.core.laplace.mode import NOTHING, Effects, Mode, expand_at, find_mode, h_likelihood
 from hlik.core.parameters import Parameters
 from hlik.core.quadrature.integration import Integrals, Rule, integrate
 from hlik.estimators.prepare.problem import Problem
@@ -39,6 +39,7 @@ class Evaluation(NamedTuple):
     batches: Callable[[], Iterable[Any]] = tuple  # the same evaluation for each of `Factorization.batches`
     restricted: bool = False  # whether the coefficients are integrated out
     linear: LinearFit | None = None  # if `linear_hessian` serves this evaluation
+    by_smoothing: Floats = NOTHING  # by the variance of each smooth term, if the coefficients are integrated out
 
 
 # The second argument is the Newton decrement to which inner problems are solved, and the third is their start.
@@ -47,12 +48,12 @@ Objective = Callable[[Parameters, float, State], Evaluation]
 
 def mode_of(data: Data, base: Floats, at: Parameters, tolerance: float, start: State) -> Mode:
     own = start if isinstance(start, Mode) and start.h.data is data else start.effects
-    return find_mode(h_likelihood(data, base, at.covariance, at.family, max(tolerance, data.solver.finest), own), own)
+    return find_mode(h_likelihood(data, base, at, max(tolerance, data.solver.finest), own), own)
 
 
 def joint_model_at(problem: Problem, at: Parameters, effects: Effects) -> Mode:
     """h's quadratic model in the coefficients and the effects, which need not be at their mode."""
-    h = h_likelihood(problem.data, problem.offset, at.covariance, at.family, tolerances.TIGHT)
+    h = h_likelihood(problem.data, problem.offset, at, tolerances.TIGHT)
     return expand_at(h, effects._replace(coef=at.coef))
 
 
@@ -66,8 +67,13 @@ def at_joint_mode(problem: Problem, *, over_coef: bool, sample: Data | None = No
     # The flat prior on β is uniform in the user's columns, not in ours.
     jacobian = over_coef * problem.screened.log_determinant
 
-    def conclude(mode: Mode) -> Evaluation:
-        value, G, by_family, _ = laplace(mode, over_coef=over_coef).loglik
+    def conclude(smoothing: Floats, mode: Mode) -> Evaluation:
+        found, by_smoothing = laplace(mode, over_coef=over_coef), NOTHING
+        value, G, by_family, _ = found.loglik
+        if over_coef and (penalty := problem.data.penalty):  # as for G
+            squares = mode.coef * (mode.coef - found.z[: len(mode.coef)]) + mode.schur.coef_covariance.diagonal()
+            by_smoothing = 0.5 * penalty.by_smooth(mode.h.penalty * squares - 1.0) / smoothing
+            value += penalty.log_constant(mode.h.penalty)
         return Evaluation(
             value=value + jacobian,
             by_covariance=G,
@@ -77,13 +83,14 @@ def at_joint_mode(problem: Problem, *, over_coef: bool, sample: Data | None = No
             state=mode,
             coef_covariance=mode.schur.coef_covariance,
             restricted=over_coef,
+            by_smoothing=by_smoothing,
         )
 
     def evaluate(at: Parameters, tolerance: float, start: State) -> Evaluation:
         if found := _from_cross_products(problem, at, None, tolerance, jacobian, over_coef=over_coef):
             return found
         mode = mode_of(sample or problem.data, problem.offset, at, tolerance, start)
-        return conclude(mode)._replace(batches=partial(_by_batch, conclude, mode))
+        return conclude(at.smoothing, mode)._replace(batches=partial(_by_batch, partial(conclude, at.smoothing), mode))
 
     return evaluate
 
@@ -115,7 +122,7 @@ def marginal_laplace(problem: Problem) -> Objective:
         mode = mode_of(problem.fixed_coef.data, base.values, at, tolerance, start)
         return conclude(at.coef, base, mode)._replace(batches=partial(batches, at.coef, mode))
 
-    return evaluate
+    return penalized(problem, evaluate)
 
 
 def marginal_quadrature(problem: Problem, nodes: int) -> Objective:
@@ -134,6 +141,27 @@ def marginal_quadrature(problem: Problem, nodes: int) -> Objective:
             by_coef=fixed.gradient(base, by_base),
             coef=at.coef,
             state=state,
+        )
+
+    return penalized(problem, evaluate)
+
+
+def penalized(problem: Problem, likelihood: Objective) -> Objective:
+    """A likelihood of the coefficients, with the penalty of any smooth terms."""
+    if (penalty := problem.data.penalty) is None:
+        return likelihood
+
+    def with_curvature(formula: Callable[[], Floats | None], precisions: Floats) -> Floats | None:
+        if (information := formula()) is not None:
+            information[np.diag_indices(len(precisions))] += precisions
+        return information
+
+    def evaluate(at: Parameters, tolerance: float, start: State) -> Evaluation:
+        found, precisions = likelihood(at, tolerance, start), penalty.precisions(at.smoothing)
+        return found._replace(
+            value=found.value - 0.5 * precisions.dot(at.coef**2),
+            by_coef=found.by_coef - precisions * at.coef,
+            information=found.information and partial(with_curvature, found.information, precisions),
         )
 
     return evaluate

@@ -63,13 +63,15 @@ def _scoring_step(surface: Surface, point: Point) -> tuple[Surface, Point] | Non
     """One step of Fisher's scoring in Σ and σ² themselves. For a balanced Gaussian model it ends at the optimum."""
     if (fit := point.evaluation.linear) is None:
         return None
-    coordinates, (covariance, sd, coef) = surface.coordinates, point.parameters
-    directions = coordinates.derivatives(point.x, covariance.variances, fit.found.by_covariance)[0]
+    coordinates, at = surface.coordinates, point.parameters
+    directions = coordinates.derivatives(point.x, at.covariance.variances, fit.found.by_covariance)[0]
+    count, size, axes = len(directions), len(point.x), at.covariance.axes  # they are equal if σ is held
     with suppress(NumericalFailure):
-        information = linear_hessian(fit, directions, expected=True).information
-        step = Cholesky(information).solve(np.append(point.gradient[:-1], fit.found.by_log_sd / 2))
-        sd = sd * max(1.0 + step.item(-1), 1.0 / heuristics.DWARFED) ** 0.5
-        coordinates, x = coordinates.nearest(covariance.matrix + directions.T.dot(step[:-1]), sd, coef)
+        information = linear_hessian(fit, directions, expected=True).information[:size, :size].copy()
+        step = Cholesky(information).solve(np.append(point.gradient[:count], fit.found.by_log_sd / 2)[:size])
+        sd = at.family * max(1.0 + step[count:].sum(), 1.0 / heuristics.DWARFED) ** 0.5
+        matrix = np.diag(at.variances) + directions.T.dot(step[:count])
+        coordinates, x = coordinates.nearest(matrix if axes is None else axes.dot(matrix).dot(axes.T), sd, at.coef)
         surface = Surface(surface.problem, coordinates, surface.objective, Free.VARIANCES, x)
         if (ahead := surface.at_origin(LOOSE, point.state)).value > point.value:
             return surface, ahead
@@ -121,11 +123,11 @@ def initial_search(problem: Problem) -> Search:
     mode, of_coef = joint_mode_at_start(problem, warm)
     coordinates, x = (problem.coordinates, problem.start) if warm is None else (warm.coordinates, warm.x)
     x = np.concatenate((x[: coordinates.first_coef], mode.coef))
-    guesses, effects = variance_information(problem, coordinates, coordinates.parameters(x), mode), mode.effects
+    guess, effects = variance_information(problem, coordinates, coordinates.parameters(x), mode), mode.effects
     del mode  # it is large
     surface = Surface(problem, coordinates, marginal_laplace(problem), Free.ALL, x)
     point = surface.at_origin(LOOSE, effects)
-    of_variances = coordinates.information(x, point.parameters, point.evaluation.by_covariance, *guesses)
+    of_variances = coordinates.information(x, point.parameters, point.evaluation.by_covariance, guess)
     if warm is None:
         return _measure_curvature(Search(surface, point, block_diagonal(np.diag(of_variances), of_coef)))
     residual = np.eye(len(x))  # takes a step to that in θ, and that in β less what follows from θ's
@@ -184,7 +186,8 @@ def with_far_peak(search: Search) -> Search:
         return near
     x = near.point.x.copy()
     x[0] = np.log1p(heuristics.FAR_SD**2 / problem.noise[0])
-    x[surface.coordinates.first_coef :] -= side * heuristics.FAR_SHIFT * constant_coef(problem.screened.sample.X)
+    constant = constant_coef(problem.screened.sample.X)
+    x[surface.coordinates.first_coef :][: len(constant)] -= side * heuristics.FAR_SHIFT * constant
     with suppress(NumericalFailure):
         point = surface(x, LOOSE, near.point.state.effects)
         if point.value + heuristics.FAR_MARGIN * eventful > near.point.value:

@@ -79,10 +79,8 @@ class Surface:
         return 1.0 if self.problem.data.solver.is_exact else tolerances.SLACK
 
     def __call__(self, x: Floats, tolerance: float, start: State) -> Point:
-        if self.free is Free.COEF:
-            at = Parameters(self._held.covariance, self._held.family, x)
-        else:
-            at = self.coordinates.parameters(x)  # it has no coefficients if the objective finds them
+        # Parameters from x have no coefficients if the objective finds them.
+        at = self._held._replace(coef=x) if self.free is Free.COEF else self.coordinates.parameters(x)
         return self._point(x, at, tolerance, self.objective(at, tolerance, start))
 
     def batches(self, point: Point) -> Iterator[Point]:
@@ -96,12 +94,14 @@ class Surface:
                 x=x, value=found.value, gradient=found.by_coef, parameters=at, tolerance=tolerance, evaluation=found
             )
         by_coef = found.by_coef if self.free is Free.ALL else found.by_coef[:0]
-        gradient = self.coordinates.gradient(x, at, found.by_covariance, found.by_log_family, by_coef)
+        gradient = self.coordinates.gradient(
+            x, at, found.by_covariance, found.by_log_family, by_coef, found.by_smoothing
+        )
         return Point(
             x=x,
             value=found.value,
             gradient=gradient,
-            parameters=Parameters(at.covariance, at.family, found.coef),
+            parameters=at._replace(coef=found.coef),
             tolerance=tolerance if found.linear is None else tolerances.TIGHT,
             evaluation=found,
         )
@@ -111,12 +111,15 @@ class Surface:
         fit, at = point.evaluation.linear, point.parameters
         if fit is None or point.hessian is not None:
             return point
-        scale = self.coordinates.family[0]
-        if (slope := 2.0 * scale.log_slope(at.family.item())) ** 2 * tolerances.HESSIAN_CANCELLATION > 1:  # of log σ²
+        scale = None if at.residual else self.coordinates.family[0]
+        slope = 2.0 * scale.log_slope(at.family.item()) if scale else 1.0  # of log σ²
+        if slope**2 * tolerances.HESSIAN_CANCELLATION > 1:
             return point
         first, second = self.coordinates.derivatives(point.x, at.covariance.variances, fit.found.by_covariance)
         found = linear_hessian(fit, first, slope)
         found.information[:-1, :-1] -= second
+        if scale is None:  # σ is held
+            return point._replace(hessian=LinearHessian(found[0][:-1, :-1].copy(), found[1][:-1], found[2][:-1]))
         found.information[-1, -1] -= point.gradient[-1] * (1 if scale.is_residual else 2)  # σ² ∝ e^x − 1, or e^2x
         return point._replace(hessian=found)
 
@@ -152,8 +155,8 @@ class Surface:
 
     def variance_information(self, point: Point) -> Floats:
         """A guess at the diagonal of minus the Hessian, for the coordinates before β."""
-        guesses = variance_information(self.problem, self.coordinates, point.parameters, point.state)
-        return self.coordinates.information(point.x, point.parameters, point.evaluation.by_covariance, *guesses)
+        guess = variance_information(self.problem, self.coordinates, point.parameters, point.state)
+        return self.coordinates.information(point.x, point.parameters, point.evaluation.by_covariance, guess)
 
     def curvature(self, point: Point) -> Floats | None:
         """Minus the exact Hessian in all the coordinates, with NaN where it is unknown; None without a formula."""

@@ -31,6 +31,7 @@ from hlik.formula.functions import categories, coding
 from hlik.formula.functions.curves import bs, ns, poly, scale
 from hlik.formula.functions.groups import ave
 from hlik.formula.functions.intervals import cut
+from hlik.formula.functions.smooth import s
 
 MAX_CONSTANTS = 10_000
 
@@ -138,6 +139,7 @@ _SUMMARIES: dict[str, Callable[[Floats], Any]] = {
     "range": lambda x: (x.min(), x.max()),
 }
 FUNCTIONS: dict[str, Callable[..., Value]] = {
+    "s": s,
     "ns": ns,
     "bs": bs,
     **dict.fromkeys(("poly", "polym"), poly),

@@ -6,7 +6,7 @@ from functools import cached_property, lru_cache
 from itertools import chain
 from typing import NamedTuple
 
-from hlik.covariance import BY_NAME
+from hlik.covariance import BY_HOM, BY_NAME
 from hlik.errors import InputError
 from hlik.formula.notation.syntax import Node, parse_expression
 from hlik.terms import WRITTEN_AS_BARS
@@ -16,7 +16,7 @@ MAX_OPERATIONS = 200  # chained in one expression
 MAX_PRODUCTS = 1_000_000  # pairs of terms tried while expanding one formula
 FACTOR_FUNCTIONS = {"factor", "as.factor", "ordered", "as.ordered", "as.character", "C", "relevel", "droplevels"}
 FACTOR_FUNCTIONS |= {"interaction", "paste", "paste0", "dummy"}
-PLAIN_FUNCTIONS = {"us": "|", "diag": "diag"}  # as in glmmTMB
+PLAIN_FUNCTIONS = {"us": "|", "diag": "diagonal"}  # as in glmmTMB
 
 FormulaTerm = tuple[Node, ...]
 
@@ -39,7 +39,7 @@ class Bar(NamedTuple):
 
     factor: str
     effects: TermList
-    kind: str  # "|", "||", "diag", or the name of another structure
+    kind: str  # "|", "||", or the name of a structure
     text: str
 
 
@@ -50,7 +50,7 @@ class Formula:
     offsets: tuple[Node, ...]
     groups: dict[str, FormulaTerm]
     bars: tuple[Bar, ...]  # in the order of `groups`
-    specials: tuple[Node, ...]  # the calls of offset(), us() and diag()
+    specials: tuple[Node, ...]  # the calls of offset(), and of structures such as us()
     idle: tuple[FormulaTerm, ...]  # terms that are taken out with -, though they are not there
 
     @cached_property
@@ -237,17 +237,18 @@ class _Expansion:
         kind, text = node.name, f"({node.text})"
         if not node.calls("|", "||"):
             if node.name not in (functions := _structure_functions()) or not node.arguments[0].calls("|"):
-                others = "".join(f" It may also be {name}(x|g)." for name in functions if name not in PLAIN_FUNCTIONS)
                 raise InputError(
                     f"Cannot use {node.text}. A term's covariance is unstructured, as in (x|g), or diagonal, as in "
-                    f"(x||g) and diag(x|g).{others}"
+                    f"(x||g). Or one of these encloses a single bar: {', '.join(functions)}."
                 )
             self.specials.append(node)
-            kind, text, node = functions[node.name], node.text, node.arguments[0]
+            kind, text, node = _with_hom(node, functions[node.name]), node.text, node.arguments[0]
         left, grouping = node.arguments
         expansion = _Expansion(self.known)
         effects = expansion.term_list(left)
         self.idle += expansion.idle
+        if kind in BY_NAME and BY_NAME[kind].is_serial:
+            effects = _visits(text, kind, effects)
         if not effects.terms and not effects.intercept:
             raise InputError(f"{text} has no effect in it. A random intercept is written (1 | {grouping.text}).")
         for written, parts in _groupings(_checked(grouping)):
@@ -261,9 +262,33 @@ def _structure_functions() -> dict[str, str]:
     return PLAIN_FUNCTIONS | {name: name for name in BY_NAME if name not in WRITTEN_AS_BARS}
 
 
+def _with_hom(node: Node, kind: str) -> str:
+    """As in lme4, hom = TRUE asks for one SD, and hom = FALSE for one for each effect."""
+    given = [argument for keyword, argument in zip(node.keywords, node.arguments, strict=True) if keyword == "hom"]
+    if not given or given[0].kind != "constant" or given[0].value not in (0, 1):
+        return kind  # `check_specials` refuses any other argument
+    wanted = bool(given[0].value)
+    chosen = next((pair[wanted] for pair in BY_HOM if kind in pair), kind)
+    has_one_sd = getattr(BY_NAME.get(chosen), "has_one_sd", False)
+    if has_one_sd != wanted or (chosen != kind and kind.startswith(("hom", "het"))):
+        raise InputError(
+            f"Cannot use {node.text}: {node.name}() has {'an SD for each effect' if wanted else 'one SD'}."
+        )
+    return chosen
+
+
+def _visits(text: str, kind: str, effects: TermList) -> TermList:
+    """A structure that depends on the order of its effects has one for each value of a single variable."""
+    takes_times = BY_NAME[kind].times is not None
+    if len(effects.predictors) != 1 or (effects.intercept and not takes_times):
+        example, each = ("time", "time") if takes_times else ("0 + visit", "visit, and no intercept")
+        raise InputError(f"Cannot use {text}: it has one effect for each {each}. Write it as {kind}({example}|id).")
+    return TermList(False, effects.terms)
+
+
 def is_bar(node: Node) -> bool:
     """Whether this is x | g, x || g, or a covariance structure such as diag(x | g) or ar1(x | g)."""
-    if node.calls(*_structure_functions(), "homdiag", "ar1", "cs", "homcs", "toep", "ou", "gau", "mat", "rr", "propto"):
+    if node.calls(*_structure_functions(), "gau", "mat", "rr", "propto"):
         return len(node.arguments) > 0 and node.arguments[0].calls("|", "||")
     return node.calls("|", "||")
 

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+from hlik.distributions import NORMAL
 from hlik.formula.notation.syntax import Node
 from hlik.terms import INTERCEPT
 
@@ -23,6 +24,9 @@ def migrated(stored: dict[str, Any]) -> dict[str, Any]:
         stored = stored | {"codings": {}}
     if version < 5:
         stored = stored | {"parts": {}, "categories": [], "cuts": []}
+    if version < 6:
+        added = {"levels_of": "", "times": [], "is_residual": False, "distribution": NORMAL}
+        stored = stored | {"smooths": [], "random_terms": [term | added for term in stored["random_terms"]]}
     return stored
 
 

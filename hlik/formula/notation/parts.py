@@ -8,12 +8,15 @@ from hlik.parameters import DISPERSION, ZERO
 
 
 def part_formulas(formula: str, zero: str | None = None, dispersion: str | None = None) -> dict[str, str]:
-    """Those that are given, each with the outcome on its left. As in glmmTMB, zero="~0" asks for no extra zeros."""
+    """Those that are given, each with the outcome on its left. As in glmmTMB, "~0" asks for no such part."""
     given = {name: text for name, text in {ZERO: zero, DISPERSION: dispersion}.items() if text is not None}
     whole = {name: _whole(formula, name, text) for name, text in given.items()}
-    if DISPERSION in whole and _is_empty(whole[DISPERSION]):
-        raise InputError(f"dispersion={dispersion!r} has no term. For one dispersion in all rows, leave it out.")
     return {name: text for name, text in whole.items() if not _is_empty(text)}
+
+
+def lacks_residual(formula: str, dispersion: str | None) -> bool:
+    """Whether dispersion="~0" leaves the residual to a random term."""
+    return dispersion is not None and _is_empty(_whole(formula, DISPERSION, dispersion))
 
 
 def right_side(formula: str) -> str:

@@ -16,6 +16,7 @@ from hlik.formula.notation.algebra import parse
 from hlik.model import Model
 from hlik.parameters import ZERO
 from hlik.result.comparison.nesting import Nesting, fixed_shift, nesting, not_nested
+from hlik.result.comparison.patterns import has_pattern
 from hlik.result.fitted import FittedModel
 from hlik.result.inference.cautions import far_peak, few_groups
 from hlik.result.inference.significance import BootstrapTest, ChiSquareTest
@@ -23,8 +24,7 @@ from hlik.result.rebuild import on_table, rebuild, same_rows
 from hlik.result.resampling.replicates import Refitter, Resampling
 from hlik.result.resampling.simulation import Simulator
 from hlik.result.text import warn
-from hlik.support import LIKELIHOOD_RATIO_TEST, find_estimator
-from hlik.terms import structure_features
+from hlik.support import find_estimator
 
 # The larger model may fall this far below the smaller one by the optimizer's tolerance alone.
 LOGLIK_SLACK = 1e-3
@@ -37,9 +37,8 @@ def lr_test(first: FittedModel, second: FittedModel, data: Any, resampling: Resa
     _check_outcomes(small, large)
     _check_criteria(small, large)
     _check_families(small, large)
-    _check_structures(small, large)
     restricted = _is_restricted(large)
-    if restricted and len(small.coef) != len(large.coef):
+    if restricted and small.free.sum() != large.free.sum():
         raise _other_fixed_effects(large)
     if small.parameters == large.parameters:
         raise not_nested(f"Both models have {small.parameters} parameters")
@@ -67,7 +66,12 @@ def lr_test(first: FittedModel, second: FittedModel, data: Any, resampling: Resa
         test = bootstrap_test(simulator, models, refitters, statistic, df, resampling, shift)
         return replace(test, notes=(*test.notes, *notes))
     limits = _at_limit(small, large)
-    p_value, mixture = _p_value(statistic, df, found.zero_variances + len(limits), ZERO in limits)
+    p_value, mixture = mixture_p_value(statistic, df, found.zero_variances + len(limits), ZERO in limits)
+    if found.has_idle_parameters:
+        notes.append(
+            "In the smaller model a parameter of the larger has no effect on anything, so the chi-square is only a "
+            "rough guide. Use the method 'bootstrap'."
+        )
     if wide := [name for name, own in large.design.parts.items() if name in limits and (own.terms or own.groupings)]:
         notes.append(
             f"In the smaller model the terms of `{wide[0]}` have no effect on anything, so the chi-square is only a "
@@ -92,8 +96,8 @@ def check_comparable(first: FittedModel, second: FittedModel) -> None:
         raise InputError(f"Of {first.family} and {second.family}, one gives probabilities and the other a density.")
     models = _on_common_rows(first, second, None)
     if _is_restricted(first):
-        is_same = len(first.coef) == len(second.coef) and _coding(first) == _coding(second)
-        if models and len(first.coef) == len(second.coef):
+        is_same = first.free.sum() == second.free.sum() and _coding(first) == _coding(second)
+        if models and first.free.sum() == second.free.sum():
             with suppress(InputError):
                 is_same = abs(fixed_shift(*models, first.solution, second.solution)) < LOGLIK_SLACK
         if not is_same or first.link != second.link:
@@ -107,7 +111,9 @@ def _at_limit(small: FittedModel, large: FittedModel) -> list[str]:
     return limits + [ZERO] * (ZERO in large.design.parts.keys() - small.design.parts.keys())
 
 
-def _p_value(statistic: float, df: int, zero_variances: int, is_of_zeros: bool) -> tuple[float, list[str]]:
+def mixture_p_value(
+    statistic: float, df: int, zero_variances: int, is_of_zeros: bool = False
+) -> tuple[float, list[str]]:
     """With one variance at zero, and its covariances, the null distribution is an equal mixture of χ²(df − 1) and
     χ²(df) (Self and Liang, 1987; Stram and Lee, 1994). With several, that mixture bounds the p-value from above."""
     p_value = float(scipy.special.chdtrc(df, statistic))
@@ -195,15 +201,6 @@ def _check_families(small: FittedModel, large: FittedModel) -> None:
         )
 
 
-def _check_structures(small: FittedModel, large: FittedModel) -> None:
-    for fit in (small, large):
-        for feature in LIKELIHOOD_RATIO_TEST.lacks(structure_features(fit.design.all_terms)):
-            raise InputError(
-                f"lr_test cannot tell whether a model with {feature.text} is nested in another. Compare their AIC, or "
-                "use wald_test for fixed effects."
-            )
-
-
 def _other_fixed_effects(fit: FittedModel) -> InputError:
     return InputError(
         f"The criterion of {fit.method} is a restricted likelihood, which cannot be compared between models with "
@@ -252,6 +249,9 @@ def _nesting_by_name(small: FittedModel, large: FittedModel, restricted: bool) -
     """For saved fits without their table."""
     if small.design.parts or large.design.parts:
         raise InputError("To learn if models with `zero` or `dispersion` are nested, pass their table as `data=`.")
+    for design in (small.design, large.design):
+        if design.smooths or design.distributions or has_pattern(design.random_terms):
+            raise InputError("To learn if these models are nested, pass their table as `data=`.")
     if len(small.coef) > len(large.coef) or len(small.sd) > len(large.sd):
         raise not_nested("One model has more coefficients and the other more variances")
     if restricted and _coding(small) != _coding(large):
@@ -291,7 +291,7 @@ def _caveats(small: FittedModel, large: FittedModel) -> list[str]:
             f"{method} reports the marginal likelihood at estimates that do not maximize it, so the test is "
             "approximate. With method='agh1' they do."
         )
-    if len(large.coef) > len(small.coef):
+    if large.free.sum() > small.free.sum():
         notes += few_groups(large, "tests", "Use lr_test's method 'bootstrap', or wald_test on a fit by hl11.")
     densities = small.source.log_density, large.source.log_density
     if None not in densities and densities[0] is not densities[1]:

@@ -7,7 +7,8 @@ zₐzᵦᵀ + zᵦzₐᵀ where two rows share a level, and zero elsewhere. It i
 combination of the larger model's. The matrices are compared by their products with random vectors. That combination
 also places the smaller model among the larger one's covariance matrices: on their boundary if it is singular.
 
-The predictors of the zeros and of the dispersion are each judged in the same way.
+The predictors of the zeros and of the dispersion are each judged in the same way. A smooth term is a
+straight line among the fixed terms, and one more variance.
 """
 
 from collections.abc import Iterator
@@ -17,11 +18,13 @@ from typing import NamedTuple
 import numpy as np
 
 from hlik.arrays import Floats, Integers, Mask
+from hlik.distributions import NORMAL
 from hlik.errors import InputError
 from hlik.lazy import LazyMatrix
 from hlik.model import Model
 from hlik.parameters import INTERCEPT, ZERO, in_part
 from hlik.parts import Part
+from hlik.result.comparison.patterns import Place, has_pattern, place_among
 from hlik.result.spans import SPAN_TOLERANCE, regress, row_blocks, triangle
 from hlik.solution import Solution
 
@@ -32,6 +35,7 @@ RANK_TOLERANCE = 1e-9  # of a covariance matrix's eigenvalues, in a model whose 
 class Nesting(NamedTuple):
     zero_variances: int  # the directions in which the larger model's covariance matrices must vanish
     restricted_shift: float = 0.0  # what the larger restricted likelihood gains if X is coded as in the smaller model
+    has_idle_parameters: bool = False  # whether some of the larger model's then change nothing
 
 
 class Columns(NamedTuple):
@@ -40,7 +44,7 @@ class Columns(NamedTuple):
     X: Floats | LazyMatrix
     offset: Floats
     names: tuple[str, ...]
-    kept: Mask  # those that are not aliased
+    kept: Mask  # those that are neither aliased nor penalized
 
 
 class EffectBlock(NamedTuple):
@@ -60,13 +64,47 @@ def nesting(small: Model, large: Model, small_solution: Solution, large_solution
     shift = fixed_shift(small, large, small_solution, large_solution)
     if ZERO in small.parts.keys() - large.parts.keys():
         raise not_nested("Only the model with fewer parameters has `zero`")
-    zeros = _random_part(_blocks(small, ""), _blocks(large, ""), len(large.y))
+    places = [_smooths(small, large), _distributions(small, large), _random_terms(small, large, "")]
     for name in dict.fromkeys([*small.parts, *large.parts]):
+        if small.residual_term or large.residual_term:
+            raise InputError("lr_test cannot compare `dispersion` with correlated residuals. Compare their AIC.")
         if name not in small.distribution.parameter_names:
             continue  # which puts that whole predictor at a limit, or at zero
         _fixed_part(_part(small, small_solution, name), _part(large, large_solution, name), f"{name} predictor")
-        zeros += _random_part(_blocks(small, name), _blocks(large, name), len(large.y))
-    return Nesting(zeros, shift)
+        places.append(_random_terms(small, large, name))
+    return Nesting(sum(place.on_bounds for place in places), shift, any(place.has_idle_parameters for place in places))
+
+
+def _smooths(small: Model, large: Model) -> Place:
+    penalties = {smooth.name: smooth.penalties for smooth in large.smooths}
+    for name, _, own in small.smooths:
+        if len(penalties.get(name, ())) != len(own) or not np.allclose(penalties[name], own):
+            raise not_nested(f"The larger model lacks the smaller one's {name}, or gives it other knots")
+    return Place(len(large.smooths) - len(small.smooths), False)
+
+
+def _distributions(small: Model, large: Model) -> Place:
+    """The normal is a limit of a distribution that has a shape."""
+    larger = {effect: term for term in large.terms for effect in term.effects}
+    smaller = {effect: term.distribution for term in small.terms for effect in term.effects}
+    limits, is_idle = 0, False
+    for effect in dict.fromkeys([*smaller, *larger]):
+        own, other = smaller.get(effect), larger[effect].distribution if effect in larger else NORMAL
+        shapes = 0 if other == NORMAL else len(larger[effect].parameters) - 1
+        if own == NORMAL and shapes:
+            limits += shapes
+        elif own not in (None, other):
+            raise not_nested(f"The effects of {effect} are {own} in one model and {other} in the other")
+        is_idle |= own is None and shapes > 0
+    return Place(limits, is_idle)
+
+
+def _random_terms(small: Model, large: Model, part: str) -> Place:
+    if not has_pattern(term for term in (*small.terms, *large.terms) if term.part == part):
+        return Place(_random_part(_blocks(small, part), _blocks(large, part), len(large.y)), False)
+    if (place := place_among(small, large, part)) is None:
+        raise not_nested("The larger model's covariance cannot express the smaller one's")
+    return place
 
 
 def not_nested(reason: str) -> InputError:
@@ -75,7 +113,7 @@ def not_nested(reason: str) -> InputError:
 
 def fixed_shift(small: Model, large: Model, small_solution: Solution, large_solution: Solution) -> float:
     smaller, larger = (
-        Columns(model.fixed, model.offset, model.names, ~np.isin(model.names, solution.aliased))
+        Columns(model.fixed, model.offset, model.names, ~np.isin(model.names, solution.aliased) & ~model.is_penalized)
         for model, solution in ((small, small_solution), (large, large_solution))
     )
     A = _fixed_part(smaller, larger, "fixed effects")

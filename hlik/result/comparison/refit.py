@@ -7,9 +7,9 @@ from hlik.families import LogDensity, carried_link
 from hlik.families.builtin.piecewise import Piecewise
 from hlik.formula import as_frame
 from hlik.formula.notation.algebra import parse
-from hlik.formula.notation.parts import part_formulas, right_side
+from hlik.formula.notation.parts import lacks_residual, part_formulas, right_side
 from hlik.formula.notation.update import updated
-from hlik.parameters import PARTS
+from hlik.parameters import DISPERSION, PARTS
 from hlik.result.fitted import FittedModel
 from hlik.result.fitting import fit_as
 from hlik.result.rebuild import Fitted, family_of, given_weights, table_of
@@ -48,12 +48,21 @@ def _formula_keywords(
         keywords[part] = text = changes[part]
         if part in fit.design.parts and isinstance(text, str) and text.lstrip().startswith("~"):
             keywords[part] = right_side(updated(fit.design.parts[part].formula, text))
-    return carried_over(keywords, formula, family)
+    return carried_over(keywords, formula, family) | {part: keywords[part] for part in PARTS if part in changes}
 
 
 def carried_over(keywords: dict[str, Any], formula: str, family: str | LogDensity) -> dict[str, Any]:
-    """A design's `keywords`, less the cuts and the contrasts for which another model has no use."""
+    """A design's `keywords`, less those for which another model has no use."""
     formulas = formula, *part_formulas(formula, *map(keywords.get, PARTS)).values()
     predictors = {node.text for text in formulas for node in parse(text).predictors}
     codings = {text: own for text, own in keywords.get("contrasts", {}).items() if text in predictors}
-    return keywords | {"contrasts": codings or None} | ({} if family == Piecewise.name else {"cuts": None})
+    bars = parse(formula).bars
+    if lacks_residual(formula, keywords.get(DISPERSION)) and all(bar.effects.intercept for bar in bars):
+        keywords = keywords | {DISPERSION: None}
+    factors = {bar.factor for bar in bars if bar.effects.intercept}
+    distributions = {factor: name for factor, name in keywords.get("ranef_family", {}).items() if factor in factors}
+    return (
+        keywords
+        | {"contrasts": codings or None, "ranef_family": distributions or None}
+        | ({} if family == Piecewise.name else {"cuts": None})
+    )

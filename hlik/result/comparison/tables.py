@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy
 
 from hlik.errors import InputError, did_you_mean
-from hlik.result.comparison.likelihood_ratio import check_comparable, lr_test
+from hlik.result.comparison.likelihood_ratio import check_comparable, lr_test, mixture_p_value
 from hlik.result.comparison.refit import update
 from hlik.result.fitted import FittedModel
 from hlik.result.inference.cautions import far_peak, few_groups
@@ -67,8 +66,9 @@ def drop1(fit: FittedModel, terms: str | Iterable[str] | None) -> pd.DataFrame:
             doubts.append(f"The refit with or without {term} did not converge, so it has no test.")
             records.append((df, np.nan, np.nan, np.nan))
         else:
+            smooths = len(full.design.smooths) - len(reduced.design.smooths)  # each has a variance
             records.append(
-                (df, reduced.aic - full.aic, statistic, scipy.special.chdtrc(df, statistic) if df else np.nan)
+                (df, reduced.aic - full.aic, statistic, mixture_p_value(statistic, df, smooths)[0] if df else np.nan)
             )
     warn([*doubts, *few_groups(full, "tests", "Use term_tests(type=2) on a fit by hl11.")], stacklevel=3)
     found = pd.DataFrame(records, pd.Index(chosen, name="term", dtype=str), ["df", "delta_aic", "statistic", "p_value"])

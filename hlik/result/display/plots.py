@@ -80,8 +80,9 @@ def caterpillar_plot(fit: FittedModel, effect: str, level: float, ax: Axes | Non
 
 
 def slope_names(fit: FittedModel) -> list[str]:
-    """The coefficients but the intercept."""
-    names = [fit.design.names[j] for columns in fit.design.terms.values() for j in columns]
+    """The coefficients but the intercept and those of smooth terms."""
+    smooth = fit.design.smooth_columns
+    names = [fit.design.names[j] for columns in fit.design.terms.values() for j in columns if j not in smooth]
     return [name for name in names if name not in fit.aliased]
 
 

@@ -50,7 +50,10 @@ def write_report(
         curves=[_curve_section(curve, band) for curve in curves],
         forest=_image(forest_plot(fit, None, level, None)) if slope_names(fit) else None,
         caterpillars=[
-            (printable(effect), _image(caterpillar_plot(fit, effect, level, None))) for effect in fit.effects
+            (printable(effect), _image(caterpillar_plot(fit, effect, level, None)))
+            for term in fit.design.random_terms
+            if not (term.is_residual or term.covariance.is_serial)  # those would have a plot for each visit
+            for effect in term.effects
         ],
         version=version("hlik"),
     )

@@ -46,7 +46,7 @@ def typed_tests(fit: FittedModel, type: int) -> PlainTable:
 def explained(fit: FittedModel, level: float) -> PlainTable:
     shares, nothing = r2(fit), float("nan")
     records = [("Marginal R2", "", shares["marginal"], nothing, nothing)]
-    if fit.levels:
+    if fit.random_factors:
         records.append(("Conditional R2", "", shares["conditional"], nothing, nothing))
         measures = {"icc": "Intraclass correlation", "median_ratio": median_ratio_name(fit).capitalize()}
         for factor, row in heterogeneity_table(fit, level).iterrows():

@@ -15,7 +15,17 @@ from hlik.result.inference import wald
 from hlik.result.inference.tables import coef_table, ranef_table, ratio_table, threshold_table, variance_table
 from hlik.result.prediction.curve import RiskCurve
 
-TABLE_NAMES = ("coefficients", "ratios", "term_tests", "variances", "random_effects", "curves", "thresholds", *PARTS)
+TABLE_NAMES = (
+    "coefficients",
+    "ratios",
+    "term_tests",
+    "variances",
+    "random_effects",
+    "curves",
+    "thresholds",
+    "smooths",
+    *PARTS,
+)
 
 
 def write_tables(
@@ -30,6 +40,8 @@ def write_tables(
     }
     if fit.distribution.ratio_name:
         tables["ratios"] = ratio_table(fit, level).reset_index()
+    if fit.design.smooths:
+        tables["smooths"] = wald.smooth_table(fit).reset_index()
     if fit.design.categories:
         tables["thresholds"] = threshold_table(fit, level).reset_index()
     tables |= {name: coef_table(fit, level, name).reset_index() for name in fit.design.parts}

@@ -15,6 +15,7 @@ from hlik.result.inference.cautions import large_sample_wald
 from hlik.result.inference.intervals import shows_profile
 from hlik.result.inference.main_effects import conditions, interaction_note
 from hlik.result.inference.tables import as_ratios, coef_table, threshold_table, variance_table
+from hlik.result.other_effects import other_effects
 from hlik.result.parameters import estimates
 from hlik.result.prediction.curve import ReferenceRange, RiskCurve
 from hlik.result.text import brief_names, df_text, number, p_text, percent, printable, span_text, stretch_text
@@ -44,6 +45,7 @@ class Summary(str):
         tables = [_variances(fit, level), _thresholds(fit, level)]
         for name in fit.design.predictors:
             tables += [_coefficients(fit, level, name), _joint_tests(fit.predictor(name), name)]
+        tables.insert(3, _smooths(fit))
         tables = [table for table in tables if table.rows]
         warnings, notes = list(map(printable, fit.warnings)), list(map(printable, _notes(fit, level, held)))
         blocks = ["\n".join(f"{name + ':':<12}{fact}" for name, fact in facts.items())]
@@ -94,6 +96,8 @@ def _facts(fit: FittedModel) -> dict[str, str]:
         "Formula": " ".join(fit.formula.split()),
         **{name.capitalize(): _part_text(fit, name) for name in fit.design.parts},
         "Family": f"{fit.family}, {fit.link} link",
+        **({"Residuals": f"correlated, as {term}"} if (term := fit.design.residual_term) else {}),
+        **({"Effects": "; ".join(effects)} if (effects := _distribution_texts(fit)) else {}),
         "Method": fit.method,
         "Status": STATUS_TEXT[fit.status],
         "Rows": rows,
@@ -111,6 +115,14 @@ def _facts(fit: FittedModel) -> dict[str, str]:
     else:
         facts["Criteria"] = f"log-likelihood {fit.loglik:.3f} ({fit.criterion}), AIC {fit.aic:.2f}, BIC {fit.bic:.2f}"
     return facts
+
+
+def _distribution_texts(fit: FittedModel) -> list[str]:
+    known = other_effects(fit)
+    return [
+        f"of {factor}, {known[factor].distribution.describe(known[factor].values) if factor in known else name}"
+        for factor, name in fit.design.distributions.items()
+    ]
 
 
 def _part_text(fit: FittedModel, name: str) -> str:
@@ -141,9 +153,11 @@ def _variances(fit: FittedModel, level: float) -> Table:
             others = f" and {len(one.effects) - 1} more" if len(one.effects) > 1 else ""
             label, levels = f"SD of {row.Index}{others}", f"{row.levels:,}"
         elif one.kind is Kind.CORRELATION:
-            label = f"Correlation of {one.effects[0]} and {one.effects[1]}"
+            label = f"{one.title.capitalize()} of {one.effects[0]} and {one.effects[1]}"
+            if one.title != "correlation":  # other pairs share it
+                label = f"{one.title.capitalize()}, within {fit.all_effects[one.effects[0]]}"
         elif one.kind is Kind.STRUCTURE:
-            label = one.label
+            label = f"{one.title.capitalize()}, within {fit.all_effects[one.effects[0]]}"
         interval = span_text(row.lower, row.upper) if profiled or row.lower > 0 or np.isfinite(row.upper) else "-"
         rows.append([printable(label), levels, number(row.estimate), number(row.se), interval])
     heading = f"{percent(level)} {'profile' if profiled else 'Wald'} interval"
@@ -172,6 +186,8 @@ def _coefficients(fit: FittedModel, level: float, predictor: str) -> Table:
         table = table.assign(**as_ratios(table))
         columns.append((measure.capitalize(), lambda ratio: number(ratio, 3), ["ratio"]))
     columns.append((f"{percent(level)} interval", span_text, ["lower", "upper"]))
+    design = fit.predictor(predictor).design
+    table = table.drop([design.names[j] for j in design.smooth_columns], errors="ignore")
     rows, labels = [], brief_names(table.index)
     for name, row in table.to_dict("index").items():
         cells = [write(*(row[key] for key in keys)) for _, write, keys in columns]
@@ -188,7 +204,15 @@ def _joint_tests(fit: PredictorEstimates, predictor: str) -> Table:
     tests, labels = wald.own_column_tests(fit), brief_names(fit.design.terms)
     labels |= {term: f"{labels[term]} (at {where})" for term, where in conditions(fit.design).items()}
     title = "Joint Wald tests" + f" in {predictor}" * bool(predictor)
-    return tests_table(title, tests.loc[[t for t, own in fit.design.terms.items() if len(own) > 1]], labels)
+    wide = [term for term, own in fit.design.terms.items() if len(own) > 1 and own[0] not in fit.design.smooth_columns]
+    return tests_table(title, tests.loc[wide], labels)
+
+
+def _smooths(fit: FittedModel) -> Table:
+    tests = wald.smooth_table(fit)
+    table = tests_table("Smooth terms", tests, brief_names(tests.index))
+    rows = [[name, f"{edf:.2f}", *cells] for (name, *cells), edf in zip(table.rows, tests["edf"], strict=True)]
+    return Table(table.title, ["edf", *table.header], rows)
 
 
 def tests_table(title: str, tests: pd.DataFrame, labels: dict[str, str]) -> Table:
@@ -210,6 +234,8 @@ def _notes(fit: FittedModel, level: float, held: dict[str, str]) -> list[str]:
         notes.append(f"The categories are {order}. A positive coefficient favours the higher ones.")
     if fit.rows.times is not None and DISPERSION in fit.design.parts:
         notes.append("Where a term also changes the shape, its hazard ratio depends on the time. See survival_curve().")
+    if fit.design.smooths:
+        notes.append("A smooth with an edf of 1 is a straight line. Its test is that it is flat. See effect_plot().")
     notes += fit.errors.notes
     notes += interaction_note(held) + large_sample_wald(fit)
     if fit.solution.likelihood is None:

@@ -17,10 +17,11 @@ from hlik.arrays import Floats, Integers
 from hlik.families.survival import Survival
 from hlik.model import Model
 from hlik.result import effect_rows
-from hlik.result.effect_rows import RandomPart, covariance_root
+from hlik.result.effect_rows import RandomPart, Unknown, covariance_root
 from hlik.result.fitted import FittedModel
 from hlik.result.inference.delta import Linearized
 from hlik.result.marginal.averages import unit_counts
+from hlik.result.other_effects import averaged
 from hlik.result.prediction.known_effects import KnownEffects
 from hlik.result.prediction.normal import normal_average
 from hlik.result.prediction.part_rows import of_matrix
@@ -57,13 +58,15 @@ def expectations(fit: FittedModel, model: Model, factor: str) -> Expectations:
         size = units[rows] * outcome.exposure
         typical = X @ coef + model.offset[rows]
         typical += effect_rows.estimated_shift(fit, {name: other.of(rows) for name, other in held.items()})
-        variance, by_variances = effect_rows.prior_variance(fit, {name: p.Z[rows] for name, p in part.items()}, len(X))
+        designs = {name: other.Z[rows] for name, other in part.items()}
+        unknown = effect_rows.unknown_effects(fit, designs, len(X))
+        variance = unknown.variance + sum(other.values[0] for other in unknown.others) + np.zeros(len(X))
         for n, eta in enumerate([typical, typical + effect_rows.estimated_shift(fit, {factor: own.of(rows)})]):
-            found = outcome.mean(eta, variance, by_variances)
-            by_row = size * found.mean, outcome.variance(eta, variance)
+            found = outcome.mean(eta, unknown)
+            by_row = size * found.mean, outcome.variance(eta, unknown)
             sums[n] += [np.bincount(codes, values, count) for values in by_row]
             if part:
-                squares = outcome.squared_mean(eta, variance)
+                squares = outcome.squared_mean(eta, unknown)
                 ratio = np.divide(squares - found.mean**2, variance, np.zeros(len(X)), where=variance > 0)
                 spreads[n, rows] = size * np.sqrt(np.maximum(ratio, 0.0))
             if n == 0:
@@ -91,7 +94,7 @@ def expectations(fit: FittedModel, model: Model, factor: str) -> Expectations:
 
 
 class _Outcome:
-    """Its moments in a block of rows, with effects of some variance integrated out. A mean is for one `exposure`."""
+    """Its moments in a block of rows, with some effects integrated out. A mean is for one `exposure`."""
 
     def __init__(self, fit: FittedModel, model: Model, rows: slice) -> None:
         self._fit, self._family, self._trials = fit, fit.distribution, model.trials[rows]
@@ -109,30 +112,33 @@ class _Outcome:
             self._rate, self.exposure = lambda eta, _: family.link.inverse(eta), stop.mean - start.mean
             self._exposure_slopes = (stop.by_variances - start.by_variances) / (stop.mean - start.mean)[:, None]
 
-    def mean(self, eta: Floats, variance: Floats, slopes: Floats) -> Response:
-        found = response(self._fit, eta, variance, slopes, self._parts, self._rate)
+    def mean(self, eta: Floats, unknown: Unknown) -> Response:
+        found = response(self._fit, eta, unknown, self._parts, self._rate)
         if self._rate is None:
             return found
         return found._replace(by_variances=found.by_variances + found.mean[:, None] * self._exposure_slopes)
 
-    def squared_mean(self, eta: Floats, variance: Floats) -> Floats:
-        return self._average(lambda x, values: (self._rate or self._family.mean)(x, values) ** 2, eta, variance)
+    def squared_mean(self, eta: Floats, unknown: Unknown) -> Floats:
+        return self._average(lambda x, values: (self._rate or self._family.mean)(x, values) ** 2, eta, unknown)
 
-    def variance(self, eta: Floats, variance: Floats) -> Floats:
+    def variance(self, eta: Floats, unknown: Unknown) -> Floats:
         """E Var(y), times the weight. That of n exchangeable trials follows from those of one and of two."""
 
         def of_size(size: float) -> Floats:
-            return self._average(lambda x, own: self._family.variance(x, np.full(len(x), size), own), eta, variance)
+            return self._average(lambda x, own: self._family.variance(x, np.full(len(x), size), own), eta, unknown)
 
-        found = of_size(1.0) if self._rate is None else self.exposure * self._average(self._rate, eta, variance)
+        found = of_size(1.0) if self._rate is None else self.exposure * self._average(self._rate, eta, unknown)
         if (self._trials != 1).any():
             found = self._trials * (found + (self._trials - 1) / 2 * (of_size(2.0) - 2 * found))
         if self._weights is None:
             return found
         return found / self._weights if self._family.weights_are_precisions else found * self._weights
 
-    def _average(self, function: Function, eta: Floats, variance: Floats) -> Floats:
-        return normal_average(lambda x: function(x, self._values), eta, variance, differs_by_row=bool(self._parts))[0]
+    def _average(self, function: Function, eta: Floats, unknown: Unknown) -> Floats:
+        inner = averaged(function, unknown.others)
+        return normal_average(
+            lambda x: inner(x, self._values), eta, unknown.variance, differs_by_row=bool(self._parts)
+        )[0]
 
 
 def _shared_variance(fit: FittedModel, part: RandomPart, codes: Integers, count: int, spread: Floats) -> Floats:

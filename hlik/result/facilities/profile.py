@@ -163,6 +163,8 @@ def _check_outcome(fit: FittedModel) -> None:
     if fit.design.categories or fit.all_effects != fit.effects:
         which = "of ordered categories" if fit.design.categories else "with random effects outside the mean"
         raise InputError(f"A model {which} has no standardized ratios. To compare its levels, see ranef_table().")
+    if fit.design.residual_term:
+        raise InputError("A model with correlated residuals has no standardized ratios. See ranef_table().")
     if fit.rows.y.min() < 0:
         raise InputError("The outcome can be negative, so its ratios mean nothing. See ranef_table() for differences.")
 

@@ -7,6 +7,9 @@ V is linear in the variances and covariances θ, with derivatives Vₐ. With Φ 
 the expected restricted information is Iₐᵦ = ½ (Kₐᵦ − 2 tr ΦQₐᵦ + tr ΦPₐΦPᵦ), and the adjusted covariance is
 Φ + 2Φ [Σ (I⁻¹)ₐᵦ (Qₐᵦ − PₐΦPᵦ)] Φ. A linear change of θ changes neither, so V itself stands for the residual's Vₐ.
 Every other Vₐ is ZEₐZᵀ, so all can be found from the cross-products of X and Z.
+
+A pattern such as AR(1) is not linear in its parameters. Its second derivatives are left out, as under SAS's FIRSTORDER,
+so that the answer does not depend on how it is parametrized.
 """
 
 from itertools import combinations_with_replacement
@@ -19,6 +22,7 @@ from hlik.model import Model
 from hlik.result import effect_rows
 from hlik.result.errors import KenwardRogerErrors
 from hlik.result.fitted import FittedModel
+from hlik.result.inference.sandwich import sandwich_obstacle
 from hlik.result.inference.whitening import unit_basis, with_gaps
 from hlik.result.inference.working import MOST_INVERTED, Sparse, WorkingModel, derivatives_at
 from hlik.result.rebuild import rebuild
@@ -53,6 +57,8 @@ def kenward_roger(fit: FittedModel) -> KenwardRogerErrors:
     cov = np.linalg.inv(precision)
     PP = P[:, None] @ cov @ P
     information = (_traces(working, components) + np.einsum("ij,abji->ab", cov, PP - 2 * Q)) / 2
+    if model.residual_term:  # V is then a sum of the others
+        P, Q, PP, information = P[:-1], Q[:-1, :-1], PP[:-1, :-1], information[:-1, :-1]
     scale = np.sqrt(np.outer(information.diagonal(), information.diagonal()))
     theta_cov = np.linalg.pinv(information / scale, hermitian=True) / scale
     adjusted = cov + 2 * cov @ np.einsum("ab,abij->ij", theta_cov, Q - PP) @ cov
@@ -67,7 +73,7 @@ def kenward_roger(fit: FittedModel) -> KenwardRogerErrors:
 def _check(fit: FittedModel, model: Model) -> None:
     title = "Kenward and Roger's method"
     if not KENWARD_ROGER.serves(model.distribution, model.features):
-        advice = "Use bootstrap()." if model.parts or not model.distribution.is_orthogonal else "Use 'cr2'."
+        advice = "Use bootstrap()." if sandwich_obstacle(fit) else "Use 'cr2'."
         raise InputError(f"{refusal(title, KENWARD_ROGER, model.distribution, model.features, 'serve')} {advice}")
     if not find_estimator(fit.method).is_two_stage:
         raise InputError(f"{title} needs the variances of REML, which {fit.method} lacks. Fit with method='hl11'.")
@@ -75,9 +81,15 @@ def _check(fit: FittedModel, model: Model) -> None:
 
 def _components(fit: FittedModel, working: WorkingModel) -> list[Sparse]:
     """Each Eₐ."""
-    found = []
+    found, labels = [], [parameter.label for parameter in fit.variance_parameters]
     for term in fit.design.random_terms:
         effects = effect_rows.effects_of(fit, term.factor)
+        if term.is_patterned:  # a parameter on a bound has no slopes, and is held
+            slopes = effect_rows.ranef_cov_slopes(fit, term.factor)[
+                [labels.index(one.label) for one in term.parameters]
+            ]
+            found += [working.by_level({term.factor: E}) for E in slopes if E.any()]
+            continue
         place = np.eye(len(effects))[[effects.index(effect) for effect in term.effects]]
         found += [working.by_level({term.factor: place.T @ E @ place}) for E in term.covariance.components(len(place))]
     return found

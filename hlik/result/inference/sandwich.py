@@ -77,12 +77,8 @@ def cluster_robust(fit: FittedModel, kind: str, cluster: str | None) -> ClusterE
         raise InputError(
             f"The errors of {fit.method} are not those of a score, so it has no sandwich. Use hl11 or aghK."
         )
-    if fit.design.parts or not fit.distribution.is_orthogonal:
-        which = f"`{next(iter(fit.design.parts))}`" if fit.design.parts else f"the {fit.family} family"
-        raise InputError(
-            f"With {which}, a sandwich would need the scores of the other parameters too, and hlik has none. Use the "
-            "model's own errors, or bootstrap()."
-        )
+    if obstacle := sandwich_obstacle(fit):
+        raise InputError(f"{obstacle} Use the model's own errors, or bootstrap().")
     built = rebuild(fit)
     model, cluster = built.model, _cluster_name(fit, cluster)
     codes, labels = row_labels(fit, built, cluster)
@@ -130,6 +126,19 @@ def cluster_robust(fit: FittedModel, kind: str, cluster: str | None) -> ClusterE
         shared=np.concatenate(shared),
         rest=basis @ rest @ basis.T,
     )
+
+
+def sandwich_obstacle(fit: FittedModel) -> str:
+    """Why the model has none, or else empty."""
+    design = fit.design
+    if design.smooths:
+        return f"A sandwich would leave out the bias of smoothing {design.smooths[0].name}."
+    if design.distributions:
+        return "The sandwich takes the random effects to be normal, and so does not serve `ranef_family`."
+    if design.parts or not fit.distribution.is_orthogonal:
+        which = f"`{next(iter(design.parts))}`" if design.parts else f"the {fit.family} family"
+        return f"With {which}, a sandwich would need the scores of the other parameters too, and hlik has none."
+    return ""
 
 
 def _cluster_name(fit: FittedModel, cluster: str | None) -> str:

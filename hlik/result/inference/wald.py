@@ -19,6 +19,8 @@ from hlik.result.inference.hypotheses import term_hypotheses
 from hlik.result.inference.main_effects import conditions, interaction_note
 from hlik.result.inference.significance import ChiSquareTest, FTest
 
+NEGLIGIBLE_DF = 0.05
+
 
 def wald_test(fit: PredictorEstimates, terms: Sequence[str]) -> ChiSquareTest:
     if not terms or not all(isinstance(term, str) for term in terms):
@@ -34,7 +36,23 @@ def term_tests(fit: FittedModel, type: int | None = None) -> pd.DataFrame:
     """Its `attrs` hold the `notes` of each test that has any."""
     if type is None:
         return own_column_tests(fit)
-    return _table(fit, [_joint_test(fit, *hypothesis, term) for term, hypothesis in term_hypotheses(fit, type).items()])
+    smooth = fit.design.smooth_columns  # such a term is in no interaction
+    return _table(
+        fit,
+        [
+            _test_of_columns(fit, columns, term)
+            if smooth.issuperset(columns := fit.design.terms[term])
+            else _joint_test(fit, *hypothesis, term)
+            for term, hypothesis in term_hypotheses(fit, type).items()
+        ],
+    )
+
+
+def smooth_table(fit: FittedModel) -> pd.DataFrame:
+    tests = [_test_of_columns(fit, list(smooth.columns), smooth.name) for smooth in fit.design.smooths]
+    table = _table(fit, tests)
+    table.insert(0, "edf", fit.edf)
+    return table
 
 
 def own_column_tests(fit: PredictorEstimates) -> pd.DataFrame:
@@ -44,7 +62,9 @@ def own_column_tests(fit: PredictorEstimates) -> pd.DataFrame:
 def _table(fit: PredictorEstimates, tests: list[ChiSquareTest]) -> pd.DataFrame:
     headings = ["statistic", "df", "p_value", *["F", "df_denominator"] * fit.errors.has_df]
     records = [[getattr(test, heading) for heading in headings] for test in tests]
-    table = pd.DataFrame(records, columns=headings, index=pd.Index(fit.design.terms, name="term", dtype=str))
+    table = pd.DataFrame(
+        records, columns=headings, index=pd.Index([test.name for test in tests], name="term", dtype=str)
+    )
     table.attrs = {"notes": {test.name: " ".join(test.notes) for test in tests if test.notes}}
     return table
 
@@ -52,7 +72,22 @@ def _table(fit: PredictorEstimates, tests: list[ChiSquareTest]) -> pd.DataFrame:
 def _test_of_columns(fit: PredictorEstimates, columns: list[int], title: str) -> ChiSquareTest:
     """That their coefficients are all zero."""
     notes = [f"{fit.design.names[j]} is left out of the test: it is aliased." for j in columns if not fit.kept[j]]
-    return _joint_test(fit, np.eye(len(fit.kept))[[j for j in columns if fit.kept[j]]], notes, title)
+    identity, plain, contrasts = np.eye(len(fit.kept)), [j for j in columns if fit.kept[j]], []
+    for smooth in (smooth for smooth in fit.design.smooths if set(smooth.columns) <= set(columns)):
+        own, plain = [j for j in plain if j in smooth.columns], [j for j in plain if j not in smooth.columns]
+        contrasts.append(_unshrunken(fit, own, fit.solution.reference_df[smooth.name]) @ identity[own])
+    return _joint_test(fit, np.vstack([identity[plain], *contrasts]), notes, title)
+
+
+def _unshrunken(fit: PredictorEstimates, columns: list[int], df: float) -> Floats:
+    """The directions of a smooth that the penalty has left the most variance. The others only dilute a test.
+
+    Their number is its reference degrees of freedom, rounded up unless that adds nearly one (Wood, 2013).
+    """
+    cov = fit.errors.cov[np.ix_(columns, columns)]
+    if not np.isfinite(cov).all():
+        return np.eye(len(columns))
+    return np.linalg.eigh(cov).eigenvectors.T[-max(int(df + 1 - NEGLIGIBLE_DF), 1) :]
 
 
 def _joint_test(fit: PredictorEstimates, contrasts: Floats, notes: list[str], title: str) -> ChiSquareTest:

@@ -4,6 +4,9 @@ With Σ = ΛΛᵀ, the effects' covariance given the data and the parameters is 
 engine, the largest factor has a block diagonal part D of H, which is eliminated and leaves a Schur complement S:
 
     G = Λ diag(D⁻¹, 0) Λᵀ + U S⁻¹ Uᵀ,    V⁻¹ = W − WZGZᵀW.
+
+Correlated residuals are split as in `covariance.residual`. An effect that is not normal has the curvature of its
+log-density, at its mode, in the place of its precision.
 """
 
 from collections.abc import Callable, Mapping
@@ -22,8 +25,10 @@ from hlik.interrupts import deferred_signals
 from hlik.jit import policy
 from hlik.lazy import LazyMatrix
 from hlik.model import Model
-from hlik.result.effect_rows import EffectRows, RandomPart, covariance_root
+from hlik.result.effect_rows import EffectRows, RandomPart, covariance_root, effects_of, is_residual
+from hlik.result.estimates import covariance_matrix
 from hlik.result.fitted import FittedModel
+from hlik.result.other_effects import OtherEffect, other_effects
 from hlik.result.rows import linear_predictor, part_predictors
 from hlik.result.spans import row_blocks
 
@@ -32,6 +37,7 @@ Sparse = Any
 MOST_INVERTED = 4000  # columns of S whose part of the inverse is held whole
 BATCH_ENTRIES = 2**22
 CG_TOLERANCE = 1e-9
+LEAST_CURVATURE = 1e-4  # times the precision
 
 
 class WorkingModel:
@@ -40,10 +46,18 @@ class WorkingModel:
     def __init__(self, fit: FittedModel, part: RandomPart, levels: Mapping[str, int], W: Floats) -> None:
         self._is_iterative = fit.solver == "iterative"
         self.W, self.levels = W, dict(sorted(levels.items(), key=lambda item: -item[1]))
-        roots = {factor: covariance_root(fit.ranef_cov[factor].to_numpy()) for factor in self.levels}
+        moved = _independent_variance(fit)
+        roots = {
+            factor: covariance_root(fit.ranef_cov[factor].to_numpy() - moved * np.diag(is_residual(fit, factor)))
+            for factor in self.levels
+        }
         ends = np.cumsum([0, *(count * len(roots[factor]) for factor, count in self.levels.items())]).tolist()
         self.spans, self.size = dict(zip(self.levels, map(slice, ends, ends[1:]), strict=True)), ends[-1]
         self.root, self.Z = self.by_level(roots), self.matrix(part, len(W))
+        for factor, effect in other_effects(fit).items():
+            scale = np.ones(self.size)
+            scale[self.intercepts(fit, factor)] = (prior_curvature(fit, effect) * effect.values[0]) ** -0.5
+            self.root = (self.root @ sparse.diags_array(scale)).tocsr()
         self.information = (self.Z.T @ (sparse.diags_array(W) @ self.Z)).tocsr()  # ZᵀWZ
         H = (self.root.T @ self.information @ self.root + sparse.eye_array(self.size)).tocsr()
 
@@ -65,6 +79,11 @@ class WorkingModel:
         entries = np.hstack(values)
         starts = np.arange(rows + 1, dtype=np.int32 if entries.size < 2**31 else np.int64) * entries.shape[1]
         return sparse.csr_array((entries.ravel(), np.hstack(columns).ravel(), starts), (rows, self.size))
+
+    def intercepts(self, fit: FittedModel, factor: str) -> slice:
+        """Where a factor's are among the effects."""
+        effects, span = effects_of(fit, factor), self.spans[factor]
+        return slice(span.start + effects.index(factor), span.stop, len(effects))
 
     def by_level(self, matrices: Mapping[str, Floats]) -> Sparse:
         """The block diagonal that has a factor's matrix for each of its levels, and zeros for the other factors."""
@@ -130,6 +149,19 @@ class WorkingModel:
         return linalg.splu(self._S, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
 
 
+def prior_curvature(fit: FittedModel, effect: OtherEffect) -> Floats:
+    """By level. Far out in a heavy tail there is none, and the level's own rows decide."""
+    curvature = effect.distribution.derivatives(fit.solution.ranef[effect.factor], effect.values)[WEIGHT]
+    return np.maximum(curvature, LEAST_CURVATURE / effect.values[0])
+
+
+def _independent_variance(fit: FittedModel) -> float:
+    """The part of correlated residuals that the rows stand for."""
+    if (term := fit.design.residual_term) is None:
+        return 0.0
+    return np.linalg.eigvalsh(covariance_matrix(term.effects, fit.solution.sd, fit.solution.corr)).item(0) / 2
+
+
 def renumbered(part: RandomPart) -> tuple[RandomPart, dict[str, int]]:
     """With only the levels that occur, and how many those are."""
     found = {factor: pd.factorize(rows.codes) for factor, rows in part.items()}
@@ -142,7 +174,9 @@ def derivatives_at(
 ) -> Floats:
     """These rows of `Family.derivatives` at the fit's η, and by default at its parameters."""
     eta, family = linear_predictor(model, fit.solution), model.distribution
-    if parameters is None:
+    if model.residual_term:  # its effects fit the rows exactly
+        eta, parameters = model.y.copy(), np.sqrt([_independent_variance(fit)])
+    elif parameters is None:
         parameters = family.by_row(fit.family_values, part_predictors(model, fit.solution))
     found = np.empty((*np.shape(wanted), len(eta)))
     with deferred_signals(), policy.fitting(compiled=len(eta) > policy.MOST_ROWS):

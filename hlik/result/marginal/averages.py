@@ -59,7 +59,7 @@ def averages(
     ]
     notes[0] += f", with {listed(names or [''])} set to each value in turn." if names else "."
     notes += [f"Every row is set to {grid.settings_text(held)}."] * bool(held) + [EFFECTS[effects]] * bool(
-        fit.all_levels
+        fit.random_factors
     )
     link = interval_link(found)
     table = Means(
@@ -134,13 +134,13 @@ def _average(
             X, random = design.fixed_matrix(frame), effect_rows.of_table(fit, frame, fit.levels, groups)
             eta = X @ coef + design.offset(frame)
             parts = part_rows.of_table(fit, frame, fit.all_levels, groups)
-            spread: tuple[Floats | float, Floats | float]
+            unknown = effect_rows.NONE_UNKNOWN
             if integrate:
-                spread = effect_rows.prior_variance(fit, {factor: own.Z for factor, own in random.items()}, len(eta))
+                unknown = effect_rows.unknown_effects(fit, {factor: own.Z for factor, own in random.items()}, len(eta))
             else:
-                eta, spread = eta + effect_rows.estimated_shift(fit, random), (0.0, 0.0)
+                eta = eta + effect_rows.estimated_shift(fit, random)
                 parts = {name: own.at_zero_effects() for name, own in parts.items()}
             for total, function in zip(totals, functions, strict=True):
-                found = response(fit, eta, spread[0], spread[1], parts, function)
+                found = response(fit, eta, unknown, parts, function)
                 total.add(subset * len(settings) + n, weights[rows] / sizes[subset], X, found)
     return Linearized.stacked([total.linearized() for total in totals])

@@ -70,8 +70,8 @@ def means(fit: FittedModel, specs: Names, by: Names, at: Mapping[str, Any] | Non
         found,
         basis=Basis(eta, ratio or f"difference on the {fit.link} scale", is_log=bool(ratio)),
         is_response=True,
-        setting=", ".join(filter(None, ["Typical group" * bool(fit.all_levels), found.setting])),
-        remarks=(*found.remarks, *[typical] * bool(fit.all_levels)),
+        setting=", ".join(filter(None, ["Typical group" * bool(fit.random_factors), found.setting])),
+        remarks=(*found.remarks, *[typical] * bool(fit.random_factors)),
     )
     if follows_eta(fit):
         return replace(found, shown=response_of(eta), back=mean_function(fit))

@@ -71,15 +71,15 @@ def _table(fit: FittedModel, grid: Grid, integrate: bool, level: float, times: F
     family, name = fit.distribution, survival_arguments(parse(fit.formula).outcome)[1].text
     assert isinstance(family, Survival)
     (eta, parts), count = grid.predictors(fit), len(grid.labels)
-    spread: tuple[Floats | float, Floats | float] = 0.0, 0.0
+    unknown = effect_rows.NONE_UNKNOWN
     if integrate:
         held = fit.design.typical | {column: own[0] for column, own in grid.held.items()}
         frame = pd.DataFrame(held | grid.labels.to_dict("series"), grid.labels.index)
         random = effect_rows.of_table(fit, frame, fit.levels, {})
-        spread = effect_rows.prior_variance(fit, effect_rows.new_designs(random), count)
+        unknown = effect_rows.unknown_effects(fit, effect_rows.new_designs(random), count)
         new = part_rows.of_table(fit, frame, fit.all_levels, {})
         parts = {key: own._replace(variance=new[key].variance, slopes=new[key].slopes) for key, own in parts.items()}
-    shown = Linearized.stacked([response_of(eta, *spread, parts, partial(_survival, family, time)) for time in times])
+    shown = Linearized.stacked([response_of(eta, unknown, parts, partial(_survival, family, time)) for time in times])
     # At a survival of exactly 0 or 1 the transform has no slope, and the band no width.
     inside = shown.values.clip(np.finfo(float).tiny, np.nextafter(1.0, 0.0))
     is_inside = inside == shown.values

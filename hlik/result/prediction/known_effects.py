@@ -14,12 +14,13 @@ from typing import Any
 import numpy as np
 
 from hlik.arrays import Floats
-from hlik.families.derivatives import SCORE, WEIGHT
+from hlik.families.derivatives import SCORE, SCORE_BY_PHI, WEIGHT
 from hlik.parameters import in_part
 from hlik.result import effect_rows
 from hlik.result.effect_rows import RandomPart
 from hlik.result.fitted import STEP, FittedModel
 from hlik.result.inference.delta import Linearized
+from hlik.result.other_effects import other_effects
 from hlik.result.rebuild import rebuild
 from hlik.result.rows import part_predictors
 
@@ -33,7 +34,7 @@ class KnownEffects:
     """From the fit's table. This takes a few passes over its rows."""
 
     def __init__(self, fit: FittedModel) -> None:
-        from hlik.result.inference.working import WorkingModel, derivatives_at
+        from hlik.result.inference.working import WorkingModel, derivatives_at, prior_curvature
 
         model, family = rebuild(fit).model, fit.distribution
         score, W = derivatives_at(fit, model, [SCORE, WEIGHT])
@@ -43,6 +44,10 @@ class KnownEffects:
         moves = np.zeros((working.size, len(fit.variance_parameters)))
         for factor, span in working.spans.items():
             moves[span] = _prior_moves(fit, factor)
+        for factor, effect in other_effects(fit).items():  # the move of its score, over its curvature
+            slopes = effect.distribution.derivatives(fit.solution.ranef[factor], effect.values)[SCORE_BY_PHI::3]
+            units = np.append(np.sqrt(effect.values[0]) / 2, effect.values[1:])[:, None]  # from logs to the parameters
+            moves[working.intercepts(fit, factor), effect.places] = (slopes / units / prior_curvature(fit, effect)).T
         pull = -(working.information @ moves)
         predictors, labels = part_predictors(model, fit.solution), [one.label for one in fit.variance_parameters]
         for place, step, moved in fit.family_steps():

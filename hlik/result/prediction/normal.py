@@ -27,14 +27,16 @@ class Normal(NamedTuple):
     variance: Floats | float
 
 
-def joint_average(function: Callable[..., Floats], arguments: Sequence[Normal], along: int) -> Floats:
+def joint_average(
+    function: Callable[..., Floats], arguments: Sequence[Normal], along: int, *, differs_by_row: bool = False
+) -> Floats:
     """`normal_average` in one argument, with the others, which are independent of it, integrated out."""
     others = [*arguments[:along], *arguments[along + 1 :]]
 
     def inner(x: Floats) -> Floats:
         return _mean(lambda *rest: function(*rest[:along], x, *rest[along:]), others)
 
-    return normal_average(inner, *arguments[along], differs_by_row=bool(others))
+    return normal_average(inner, *arguments[along], differs_by_row=differs_by_row or bool(others))
 
 
 def _mean(function: Callable[..., Floats], arguments: Sequence[Normal]) -> Floats:

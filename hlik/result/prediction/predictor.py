@@ -79,7 +79,7 @@ def predict(
     request.check(fit)
     factors = fit.chosen_factors(random, "random")
     doubts = ["The fit did not converge, so its predictions cannot be trusted."] * (fit.status == "not_converged")
-    if data is None and len(factors) == len(fit.all_levels) and request.is_plain:
+    if data is None and len(factors) == len(fit.random_factors) and request.is_plain:
         index, wanted = fit.rows.index, fit.rows.used
         found = [{"estimate": values} for values in _on_scale(fit, fit.rows.eta, fit.row_parameters, request)]
     else:
@@ -106,7 +106,7 @@ def _predictions(
     fit: FittedModel, frame: pd.DataFrame, factors: list[str], request: Request, doubts: list[str]
 ) -> list[dict[str, Floats]]:
     """The columns for the mean, or for each category. What the user should know is added to `doubts`."""
-    design, considered = fit.design, fit.all_levels if request.uses_every_factor else factors
+    design, considered = fit.design, fit.random_factors if request.uses_every_factor else factors
     X, offset, codes = design.fixed_matrix(frame), design.offset(frame), design.group_codes(frame, factors)
     random = effect_rows.of_table(fit, frame, considered, codes)
     parts = {} if request.scale == "link" else part_rows.of_table(fit, frame, considered, codes)
@@ -117,19 +117,23 @@ def _predictions(
         parameters = fit.distribution.by_row(fit.family_values, {name: rows.values for name, rows in parts.items()})
         return [{"estimate": values} for values in _on_scale(fit, eta, parameters, request)]
 
-    variance, slopes = effect_rows.prior_variance(fit, effect_rows.new_designs(random), len(frame))
+    unknown = effect_rows.unknown_effects(fit, designs := effect_rows.new_designs(random), len(frame))
     if request.integrate and len(frame) and all(factor in codes and codes[factor].min() >= 0 for factor in considered):
         doubts.append("No effect is left out of these rows, so none is integrated over. Pass random=False for that.")
     functions, at_zero = predicted_functions(fit), {name: rows.at_zero_effects() for name, rows in parts.items()}
     if request.interval is None:
-        return [{"estimate": response(fit, eta, variance, parts=parts, function=one).mean} for one in functions]
+        return [{"estimate": response(fit, eta, unknown, parts, one).mean} for one in functions]
     linear = _with_known_effects(Linearized.of(fit, X, offset), random, doubts)
     if request.integrate and request.interval == "confidence":
-        return [_with_limits(response_of(linear, variance, slopes, parts, one), request) for one in functions]
+        return [_with_limits(response_of(linear, unknown, parts, one), request) for one in functions]
+    # A new outcome is drawn with the effects that are not normal. In Wald's interval they are only a variance.
+    variance, slopes = (
+        unknown[:2] if request.interval == "prediction" else effect_rows.prior_variance(fit, designs, len(frame))
+    )
     linear = replace(linear, own_variance=linear.own_variance + variance, own_slopes=slopes)
     if request.interval == "prediction":
-        estimate = response(fit, eta, variance, parts=parts) if request.integrate else response(fit, eta, parts=at_zero)
-        se, lower, upper = new_outcome(linear, at_zero, frame, request.level)
+        estimate = response(fit, eta, unknown, parts) if request.integrate else response(fit, eta, parts=at_zero)
+        se, lower, upper = new_outcome(linear, unknown.others, at_zero, frame, request.level)
         return [{"estimate": estimate.mean, "se": se, "lower": lower, "upper": upper}]
     if request.scale == "response" and not follows_eta(fit):
         return [_with_limits(response_of(linear, parts=at_zero, function=one), request) for one in functions]

@@ -1,6 +1,6 @@
 """From the linear predictor to the mean of the outcome, row by row or summed, and back to the scale of the link."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from types import MappingProxyType
@@ -14,8 +14,10 @@ from hlik.arrays import Floats, Integers
 from hlik.families.builtin.ordinal import Ordinal
 from hlik.families.links import IDENTITY, Link
 from hlik.parameters import DISPERSION, ZERO
+from hlik.result.effect_rows import NONE_UNKNOWN, Unknown
 from hlik.result.fitted import FittedModel
 from hlik.result.inference.delta import Linearized
+from hlik.result.other_effects import OtherEffect, averaged
 from hlik.result.prediction.normal import Normal, joint_average, normal_average
 from hlik.result.prediction.part_rows import Parts
 
@@ -65,14 +67,14 @@ def predicted_functions(fit: FittedModel) -> list[Function | None]:
 def response(
     fit: FittedModel,
     eta: Floats,
-    variance: Floats | float = 0.0,
-    slopes: Floats | float = 0.0,
+    unknown: Unknown = NONE_UNKNOWN,
     parts: Parts = NO_PARTS,
     function: Function | None = None,
 ) -> Response:
-    """With effects of this variance integrated out. `slopes` are the variance's, as from `prior_variance`."""
+    """With the `unknown` effects integrated out."""
+    variance, slopes, others = unknown
     by_variances = np.zeros((len(eta), len(fit.variance_parameters)))
-    if function is None and has_linear_mean(fit):
+    if function is None and has_linear_mean(fit) and not others:
         return Response(eta, np.ones(len(eta)), by_variances)
     family, sample = fit.distribution, eta[:: 1 + len(eta) // 16]
     of, values = function or family.mean, np.nan_to_num(fit.family_values, nan=1.0)
@@ -84,30 +86,37 @@ def response(
     parts = {name: rows for name, rows in parts.items() if matters(values + (names == name))}
     arguments = [Normal(eta, variance), *(Normal(rows.values, rows.variance) for rows in parts.values())]
 
-    def at(parameters: Floats, eta: Floats, *predictors: Floats) -> Floats:
-        return of(eta, family.by_row(parameters, dict(zip(parts, predictors, strict=True))))
+    def at(parameters: Floats, effects: Sequence[OtherEffect] = others) -> Callable[..., Floats]:
+        """As a function of the predictors."""
+        inner = averaged(of, effects)
+        return lambda eta, *logs: inner(eta, family.by_row(parameters, dict(zip(parts, logs, strict=True))))
 
-    mean, by_eta, curvature = joint_average(partial(at, values), arguments, 0)
+    average = partial(joint_average, arguments=arguments, differs_by_row=any(np.ndim(one.z) for one in others))
+    mean, by_eta, curvature = average(at(values), along=0)
     by_variances += 0.5 * curvature[:, None] * slopes
     error: Floats | float = 0.0
     for n, rows in enumerate(parts.values(), 1):
-        _, by_predictor, curvature = joint_average(partial(at, values), arguments, n)
+        _, by_predictor, curvature = average(at(values), along=n)
         by_variances += by_predictor[:, None] * rows.by_variances + 0.5 * curvature[:, None] * rows.slopes
         error = error + by_predictor**2 * rows.error
     for place, step, moved in fit.family_steps():
         if matters(moved := np.nan_to_num(moved, nan=1.0)):
-            by_variances[:, place] = (joint_average(partial(at, moved), arguments, 0)[0] - mean) / step
+            by_variances[:, place] = (average(at(moved), along=0)[0] - mean) / step
+    for n, effect in enumerate(others):
+        for place, step, changed in effect.steps():
+            by_variances[:, place] = (
+                average(at(values, [*others[:n], changed, *others[n + 1 :]]), along=0)[0] - mean
+            ) / step
     return Response(mean, by_eta, by_variances, error)
 
 
 def response_of(
     eta: Linearized,
-    variance: Floats | float = 0.0,
-    slopes: Floats | float = 0.0,
+    unknown: Unknown = NONE_UNKNOWN,
     parts: Parts = NO_PARTS,
     function: Function | None = None,
 ) -> Linearized:
-    found = response(eta.fit, eta.values, variance, slopes, parts, function)
+    found = response(eta.fit, eta.values, unknown, parts, function)
     mapped = eta.mapped(found.mean, found.by_eta)
     return replace(
         mapped,

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hlik.arrays import Floats
+from hlik.distributions import DISTRIBUTIONS, NORMAL
 from hlik.errors import InputError, did_you_mean
 from hlik.families import Family
 from hlik.families.survival import START
@@ -30,7 +31,7 @@ from hlik.result.resampling.censoring import Censoring
 from hlik.result.rows import aligned, part_coef, working_coef
 from hlik.result.text import warn
 from hlik.solution import Solution
-from hlik.terms import add_random_effects
+from hlik.terms import add_random_effects, residual_term
 
 DRAWN_ONCE = (
     "Weights that multiply the log-density do not define a distribution, so each row is drawn once, as if it had none. "
@@ -55,6 +56,7 @@ class Simulator:
     sd: dict[str, float]
     corr: dict[tuple[str, str], float]
     family_values: dict[str, float]  # by the names of its parameters
+    shapes: dict[str, list[float]]  # by factor, the further parameters of intercepts that are not normal
     kept: dict[str, Floats]  # effects that are not drawn anew, by code; NaN for a level that has none
     distribution: Family
     part_coef: dict[str, Floats]
@@ -72,6 +74,7 @@ class Simulator:
             groups=dict(model.groups),
             terms=model.terms,
             parts=dict(model.parts),
+            smooths=model.smooths,
         )
         index = pd.RangeIndex(len(model.y))
         made = cls.of_rows(solution, model.distribution, model.names, index, rows, model.trials, model.weights)
@@ -97,6 +100,11 @@ class Simulator:
         if weights is not None and not family.weights_are_precisions:
             warn([DRAWN_ONCE], stacklevel=4)
         values = dict(zip(family.parameter_names, family_values(solution, family).tolist(), strict=True))
+        shapes = {
+            term.factor: [solution.extra[one.label] for one in term.parameters[1:]]
+            for term in rows.terms
+            if term.distribution != NORMAL
+        }
         return cls(
             family=family.name,
             link=family.link.name,
@@ -109,7 +117,8 @@ class Simulator:
             coef=working_coef(solution),
             sd=solution.sd,
             corr=solution.corr,
-            family_values=values,
+            family_values={DISPERSION: 0.0} if residual_term(rows.terms) else values,
+            shapes=shapes,
             kept={},
             distribution=family,
             part_coef={name: part_coef(solution, name, part.names) for name, part in rows.parts.items()},
@@ -117,14 +126,22 @@ class Simulator:
 
     @property
     def dispersion(self) -> float | None:
-        return None if DISPERSION in self.part_coef else self.family_values.get(DISPERSION)
+        return (
+            None
+            if DISPERSION in self.part_coef or residual_term(self.rows.terms)
+            else self.family_values.get(DISPERSION)
+        )
 
     def draw_effects(self, rng: np.random.Generator) -> dict[str, Floats]:
         """The value of each random effect, by the code of its level."""
         effects: dict[str, Floats] = {}
         for term, root in zip(self.rows.terms, self._roots, strict=True):
             levels = int(self.rows.groups[term.factor].max()) + 1
-            effects |= dict(zip(term.effects, root @ rng.standard_normal((len(root), levels)), strict=True))
+            scores = rng.standard_normal((len(root), levels))
+            effects |= dict(zip(term.effects, root @ scores, strict=True))
+            if term.distribution != NORMAL and (sd := self.sd[term.factor]):
+                values = np.array([sd**2, *self.shapes[term.factor]])
+                effects[term.factor] = DISTRIBUTIONS[term.distribution].from_normal(scores[0], values)
         return effects | {name: np.where(np.isnan(kept), effects[name], kept) for name, kept in self.kept.items()}
 
     def draw(self, rng: np.random.Generator, effects: Mapping[str, Floats] | None = None) -> Floats:
@@ -174,6 +191,7 @@ class Simulator:
             terms=rows.terms,
             weights=self.weights,
             parts=rows.parts,
+            smooths=rows.smooths,
             **self._variant,
             **self.outcome(rng),
         )
@@ -226,6 +244,12 @@ def simulator(
         frame = as_frame(newdata)
         made = _on_new_rows(fit, frame)
         kept = _known_effects(fit, frame, made.rows, factors)
+    if term := fit.design.residual_term:
+        kept = {effect: values for effect, values in kept.items() if effect not in term.effects}
+        if dispersion is not None:
+            raise InputError(
+                f"The residuals have an SD at each visit. Change it as in sd={{{term.effects[0]!r}: 1.0}}."
+            )
     working = _changed_coef(fit, {"": made.coef, **made.part_coef}, coef)
     sds = _changed_sds(fit, sd)
     if any(value < 0 for value in sds.values()):

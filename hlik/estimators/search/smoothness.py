@@ -1,0 +1,31 @@
+"""The variances of the smooth terms. The restricted likelihood chooses them, and whatever follows holds them."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hlik.estimators.search.optimize import Optimum, Smoothness
+
+
+def with_smoothness_held(best: Optimum) -> Optimum:
+    """The same optimum, without those coordinates."""
+    coordinates, measured, own = best.coordinates, best.measured, best.coordinates.smoothing
+    slopes, has_run_away = measured.coef_slopes[:, own], best.x[own] >= coordinates.upper[own] - 1e-9
+    smoothness = Smoothness(
+        coef_error=slopes @ best.covariance[own, own] @ slopes.T,
+        converged=best.converged and not has_run_away.any(),
+        is_unknown=has_run_away | best.flat[own],
+    )
+    assert measured.covariance_slopes is not None
+    return replace(
+        best,
+        coordinates=coordinates.holding_smoothness(best.x),
+        x=np.delete(best.x, own),
+        covariance=best.covariance[: own.start, : own.start],
+        flat=best.flat[: own.start],
+        measured=measured._replace(
+            coef_slopes=measured.coef_slopes[:, : own.start], covariance_slopes=measured.covariance_slopes[: own.start]
+        ),
+        monte_carlo=best.monte_carlo and best.monte_carlo._replace(x=np.delete(best.monte_carlo.x, own, axis=1)),
+        smoothness=smoothness,
+    )
