@@ -251,13 +251,15 @@ PEERS = {
     "gpboost-iterative": Contender(partial(_gpboost, "iterative"), "gpboost", _only_intercepts),
     "glmmTMB": Contender(None, "glmmTMB"),
     "glmmTMB-two-stage": Contender(None, "glmmTMB"),
+    "glmmTMB-REML": Contender(None, "glmmTMB"),
+    "bam": Contender(None, "mgcv"),
     "clmm": Contender(None, "ordinal"),
     "glmer": Contender(None, "lme4"),  # or lmer or glmer.nb, by the family
     "glmer-profile": Contender(None, "lme4"),
     "rstanarm": Contender(None, "rstanarm"),
 }
 CONTENDERS = {
-    **{method: Contender(partial(_hlik, method)) for method in ("hl11", "agh1", "agh9", "nuts")},
+    **{method: Contender(partial(_hlik, method)) for method in ("hl11", "hl01", "agh1", "agh9", "nuts")},
     "agh1, iterative": Contender(_iterative_against_exact),
     "agh1, profile": Contender(_profile),
     "X.T @ X": Contender(_cross_product),

@@ -16,11 +16,12 @@ from scipy import special
 
 import hlik
 from hlik.arrays import Floats
+from scenarios import cohort
 
 Generator = np.random.Generator
 Hits = dict[str, float]
 
-BAND = 0.93, 0.97
+BAND, CURVE_BAND = (0.93, 0.97), (0.92, 1.0)
 NODES, WEIGHTS = special.roots_hermitenorm(60)
 
 
@@ -92,6 +93,36 @@ def facilities(rng: Generator, family: str, count: int = 40) -> Hits:
     return {"ratio": holds(found, truth), "shrunken": holds(found, truth, "shrunken_")}
 
 
+def potassium_curve(rng: Generator, patients: int) -> Hits:
+    """The risk against that at 4.0, at even steps over the cohort's range. A band may cover more often than it says."""
+    table = cohort.simulate_cohort(patients, int(rng.integers(2**31))).table
+    fit = hlik.fit(cohort.SMOOTH_FORMULA, table, "poisson", threads=1, check_laplace=False)
+    curve = fit.risk_curve("potassium", cohort.NORMAL_POTASSIUM).table.query(f"value != {cohort.NORMAL_POTASSIUM}")
+    return {"band": holds(curve, cohort.true_risk_ratio(curve["value"]))}
+
+
+def flat_curve(rng: Generator, family: str) -> Hits:
+    """How often the test of a smooth keeps the truth that it is flat, in 20 groups of 15."""
+    group, x = np.arange(300) // 15, rng.random(300)
+    eta = rng.normal(0, 0.5, 20)[group]
+    y = rng.normal(eta) if family == "gaussian" else rng.binomial(1, special.expit(eta))
+    fit = hlik.fit("y ~ s(x) + (1|group)", {"y": y, "x": x, "group": group}, family, check_laplace=False)
+    return {"test": float(fit.smooth_table()["p_value"].iloc[0] > 0.05)}
+
+
+def repeated_measures(rng: Generator, structure: str) -> Hits:
+    """The difference at the last of four visits, between two arms of 12. At each visit, a sixth drop out."""
+    subject, visit = np.divmod(np.arange(24 * 4), 4)
+    y = rng.multivariate_normal(np.zeros(4), 0.6 ** np.abs(np.subtract.outer(range(4), range(4))), 24).ravel()
+    table = pd.DataFrame({"y": y, "subject": subject, "visit": pd.Categorical(visit), "arm": subject % 2 == 1})
+    table = table[visit < rng.geometric(1 / 6, 24)[subject]]
+    fit = hlik.fit(f"y ~ arm * visit + {structure}(0 + visit|subject)", table, "gaussian", dispersion="~0")
+    if fit.status == "not_converged":
+        return {"Satterthwaite": 0.0, "Kenward-Roger": 0.0}
+    fits = {"Satterthwaite": fit, "Kenward-Roger": fit.with_se("kenward-roger")}
+    return {name: holds(one.means("arm", by="visit").pairs().table[-1:], 0.0) for name, one in fits.items()}
+
+
 # A name that starts with * is for comparison, and is not held to the band.
 DESIGNS: dict[str, Callable[[Generator], Hits]] = {
     "averages, 30 clusters of 20, SD 0.7": partial(risk_difference, clusters=30, size=20, sd=0.7, method="hl11"),
@@ -102,6 +133,11 @@ DESIGNS: dict[str, Callable[[Generator], Hits]] = {
     "robust, poisson": partial(robust, family="poisson"),
     "facilities, poisson": partial(facilities, family="poisson"),
     "facilities, binomial": partial(facilities, family="binomial"),
+    **{f"mmrm, {structure}": partial(repeated_measures, structure=structure) for structure in ("us", "ar1")},
+    **{f"smooth, {family}": partial(flat_curve, family=family) for family in ("gaussian", "binomial")},
+    **{
+        f"potassium, {count:,} patients": partial(potassium_curve, patients=count) for count in (10_000, 30_000, 50_000)
+    },
 }
 SEEDS = {name: n for n, name in enumerate(DESIGNS)}
 SEEDS["averages, the same by agh9"] = SEEDS["averages, 150 of 4, SD 1.5"]  # both methods get the same data sets
@@ -124,7 +160,8 @@ def main() -> int:
     tasks, missed = (delayed(coverage)(name, arguments.replicates) for name in names), 0
     for name, shares in zip(names, Parallel(n_jobs=-1, return_as="generator")(tasks), strict=True):
         for interval, share in shares.items():
-            is_missed = not (str(interval).startswith("*") or BAND[0] <= share <= BAND[1])
+            low, high = CURVE_BAND if interval == "band" else BAND
+            is_missed = not (str(interval).startswith("*") or low <= share <= high)
             print(f"{name:<38}{str(interval).lstrip('*'):<26}{100 * share:5.1f}{' missed' * is_missed}", flush=True)
             missed += is_missed
     return int(missed > 0)

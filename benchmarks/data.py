@@ -11,7 +11,7 @@ from benchmarks import generators
 from benchmarks.description import SEED, Data
 from hlik.formula import build
 from methods._peers import as_table
-from scenarios.cohort import FIXED_PART, FULL_PATIENTS, simulate_cohort
+from scenarios.cohort import FIXED_PART, FULL_PATIENTS, SMOOTH_FORMULA, simulate_cohort
 
 FULL_ROWS = 9_935_812
 FEWEST_PATIENTS = 2000  # a smaller cohort has too few deaths for its 18 columns
@@ -41,6 +41,8 @@ class Library:
         if layout == "potassium slope":
             formula = f"{FIXED_PART} + (1|patient) + (1 + potassium|facility)"
             return replace(self.cohort(rows), name=name, formula=formula, truth=())
+        if layout == "smooth":
+            return replace(self.cohort(rows), name=name, formula=SMOOTH_FORMULA, truth=())
         if layout == "time to death":
             data = self.cohort(rows)
             formula = data.formula.replace("died ~", "Surv(days, died) ~").replace(" + offset(log(days))", "")

@@ -14,6 +14,7 @@ from scipy.special import expit
 from hlik.arrays import Floats, Integers
 
 COEF = np.array([0.2, 0.3, -0.2, 0.0, 0.0, 0.0])  # the intercept, then x1 to x5
+NAMES = ["1", *(f"x{j}" for j in range(1, len(COEF)))]
 NBINOM_SIZE = 2.0
 THRESHOLDS = (-1.5, -0.3, 0.7, 2.0)
 
@@ -75,7 +76,11 @@ GENERATORS = {
     "zero_inflated": with_parts,
     "dispersion": with_parts,
 }
-PARTS = {"zero_inflated": {"zero": "~ x3"}, "dispersion": {"dispersion": "~ x1 + x3"}}
+PARTS = {
+    "zero_inflated": {"zero": "~ x3"},
+    "dispersion": {"dispersion": "~ x1 + x3"},
+    "repeated_measures": {"dispersion": "~ 0"},
+}
 OUTCOMES: dict[str, Callable[[Generator, Floats], Floats | Integers]] = {
     "gaussian": lambda rng, eta: rng.normal(eta),
     "binomial": lambda rng, eta: rng.binomial(1, expit(eta)),
@@ -85,18 +90,65 @@ OUTCOMES: dict[str, Callable[[Generator, Floats], Floats | Integers]] = {
 }
 
 
+def _panel(rng: Generator, rows: int, covariance: Floats, kept: float = 1.0) -> tuple[pd.DataFrame, Floats]:
+    """Subjects g0 at the visits g1, of which a share took place; and η with an effect for each visit."""
+    k = len(covariance)
+    subjects = int(np.ceil(rows / kept / k))
+    subject, visit = np.divmod(np.sort(rng.choice(subjects * k, rows, replace=False)), k)
+    table, eta = _covariates(rng, rows)
+    eta += rng.multivariate_normal(np.zeros(k), covariance, subjects, method="cholesky")[subject, visit]
+    return table.assign(g0=pd.Categorical(subject), g1=pd.Categorical(visit)), eta
+
+
+def _lags(k: int) -> Integers:
+    return np.abs(np.subtract.outer(np.arange(k), np.arange(k)))
+
+
+def autoregressive(rng: Generator, rows: int) -> tuple[str, pd.DataFrame, Floats]:
+    """Ten visits, whose effects are AR(1)."""
+    table, eta = _panel(rng, rows, 0.6**2 * 0.7 ** _lags(10))
+    return "ar1(0 + g1|g0)", table, eta + 0.5
+
+
+def repeated_measures(rng: Generator, rows: int) -> tuple[str, pd.DataFrame, Floats]:
+    """Eight visits, of which a fifth are missed. The outcome is η itself."""
+    sds = np.linspace(1, 1.7, 8)
+    return "g1 + us(0 + g1|g0)", *_panel(rng, rows, np.outer(sds, sds) * (0.3 + 0.7 * 0.6 ** _lags(8)), 0.8)
+
+
+def smooth(rng: Generator, rows: int) -> tuple[str, pd.DataFrame, Floats]:
+    """One period of a sine, and 200 groups."""
+    (table, eta), x, group = _covariates(rng, rows), rng.random(rows), rng.integers(200, size=rows)
+    eta += np.sin(2 * np.pi * x) + rng.normal(0, 0.6, 200)[group]
+    return "s(x6) + (1|g0)", table.assign(x6=x, g0=pd.Categorical(group)), eta
+
+
+# These give their own terms, table and η.
+WITH_OWN_TERMS = {kind.__name__: kind for kind in (autoregressive, repeated_measures, smooth)}
+
+
+def _covariates(rng: Generator, rows: int) -> tuple[pd.DataFrame, Floats]:
+    X = rng.standard_normal((rows, len(COEF) - 1))
+    return pd.DataFrame(X, columns=NAMES[1:]), COEF[0] + X @ COEF[1:]
+
+
 def simulate(kind: str, rows: int, family: str, seed: int) -> tuple[str, pd.DataFrame]:
     """A formula and its table."""
     rng = np.random.default_rng(seed)
-    X = np.column_stack([np.ones(rows), rng.standard_normal((rows, len(COEF) - 1))])
-    names = ["1", *(f"x{j}" for j in range(1, len(COEF)))]
-    table, eta, terms = pd.DataFrame(X[:, 1:], columns=names[1:]), X @ COEF, names[1:]
+    if kind in WITH_OWN_TERMS:
+        own, table, eta = WITH_OWN_TERMS[kind](rng, rows)
+        return f"y ~ {' + '.join([*NAMES[1:], own])}", table.assign(
+            y=eta if kind in PARTS else OUTCOMES[family](rng, eta)
+        )
+    (table, eta), terms = _covariates(rng, rows), NAMES[1:]
+    X = np.column_stack([np.ones(rows), table])
     for number, (codes, covariance) in enumerate(GENERATORS[kind](rng, rows)):
         width = len(covariance)
         effects = rng.multivariate_normal(np.zeros(width), covariance, codes.max() + 1, method="cholesky")
         eta += np.einsum("ij,ij->i", X[:, :width], effects[codes])
         table[f"g{number}"] = pd.Categorical(codes)
-        terms.append(f"({' + '.join(names[:width])}|g{number})")
+        terms.append(f"({' + '.join(NAMES[:width])}|g{number})")
+    y: Floats | Integers
     match kind:
         case "zero_inflated":
             y = rng.poisson(np.exp(eta + 0.8) * rng.gamma(NBINOM_SIZE, 1 / NBINOM_SIZE, rows))

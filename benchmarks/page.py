@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from statistics import median
 
@@ -10,13 +11,14 @@ from benchmarks.commands import COLD, COMPILE, THREE_FITS, WARM
 from benchmarks.contenders import PEERS
 from benchmarks.report import MACHINE, seconds_of, table
 from benchmarks.session import Measurement
-from benchmarks.suites import TWO_STAGE, WIDER
+from benchmarks.suites import STRUCTURED, TWO_STAGE, WIDER
 from benchmarks.targets import fastest, number
 
 # A table stands between <!-- benchmark NAME --> and <!-- end -->.
 SLOT = re.compile(r"(<!-- benchmark (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
 LEAST_LARGE_ROWS = 4_000_000
 MEMORY, TIMES, WIDER_KINDS = "added_bytes", "time to death", tuple(kind for kind, _, _ in WIDER)
+STRUCTURED_KINDS, SMOOTH = tuple(kind for kind, *_ in STRUCTURED), "smooth"
 WORDS = {
     "subjects": "One factor with a slope",
     "growth": "A slope, crossed with facilities",
@@ -27,6 +29,9 @@ WORDS = {
     "zero_inflated": "Extra zeros",
     "dispersion": "A formula for the SD",
     "clinics": "Five categories",
+    "autoregressive": "AR(1) effects at ten visits",
+    "repeated_measures": "An unstructured MMRM of eight visits",
+    "smooth": "A smooth, and 200 groups",
     "cohort": "The hospital cohort",
     "gaussian": "Gaussian",
     "poisson": "Poisson",
@@ -57,12 +62,18 @@ def _against_peers(taken: list[Measurement]) -> str:
     rows: dict[str, list[str]] = {}
     for ours in taken:
         peers = [peer for peer in taken if peer.data == ours.data and peer.contender in PEERS.keys() - {TWO_STAGE}]
-        if ours.data.startswith(WIDER_KINDS):
+        if ours.data.startswith(WIDER_KINDS + STRUCTURED_KINDS):
             continue
         if ours.contender in ("agh1", "agh1, profile") and ours.threads == 1 and (best := fastest(peers)):
             model = f"Profile intervals, {ours.data}" if "profile" in ours.contender else _in_words(ours)
-            ratio = ("" if best.runs else "> ") + number(float(f"{best.seconds / ours.seconds:.2g}"))
-            cells = [model, f"{ours.rows:,}", seconds_of(ours), best.contender, seconds_of(best), ratio]
+            cells = [
+                model,
+                f"{ours.rows:,}",
+                seconds_of(ours),
+                best.contender,
+                seconds_of(best),
+                _times_faster(ours, best),
+            ]
             rows.setdefault(ours.data, cells)
     return table(["Model", "Rows", "hlik, seconds", "Fastest peer", "Its seconds", "Times faster"], rows.values())
 
@@ -83,15 +94,31 @@ def _wider(taken: list[Measurement]) -> str:
     return table([*columns, "Growth of the time", "Growth of the memory"], rows)
 
 
-def _survival(taken: list[Measurement]) -> str:
+def _structured(taken: list[Measurement]) -> str:
+    rows = []
+    for kind, _, method, name, _ in STRUCTURED:
+        ours, peers = (
+            [one for one in taken if one.data.startswith(kind) and one.contender == who] for who in (method, name)
+        )
+        for fit, peer in zip(ours, peers, strict=True):
+            cells = [_in_words(fit), f"{fit.rows:,}", f"`{method}`", seconds_of(fit), name, seconds_of(peer)]
+            rows.append([*cells, _times_faster(fit, peer)])
+    return table(["Model", "Rows", "Method", "hlik, seconds", "Peer", "Its seconds", "Times faster"], rows)
+
+
+def _times_faster(ours: Measurement, peer: Measurement) -> str:
+    return ("" if peer.runs else "> ") + number(float(f"{peer.seconds / ours.seconds:.2g}"))
+
+
+def _against_the_cohort(layout: str, taken: list[Measurement]) -> str:
     of_layout = {
         one.data.rpartition(", ")[2]: one
         for one in taken
         if one.rows >= LEAST_LARGE_ROWS and one.threads == 2 and one.contender == "hl11"
     }
-    weibull, poisson = of_layout[TIMES], of_layout["as recorded"]
-    cells = [f"{weibull.rows:,}", f"{weibull.seconds / poisson.seconds:.1f}", f"{weibull.detail(MEMORY) / 1e9:.1f}"]
-    return table(["Rows", "Time over that of the Poisson model", "GB that the fit adds"], [cells])
+    own, usual = of_layout[layout], of_layout["as recorded"]
+    cells = [f"{own.rows:,}", f"{own.seconds / usual.seconds:.1f}", f"{own.detail(MEMORY) / 1e9:.1f}"]
+    return table(["Rows", "Time over that of the cohort as recorded", "GB that the fit adds"], [cells])
 
 
 def _first_fit(taken: list[Measurement]) -> str:
@@ -107,7 +134,9 @@ def _first_fit(taken: list[Measurement]) -> str:
 
 def _scale(taken: list[Measurement]) -> str:
     columns = ["Model", "Rows", "Method", "Threads", "Seconds", "GB that the fit adds"]
-    large = [one for one in taken if one.rows >= LEAST_LARGE_ROWS and one.runs and not one.data.endswith(TIMES)]
+    large = [
+        one for one in taken if one.rows >= LEAST_LARGE_ROWS and one.runs and not one.data.endswith((TIMES, SMOOTH))
+    ]
     rows = {
         one.data: [
             *(_in_words(one), f"{one.rows:,}", f"`{one.contender}`", str(one.threads), seconds_of(one)),
@@ -129,7 +158,9 @@ TABLES: dict[str, tuple[tuple[str, ...], Callable[[list[Measurement]], str] | No
     MACHINE: ((MACHINE,), None),
     "peers": (("slopes", "families", "study", "cohort", "levels", "profile"), _against_peers),
     "wider": (("wider",), _wider),
-    "survival": (("survival",), _survival),
+    "survival": (("survival",), partial(_against_the_cohort, TIMES)),
+    "structured": (("structured",), _structured),
+    "curve": (("curve",), partial(_against_the_cohort, SMOOTH)),
     "first_fit": (("startup", "ahead"), _first_fit),
     "scale": (("full", "scaling"), _scale),
 }

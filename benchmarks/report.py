@@ -19,7 +19,7 @@ PYTHON_PACKAGES = (
     *("hlik", "numpy", "scipy", "pandas", "numba", "nutpie"),
     *("glmm", "gpboost", "mixedlm", "mixedlm-rs", "lme-python"),
 )
-R_PACKAGES = ("base", "lme4", "glmmTMB", "ordinal", "rstanarm")
+R_PACKAGES = ("base", "lme4", "glmmTMB", "ordinal", "mgcv", "rstanarm")
 MACHINE = "machine"
 
 

@@ -30,6 +30,12 @@ INTERCEPTS = (
     ("intercepts", 50_000, "nbinom2", 10),
 )
 WIDER = (("zero_inflated", "nbinom2", "glmmTMB"), ("dispersion", "gaussian", "glmmTMB"), ("clinics", "ordinal", "clmm"))
+# A generator, its family, our method, the peer, and how many times faster than that the fit should be.
+STRUCTURED = (
+    ("autoregressive", "poisson", "agh1", "glmmTMB", 10),
+    ("repeated_measures", "gaussian", "hl01", "glmmTMB-REML", 50),
+    ("smooth", "binomial", "hl01", "bam", 2),
+)
 SLOPES = (
     ("subjects", 200, "gaussian", 0.3),
     ("subjects", 5000, "gaussian", 2),
@@ -126,6 +132,23 @@ def survival(session: Session) -> Findings:
         "Time of the Weibull model over the Poisson's", weibull.finished_seconds / poisson.finished_seconds, 3
     )
     yield at_most("Largest error of a coefficient or SD, in standard errors", weibull.detail("largest_z"), 3.5)
+
+
+def structured(session: Session) -> Findings:
+    """AR(1) effects, an MMRM and a smooth term, on one thread. A peer is stopped at five times the limit."""
+    for kind, family, method, peer, target in STRUCTURED:
+        for rows in (20_000, MILLION):
+            data = session.library.simulated(kind, rows, family)
+            yield faster(session.fit(method, data), session.compare([peer], data, patience=5), target)
+
+
+def curve(session: Session) -> Findings:
+    """The full synthetic cohort on two threads, with a smooth in the place of potassium's fixed spline."""
+    fixed, smooth = (
+        session.fit("hl11", session.library.cohort(FULL_ROWS, layout), 2) for layout in ("as recorded", "smooth")
+    )
+    yield converged(smooth)
+    yield at_most("Time with s(potassium) over the fixed spline's", smooth.finished_seconds / fixed.finished_seconds, 2)
 
 
 def accuracy(session: Session) -> Findings:
@@ -235,10 +258,25 @@ def insteval(session: Session) -> Findings:
         yield converged(session.fit(method, data))
 
 
-PAGE = (slopes, families, study, cohort, levels, profile, wider, startup, ahead, full, survival, scaling)
+PAGE = (
+    slopes,
+    families,
+    study,
+    cohort,
+    levels,
+    profile,
+    wider,
+    structured,
+    startup,
+    ahead,
+    full,
+    survival,
+    curve,
+    scaling,
+)
 TARGETS = (
-    *(families, slopes, wider, startup, levels, accuracy, profile, baseline),
-    *(demo, nested, full, survival, cohort, scaling),
+    *(families, slopes, wider, structured, startup, levels, accuracy, profile, baseline),
+    *(demo, nested, full, survival, curve, cohort, scaling),
 )
 OTHERS = (quadrature, nuts, threads, command, linear, insteval)
 SUITES: dict[str, Callable[[Session], Findings]] = {suite.__name__: suite for suite in (*TARGETS, *PAGE, *OTHERS)}

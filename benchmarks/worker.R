@@ -34,6 +34,15 @@ peers <- list(
   glmmTMB = function(formula, data) function() {
     describe_tmb(glmmTMB(formula, data, get(family)(), as.formula(arguments$zero), as.formula(arguments$dispersion)), "agh1")
   },
+  `glmmTMB-REML` = function(formula, data) function() {
+    describe_tmb(glmmTMB(formula, data, get(family)(), dispformula = as.formula(arguments$dispersion), REML = TRUE), "hl01")
+  },
+  # The same spline, with the random intercept as one more smooth. Its criterion is that of a working model.
+  bam = function(formula, data) {
+    terms <- sub("s\\((\\w+)\\)", 's(\\1, bs = "cr")', labels(terms(formula)))
+    formula <- reformulate(sub("1 \\| (\\w+)", 's(\\1, bs = "re")', terms), "y")
+    function() list(converged = bam(formula, get(family)(), data, discrete = TRUE)$converged)
+  },
   clmm = function(formula, data) {
     data$y <- ordered(data$y)
     function() {

@@ -31,11 +31,12 @@ from hlik.features import (
 from hlik.lazy import LazyMatrix
 from hlik.parameters import INTERCEPT, PARTS, Parameter
 from hlik.parts import Part
-from hlik.smooths import Smooth, penalized_columns
 from hlik.terms import (
+    Smooth,
     Term,
     add_random_effects,
     marks_visits,
+    penalized_columns,
     repeated_visit,
     residual_term,
     structure_features,

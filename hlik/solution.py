@@ -111,6 +111,7 @@ class Solution:
     # By smooth term, its effective degrees of freedom, and those that its test takes.
     edf: dict[str, float] = field(default_factory=dict)
     reference_df: dict[str, float] = field(default_factory=dict)
+    smoothing_error: Floats | None = None  # the part of `cov` that comes from the error in their smoothness
 
     @property
     def se(self) -> Floats:

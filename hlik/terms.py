@@ -1,14 +1,15 @@
-"""A random-effects term: the columns of Z that vary by one grouping factor, and how their effects covary."""
+"""The terms that have a variance: a factor's random effects, and a smooth curve's penalized coefficients."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property, lru_cache
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hlik.arrays import Floats, Integers
+from hlik.arrays import Floats, Integers, Mask
 from hlik.checks import read_only_floats
 from hlik.covariance import BY_NAME, Structure
 from hlik.distributions import DISTRIBUTIONS, NORMAL
@@ -134,6 +135,35 @@ class Term:
         left = " + ".join(["1" if INTERCEPT in self.columns else "0", *slopes])
         bar = f"({left} {'||' if self.structure == 'diagonal' else '|'} {self.factor})"
         return in_part(self.part, self.structure + bar if self.is_patterned else bar)
+
+
+class Smooth(NamedTuple):
+    """h gains −½ Σ penaltyⱼ βⱼ² / v over these columns, for a variance v that the restricted likelihood chooses.
+
+    The columns should be orthogonal and of one size, so that the test of the term can work with the coefficients.
+    """
+
+    name: str
+    columns: tuple[int, ...]  # of X
+    penalties: tuple[float, ...]  # zero for a column of the straight line
+
+    @property
+    def penalized(self) -> list[int]:
+        return [column for column, penalty in zip(self.columns, self.penalties, strict=True) if penalty]
+
+    def without(self, column: int) -> "Smooth":
+        """For an X that has lost this column."""
+        pairs = zip(self.columns, self.penalties, strict=True)
+        columns, penalties = zip(
+            *((own - (own > column), penalty) for own, penalty in pairs if own != column), strict=True
+        )
+        return Smooth(self.name, columns, penalties)
+
+
+def penalized_columns(smooths: Iterable[Smooth], width: int) -> Mask:
+    found = np.zeros(width, dtype=bool)
+    found[[column for smooth in smooths for column in smooth.penalized]] = True
+    return found
 
 
 def variance_parameters(

@@ -85,6 +85,7 @@ FIXED_PART = "died ~ " + " + ".join(
     + ["race", "inpatient", "charlson", "offset(log(days))"]
 )
 FORMULA = f"{FIXED_PART} + (1|patient) + (1|facility)"
+SMOOTH_FORMULA = FORMULA.replace(POTASSIUM.term("potassium"), "s(potassium)")  # which does not know the knots
 
 
 @dataclass(frozen=True, eq=False)

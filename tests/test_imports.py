@@ -16,7 +16,7 @@ LAYERS = [
     "hlik.jit",
     "hlik.checks hlik.keywords hlik.lazy hlik.memory hlik.parameters",
     "hlik.families",
-    "hlik.covariance hlik.distributions hlik.smooths",
+    "hlik.covariance hlik.distributions",
     "hlik.features hlik.parts hlik.terms hlik.model hlik.solution hlik.reuse hlik.satterthwaite hlik.support",
     "hlik.core",
     "hlik.core.predictors",

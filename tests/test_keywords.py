@@ -33,7 +33,7 @@ def refusal(*arguments, **keywords):
         ("na_action", "always left out"),
         ("re_formula", "(x|g)"),
         ("groups", "(1|g)"),
-        ("correlation", "no correlated residuals"),
+        ("correlation", "For correlated residuals"),
         ("cores", "`threads=`"),
         ("wieghts", "Did you mean 'weights'"),
     ],

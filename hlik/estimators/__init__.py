@@ -7,8 +7,6 @@ from functools import partial
 from numbers import Integral
 from typing import Any
 
-import numpy as np
-
 from hlik.core import heuristics, tolerances
 from hlik.errors import InputError, NotEstimableError
 from hlik.estimators.inference.laplace_check import laplace_warning, sparse_factor_warnings
@@ -20,7 +18,6 @@ from hlik.estimators.methods.hl01 import hl01
 from hlik.estimators.methods.hl11 import hl11, hl11_3
 from hlik.estimators.methods.iglm import iglm, iglm1
 from hlik.estimators.methods.pagh import pagh
-from hlik.estimators.prepare.coordinates import block_diagonal
 from hlik.estimators.prepare.preparation import prepare
 from hlik.estimators.prepare.problem import Problem
 from hlik.estimators.prepare.screening import refuse_inestimable
@@ -160,11 +157,9 @@ def _with_smooths(
     else:
         first = best_variances(problem, stages, over_coef=True)[0]
         problem = replace(problem, smoothing=first.coordinates.parameters(first.x).smoothing)
-        found = replace(optimize(problem, stages), smoothness=first.smoothness)
-    assert found.smoothness is not None
-    count = found.coordinates.first_coef
-    covariance = found.covariance + block_diagonal(np.zeros((count, count)), found.smoothness.coef_error)
-    return problem, replace(found, covariance=covariance, converged=found.converged and found.smoothness.converged)
+        found = optimize(problem, stages)
+        found = replace(found, converged=found.converged and first.converged, unknown_smooths=first.unknown_smooths)
+    return problem, found
 
 
 def _usable_threads(threads: int | None, model: Model) -> int:

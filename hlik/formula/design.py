@@ -27,8 +27,7 @@ from hlik.formula.notation.parts import right_side
 from hlik.formula.notation.syntax import Node, Scalar
 from hlik.formula.random_effects import random_terms
 from hlik.parameters import DISPERSION, PARTS
-from hlik.smooths import Smooth, penalized_columns
-from hlik.terms import Term, residual_term
+from hlik.terms import Smooth, Term, penalized_columns, residual_term
 
 FORMAT_VERSION = 6
 TERM_FIELDS = "factor", "structure", "levels_of", "is_residual", "distribution"

@@ -8,7 +8,7 @@ from hlik.formula.columns.matrix import MatrixPlan, Predictor
 from hlik.formula.functions.smooth import SmoothBasis, s
 from hlik.formula.notation.algebra import Formula, term_label
 from hlik.formula.notation.syntax import Node
-from hlik.smooths import Smooth
+from hlik.terms import Smooth
 
 
 def smooth_terms(

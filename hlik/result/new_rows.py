@@ -22,8 +22,7 @@ from hlik.lazy import LazyMatrix, RowIndex
 from hlik.parts import Part
 from hlik.result.fitted import FittedModel
 from hlik.result.source import used_columns
-from hlik.smooths import Smooth
-from hlik.terms import Term
+from hlik.terms import Smooth, Term
 
 OTHER_PLACEHOLDER = 2.0**20  # beyond any cap that a formula may put on a count, and exact in sums
 

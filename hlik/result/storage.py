@@ -3,9 +3,9 @@
 fit.json       the format's version, the list of these members, and everything that is not an array
 design.json    the formula with its knots, levels, random terms and group labels
 rows.parquet   the input's index, and which of its rows were used
-*.npy          coef, cov, joint_cov and coef_slopes; ranef-K and ranef_se-K for the Kth random effect; ranef_error_cov-K
-               for the Kth pair; by used row, y, trials, times, eta, eta-PART, weights, given_weights and means; the
-               fields of slopes-*, aliasing-* and errors-*
+*.npy          coef, cov, joint_cov, coef_slopes and smoothing_error; ranef-K and ranef_se-K for the Kth random effect;
+               ranef_error_cov-K for the Kth pair; by used row, y, trials, times, eta, eta-PART, weights, given_weights
+               and means; the fields of slopes-*, aliasing-* and errors-*
 
 An array that a fit does not have is absent. No checksum covers the archive's directory, so it is held against the list.
 A version lacks the keys of each later `ADDED_IN_`. Before 6 there are no times and no parts, before 4 no joint_cov,
@@ -59,6 +59,7 @@ NUMBER_TABLES = (
     "reference_df",
 )
 PAIR_TABLES = ("corr", "corr_se")  # as lists of [first, second, number]
+OPTIONAL_ARRAYS = ("coef_slopes", "smoothing_error")
 ROW_ARRAYS = ("y", "trials", "eta", "weights", "given_weights", "means", "times")
 DOCUMENTS = ("fit.json", "design.json", "rows.parquet")
 ADDED_IN_2: dict[str, Any] = {
@@ -82,7 +83,7 @@ def save(fit: FittedModel, path: str | PathLike[str]) -> None:
             fit = dataclasses.replace(fit, summaries=Summaries(covariates_of(fit), moments_of(fit)))
     arrays = {"coef": solution.coef, "cov": solution.cov}
     arrays |= {} if solution.joint_cov is None else {"joint_cov": solution.joint_cov.matrix}
-    arrays |= {} if solution.coef_slopes is None else {"coef_slopes": solution.coef_slopes}
+    arrays |= {name: values for name in OPTIONAL_ARRAYS if (values := getattr(solution, name)) is not None}
     errors = {} if fit.adjusted is None else vars(fit.adjusted)
     arrays |= {f"errors-{name}": values for name, values in errors.items() if isinstance(values, np.ndarray)}
     arrays |= {name: values for name in ROW_ARRAYS if (values := getattr(rows, name)) is not None}
@@ -242,7 +243,9 @@ def _restored(header: dict[str, Any], archive: zipfile.ZipFile, kind: type[Loade
         own = [field.name for field in dataclasses.fields(whole) if field.name not in adjusted]
         adjusted = whole(**adjusted, **{name: array(f"errors-{name}") for name in own})
     solution = Solution(
-        **fields, coef_slopes=optional("coef_slopes"), covariance_slopes=parts("slopes", CovarianceSlopes)
+        **fields,
+        **{name: optional(name) for name in OPTIONAL_ARRAYS},
+        covariance_slopes=parts("slopes", CovarianceSlopes),
     )
     used = pd.read_parquet(BytesIO(archive.read("rows.parquet")))["used"]
     by_row = {name: (array if name in ("y", "eta") else optional)(name) for name in ROW_ARRAYS}
@@ -288,6 +291,7 @@ def _checked(fit: Loaded) -> Loaded:
     count = len(fit.variance_parameters)
     shapes += [(values, (count,)) for values in solution.implied_slopes.values()]
     shapes += [] if solution.coef_slopes is None else [(solution.coef_slopes, (columns, count))]
+    shapes += [(solution.smoothing_error, (columns, columns))] if fit.design.smooths else []
     if fit.adjusted is not None:
         shapes.append((fit.adjusted.cov, (columns, columns)))
         fit.adjusted.df(np.ones((1, columns)))  # which reads all its other arrays

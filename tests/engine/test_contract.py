@@ -162,7 +162,7 @@ class Trial:
         )  # so that its own zeros are few
         self.structure = BY_NAME[structure](VarianceScale(np.ones(k), 1e4))
         start = self.structure.start(np.full(k, 0.25 * unit**2 if k == 1 else 1.0))
-        self.theta = np.where(self.structure.is_variance, start, np.minimum(start + 0.4, self.structure.upper))
+        self.theta = start + np.where(start + 0.4 < self.structure.upper, 0.4, -0.4) * ~self.structure.is_variance
         self.matrix = matrix_at(self.structure, self.theta)
 
         group, visit, _ = np.indices((groups, VISITS, repeats)).reshape(3, -1)
@@ -335,7 +335,9 @@ def test_a_finite_bound_is_a_boundary_and_not_a_runaway(method):
     trial, rng = Trial("gaussian", "identity", "decay"), np.random.default_rng(3)
     intercepts, noise = rng.normal(size=40)[trial.table.g], rng.uniform(-1, 1, len(trial.table))
     fit = trial.fit(method, y=intercepts + noise)  # so ρ = 1
-    assert fit.status == "boundary" and "decay(0 + visit0" in fit.warnings[0] and "edge of its range" in fit.warnings[0]
+    assert (
+        fit.status == "boundary" and "decay(0 + visit |" in fit.warnings[0] and "edge of its range" in fit.warnings[0]
+    )
     assert fit.extra["rate"] == pytest.approx(-math.log(MOST_RHO)) and np.isnan(fit.extra_se["rate"])
     assert np.isfinite(fit.sd_se).all()
     lower, upper = fit.confint(names="rate").iloc[0]
@@ -374,15 +376,21 @@ def test_a_method_refuses_a_toy_that_it_has_not_declared(family, link, structure
         Trial(family, link, structure).fit(method)
 
 
-def test_the_special_paths_and_the_likelihood_ratio_test_decline_the_toys():
+def test_the_special_paths_decline_the_toys():
     trial = Trial("poisson", "log", "lagged")
     model, heavy = trial.model, Trial("heavy_tails", "identity", "scalar").model
     for path in (support.EXACT_HESSIAN, support.TWO_FACTOR_QUADRATURE, support.POOLED_RATES):
         assert not path.serves(model.distribution, model.features)
     for path in (support.LINEAR, support.POOLED_RATES, support.POOLED_TRIALS):
         assert not path.serves(heavy.distribution, heavy.features)
-    with pytest.raises(hlik.InputError, match="structure lagged is nested"):
-        trial.fit().lr_test(hlik.fit("y ~ x", trial.table, "poisson", "agh1"))
+
+
+def test_the_likelihood_ratio_test_places_a_model_among_a_toys():
+    trial = Trial("poisson", "log", "lagged")
+    fit, free = trial.fit(), hlik.fit("y ~ x + (0 + visit|g)", trial.table, "poisson", "agh1")
+    assert fit.lr_test(free).p_value == pytest.approx(stats.chi2.sf(2 * (free.loglik - fit.loglik), 8))
+    with pytest.raises(hlik.InputError, match="cannot express"):  # its ρ stops short of 1
+        fit.lr_test(hlik.fit("y ~ x + (1|g)", trial.table, "poisson", "agh1"))
 
 
 def test_a_study_gives_a_toy_structure_only_to_the_methods_that_declare_it(monkeypatch):

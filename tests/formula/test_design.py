@@ -171,8 +171,8 @@ def test_format_version_4_loads_with_its_contrasts():
 
 
 def test_a_newer_format_is_refused(stored):
-    with pytest.raises(InputError, match="format version 6"):
-        Design.from_json(stored | {"format_version": 6})
+    with pytest.raises(InputError, match="format version 7"):
+        Design.from_json(stored | {"format_version": 7})
 
 
 @pytest.mark.parametrize("call", ["eval('n')", "open(n)", "__import__('math')", "n.__class__()", "(lambda: n)()"])

@@ -181,9 +181,9 @@ def test_every_field_of_a_solution_is_saved(slope_fit, tmp_path):
 
 def test_a_newer_version_is_refused(saved, tmp_path):
     newer = rewritten(
-        saved, tmp_path / "newer", lambda _: {"fit.json": json.dumps({"format": "hlik fit", "version": 7})}
+        saved, tmp_path / "newer", lambda _: {"fit.json": json.dumps({"format": "hlik fit", "version": 8})}
     )
-    with pytest.raises(hlik.InputError, match=r"format 7.*Upgrade"):
+    with pytest.raises(hlik.InputError, match=r"format 8.*Upgrade"):
         hlik.load(newer)
 
 

@@ -77,7 +77,7 @@ class Landscape:
         self.parameters, self.dense.start = model.variance_parameters, fit and fit.ranef
         self.coef = np.zeros(len(model.names)) if fit is None else fit.coef
         self.bounds = [
-            (max(one.range[0], 1e-7 * (not one.effects)) if one.range[0] == 0 else one.range[0], one.range[1])
+            (max(one.range[0], 1e-4 * (not one.effects)) if one.range[0] == 0 else one.range[0], one.range[1])
             for one in self.parameters
         ]
         self.bounds = [

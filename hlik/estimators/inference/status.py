@@ -31,8 +31,13 @@ def notes(problem: Problem, estimate: Estimate, variation: Variation) -> Iterato
     if any(runaway):
         for owner in _owners(problem, estimate, runaway):
             yield "not_converged", f"The fit did not converge: {owner} grows without bound."
-    elif estimate.smoothness and estimate.smoothness.is_unknown.any():
-        names = listed(smooth.name for smooth in compress(problem.model.smooths, estimate.smoothness.is_unknown))
+    elif (term := problem.model.residual_term) and is_zero[coordinates.residual].any():
+        yield "not_converged", (
+            f"The fit did not converge: the covariance of the residuals, {term}, runs to a singular one. There may be "
+            f"too few levels of {term.factor} for it, or one visit may follow from others. Try a simpler structure."
+        )  # fmt: skip
+    elif estimate.unknown_smooths:
+        names = listed(problem.model.smooths[n].name for n in estimate.unknown_smooths)
         yield "not_converged", (
             f"The fit did not converge: the data do not determine the smoothness of {names}. Other terms may fit the "
             "same curve already, or it may separate the outcomes."
@@ -66,7 +71,7 @@ def notes(problem: Problem, estimate: Estimate, variation: Variation) -> Iterato
             "rows can be predicted exactly. The other estimates come from the remaining rows."
         )  # fmt: skip
     yield from sorted(_escapes(problem), key=lambda note: note[0] != "separated")
-    for term in problem.terms if any(is_zero) else ():
+    for term in (term for term in problem.terms if any(is_zero) and not term.is_residual):
         for sentence in _singularities(term, is_zero[[problem.effect_positions[e] for e in term.effects]], variation):
             yield "boundary", sentence
     if any(variation.on_edge):

@@ -11,7 +11,7 @@ from hlik.arrays import Floats, Integers, Mask
 from hlik.core import tolerances
 from hlik.core.parameters import Parameters
 from hlik.estimators.inference.random_effects import RandomEffects
-from hlik.estimators.inference.smooths import effective_df, log_volume
+from hlik.estimators.inference.smooths import with_smooths
 from hlik.estimators.inference.status import notes, part_alias_warnings, range_notes
 from hlik.estimators.inference.variation import Variation
 from hlik.estimators.prepare.problem import Problem
@@ -27,6 +27,9 @@ SEPARATED_ETA = 30.0  # the least that a separated row's η is moved toward its 
 
 def solution_of(problem: Problem, method: str, estimate: Estimate, effects: RandomEffects) -> Solution:
     model, screened = problem.model, problem.screened
+    of_smooths: dict[str, Any] = {}
+    if model.smooths and effects.coef_covariance is not None:
+        estimate, of_smooths = with_smooths(problem, estimate, effects.coef_covariance)
     coef = _coefficients(problem, estimate.parameters.coef)
     variation = Variation(problem, estimate, coef.item(0) if len(coef) else 0.0)
     values, errors = variation.values, variation.errors(estimate.covariance)
@@ -37,11 +40,7 @@ def solution_of(problem: Problem, method: str, estimate: Estimate, effects: Rand
     slopes = np.array([variation.slopes[one.label] for one in model.variance_parameters])
     slopes = slopes.reshape(len(slopes), len(estimate.x))
     joint_cov = _joint_covariance(problem, estimate, variation, slopes)
-    ranef, loglik = _random_effects(problem, effects, variation.loadings, estimate.parameters), estimate.loglik
-    edf: tuple[dict[str, float], dict[str, float]] = {}, {}
-    if model.smooths and (C := effects.coef_covariance) is not None:
-        edf = effective_df(problem, estimate.parameters, C)
-        loglik += 0.0 if estimate.criterion.restricted else log_volume(problem, estimate.parameters, C)
+    ranef = _random_effects(problem, effects, variation.loadings, estimate.parameters)
     doubts = [*range_notes(model, coef, ranef["ranef"], estimate.converged), *notes(problem, estimate, variation)]
     monte_carlo_error, remarks = _monte_carlo(problem, estimate, variation)
     return Solution(
@@ -60,9 +59,8 @@ def solution_of(problem: Problem, method: str, estimate: Estimate, effects: Rand
         joint_cov=joint_cov,
         **_dependents(problem, estimate, variation, slopes[:, : estimate.coordinates.first_coef]),
         **ranef,
-        loglik=float(loglik),
-        edf=edf[0],
-        reference_df=edf[1],
+        loglik=float(estimate.loglik),
+        **of_smooths,
         criterion=str(estimate.criterion),
         aliased=named(model, screened.aliased),
         separated=named(model, screened.separated),

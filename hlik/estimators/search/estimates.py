@@ -8,7 +8,7 @@ from hlik.arrays import Floats, Mask
 from hlik.core.parameters import Parameters
 from hlik.estimators.prepare.coordinates import Coordinates
 from hlik.estimators.search.objectives import State
-from hlik.estimators.search.optimize import MonteCarlo, Optimum, Smoothness
+from hlik.estimators.search.optimize import MonteCarlo, Optimum
 from hlik.solution import CovarianceSlopes, Criterion
 
 
@@ -28,7 +28,7 @@ class Estimate:
     covariance_slopes: CovarianceSlopes | None = None
     monte_carlo: MonteCarlo | None = None
     coef_slopes: Floats | None = None  # dβ/dθ, where `covariance` takes θ as known
-    smoothness: Smoothness | None = None
+    unknown_smooths: tuple[int, ...] = ()  # as in `Optimum`
 
     @classmethod
     def of(cls, best: Optimum, covariance: Floats, criterion: Criterion, *, restricted_variances: bool = False) -> Self:
@@ -48,7 +48,7 @@ class Estimate:
             curvature=best.measured.curvature,
             covariance_slopes=slopes,
             monte_carlo=best.monte_carlo,
-            smoothness=best.smoothness,
+            unknown_smooths=best.unknown_smooths,
         )
 
     @cached_property

@@ -44,14 +44,6 @@ class MonteCarlo(NamedTuple):
     of_effects: float  # the largest relative error of a random effect's SE
 
 
-class Smoothness(NamedTuple):
-    """What the search for the variances of the smooth terms has left to say."""
-
-    coef_error: Floats  # the covariance that their error adds to the coefficients
-    converged: bool
-    is_unknown: Mask  # by smooth term
-
-
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Optimum:
     coordinates: Coordinates
@@ -65,7 +57,7 @@ class Optimum:
     measured: Measurements
     search: Search | None  # where it ended, if the solver is iterative
     monte_carlo: MonteCarlo | None = None
-    smoothness: Smoothness | None = None
+    unknown_smooths: tuple[int, ...] = ()  # those whose variance ran away, or has no curvature
 
 
 def bfgs(search: Search, close: float = CLOSE) -> Search:

@@ -4,18 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from hlik.estimators.search.optimize import Optimum, Smoothness
+from hlik.estimators.search.optimize import Optimum
 
 
 def with_smoothness_held(best: Optimum) -> Optimum:
     """The same optimum, without those coordinates."""
     coordinates, measured, own = best.coordinates, best.measured, best.coordinates.smoothing
-    slopes, has_run_away = measured.coef_slopes[:, own], best.x[own] >= coordinates.upper[own] - 1e-9
-    smoothness = Smoothness(
-        coef_error=slopes @ best.covariance[own, own] @ slopes.T,
-        converged=best.converged and not has_run_away.any(),
-        is_unknown=has_run_away | best.flat[own],
-    )
+    has_run_away = best.x[own] >= coordinates.upper[own] - 1e-9
     assert measured.covariance_slopes is not None
     return replace(
         best,
@@ -27,5 +22,6 @@ def with_smoothness_held(best: Optimum) -> Optimum:
             coef_slopes=measured.coef_slopes[:, : own.start], covariance_slopes=measured.covariance_slopes[: own.start]
         ),
         monte_carlo=best.monte_carlo and best.monte_carlo._replace(x=np.delete(best.monte_carlo.x, own, axis=1)),
-        smoothness=smoothness,
+        converged=best.converged and not has_run_away.any(),
+        unknown_smooths=tuple(np.flatnonzero(has_run_away | best.flat[own]).tolist()),
     )

@@ -25,11 +25,11 @@ from hlik.result.effect_rows import EffectRows, RandomPart
 from hlik.result.errors import CR2, ClusterErrors
 from hlik.result.fitted import FittedModel
 from hlik.result.inference.delta import variance_errors
+from hlik.result.inference.subgroups import row_labels
 from hlik.result.inference.whitening import unit_basis, with_gaps
 from hlik.result.inference.working import WorkingModel, derivatives_at, renumbered
 from hlik.result.rebuild import rebuild
 from hlik.result.spans import BLOCK_ROWS
-from hlik.result.subgroups import row_labels
 from hlik.result.text import warn
 from hlik.support import find_estimator
 

@@ -79,12 +79,20 @@ def _test_of_columns(fit: PredictorEstimates, columns: list[int], title: str) ->
     return _joint_test(fit, np.vstack([identity[plain], *contrasts]), notes, title)
 
 
+def _tested_cov(fit: PredictorEstimates, columns: list[int]) -> Floats:
+    """A test of a whole smooth takes the smoothness as known. It holds its level so, and would otherwise lose power."""
+    block, added = np.ix_(columns, columns), fit.solution.smoothing_error
+    if added is None or not fit.design.is_penalized[columns].any():
+        return fit.errors.cov[block]
+    return fit.errors.cov[block] - added[block]
+
+
 def _unshrunken(fit: PredictorEstimates, columns: list[int], df: float) -> Floats:
     """The directions of a smooth that the penalty has left the most variance. The others only dilute a test.
 
     Their number is its reference degrees of freedom, rounded up unless that adds nearly one (Wood, 2013).
     """
-    cov = fit.errors.cov[np.ix_(columns, columns)]
+    cov = _tested_cov(fit, columns)
     if not np.isfinite(cov).all():
         return np.eye(len(columns))
     return np.linalg.eigh(cov).eigenvectors.T[-max(int(df + 1 - NEGLIGIBLE_DF), 1) :]
@@ -131,7 +139,7 @@ def _conditions_of(design: Design, columns: set[int]) -> dict[str, str]:
 def _chi_square(fit: PredictorEstimates, contrasts: Floats) -> float:
     """On the scale of z and correlations, where columns of very different sizes cost no accuracy."""
     used = np.asarray(contrasts.any(axis=0)) & fit.regular
-    cov = contrasts[:, used] @ fit.errors.cov[np.ix_(used, used)] @ contrasts[:, used].T
+    cov = contrasts[:, used] @ _tested_cov(fit, np.flatnonzero(used).tolist()) @ contrasts[:, used].T
     if not len(cov) or not np.isfinite(cov).all() or cov.diagonal().min() <= 0:
         return np.nan
     se = np.sqrt(cov.diagonal())

@@ -17,6 +17,7 @@ from hlik.result.describe import covariates_of
 from hlik.result.fitted import FittedModel
 from hlik.result.inference.delta import Linearized
 from hlik.result.inference.intervals import normal_quantile
+from hlik.result.inference.subgroups import row_labels
 from hlik.result.marginal import grid
 from hlik.result.marginal.grid import Names, Values
 from hlik.result.marginal.means import Basis, Means
@@ -27,7 +28,6 @@ from hlik.result.rebuild import rebuild, table_of
 from hlik.result.rows import working_coef
 from hlik.result.source import used_columns
 from hlik.result.spans import LONG_BLOCK, row_blocks
-from hlik.result.subgroups import row_labels
 from hlik.result.text import slug
 
 EFFECTS = {
