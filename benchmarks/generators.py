@@ -97,7 +97,9 @@ def _panel(rng: Generator, rows: int, covariance: Floats, kept: float = 1.0) -> 
     subject, visit = np.divmod(np.sort(rng.choice(subjects * k, rows, replace=False)), k)
     table, eta = _covariates(rng, rows)
     eta += rng.multivariate_normal(np.zeros(k), covariance, subjects, method="cholesky")[subject, visit]
-    return table.assign(g0=pd.Categorical(subject), g1=pd.Categorical(visit)), eta
+    return table.assign(
+        g0=pd.Categorical(subject), g1=pd.Categorical.from_codes(visit, [f"v{n}" for n in range(k)])
+    ), eta
 
 
 def _lags(k: int) -> Integers:
@@ -137,9 +139,8 @@ def simulate(kind: str, rows: int, family: str, seed: int) -> tuple[str, pd.Data
     rng = np.random.default_rng(seed)
     if kind in WITH_OWN_TERMS:
         own, table, eta = WITH_OWN_TERMS[kind](rng, rows)
-        return f"y ~ {' + '.join([*NAMES[1:], own])}", table.assign(
-            y=eta if kind in PARTS else OUTCOMES[family](rng, eta)
-        )
+        outcome = eta if kind in PARTS else OUTCOMES[family](rng, eta)
+        return f"y ~ {' + '.join([*NAMES[1:], own])}", table.assign(y=outcome)
     (table, eta), terms = _covariates(rng, rows), NAMES[1:]
     X = np.column_stack([np.ones(rows), table])
     for number, (codes, covariance) in enumerate(GENERATORS[kind](rng, rows)):

@@ -41,6 +41,12 @@ KINDS = {
         ("x + (1|a)", "nbinom2", {"zero": "~ z", "dispersion": "~ z"}),
         ("x + (1|a)", "gaussian", {"dispersion": "~ z + (1|b)", "method": "agh1"}),
     ],
+    "structured": [
+        ("x + ar1(0 + visit|a)", "poisson", {}),
+        ("x + homcs(0 + factor(visit)|a)", "gaussian", {"dispersion": "~0"}),
+        (CROSSED, "poisson", {"ranef_family": {"a": "gamma"}}),
+        ("s(x, k = 5) + (1|a)", "binomial", {}),
+    ],
     "solvers": [
         (terms, family, {"solver": solver})
         for solver in ("sparse", "iterative")
@@ -62,7 +68,7 @@ pickle.dump(found, sys.stdout.buffer)
 def numbers(terms, family, options):
     """The status, the log-likelihood, and every estimate with its standard error."""
     rng, rows = np.random.default_rng(0), np.arange(96)
-    table = pd.DataFrame({"a": rows // 8, "b": rows % 6, "c": rows // 24, "w": 1 + rows % 2})
+    table = pd.DataFrame({"a": rows // 8, "b": rows % 6, "c": rows // 24, "visit": rows % 8, "w": 1 + rows % 2})
     table["x"], table["z"] = rng.normal(size=(2, len(rows)))
     eta = 0.3 + 0.3 * table.x.to_numpy()
     for factor in "abc":

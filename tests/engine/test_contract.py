@@ -1,4 +1,4 @@
-"""What every family and every covariance structure owes its users. A new one is tested here without an edit.
+"""What every family, covariance structure and distribution owes its users. A new one is tested here without an edit.
 
 The toys are known to this file alone. They show that nothing else needs to know a structure or a family by name.
 """
@@ -19,6 +19,7 @@ import scenarios
 from harness.run import rows
 from hlik import support
 from hlik.covariance import BY_NAME, Structure, VarianceScale
+from hlik.distributions import DISTRIBUTIONS
 from hlik.families import FAMILIES, find_family
 from hlik.families.automatic import Automatic
 from hlik.families.links import IDENTITY
@@ -32,7 +33,7 @@ from scenarios.pilot import Pilot
 
 VISITS, COEF = 4, np.array([0.2, 0.3])
 LEAST_RHO, MOST_RHO = 0.02, 0.95
-PART_SD = {"zero": 0.8, "dispersion": 0.3}
+PART_SD, RESIDUAL, EFFECT_DF = {"zero": 0.8, "dispersion": 0.3}, {"dispersion": "~0"}, 4.0
 
 
 class Lagged(Structure):
@@ -126,6 +127,13 @@ CASES = [
     ("gaussian", "identity", "scalar", {"dispersion": "~ x + (1|g)"}),
     ("gamma", "log", "diagonal", {"zero": "~ x", "dispersion": "~ x"}),
     *(("gaussian", "identity", structure, {}) for structure in BY_NAME | TOY_STRUCTURES if structure != "scalar"),
+    *(("gaussian", "identity", structure, RESIDUAL) for structure in BY_NAME if structure != "scalar"),
+    *(("binomial", "logit", "scalar", {"ranef_family": name}) for name in DISTRIBUTIONS),
+    ("gaussian", "identity", "scalar", {"ranef_family": "gamma"}),
+    *(
+        (name, link, "scalar", {"smooth": "s(z, k = 6)"})
+        for name, link in [("gaussian", "identity"), ("poisson", "log")]
+    ),
     ("poisson", "log", "decay", {}),
     ("heavy_tails", "identity", "decay", {}),
 ]
@@ -148,9 +156,12 @@ def matrix_at(structure, theta):
 class Trial:
     """A table drawn from known parameters, without any of the code that reports or simulates a fit."""
 
-    def __init__(self, family, link, structure, parts=(), groups=40, repeats=6):
+    def __init__(self, family, link, structure, options=(), groups=40, repeats=6):
         rng, k = np.random.default_rng(0), 1 if structure == "scalar" else VISITS
-        named, self.parts = find_family(family, link), dict(parts)
+        named, options, is_residual = find_family(family, link), dict(options), options == RESIDUAL
+        smooth, distribution = options.pop("smooth", ""), DISTRIBUTIONS.get(options.get("ranef_family"))
+        self.parts = {name: options[name] for name in PART_SD if name in options and not is_residual}
+        groups, repeats = (6 * groups, 1) if is_residual else (25 * groups, 3) if distribution else (groups, repeats)
         self.cuts = (0.7,) if family == "piecewise" else ()
         self.family = variant(named, self.parts, (1, 2, 3) if named.is_ordinal else (), self.cuts)
         self.values = np.array([typical(parameter, named) for parameter in self.family.parameters])
@@ -169,14 +180,22 @@ class Trial:
         x, trials = rng.normal(size=len(group)), np.full(len(group), 5.0 if named.takes_trials else 1.0)
         effects = rng.multivariate_normal(np.zeros(k), self.matrix, groups, method="cholesky")
         self.truth = dict(zip(self.family.parameter_names, self.values, strict=True))
+        if distribution:
+            shape = {parameter.label: EFFECT_DF for parameter in distribution.parameters("g")}
+            effects = distribution.from_normal(effects / self.matrix**0.5, np.append(self.matrix, [*shape.values()]))
+            self.truth |= shape
         predictors = {}
         for name, formula in self.parts.items():
             level, sd = math.log(self.truth.pop(name)), PART_SD[name] * ("|" in formula)
             predictors[name] = level - 0.2 * x + rng.normal(0, sd, groups)[group]
             self.truth |= {f"{name}~(Intercept)": level, f"{name}~x": -0.2} | ({f"sd({name}~g)": sd} if sd else {})
         eta = self.coef[0] * (not named.is_ordinal) + self.coef[1] * x + effects[group, visit % k]
-        y = self.family.simulate(rng, eta, trials, None, self.family.by_row(self.values, predictors))
-        self.table = pd.DataFrame({"y": y, "n": trials, "x": x, "visit": pd.Categorical(visit), "g": group})
+        z = np.arange(len(x)) * 0.618 % 1
+        self.curve = 0.5 * np.sin(2 * np.pi * z) * bool(smooth)
+        y = self.family.simulate(rng, eta + self.curve, trials, None, self.family.by_row(self.values, predictors))
+        if is_residual:
+            y, self.truth = eta, {}
+        self.table = pd.DataFrame({"y": y, "n": trials, "x": x, "z": z, "visit": pd.Categorical(visit), "g": group})
         left = "cbind(y, n - y)" if named.takes_trials else "y"
         if named.takes_times:
             left, self.table = "Surv(y, status)", self.table.assign(y=y.clip(max=2), status=y <= 2)
@@ -184,7 +203,8 @@ class Trial:
             self.table["y"] = 1 + y.astype(int)
         function = {"unstructured": "us", "diagonal": "diag"}.get(structure, structure)
         self.formula = f"{left} ~ x + {'(1|g)' if k == 1 else f'{function}(0 + visit|g)'}"
-        self.keywords = {"family": family, "link": link, "cuts": self.cuts, **self.parts}
+        self.formula += smooth and f" + {smooth}"
+        self.keywords = {"family": family, "link": link, "cuts": self.cuts, **options}
 
     def fit(self, method="agh1", **columns):
         with warnings.catch_warnings():
@@ -212,9 +232,9 @@ def every_estimate(fit):
     return pd.concat([named, fit.variance_table().set_axis(labels.drop(named.index))]).loc[labels, ["estimate", "se"]]
 
 
-@pytest.mark.parametrize(("family", "link", "structure", "parts"), CASES, ids=str)
-def test_the_contract(family, link, structure, parts, tmp_path):
-    trial = Trial(family, link, structure, parts, repeats=12 if "zero" in parts else 6)  # half the rows are zeros
+@pytest.mark.parametrize(("family", "link", "structure", "options"), CASES, ids=str)
+def test_the_contract(family, link, structure, options, tmp_path):
+    trial = Trial(family, link, structure, options, repeats=12 if "zero" in options else 6)  # half the rows are zeros
     fit, is_ordinal = trial.fit(), trial.family.is_ordinal
     assert fit.status == "converged"
     found = every_estimate(fit)
@@ -225,13 +245,19 @@ def test_the_contract(family, link, structure, parts, tmp_path):
         for axis in np.eye(len(trial.theta))
     ]
     count = len(COEF) - is_ordinal + np.linalg.matrix_rank(moves, tol=1e-9) + len(trial.truth)
-    assert fit.parameters == len(found) == count
+    of_smooth = len(fit.design.smooth_columns)
+    assert len(found) - of_smooth == count
+    count += 2 * len(fit.edf)  # a line and a variance
+    assert fit.parameters == count
     assert fit.aic == pytest.approx(2 * count - 2 * fit.loglik)
     assert fit.solution.joint_cov.labels[is_ordinal:] == tuple(found.index)
     assert_allclose(np.sqrt(fit.solution.joint_cov.matrix.diagonal()[is_ordinal:]), found.se)
 
     # It finds the truth.
-    assert (abs(fit.coef - trial.coef[is_ordinal:]) < 4 * fit.se).all()
+    assert (abs(fit.coef[: 2 - is_ordinal] - trial.coef[is_ordinal:]) < 4 * fit.se[: 2 - is_ordinal]).all()
+    if of_smooth:
+        curve = fit.predict(trial.table.assign(x=0), random=False, scale="link", interval="confidence")
+        assert (abs(curve.estimate - trial.coef[0] - trial.curve) < 4 * curve.se).all()
     assert (abs(fit.sd - np.sqrt(trial.matrix.diagonal())) < 4 * fit.sd_se).all()
     correlations = trial.matrix / np.sqrt(np.outer(*[trial.matrix.diagonal()] * 2))
     if len(fit.corr):
@@ -267,9 +293,10 @@ def test_the_contract(family, link, structure, parts, tmp_path):
     if not is_ordinal:
         limits = fit.predict(trial.table[:3], random=False, interval="prediction", level=0.8)
         assert ((limits.lower.to_numpy() <= draws[:, :3]) & (draws[:, :3] <= limits.upper.to_numpy())).mean() > 0.74
-    assert_allclose(loaded.means(at={"x": 1}).table.estimate, np.ravel(fit.predict({"x": 1}, random=False)))
+    at = {"x": 1, "z": 0.3} if of_smooth else {"x": 1}
+    assert_allclose(loaded.means(at=at).table.estimate, np.ravel(fit.predict(at, random=False)))
     assert np.all(fit.predict(trial.table[:3], interval="confidence").se > 0)
-    if trial.family.is_orthogonal and not parts:
+    if trial.family.is_orthogonal and options in ({}, RESIDUAL):
         assert_allclose(fit.with_se("cr2").se, fit.se, rtol=0.4)
 
     # A study stores every parameter.

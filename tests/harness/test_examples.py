@@ -20,6 +20,7 @@ ROOT = Path(__file__).parents[2]
 EXPECTED = {
     "cluster_trial.py": ("trial-40-0.8", {"hl11"}, {"treat": 0.8, "clinic": 0.5}),
     "skewed_effects.py": ("skewed-2-10", {"hl11", "glmmPQL"}, {"x": 1, "subject": 1.5}),
+    "wrong_distribution.py": ("distribution-gamma", {"hl11", "gamma"}, {"x": 0.3, "clinic": np.pi / np.sqrt(6)}),
     "power_from_pilot.py": ("sleep-40-6", {"hl11"}, {"Days": 6, "Days|Subject": 5.922, "dispersion": 25.592}),
 }
 

@@ -90,7 +90,7 @@ def test_the_stored_sample_of_version_2_still_loads(sleep):
         assert fit.predict(table[:1].assign(twice=1)).isna().all()
 
 
-@pytest.mark.parametrize("version", [3, 4, 5, 6])
+@pytest.mark.parametrize("version", [3, 4, 5, 6, 7])
 def test_the_stored_samples_of_later_versions_still_load(sleep, version):
     """data/save_sample.py made them. The density is the lognormal, so each is a Gaussian fit of the logarithm."""
     fit = hlik.load(SAMPLES / f"version-{version}.hlik")

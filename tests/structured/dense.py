@@ -137,3 +137,22 @@ def _least_squares(kind, X, penalty, V, y):
     H = X.T @ X + np.diag(penalty)
     value = -np.log(L.diagonal()).sum() - 0.5 * (len(y) * LOG_2PI + y @ y - y @ X @ np.linalg.solve(H, X.T @ y))
     return value - 0.5 * np.linalg.slogdet(H)[1] * (kind == "restricted")
+
+
+def kenward_roger(y, X, V, slopes, L, *, observed):
+    """F and its denominator's df, for Lβ = 0, as in section 4 of their paper. V is linear in its parameters."""
+    inverse, y, q = np.linalg.inv(V), np.asarray(y), len(L)
+    cov, solved = np.linalg.inv(X.T @ inverse @ X), inverse @ X
+    projection, moved = inverse - solved @ cov @ solved.T, np.array(slopes) @ solved
+    products, residuals = projection @ slopes, np.array(slopes) @ (projection @ y)
+    information = np.einsum("aij,bji->ab", products, products) / 2
+    W = np.linalg.inv(residuals @ projection @ residuals.T - information if observed else information)
+    adjusted = cov + 2 * cov @ np.einsum("ab,ani,bnj->ij", W, moved, projection @ moved) @ cov
+    changes = L.T @ np.linalg.solve(L @ cov @ L.T, L) @ cov @ solved.T @ moved @ cov
+    traces = np.einsum("aii->a", changes)
+    A1, A2 = traces @ W @ traces, np.einsum("ab,aij,bji", W, changes, changes)
+    B, g = (A1 + 6 * A2) / (2 * q), ((q + 1) * A1 - (q + 4) * A2) / ((q + 2) * A2)
+    c1, c2, c3 = np.array([g, q - g, q + 2 - g]) / (3 * q + 2 * (1 - g))
+    mean, variance = 1 / (1 - A2 / q), 2 / q * (1 + c1 * B) / ((1 - c2 * B) ** 2 * (1 - c3 * B))
+    df, estimate = 4 + (q + 2) / (q * variance / (2 * mean**2) - 1), L @ cov @ solved.T @ y
+    return estimate @ np.linalg.solve(L @ adjusted @ L.T, estimate) / q * df / (mean * (df - 2)), df

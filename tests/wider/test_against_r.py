@@ -76,9 +76,12 @@ def test_survreg(lung):
     assert "1 and 2" in fit.notes[0] and "Hazard ratio" in fit.summary()
 
 
-def test_the_stored_samples_of_version_6_still_load(ticks):
+@pytest.mark.parametrize("version", [6, 7])
+def test_the_stored_samples_still_load(ticks, version):
     """tests/result/data/save_sample.py made them."""
-    hurdle, ordinal, weibull = (hlik.load(DATA / f"version-6-{name}.hlik") for name in ("hurdle", "ordinal", "weibull"))
+    hurdle, ordinal, weibull = (
+        hlik.load(DATA / f"version-{version}-{name}.hlik") for name in ("hurdle", "ordinal", "weibull")
+    )
     assert_as_glmmtmb(hurdle, ticks, R["hurdle"])
     assert_as_clmm(ordinal, R["logit"])
     assert_as_survreg(weibull, R["weibull"])

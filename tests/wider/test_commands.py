@@ -37,7 +37,7 @@ register_model("profiled", method="agh1", test="lrt", interval="profile")
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    before = set(REGISTERED)
+    before = {*Catalog().methods, *REGISTERED}
     yield
     GENERATORS.clear()
     for name in set(REGISTERED) - before:

@@ -118,7 +118,8 @@ def _predictions(
         return [{"estimate": values} for values in _on_scale(fit, eta, parameters, request)]
 
     unknown = effect_rows.unknown_effects(fit, designs := effect_rows.new_designs(random), len(frame))
-    if request.integrate and len(frame) and all(factor in codes and codes[factor].min() >= 0 for factor in considered):
+    are_known = [factor in codes and codes[factor].min(initial=0) >= 0 for factor in considered]
+    if request.integrate and len(frame) and are_known and all(are_known):
         doubts.append("No effect is left out of these rows, so none is integrated over. Pass random=False for that.")
     functions, at_zero = predicted_functions(fit), {name: rows.at_zero_effects() for name, rows in parts.items()}
     if request.interval is None:
