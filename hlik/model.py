@@ -278,8 +278,13 @@ class Model:
         return f"Model({self.family!r}, rows={len(self.y)}, columns={len(self.names)}, levels={self.levels})"
 
     def _check_terms(self) -> None:
-        if any(term.distribution != NORMAL for term in self.terms) and any(term.part for term in self.terms):
-            raise InputError("With `ranef_family`, neither `zero` nor `dispersion` can have random effects.")
+        if any(term.distribution != NORMAL for term in self.terms):
+            if any(term.part for term in self.terms):
+                raise InputError("With `ranef_family`, neither `zero` nor `dispersion` can have random effects.")
+            if self.residual_term:
+                raise InputError(
+                    "Beside correlated residuals, the random effects are normal. Leave out `ranef_family`."
+                )
         if (term := self.residual_term) is None:
             return
         if not self.distribution.is_linear or self.weights is not None or self.parts:

@@ -151,7 +151,9 @@ def _serial_term(bar: Bar, predictors: Mapping[Node, Predictor], evaluator: Eval
             if len(given.levels) < 2:
                 raise InputError(f"{bar.text} needs at least two values of {node.text}.")
             check_size(bar.factor, len(given.levels), bar.kind, levels=1, rows=len(given.codes))
-            return (times_of(node, given)[0] if takes_times else in_order(node, given, evaluator.notes)).tolist()
+            if takes_times:
+                return times_of(node, given)[0].tolist()
+            return in_order(node, given, evaluator).tolist()
 
         levels = as_levels(cast(list[Any], evaluator.learn(f"{bar.kind}({node.text})", choose)))
         visits = Factor(given.known_codes(levels, f"those at which {bar.text} has an effect"), levels)

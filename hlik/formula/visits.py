@@ -1,6 +1,7 @@
 """The order of the visits in a term such as ar1(0 + visit|id), whose correlations depend on it."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from hlik.errors import InputError
 from hlik.formula.columns.contrasts import ORDERED
 from hlik.formula.columns.factor import Factor
 from hlik.formula.columns.labels import is_text, level_texts, listing
+from hlik.formula.evaluate import Evaluator
 from hlik.formula.notation.syntax import Node
 
 # The numbers in a label. A hyphen is first taken for a separator, as in visit-2, and then for a sign, as in day -7.
@@ -16,8 +18,22 @@ NUMBERS = re.compile(r"(\d+(?:\.\d+)?)"), re.compile(r"([-+]?\d+(?:\.\d+)?)")
 ISO_DATE = re.compile(r"\d{4}-\d\d(?:-\d\d.*)?")
 
 
-def in_order(node: Node, visits: Factor, notes: list[str]) -> pd.Index:
-    """The order that the user gave, or else that of the number in each label. A doubt about it joins the `notes`."""
+def in_order(node: Node, visits: Factor, evaluator: Evaluator) -> pd.Index:
+    """The visits that have rows. A doubt about their order, or a visit between them that has none, gets a note."""
+    levels = _ordered(node, visits, evaluator.notes)
+    if node.kind == "column" and visits.column and len(known := evaluator.rows.all_levels(node.name)) > len(levels):
+        known = _ordered(node, replace(visits, levels=known), [])
+        first, *_, last = np.flatnonzero(known.isin(levels))
+        if len(empty := known[first:last].difference(levels, sort=False)):
+            evaluator.notes.append(
+                f"No row that is used has {node.text} = {listing(empty)}, so that does not count in a lag. To keep the "
+                "distances between the other visits, use ou()."
+            )
+    return levels
+
+
+def _ordered(node: Node, visits: Factor, notes: list[str]) -> pd.Index:
+    """In the order that the user gave, or else in that of the number in each label."""
     labels = level_texts(visits.levels)
     is_given = visits.contrasts is ORDERED or len(node.arguments) > 1 or labels != sorted(labels)
     if not is_text(visits.levels) or (visits.origin == "declared" and is_given) or all(map(ISO_DATE.fullmatch, labels)):

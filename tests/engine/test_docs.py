@@ -30,9 +30,10 @@ def test_weibull_example():
 
 
 @pytest.mark.filterwarnings("ignore::hlik.FitWarning")
-def test_the_examples_of_the_wider_models():
+@pytest.mark.parametrize("page", ["outcomes.md", "repeated.md", "distributions.md", "smooths.md"])
+def test_the_examples_of_the_wider_models(page):
     names = {}
-    for code in re.findall(r"```python\n(.*?)```", (ROOT / "docs/outcomes.md").read_text(encoding="utf-8"), re.DOTALL):
+    for code in re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(encoding="utf-8"), re.DOTALL):
         exec(code, names)
         assert names["fit"].status == "converged"
 

@@ -87,7 +87,7 @@ class Structured(Wider):
             while not (ahead := expand(w + step))[0] >= h - 1e-12 * (1 + abs(h)) and np.abs(step).max() > 1e-15:
                 step = step / 4
             w, (h, gradient, H) = w + step, ahead
-            if not decrement > 1e-12:
+            if not (decrement > 1e-12 and np.isfinite(H).all()):
                 break
         return w, h, H
 

@@ -44,6 +44,16 @@ def test_an_order_in_doubt_gets_a_warning(labels, seizures):
         hlik.fit("y ~ ar1(0 + visit|subject)", table, "poisson", check_laplace=False)
 
 
+@pytest.mark.parametrize("column", ["visit", "label"])
+def test_a_visit_that_everyone_missed_is_named_if_it_changes_a_lag(column, seizures):
+    table = seizures.assign(label="week " + (4 * seizures.period).astype(str))
+    for missed in (1, 2):
+        built = build(
+            f"y ~ ar1(0 + {column}|subject)", table.assign(y=table.y.mask(table.period == missed)), family="poisson"
+        )
+        assert any("does not count in a lag" in note for note in built.notes) == (missed == 2)
+
+
 @pytest.mark.parametrize(
     ("right", "keywords", "message"),
     [
@@ -57,6 +67,7 @@ def test_an_order_in_doubt_gets_a_warning(labels, seizures):
         ("us(0 + visit|trt)", MMRM, "trt 'placebo' has several rows with visit = 1"),
         ("us(0 + visit|subject)", {"dispersion": "~0"}, "need the gaussian family"),
         ("us(0 + visit|subject)", MMRM | {"weights": "age"}, "no weights"),
+        ("us(0 + visit|subject) + (1|age)", MMRM | {"ranef_family": {"age": "gamma"}}, "Leave out `ranef_family`"),
         ("(1|subject)", {"ranef_family": "gama"}, "gamma"),
         ("(1|subject)", {"ranef_family": {"patient": "gamma"}}, "patient"),
         ("(period|subject)", {"ranef_family": "gamma"}, "a term by itself"),

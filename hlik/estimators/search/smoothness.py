@@ -11,16 +11,14 @@ def with_smoothness_held(best: Optimum) -> Optimum:
     """The same optimum, without those coordinates."""
     coordinates, measured, own = best.coordinates, best.measured, best.coordinates.smoothing
     has_run_away = best.x[own] >= coordinates.upper[own] - 1e-9
-    assert measured.covariance_slopes is not None
+    slopes = None if measured.covariance_slopes is None else measured.covariance_slopes[: own.start]
     return replace(
         best,
         coordinates=coordinates.holding_smoothness(best.x),
         x=np.delete(best.x, own),
         covariance=best.covariance[: own.start, : own.start],
         flat=best.flat[: own.start],
-        measured=measured._replace(
-            coef_slopes=measured.coef_slopes[:, : own.start], covariance_slopes=measured.covariance_slopes[: own.start]
-        ),
+        measured=measured._replace(coef_slopes=measured.coef_slopes[:, : own.start], covariance_slopes=slopes),
         monte_carlo=best.monte_carlo and best.monte_carlo._replace(x=np.delete(best.monte_carlo.x, own, axis=1)),
         converged=best.converged and not has_run_away.any(),
         unknown_smooths=tuple(np.flatnonzero(has_run_away | best.flat[own]).tolist()),
