@@ -66,15 +66,8 @@ def _against_peers(taken: list[Measurement]) -> str:
             continue
         if ours.contender in ("agh1", "agh1, profile") and ours.threads == 1 and (best := fastest(peers)):
             model = f"Profile intervals, {ours.data}" if "profile" in ours.contender else _in_words(ours)
-            cells = [
-                model,
-                f"{ours.rows:,}",
-                seconds_of(ours),
-                best.contender,
-                seconds_of(best),
-                _times_faster(ours, best),
-            ]
-            rows.setdefault(ours.data, cells)
+            cells = [model, f"{ours.rows:,}", seconds_of(ours), best.contender, seconds_of(best)]
+            rows.setdefault(ours.data, [*cells, _times_faster(ours, best)])
     return table(["Model", "Rows", "hlik, seconds", "Fastest peer", "Its seconds", "Times faster"], rows.values())
 
 
@@ -107,6 +100,8 @@ def _structured(taken: list[Measurement]) -> str:
 
 
 def _times_faster(ours: Measurement, peer: Measurement) -> str:
+    if peer.status.startswith("error"):
+        return "–"
     return ("" if peer.runs else "> ") + number(float(f"{peer.seconds / ours.seconds:.2g}"))
 
 

@@ -259,20 +259,8 @@ def insteval(session: Session) -> Findings:
 
 
 PAGE = (
-    slopes,
-    families,
-    study,
-    cohort,
-    levels,
-    profile,
-    wider,
-    structured,
-    startup,
-    ahead,
-    full,
-    survival,
-    curve,
-    scaling,
+    *(slopes, families, study, cohort, levels, profile, wider, structured),
+    *(startup, ahead, full, survival, curve, scaling),
 )
 TARGETS = (
     *(families, slopes, wider, structured, startup, levels, accuracy, profile, baseline),

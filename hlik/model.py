@@ -266,13 +266,8 @@ class Model:
     def __reduce__(self) -> tuple[Any, tuple[Any, ...]]:
         arrays = self.y, self.fixed, dict(self.groups), self.family, self.offset, self.trials
         keywords = {name: getattr(self, name) for name in ("times", "cuts", "categories", "smooths")}
-        return partial(Model, parts=dict(self.parts), **keywords), (
-            *arrays,
-            self.names,
-            self.link,
-            self.terms,
-            self.weights,
-        )
+        make = partial(Model, parts=dict(self.parts), **keywords)
+        return make, (*arrays, self.names, self.link, self.terms, self.weights)
 
     def __repr__(self) -> str:
         return f"Model({self.family!r}, rows={len(self.y)}, columns={len(self.names)}, levels={self.levels})"

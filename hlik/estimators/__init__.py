@@ -125,11 +125,10 @@ def _find_estimate(
 
     def fit(**settings: Any) -> tuple[Problem, Estimate]:
         problem = prepare(model, workers, solver, exact=exact, **settings)
-        problem, found = (
-            _with_smooths(problem, optimize, estimator, stages)
-            if model.smooths
-            else (problem, optimize(problem, stages))
-        )
+        if model.smooths:
+            problem, found = _with_smooths(problem, optimize, estimator, stages)
+        else:
+            found = optimize(problem, stages)
         count = found.coordinates.first_coef
         if found.coef_slopes is None or model.distribution.is_orthogonal:
             return checked(problem, found)

@@ -22,16 +22,7 @@ Learnt = dict[str, list[Scalar] | GroupValues]  # the text of a call -> what it 
 
 # What to write in place of the functions of other packages, where the nearest spelling would mislead.
 _INSTEAD = {
-    (
-        "te",
-        "ti",
-        "rcs",
-        "cr",
-        "pspline",
-        "lspline",
-        "nsk",
-        "spline",
-    ): "For a smooth curve, write s(x) or ns(x, df = 4).",
+    ("te", "ti", "rcs", "cr", "pspline", "lspline", "nsk", "spline"): "For a curve, write s(x) or ns(x, df = 4).",
     ("is.na", "isna", "isnan"): "Rows with a missing value are left out first, so fill in the column beforehand.",
     ("center", "standardize", "zscore"): "Write scale(x), or scale(x, scale = FALSE) to centre only.",
     ("Treatment", "Sum", "Poly", "Helmert"): 'Write relevel(f, ref = "a") or C(f, contr.sum), as in R.',

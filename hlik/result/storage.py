@@ -47,17 +47,8 @@ FORMAT_VERSION = 7
 TEXT_FIELDS = ("method", "status", "criterion", "solver")
 NUMBER_FIELDS = ("loglik", "dispersion", "dispersion_se", "least_df")
 SENTENCE_FIELDS = ("aliased", "separated", "warnings")
-NUMBER_TABLES = (
-    "sd",
-    "sd_se",
-    "timings",
-    "diagnostics",
-    "extra",
-    "extra_se",
-    "monte_carlo_error",
-    "edf",
-    "reference_df",
-)
+ADDED_IN_7: dict[str, Any] = {"edf": {}, "reference_df": {}}
+NUMBER_TABLES = ("sd", "sd_se", "timings", "diagnostics", "extra", "extra_se", "monte_carlo_error", *ADDED_IN_7)
 PAIR_TABLES = ("corr", "corr_se")  # as lists of [first, second, number]
 OPTIONAL_ARRAYS = ("coef_slopes", "smoothing_error")
 ROW_ARRAYS = ("y", "trials", "eta", "weights", "given_weights", "means", "times")
@@ -71,7 +62,6 @@ ADDED_IN_2: dict[str, Any] = {
 ADDED_IN_3 = {"least_df": 0.0}
 ADDED_IN_4 = {"joint_labels": None}
 ADDED_IN_5: dict[str, Any] = {"implied_slopes": {}, "errors": None, "summaries": None}
-ADDED_IN_7: dict[str, Any] = {"edf": {}, "reference_df": {}}
 
 
 def save(fit: FittedModel, path: str | PathLike[str]) -> None:

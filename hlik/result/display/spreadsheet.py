@@ -15,17 +15,8 @@ from hlik.result.inference import wald
 from hlik.result.inference.tables import coef_table, ranef_table, ratio_table, threshold_table, variance_table
 from hlik.result.prediction.curve import RiskCurve
 
-TABLE_NAMES = (
-    "coefficients",
-    "ratios",
-    "term_tests",
-    "variances",
-    "random_effects",
-    "curves",
-    "thresholds",
-    "smooths",
-    *PARTS,
-)
+USUAL_TABLES = ("coefficients", "ratios", "term_tests", "variances", "random_effects", "curves")
+TABLE_NAMES = (*USUAL_TABLES, "thresholds", "smooths", *PARTS)
 
 
 def write_tables(
