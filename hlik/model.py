@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hlik.arrays import Floats, Integers, Mask
-from hlik.checks import read_only_floats, refuse
+from hlik.checks import checked_codes, checked_weights, read_only_floats, refuse
 from hlik.distributions import NORMAL
-from hlik.errors import InputError, check_choice, did_you_mean
+from hlik.errors import InputError, check_choice
 from hlik.families import Family, LogDensity, find_family
 from hlik.families.variants import read_cuts, variant
 from hlik.features import (
@@ -35,15 +35,14 @@ from hlik.terms import (
     Smooth,
     Term,
     add_random_effects,
-    marks_visits,
+    check_combination,
+    checked_smooths,
+    checked_terms,
     penalized_columns,
-    repeated_visit,
     residual_term,
     structure_features,
     variance_parameters,
 )
-
-MAX_LEVELS = 2**31 - 1
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -128,22 +127,23 @@ class Model:
             "trials": read_only_floats(
                 np.broadcast_to(1.0, rows) if trials is None else trials, "trials", dimensions=1, rows=rows
             ),
-            "groups": MappingProxyType({name: _codes(codes, name, rows) for name, codes in groups.items()}),
+            "groups": MappingProxyType({name: checked_codes(codes, name, rows) for name, codes in groups.items()}),
             "family": family,
             "_distribution": distribution,
             "link": distribution.link.name,
             "names": names,
-            "terms": _terms(terms, groups, parts, rows),
-            "weights": None if weights is None else _weights(weights, rows),
+            "terms": checked_terms(terms, groups, parts, rows),
+            "weights": None if weights is None else checked_weights(weights, rows),
             "parts": parts,
             "times": _times(times, distribution, rows),
             "cuts": cuts,
             "categories": categories,
-            "smooths": _smooths(smooths, len(names)),
+            "smooths": checked_smooths(smooths, len(names)),
         }
         for field, value in fields.items():
             object.__setattr__(self, field, value)
-        self._check_terms()
+        is_plain_gaussian = distribution.is_linear and self.weights is None and not parts
+        check_combination(self.terms, self.groups, is_plain_gaussian=is_plain_gaussian)
         given = {"y": y, "offset": offset, "trials": trials}
         self._check_finite([part for part, values in given.items() if values is not None])
         checked = distribution.checked_outcome(self.y, self.exposure)
@@ -272,28 +272,6 @@ class Model:
     def __repr__(self) -> str:
         return f"Model({self.family!r}, rows={len(self.y)}, columns={len(self.names)}, levels={self.levels})"
 
-    def _check_terms(self) -> None:
-        if any(term.distribution != NORMAL for term in self.terms):
-            if any(term.part for term in self.terms):
-                raise InputError("With `ranef_family`, neither `zero` nor `dispersion` can have random effects.")
-            if self.residual_term:
-                raise InputError(
-                    "Beside correlated residuals, the random effects are normal. Leave out `ranef_family`."
-                )
-        if (term := self.residual_term) is None:
-            return
-        if not self.distribution.is_linear or self.weights is not None or self.parts:
-            raise InputError(
-                "Correlated residuals (dispersion='~0') need the gaussian family with the identity link, and no "
-                f"weights. Without that, {term} is a random term, which serves every family."
-            )
-        Z, is_alone = term.Z, sum(other.is_residual for other in self.terms) == 1
-        if Z is None or not (is_alone and marks_visits(Z)) or repeated_visit(Z, self.groups[term.factor]) is not None:
-            raise InputError(
-                "One term can be the residual covariance. Its Z marks each row's visit, and a level of "
-                f"{term.factor!r} can have a visit only once."
-            )
-
     def _check_finite(self, parts: list[str]) -> None:
         for part in parts:
             values = getattr(self, part)
@@ -304,46 +282,6 @@ class Model:
             suspects = np.flatnonzero(~np.isfinite(self.X.sum(axis=0)))
         for j in suspects:
             refuse(~np.isfinite(self.X[:, j]), self.X[:, j], "X", "is not a finite number", self.names[j])
-
-
-def _terms(
-    terms: Sequence[Term] | None, groups: Mapping[str, ArrayLike], parts: Mapping[str, Part], rows: int
-) -> tuple[Term, ...]:
-    """An intercept for each factor that `terms` does not mention, so that `replace(model, groups=...)` works."""
-    given = list(terms or ())
-    for term in given:
-        if not isinstance(term, Term):
-            raise InputError(f"`terms` must hold hlik.Term objects, not {type(term).__name__}.")
-        if term.part and term.part not in parts:
-            raise InputError(f"The term {term} belongs to a part that is not in `parts`.")
-        if term.Z is None:
-            continue
-        if term.factor not in groups:
-            raise InputError(f"The term {term} has no codes in `groups`. {did_you_mean(term.factor, groups)}")
-        if len(term.Z) != rows:
-            raise InputError(f"Z of the term {term} has {len(term.Z)} rows, but y has {rows}.")
-        for effect, column in zip(term.effects, term.Z.T, strict=True):
-            refuse(~np.isfinite(column), column, "Z", "is not a finite number", effect)
-    ordered = [term for name in groups for term in [t for t in given if t.factor == name] or [Term(name)]]
-    effects = [effect for term in ordered for effect in term.effects]
-    if len(set(effects)) < len(effects):
-        twice = next(effect for effect in effects if effects.count(effect) > 1)
-        both = " and ".join(str(term) for term in ordered if twice in term.effects)
-        raise InputError(
-            f"The random effect {twice!r} is in both {both}, so its two variances cannot be told apart. Keep it in one "
-            "term; `0 +` takes the intercept out of a term."
-        )
-    return tuple(ordered)
-
-
-def _smooths(given: Sequence[Smooth], width: int) -> tuple[Smooth, ...]:
-    free = set(range(width))
-    for smooth in given:
-        fits = isinstance(smooth, Smooth) and len(free.intersection(smooth.columns)) == len(smooth.penalties)
-        if not (fits and smooth.penalized and all(0 <= penalty < np.inf for penalty in smooth.penalties)):
-            raise InputError("Each of `smooths` needs columns of X of its own, with a penalty from 0 up for each.")
-        free -= set(smooth.columns)
-    return tuple(given)
 
 
 def _parts(given: Mapping[str, Part] | None, rows: int) -> Mapping[str, Part]:
@@ -385,23 +323,3 @@ def _ordinal_outcome(
     refuse(~np.isfinite(y), y, "y", "is not a finite number")
     values, codes = np.unique(y, return_inverse=True)
     return read_only_floats(codes, "y", dimensions=1), list(map(int, values.tolist()))
-
-
-def _weights(values: ArrayLike, rows: int) -> Floats | None:
-    weights = read_only_floats(values, "weights", dimensions=1, rows=rows)
-    refuse(~np.isfinite(weights), weights, "weights", "is not a finite number")
-    refuse(weights <= 0, weights, "weights", "is not positive, and a weight must be")
-    return None if np.all(weights == 1) else weights
-
-
-def _codes(values: ArrayLike, name: str, rows: int) -> Integers:
-    codes = np.asarray(values).view()
-    if codes.dtype.kind not in "iu" or codes.shape != (rows,):
-        raise InputError(f"The grouping factor {name!r} needs one integer code for each of the {rows} rows.")
-    lowest, highest = int(codes.min()), int(codes.max())
-    if lowest < 0 or highest >= MAX_LEVELS:
-        refuse((codes < 0) | (codes >= MAX_LEVELS), codes, "groups", "is not a code: number the levels from 0", name)
-    if lowest == highest:
-        raise InputError(f"The grouping factor {name!r} has only one level, and a variance needs at least two.")
-    codes.flags.writeable = False
-    return codes

@@ -1,6 +1,6 @@
 """The terms that have a variance: a factor's random effects, and a smooth curve's penalized coefficients."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property, lru_cache
 from itertools import combinations
@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hlik.arrays import Floats, Integers, Mask
-from hlik.checks import read_only_floats
+from hlik.checks import read_only_floats, refuse
 from hlik.covariance import BY_NAME, Structure
 from hlik.distributions import DISTRIBUTIONS, NORMAL
-from hlik.errors import InputError, check_choice
+from hlik.errors import InputError, check_choice, did_you_mean
 from hlik.families import Family
 from hlik.features import Feature, structure_feature
 from hlik.parameters import INTERCEPT as INTERCEPT
@@ -113,6 +113,11 @@ class Term:
     @property
     def is_patterned(self) -> bool:
         return self.structure not in WRITTEN_AS_BARS
+
+    @property
+    def is_by_visit(self) -> bool:
+        """Whether its effects are those of a series of visits, and not slopes."""
+        return self.is_residual or self.covariance.is_serial
 
     @property
     def correlated(self) -> Iterator[Pair]:
@@ -246,3 +251,65 @@ def check_size(factor: str, width: int, structure: str, *, levels: int, rows: in
 def effect_name(factor: str, column: str) -> str:
     """An intercept is named after its factor, and a slope `column|factor`."""
     return factor if column == INTERCEPT else f"{column}|{factor}"
+
+
+def checked_terms(
+    terms: Sequence[Term] | None, groups: Mapping[str, ArrayLike], parts: Container[str], rows: int
+) -> tuple[Term, ...]:
+    """An intercept for each factor that `terms` does not mention, so that `replace(model, groups=...)` works."""
+    given = list(terms or ())
+    for term in given:
+        if not isinstance(term, Term):
+            raise InputError(f"`terms` must hold hlik.Term objects, not {type(term).__name__}.")
+        if term.part and term.part not in parts:
+            raise InputError(f"The term {term} belongs to a part that is not in `parts`.")
+        if term.Z is None:
+            continue
+        if term.factor not in groups:
+            raise InputError(f"The term {term} has no codes in `groups`. {did_you_mean(term.factor, groups)}")
+        if len(term.Z) != rows:
+            raise InputError(f"Z of the term {term} has {len(term.Z)} rows, but y has {rows}.")
+        for effect, column in zip(term.effects, term.Z.T, strict=True):
+            refuse(~np.isfinite(column), column, "Z", "is not a finite number", effect)
+    ordered = [term for name in groups for term in [t for t in given if t.factor == name] or [Term(name)]]
+    effects = [effect for term in ordered for effect in term.effects]
+    if len(set(effects)) < len(effects):
+        twice = next(effect for effect in effects if effects.count(effect) > 1)
+        both = " and ".join(str(term) for term in ordered if twice in term.effects)
+        raise InputError(
+            f"The random effect {twice!r} is in both {both}, so its two variances cannot be told apart. Keep it in one "
+            "term; `0 +` takes the intercept out of a term."
+        )
+    return tuple(ordered)
+
+
+def checked_smooths(given: Sequence[Smooth], width: int) -> tuple[Smooth, ...]:
+    free = set(range(width))
+    for smooth in given:
+        fits = isinstance(smooth, Smooth) and len(free.intersection(smooth.columns)) == len(smooth.penalties)
+        if not (fits and smooth.penalized and all(0 <= penalty < np.inf for penalty in smooth.penalties)):
+            raise InputError("Each of `smooths` needs columns of X of its own, with a penalty from 0 up for each.")
+        free -= set(smooth.columns)
+    return tuple(given)
+
+
+def check_combination(terms: Sequence[Term], groups: Mapping[str, Integers], *, is_plain_gaussian: bool) -> None:
+    """Of other distributions and correlated residuals with the rest of a model."""
+    if any(term.distribution != NORMAL for term in terms):
+        if any(term.part for term in terms):
+            raise InputError("With `ranef_family`, neither `zero` nor `dispersion` can have random effects.")
+        if residual_term(terms):
+            raise InputError("Beside correlated residuals, the random effects are normal. Leave out `ranef_family`.")
+    if (term := residual_term(terms)) is None:
+        return
+    if not is_plain_gaussian:
+        raise InputError(
+            "Correlated residuals (dispersion='~0') need the gaussian family with the identity link, and no "
+            f"weights. Without that, {term} is a random term, which serves every family."
+        )
+    Z, is_alone = term.Z, sum(other.is_residual for other in terms) == 1
+    if Z is None or not (is_alone and marks_visits(Z)) or repeated_visit(Z, groups[term.factor]) is not None:
+        raise InputError(
+            "One term can be the residual covariance. Its Z marks each row's visit, and a level of "
+            f"{term.factor!r} can have a visit only once."
+        )

@@ -12,25 +12,24 @@ import pandas as pd
 from hlik.arrays import Floats, Mask
 from hlik.distributions import NORMAL
 from hlik.errors import InputError, checked_random_name
-from hlik.formula.codings import Codings, coded, coding_from_json, coding_json
+from hlik.formula.codings import Codings, coded
 from hlik.formula.columns.contrasts import Contrasts
 from hlik.formula.columns.factor import Codes, Factor
-from hlik.formula.columns.labels import as_levels, level_texts
+from hlik.formula.columns.labels import level_texts
 from hlik.formula.columns.matrix import MatrixPlan, Predictor, plan_matrix
 from hlik.formula.columns.rows import Rows, as_frame
 from hlik.formula.columns.values import Basis
+from hlik.formula.design_json import damaged, stored_fields, to_stored
 from hlik.formula.evaluate import Evaluator, Learnt
 from hlik.formula.grouping import Grouping, GroupValues
 from hlik.formula.notation.algebra import FormulaTerm, columns_of, parse, term_label
-from hlik.formula.notation.migration import in_current_notation, migrated
+from hlik.formula.notation.migration import in_current_notation
 from hlik.formula.notation.parts import right_side
 from hlik.formula.notation.syntax import Node, Scalar
 from hlik.formula.random_effects import random_terms
 from hlik.parameters import DISPERSION, PARTS
 from hlik.terms import Smooth, Term, penalized_columns, residual_term
 
-FORMAT_VERSION = 6
-TERM_FIELDS = "factor", "structure", "levels_of", "is_residual", "distribution"
 NOTATION = 2  # rises when a formula comes to mean something else
 
 
@@ -156,7 +155,7 @@ class Design:
             predictors = {node: self._predictor(evaluator, node) for node in fixed.predictors}
             X = plan_matrix(fixed, predictors).matrix(evaluator.rows.count)
         if X.shape[1] != len(self.names):
-            raise _damaged("its columns do not fit its formula")
+            raise damaged("its columns do not fit its formula")
         return _spread(X, evaluator.rows, np.nan)
 
     def random_matrix(self, data: Any, factors: Iterable[str] | None = None) -> dict[str, Floats]:
@@ -179,7 +178,7 @@ class Design:
             for term in terms:
                 for j, effect in enumerate(term.effects):
                     if effect not in Z:
-                        raise _damaged("its random effects do not fit its formula")
+                        raise damaged("its random effects do not fit its formula")
                     Z[effect][evaluator.rows.used] = 1.0 if term.Z is None else term.Z[:, j]
         return Z
 
@@ -228,75 +227,12 @@ class Design:
 
     def to_json(self) -> dict[str, Any]:
         """Plain lists, text and numbers, ready for `json.dumps`."""
-        return {
-            "format_version": FORMAT_VERSION,
-            "formula": self.formula,
-            "names": list(self.names),
-            "terms": self.terms,
-            "event": self.event,
-            "typical": self.typical,
-            "ranges": {name: list(ends) for name, ends in self.ranges.items()},
-            "factor_levels": {name: levels.tolist() for name, levels in self.factor_levels.items()},
-            "groupings": {name: _grouping_json(grouping) for name, grouping in self.groupings.items()},
-            "learnt": {call: found for call, found in self.learnt.items() if not isinstance(found, GroupValues)},
-            "group_values": {
-                call: _grouping_json(found.grouping) | {"values": found.values.tolist()}
-                for call, found in self.learnt.items()
-                if isinstance(found, GroupValues)
-            },
-            "random_terms": list(map(_term_json, self.random_terms)),
-            "effect_variables": {effect: list(names) for effect, names in self.effect_variables.items()},
-            "weights": self.weights,
-            "notation": self.notation,
-            "codings": {text: coding_json(coding) for text, coding in self.codings.items()},
-            "parts": {name: part.to_json() for name, part in self.parts.items()},
-            "categories": list(self.categories),
-            "cuts": list(self.cuts),
-            "smooths": [[one.name, list(one.columns), list(one.penalties)] for one in self.smooths],
-        }
+        return to_stored(vars(self))
 
     @classmethod
     def from_json(cls, stored: Any) -> "Design":
         """The inverse of `to_json`. It evaluates nothing, and refuses what does not fit its own formula."""
-        try:
-            version = stored["format_version"]
-            if version > FORMAT_VERSION:
-                raise InputError(
-                    f"The saved design has format version {version}, and this hlik reads up to {FORMAT_VERSION}. "
-                    "Upgrade hlik."
-                )
-            stored = migrated(stored)
-            learnt: Learnt = {call: _items(values, Scalar) for call, values in stored["learnt"].items()}
-            learnt |= {call: _group_values(found) for call, found in stored["group_values"].items()}
-            design = cls(
-                formula=stored["formula"],
-                names=tuple(_items(stored["names"], str)),
-                terms={label: _items(positions, int) for label, positions in stored["terms"].items()},
-                event=_items([stored["event"]], Scalar | None)[0],
-                typical={name: _items([value], Scalar)[0] for name, value in stored["typical"].items()},
-                ranges={name: (float(low), float(high)) for name, (low, high) in stored["ranges"].items()},
-                factor_levels={name: _levels(levels) for name, levels in stored["factor_levels"].items()},
-                groupings={name: _grouping(grouping) for name, grouping in stored["groupings"].items()},
-                learnt=learnt,
-                random_terms=tuple(map(_term, stored["random_terms"])),
-                effect_variables={
-                    effect: tuple(_items(names, str)) for effect, names in stored["effect_variables"].items()
-                },
-                weights=_items([stored["weights"]], str | None)[0],
-                notation=_items([stored["notation"]], int)[0],
-                codings={text: coding_from_json(coding) for text, coding in stored["codings"].items()},
-                parts={name: cls.from_json(part) for name, part in stored["parts"].items()},
-                categories=tuple(_items(stored["categories"], Scalar)),
-                cuts=tuple(_items(stored["cuts"], float)),
-                smooths=tuple(
-                    Smooth(str(name), tuple(_items(columns, int)), tuple(_items(penalties, float)))
-                    for name, columns, penalties in stored["smooths"]
-                ),
-            )
-        except InputError:
-            raise
-        except (AttributeError, KeyError, OverflowError, TypeError, ValueError) as error:
-            raise _damaged(f"{type(error).__name__}: {error}") from error
+        design = cls(**stored_fields(stored, cls.from_json))
         design._check_against_formula()
         return design
 
@@ -341,7 +277,7 @@ class Design:
             or self.notation not in (1, NOTATION)
             or [effect for term in self.random_terms for effect in term.effects] != list(self.effect_variables)
         ):
-            raise _damaged("its terms do not fit its formula")
+            raise damaged("its terms do not fit its formula")
 
 
 def _factors(wanted: Iterable[str] | None, known: dict[str, Grouping]) -> list[str]:
@@ -360,7 +296,7 @@ def _suspecting_damage() -> Iterator[None]:
     except InputError:
         raise
     except (IndexError, ValueError) as error:  # only a design that was edited can learn the wrong number of values
-        raise _damaged("its knots or coefficients do not fit its formula") from error
+        raise damaged("its knots or coefficients do not fit its formula") from error
 
 
 def _spread(values: Any, rows: Rows, filler: float) -> Any:
@@ -370,53 +306,3 @@ def _spread(values: Any, rows: Rows, filler: float) -> Any:
     spread = np.full((len(rows.used), *values.shape[1:]), filler, dtype=values.dtype, order="F")
     spread[rows.used] = values
     return spread
-
-
-def _items(values: Any, kind: Any) -> list[Any]:
-    if not isinstance(values, list) or not all(issubclass(found, kind) for found in set(map(type, values))):
-        raise TypeError("a list holds the wrong kind of value")
-    return values
-
-
-def _levels(labels: Any) -> pd.Index:
-    levels = as_levels(_items(labels, Scalar))
-    if levels.empty or not levels.is_unique:
-        raise ValueError("levels are absent or repeated")
-    return levels
-
-
-def _term_json(term: Term) -> dict[str, Any]:
-    plain = {name: getattr(term, name) for name in TERM_FIELDS}
-    return plain | {"columns": list(term.columns), "times": list(term.times)}
-
-
-def _term(stored: Any) -> Term:
-    columns, times = _items(stored["columns"], str), _items(stored["times"], float)
-    plain = {name: stored[name] for name in TERM_FIELDS}
-    return Term(Z=np.empty((0, len(columns))), columns=columns, times=times, **plain)
-
-
-def _grouping_json(grouping: Grouping) -> dict[str, Any]:
-    return {"parts": [p.tolist() for p in grouping.parts], "members": [m.tolist() for m in grouping.members]}
-
-
-def _group_values(stored: Any) -> GroupValues:
-    grouping = _grouping(stored)
-    values = np.array(_items(stored["values"], float))
-    if not grouping.parts or len(values) != len((grouping.members or grouping.parts)[0]):
-        raise ValueError("the groups and their values differ in number")
-    return GroupValues(grouping, values)
-
-
-def _grouping(stored: Any) -> Grouping:
-    parts = tuple(map(_levels, stored["parts"]))
-    members = tuple(np.array(_items(codes, int), dtype=np.int32) for codes in stored["members"])
-    if len(parts) > 1 or members:
-        for levels, codes in zip(parts, members, strict=True):
-            if len(codes) != len(members[0]) or codes.min() < 0 or codes.max() >= len(levels):
-                raise ValueError("a combination of levels does not exist")
-    return Grouping(parts, members)
-
-
-def _damaged(reason: str) -> InputError:
-    return InputError(f"The saved design is damaged: {reason}.")

@@ -9,7 +9,7 @@ from scipy import optimize, special, stats
 from scipy.linalg import toeplitz
 
 from tests.engine.dense import LOG_2PI, square_root
-from tests.wider.dense import Wider
+from tests.wider.dense import Wider, maximum
 
 
 def pattern(structure, k, parameters, times=()):
@@ -77,20 +77,6 @@ class Structured(Wider):
             )
         return loglik.sum() + prior.sum(), A.T @ r + slope, A.T * W @ A + np.diag(curvature)
 
-    def maximum(self, expand, w):
-        h, gradient, H = expand(w)
-        for _ in range(200 if len(w) and np.isfinite(H).all() else 0):
-            scale = np.sqrt(np.abs(H.diagonal())) + 1e-150
-            curvatures, axes = np.linalg.eigh(H / np.outer(scale, scale))
-            step = axes @ (axes.T @ (gradient / scale) / np.maximum(np.abs(curvatures), 1e-12)) / scale
-            decrement = step @ gradient
-            while not (ahead := expand(w + step))[0] >= h - 1e-12 * (1 + abs(h)) and np.abs(step).max() > 1e-15:
-                step = step / 4
-            w, (h, gradient, H) = w + step, ahead
-            if not (decrement > 1e-12 and np.isfinite(H).all()):
-                break
-        return w, h, H
-
     def laplace(self, kind, Sigma, values, coef):
         """As `Dense.laplace`, less the penalty. "restricted" also integrates the penalized coefficients."""
         model, (Z, others) = self.model, self.columns(Sigma, values)
@@ -110,7 +96,7 @@ class Structured(Wider):
                 variance
             )
         A, precisions = np.hstack([X, Z]), np.append(own, np.ones(Z.shape[1]))
-        _, h, H = self.maximum(lambda w: self.h(base, A, precisions, others, values, w), start)
+        _, h, H = maximum(lambda w: self.h(base, A, precisions, others, values, w), start)
         sign, log_det = np.linalg.slogdet(H if kind == "restricted" else H[p:, p:])
         return constant + h - 0.5 * log_det if sign > 0 else np.nan
 
@@ -119,7 +105,7 @@ class Structured(Wider):
         model, (Z, others) = self.model, self.columns(Sigma, values)
         base, ((_, term, variance, df),) = model.offset + model.X @ coef, others
         ones, sd = np.ones(Z.shape[1]), np.sqrt(variance)
-        centre, _, H = self.maximum(lambda w: self.h(base, Z, ones, others, values, w), 0 * ones)
+        centre, _, H = maximum(lambda w: self.h(base, Z, ones, others, values, w), 0 * ones)
         x, weights = np.polynomial.hermite_e.hermegauss(nodes)
         spread = sd / np.sqrt(H.diagonal())
         u = sd * centre[:, None] + spread[:, None] * x

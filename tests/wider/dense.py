@@ -124,6 +124,22 @@ def _derivatives(family, link, has_zeros, cuts):
     return jax.jit(jax.vmap(terms, (0, 0, None)))
 
 
+def maximum(expand, w):
+    """By Newton's method. Where h is not concave, a step takes the size of each curvature."""
+    h, gradient, H = expand(w)
+    for _ in range(200 if len(w) and np.isfinite(H).all() else 0):
+        scale = np.sqrt(np.abs(H.diagonal())) + 1e-150
+        curvatures, axes = np.linalg.eigh(H / np.outer(scale, scale))
+        step = axes @ (axes.T @ (gradient / scale) / np.maximum(np.abs(curvatures), 1e-12)) / scale
+        decrement = step @ gradient
+        while not (ahead := expand(w + step))[0] >= h - 1e-12 * (1 + abs(h)) and np.abs(step).max() > 1e-15:
+            step = step / 4
+        gain, w, (h, gradient, H) = ahead[0] - h, w + step, ahead
+        if not decrement > 1e-16 or (decrement < 1e-6 and not gain > 0) or not np.isfinite(H).all():
+            break
+    return w, h, H
+
+
 class Wider(Dense):
     """Its `quadrature` is `Dense`'s, and needs all the random effects to be the mean's."""
 
@@ -178,7 +194,7 @@ class Wider(Dense):
         return np.concatenate(blocks, axis=2), block_diag(*roots)
 
     def joint_mode(self, base, A, prior, values, w):
-        """As `Dense.mode`. Where h is not concave, a step takes the size of each curvature."""
+        """As `Dense.mode`."""
 
         def expand(w):
             loglik, r, W = self.terms(base + A @ w, values)
@@ -186,18 +202,7 @@ class Wider(Dense):
             H = flat.T @ (W @ A).reshape(flat.shape) + np.diag(prior)
             return loglik.sum() - 0.5 * prior @ w**2, flat.T @ r.ravel() - prior * w, H
 
-        h, gradient, H = expand(w)
-        for _ in range(200 if len(w) and np.isfinite(H).all() else 0):
-            scale = np.sqrt(np.abs(H.diagonal())) + 1e-150
-            curvatures, axes = np.linalg.eigh(H / np.outer(scale, scale))
-            step = axes @ (axes.T @ (gradient / scale) / np.maximum(np.abs(curvatures), 1e-12)) / scale
-            decrement = step @ gradient
-            while not (ahead := expand(w + step))[0] >= h - 1e-12 * (1 + abs(h)) and np.abs(step).max() > 1e-15:
-                step = step / 4
-            gain, w, (h, gradient, H) = ahead[0] - h, w + step, ahead
-            if not decrement > 1e-16 or (decrement < 1e-6 and not gain > 0):
-                break
-        return w, h, H
+        return maximum(expand, w)
 
     def laplace(self, kind, Sigma, family, coef):
         model, (A, root) = self.model, self.designs(Sigma)

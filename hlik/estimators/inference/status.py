@@ -27,7 +27,7 @@ NEAR_EDGE = 1e-3  # of a typical mean
 def notes(problem: Problem, estimate: Estimate, variation: Variation) -> Iterator[tuple[Status, str]]:
     """The gravest first."""
     screened, coordinates, x = problem.screened, estimate.coordinates, estimate.x
-    runaway, is_zero = coordinates.is_variance & (x >= coordinates.upper - 1e-9), variation.is_zero
+    runaway, is_zero = coordinates.has_run_away(x), variation.is_zero
     if any(runaway):
         for owner in _owners(problem, estimate, runaway):
             yield "not_converged", f"The fit did not converge: {owner} grows without bound."

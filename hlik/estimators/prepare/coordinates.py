@@ -12,6 +12,7 @@ import numpy as np
 
 from hlik.arrays import Floats, Mask
 from hlik.core import heuristics, tolerances
+from hlik.core.laplace.mode import NOTHING
 from hlik.core.parameters import Covariance, Parameters
 from hlik.covariance import Diagonal, Structure
 from hlik.covariance.base import damped, floored, is_misjudged, signal_to_noise
@@ -19,7 +20,6 @@ from hlik.covariance.residual import ResidualCovariance
 from hlik.parameters import POSITIVE
 
 NEAR_ZERO = 1e-3  # `noise` units, below which a Hessian in log τ has lost too many digits to give one in σ²
-NONE = np.empty(0)
 
 
 class FamilyScale(NamedTuple):
@@ -93,7 +93,7 @@ class Guess(NamedTuple):
 
     of_variances: Floats
     of_log_family: Floats
-    of_smoothing: Floats = NONE
+    of_smoothing: Floats = NOTHING
 
 
 class Placed(NamedTuple):
@@ -158,6 +158,10 @@ class Coordinates:
         """Which coordinates, other than variances, are on a bound."""
         return ~self.is_variance & ((x <= self.lower) | (x >= self.upper))
 
+    def has_run_away(self, x: Floats) -> Mask:
+        """Which variances are at their upper bound. x may stop short of β."""
+        return self.is_variance[: len(x)] & (x >= self.upper[: len(x)] - 1e-9)
+
     def parameters(self, x: Floats) -> Parameters:
         family = np.array([scale.parameter(x.item(n)) for n, scale in enumerate(self.family, self.first_family)])
         covariance, held = self.covariance(x), self._smoothness
@@ -182,13 +186,19 @@ class Coordinates:
         return Covariance(variances, axes)
 
     def gradient(
-        self, x: Floats, at: Parameters, G: Floats, by_log_family: Floats, by_coef: Floats, by_smoothing: Floats = NONE
+        self,
+        x: Floats,
+        at: Parameters,
+        G: Floats,
+        by_log_family: Floats,
+        by_coef: Floats,
+        by_smoothing: Floats = NOTHING,
     ) -> Floats:
         """By x, from the gradients that an objective gives. It stops short of β if `by_coef` is empty."""
         variances = at.covariance.variances
         by_theta = [s.adjoint(x[theta], variances[some], G[some, some]) for s, some, theta in self.placed]
-        by_family = by_log_family * self.log_slopes(at.family) if self.family else NONE
-        by_smoothing = by_smoothing * (at.smoothing + self._sought.scale.noise) if self._sought else NONE
+        by_family = by_log_family * self.log_slopes(at.family) if self.family else NOTHING
+        by_smoothing = by_smoothing * (at.smoothing + self._sought.scale.noise) if self._sought else NOTHING
         return np.concatenate((*by_theta, by_family, by_smoothing, by_coef))
 
     def log_slopes(self, family: Floats) -> list[float]:
@@ -202,7 +212,7 @@ class Coordinates:
             for structure, some, theta in self.placed
         ]
         of_family = guess.of_log_family * np.square(self.log_slopes(at.family))
-        of_smoothing = guess.of_smoothing * (at.smoothing + self._sought.scale.noise) ** 2 if self._sought else NONE
+        of_smoothing = guess.of_smoothing * (at.smoothing + self._sought.scale.noise) ** 2 if self._sought else NOTHING
         return np.concatenate((*of_theta, of_family, of_smoothing)) + 1e-6
 
     def derivatives(self, x: Floats, variances: Floats, G: Floats) -> tuple[Floats, Floats]:

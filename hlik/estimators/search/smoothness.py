@@ -10,7 +10,7 @@ from hlik.estimators.search.optimize import Optimum
 def with_smoothness_held(best: Optimum) -> Optimum:
     """The same optimum, without those coordinates."""
     coordinates, measured, own = best.coordinates, best.measured, best.coordinates.smoothing
-    has_run_away = best.x[own] >= coordinates.upper[own] - 1e-9
+    has_run_away = coordinates.has_run_away(best.x)[own]
     slopes = None if measured.covariance_slopes is None else measured.covariance_slopes[: own.start]
     return replace(
         best,

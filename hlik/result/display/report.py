@@ -52,7 +52,7 @@ def write_report(
         caterpillars=[
             (printable(effect), _image(caterpillar_plot(fit, effect, level, None)))
             for term in fit.design.random_terms
-            if not (term.is_residual or term.covariance.is_serial)  # those would have a plot for each visit
+            if not term.is_by_visit  # those would have a plot for each visit
             for effect in term.effects
         ],
         version=version("hlik"),

@@ -288,12 +288,7 @@ def _covariates(design: Design) -> list[str]:
 
 
 def _varying_factors(design: Design, variable: str) -> tuple[str, ...]:
-    effects = [
-        (term.factor, effect)
-        for term in design.random_terms
-        if not (term.is_residual or term.covariance.is_serial)
-        for effect in term.effects
-    ]
+    effects = [(term.factor, one) for term in design.random_terms if not term.is_by_visit for one in term.effects]
     return tuple(dict.fromkeys(factor for factor, effect in effects if variable in design.effect_variables[effect]))
 
 

@@ -128,13 +128,13 @@ def _predictions(
     if request.integrate and request.interval == "confidence":
         return [_with_limits(response_of(linear, unknown, parts, one), request) for one in functions]
     # A new outcome is drawn with the effects that are not normal. In Wald's interval they are only a variance.
-    variance, slopes = (
-        unknown[:2] if request.interval == "prediction" else effect_rows.prior_variance(fit, designs, len(frame))
-    )
+    variance, slopes, others = unknown
+    if others and request.interval == "confidence":
+        variance, slopes = effect_rows.prior_variance(fit, designs, len(frame))
     linear = replace(linear, own_variance=linear.own_variance + variance, own_slopes=slopes)
     if request.interval == "prediction":
         estimate = response(fit, eta, unknown, parts) if request.integrate else response(fit, eta, parts=at_zero)
-        se, lower, upper = new_outcome(linear, unknown.others, at_zero, frame, request.level)
+        se, lower, upper = new_outcome(linear, others, at_zero, frame, request.level)
         return [{"estimate": estimate.mean, "se": se, "lower": lower, "upper": upper}]
     if request.scale == "response" and not follows_eta(fit):
         return [_with_limits(response_of(linear, parts=at_zero, function=one), request) for one in functions]
